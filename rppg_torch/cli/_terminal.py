@@ -1,0 +1,29 @@
+"""Exit codes, warnings and progress, which every command shares."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+EXIT_SOME_FAILED = 1
+EXIT_BAD_INPUT = 2
+EXIT_NO_RATE = 3
+
+
+def warn(message: str, *, label: str = "warning") -> None:
+    """Print one line on standard error, with no control character from a user's file."""
+    line = "".join(character if character.isprintable() else " " for character in message)
+    print(f"{label}: {line}", file=sys.stderr)
+
+
+@contextmanager
+def progress_bar(description: str) -> Iterator[Callable[[float, float | None], None] | None]:
+    """Yield a `progress(done, total)` that draws a bar, or `None` unless standard error is a terminal."""
+    if not sys.stderr.isatty():
+        yield None
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task(description, total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)

@@ -1,0 +1,157 @@
+"""`Traces`, the record between pixels and tensors, and its file format."""
+
+import json
+import zipfile
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rppg_torch._files import PathLike, atomic_path, check_format
+from rppg_torch.errors import InputError, UsageError
+
+__all__ = ["Traces", "load_traces", "save_traces"]
+
+FORMAT = 1
+MAX_STORED_BYTES = 8 * 2**30
+_TENSORS = ("colour", "time_s", "valid", "weight", "pixels", "polygons", "motion", "key_frames_s", "picture")
+
+
+@dataclass(frozen=True, eq=False)
+class Traces:
+    """Mean colours of the regions of one face, on a uniform clock.
+
+    Attributes:
+        colour: `(region, channel, time)`, RGB or grey from 0 to 255. Finite, even where not valid.
+        time_s: `(time,)`, float64 seconds from the input's first frame, `1 / fps` apart.
+        fps: Samples a second.
+        valid: `(region, time)`, false where the region was not seen.
+        weight: `(region,)`, from 0 to 1: how much of each region is skin.
+        pixels: `(region,)`, the number of source pixels in each mean.
+        polygons: `(region, corner, 2)`, each region's outline as x and y in `picture`.
+        motion: `(4, time)`, the head's x and y in face widths, roll in radians, and log scale.
+        key_frames_s: Times of the codec's key frames.
+        picture: `(height, width, 3)`, one small uint8 RGB image of the face, for the report.
+        regions: Name of the front end, or `table`.
+        warnings: What was skipped or assumed while reading.
+    """
+
+    colour: Tensor
+    time_s: Tensor
+    fps: float
+    valid: Tensor
+    weight: Tensor
+    pixels: Tensor | None = None
+    polygons: Tensor | None = None
+    motion: Tensor | None = None
+    key_frames_s: Tensor | None = None
+    picture: Tensor | None = None
+    regions: str = "table"
+    warnings: tuple[str, ...] = field(default=())
+
+    def __post_init__(self) -> None:
+        if self.colour.ndim != 3 or self.colour.shape[1] not in (1, 3) or not self.colour.shape[0]:
+            raise UsageError(
+                f"colour must be (region, 1 or 3 channels, time); got {tuple(self.colour.shape)}."
+            )
+        if not 0 < self.fps < float("inf"):
+            raise UsageError(f"fps must be a positive number; got {self.fps}.")
+        n_regions, _, n_samples = self.colour.shape
+        shapes = {
+            "time_s": (n_samples,),
+            "valid": (n_regions, n_samples),
+            "weight": (n_regions,),
+            "pixels": (n_regions,),
+            "motion": (4, n_samples),
+        }
+        for name, shape in shapes.items():
+            value = getattr(self, name)
+            if value is not None and value.shape != shape:
+                raise UsageError(f"{name} must have shape {shape} to match colour; got {tuple(value.shape)}.")
+
+    @classmethod
+    def from_colour(cls, colour: Tensor | np.ndarray, *, fps: float) -> "Traces":
+        """Wrap `(region, channel, time)` or `(channel, time)` means. NaN marks a missing sample."""
+        colour = torch.as_tensor(colour)
+        colour = colour if colour.is_floating_point() else colour.float()
+        colour = colour[None] if colour.ndim == 2 else colour
+        if colour.ndim != 3:
+            raise UsageError(f"colour must be (region, channel, time); got {tuple(colour.shape)}.")
+        return cls(
+            colour=colour.nan_to_num(0.0, 0.0, 0.0),
+            time_s=torch.arange(colour.shape[-1], dtype=torch.float64) / fps,
+            fps=float(fps),
+            valid=colour.isfinite().all(1),
+            weight=colour.new_ones(len(colour)),
+        )
+
+    @property
+    def start_s(self) -> float:
+        """Time of the first sample."""
+        return float(self.time_s[0]) if len(self.time_s) else 0.0
+
+    @property
+    def duration_s(self) -> float:
+        return len(self.time_s) / self.fps
+
+    def segment(self, start_s: float | None = None, end_s: float | None = None) -> "Traces":
+        """The samples from `start_s` up to `end_s`. They keep their times."""
+        first = 0 if start_s is None else int((self.time_s < start_s - 1e-6).sum())
+        span = slice(first, None if end_s is None else int((self.time_s < end_s - 1e-6).sum()))
+        return replace(
+            self,
+            colour=self.colour[..., span],
+            time_s=self.time_s[span],
+            valid=self.valid[..., span],
+            motion=None if self.motion is None else self.motion[..., span],
+        )
+
+    def save(self, path: PathLike) -> None:
+        """Write a `.npz` file that `fit` and `Traces.load` read."""
+        save_traces(path, [self])
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Traces":
+        """Read the largest face of a traces file."""
+        faces = load_traces(path)
+        if not faces:
+            raise InputError(f"{path} holds no face.")
+        return faces[0]
+
+
+def save_traces(path: PathLike, faces: Sequence[Traces]) -> None:
+    """Write any number of faces to one `.npz` file, atomically."""
+    notes = [{"fps": face.fps, "regions": face.regions, "warnings": face.warnings} for face in faces]
+    arrays: dict[str, Any] = {"format": np.array(FORMAT), "faces": np.array(json.dumps(notes))}
+    for index, face in enumerate(faces):
+        for name in _TENSORS:
+            if (value := getattr(face, name)) is not None:
+                arrays[f"face{index}_{name}"] = value.detach().cpu().numpy()
+    with atomic_path(path) as scratch, scratch.open("wb") as file:
+        np.savez(file, **arrays)
+
+
+def load_traces(path: PathLike) -> list[Traces]:
+    """Read every face of a traces file, largest first. Nothing in it is unpickled."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(member.file_size for member in archive.infolist()) > MAX_STORED_BYTES:
+                raise InputError(f"{path} unpacks to more than the limit of {MAX_STORED_BYTES >> 30} GiB.")
+        with np.load(path, allow_pickle=False) as stored:
+            check_format(stored["format"].item() if "format" in stored else None, FORMAT, path)
+            notes = json.loads(str(stored["faces"]))
+            return [_face(stored, index, face_notes) for index, face_notes in enumerate(notes)]
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror or error}.") from None
+    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, MemoryError, TypeError, ValueError) as error:
+        raise InputError(f"{path} is damaged, or was not written by `rppg-torch extract`: {error}") from None
+
+
+def _face(stored: Any, index: int, notes: dict[str, Any]) -> Traces:
+    keys = {name: f"face{index}_{name}" for name in _TENSORS}
+    tensors = {name: torch.from_numpy(stored[key]) for name, key in keys.items() if key in stored}
+    return Traces(**tensors, fps=notes["fps"], regions=notes["regions"], warnings=tuple(notes["warnings"]))
