@@ -4,6 +4,8 @@ from typing import ClassVar
 
 from torch import Tensor, nn
 
+from rppg_torch.dsp.checks import check_band
+from rppg_torch.errors import UsageError
 from rppg_torch.signals import BAND_BPM, Estimate, Signals
 
 
@@ -24,6 +26,7 @@ class Method(nn.Module):
 
     def __init__(self, *, band_bpm: tuple[float, float] = BAND_BPM) -> None:
         super().__init__()
+        check_band(band_bpm)
         self.band_bpm = band_bpm
 
     def forward(
@@ -40,8 +43,18 @@ class Method(nn.Module):
         Returns:
             `(..., time)`, rising with blood volume.
         """
-        pulse = self.estimate(Signals.of(colour, fps, valid=valid, weight=weight)).pulse
-        return pulse.reshape(*colour.shape[:-3], -1)
+        signals = Signals.of(colour, fps, valid=valid, weight=weight)
+        self.check(signals)
+        return self.estimate(signals).pulse.reshape(*colour.shape[:-3], -1)
+
+    def check(self, signals: Signals) -> None:
+        """Raise a `UsageError` if the method cannot work on such signals. Call it before `estimate`."""
+        check_band(self.band_bpm, signals.fps)
+        if self.needs_colour and signals.colour.shape[-2] == 1:
+            raise UsageError(
+                f"The {type(self).__name__.lower()} method needs colour, but the input is grey. "
+                "Use one that works on a single channel, such as joint, green or distanceppg."
+            )
 
     def estimate(self, signals: Signals) -> Estimate:
         """Estimate the pulse of a batch, with whatever else the method knows."""

@@ -1,0 +1,57 @@
+"""Cut a signal into windows, and join them again."""
+
+import math
+
+import torch
+from torch import Tensor
+
+
+def frame(x: Tensor, starts: Tensor, length: int) -> Tensor:
+    """Cut `(..., time)` into `(..., window, length)`, from the sample indices `starts`.
+
+    A window that would overrun an end is moved inside, and none is longer than the signal.
+    """
+    length = min(length, x.shape[-1])
+    return x[..., _indices(starts, length, x)]
+
+
+def split_blocks(x: Tensor, length: int) -> Tensor:
+    """Cover `(..., time)` with half-overlapping blocks, `(..., block, length)`."""
+    return frame(x, _block_starts(x.shape[-1], length, x.device), length)
+
+
+def join_blocks(blocks: Tensor, n_samples: int) -> Tensor:
+    """Undo `split_blocks`, fading from each block to the next so that there is no seam."""
+    length = blocks.shape[-1]
+    joined = blocks.new_zeros(*blocks.shape[:-2], n_samples)
+    index = _indices(_block_starts(n_samples, length, blocks.device), length, joined).flatten()
+    fade = (
+        torch.sin((torch.arange(length, dtype=blocks.dtype, device=blocks.device) + 0.5) * (math.pi / length))
+        ** 2
+    )
+    cover = blocks.new_zeros(n_samples).index_add(0, index, fade.repeat(blocks.shape[-2]))
+    return joined.index_add(-1, index, (blocks * fade).flatten(-2)) / cover
+
+
+def moving_sum(x: Tensor, length: int) -> Tensor:
+    """The sum of every run of `length` samples, `(..., time - length + 1)`.
+
+    Runs are built by doubling. Unlike a difference of cumulative sums, this keeps its precision in
+    float32 however long the signal is.
+    """
+    if length == 1:
+        return x
+    half = length // 2
+    halves = moving_sum(x[..., : x.shape[-1] - length % 2], half)
+    total = halves[..., :-half] + halves[..., half:]
+    return total + x[..., length - 1 :] if length % 2 else total
+
+
+def _block_starts(n_samples: int, length: int, device: torch.device) -> Tensor:
+    hop = max(1, length // 2)
+    return torch.arange(0, max(0, n_samples - length) + hop, hop, device=device)
+
+
+def _indices(starts: Tensor, length: int, x: Tensor) -> Tensor:
+    starts = starts.to(x.device).clamp(0, x.shape[-1] - length)
+    return starts[:, None] + torch.arange(length, device=x.device)

@@ -1,0 +1,40 @@
+"""What the methods that choose one colour projection for each block of time share."""
+
+from torch import Tensor
+
+from rppg_torch.dsp.checks import check_range
+from rppg_torch.dsp.filters import keep_band
+from rppg_torch.dsp.windows import join_blocks, split_blocks
+from rppg_torch.methods._pooled import DARKEST_LEVEL, PooledMethod, green_of
+
+
+class BlockwiseMethod(PooledMethod):
+    """Band-passes the colour, projects half-overlapping blocks, and fades each into the next.
+
+    A subclass implements `project`.
+    """
+
+    needs_colour = True
+
+    def __init__(self, *, band_bpm: tuple[float, float], interval_s: float) -> None:
+        super().__init__(band_bpm=band_bpm)
+        check_range("interval_s", interval_s, 0.1, 600)
+        self.interval_s = interval_s
+
+    def pulse(self, colour: Tensor, fps: float, seen: Tensor) -> Tensor:
+        length = max(2, round(self.interval_s * fps))
+        filtered = keep_band(colour, fps, self.band_bpm)
+        blocks = (
+            split_blocks(x, length).transpose(1, 2) for x in (colour.clamp(min=DARKEST_LEVEL), filtered)
+        )
+        return join_blocks(self.project(*blocks), colour.shape[-1])
+
+    def project(self, colour: Tensor, filtered: Tensor) -> Tensor:
+        """Turn blocks of the colour and of its band-passed form, `(..., 3, time)`, into `(..., time)`."""
+        raise NotImplementedError
+
+
+def green_residual(colour: Tensor, direction: Tensor) -> Tensor:
+    """The green of `(..., 3, time)` after its part along `direction`, `(..., 3, 1)`, is taken away."""
+    along = direction.mT @ colour / (direction.mT @ direction)
+    return (green_of(colour) - green_of(direction) * along)[..., 0, :]

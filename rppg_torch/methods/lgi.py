@@ -1,0 +1,30 @@
+"""Local group invariance: drop the direction in which the colour is largest."""
+
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from rppg_torch.methods._blockwise import BlockwiseMethod, green_residual
+from rppg_torch.signals import BAND_BPM
+
+_POWER_STEPS = 2
+
+
+class Lgi(BlockwiseMethod):
+    """In each block, apply `I - u u'` and keep green, where `u` is the colour's first singular vector.
+
+    Args:
+        band_bpm: The rates that are searched.
+        interval_s: A block's length.
+    """
+
+    source = "Pilz, Zaunseder, Krajewski and Blazek 2018"
+
+    def __init__(self, *, band_bpm: tuple[float, float] = BAND_BPM, interval_s: float = 10.0) -> None:
+        super().__init__(band_bpm=band_bpm, interval_s=interval_s)
+
+    def project(self, colour: Tensor, filtered: Tensor) -> Tensor:
+        # The mean colour dwarfs its changes, so the power iteration from it converges at once.
+        scatter, direction = colour @ colour.mT, colour.mean(-1, keepdim=True)
+        for _ in range(_POWER_STEPS):
+            direction = normalize(scatter @ direction, dim=-2)
+        return -green_residual(filtered, direction)
