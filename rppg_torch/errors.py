@@ -1,6 +1,6 @@
 """The package's exceptions. Anything else that escapes it is a bug."""
 
-__all__ = ["InputError", "RppgError", "UsageError"]
+__all__ = ["InputError", "NoFaceError", "RppgError", "UsageError"]
 
 
 class RppgError(Exception):
@@ -9,6 +9,10 @@ class RppgError(Exception):
 
 class InputError(RppgError):
     """A file or an array cannot be read, or is past a stated limit."""
+
+
+class NoFaceError(RppgError):
+    """The input was read, but shows no face."""
 
 
 class UsageError(RppgError, ValueError):

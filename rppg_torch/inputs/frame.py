@@ -75,6 +75,10 @@ class Frame:
         matrix = np.eye(n_channels, n_channels + 1) * (255 / white)
         return cls(planes, matrix, n_channels // 2, width, height, float(time_s))
 
+    def rgb(self) -> np.ndarray:
+        """The whole picture, as `colour` gives it."""
+        return self.colour(Lattice(0j, 1 + 0j, 1j, self.width, self.height, 1.0))
+
     def colour(self, lattice: Lattice) -> np.ndarray:
         """Sample `(height, width, channel)` float32 RGB or grey, from 0 to 255 and not rounded."""
         extent = lattice.extent()

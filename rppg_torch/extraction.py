@@ -1,0 +1,146 @@
+"""From any input to `Traces`: the video stage of `fit`."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from rppg_torch.errors import NoFaceError, UsageError
+from rppg_torch.face import Recorder
+from rppg_torch.inputs.kinds import kind_of
+from rppg_torch.inputs.sources import Frames, check_timing, open_frames
+from rppg_torch.traces import Traces, load_traces
+
+__all__ = ["Extraction", "extract", "extract_faces"]
+
+Progress = Callable[[float, float | None], None]
+
+
+@dataclass(frozen=True, eq=False)
+class Extraction:
+    """The traces of every face in one input.
+
+    Attributes:
+        faces: Largest first. Each spans the whole analysed range, and is invalid while its face is away.
+        duration_s: The length of that range.
+        warnings: What was skipped or assumed while reading.
+    """
+
+    faces: list[Traces]
+    duration_s: float
+    warnings: list[str]
+
+
+def extract_faces(
+    source: Any,
+    *,
+    regions: str = "grid",
+    options: Mapping[str, Any] | None = None,
+    faces: int = 1,
+    roi: Sequence[float] | None = None,
+    fps: float | None = None,
+    timestamps: Any = None,
+    start: float | None = None,
+    end: float | None = None,
+    progress: Progress | None = None,
+) -> Extraction:
+    """Find the faces of an input, and pool the colours of their regions.
+
+    Args:
+        source: The path of a video, a folder of frames, a traces `.npz` or a text table of colour
+            means; `Traces`; frames as a `(time, height, width[, 3])` array or tensor of uint8, uint16
+            or floats from 0 to 1; or an iterable of such frames, or of `(frame, time_s)` pairs.
+        regions: Name of the front end. Traces and tables keep the regions that they have.
+        options: The front end's options.
+        faces: The most faces to return.
+        roi: A fixed `(x, y, width, height)` in pixels to pool in place of a face.
+        fps: Frames a second, in place of the source's own times.
+        timestamps: Each frame's time in seconds, as a file or an array, in place of the source's own.
+        start: Seconds to leave out at the start. Times still count from the input's first frame.
+        end: The time at which to stop, in seconds.
+        progress: Called with the seconds read, and their total if it is known.
+
+    Raises:
+        InputError: The source cannot be read, or is past a limit.
+        UsageError: An argument is not valid.
+    """
+    check_timing(fps=fps, timestamps=timestamps, start=start, end=end)
+    recorder = Recorder(regions, options=options, faces=faces, roi=roi)
+    pooled = _already_pooled(source, fps, timestamps)
+    if pooled is not None:
+        if roi is not None:
+            raise UsageError("roi needs pixels, and this input holds only colour means.")
+        return _segment(pooled[:faces], start, end)
+    with open_frames(source, fps=fps, timestamps=timestamps, start=start, end=end) as frames:
+        duration_s = _record(frames, recorder, progress)
+    warnings = frames.warnings
+    if n_others := recorder.n_left_out():
+        others = "1 more face was" if n_others == 1 else f"{n_others} more faces were"
+        warnings.append(f"{others} seen and left out. Use --faces {faces + n_others} to measure all.")
+    found = [replace(face, warnings=tuple(warnings)) for face in recorder.traces()]
+    return Extraction(found, found[0].duration_s if found else duration_s, warnings)
+
+
+def extract(
+    source: Any,
+    *,
+    regions: str = "grid",
+    options: Mapping[str, Any] | None = None,
+    roi: Sequence[float] | None = None,
+    fps: float | None = None,
+    timestamps: Any = None,
+    start: float | None = None,
+    end: float | None = None,
+    progress: Progress | None = None,
+) -> Traces:
+    """The traces of the largest face. The arguments are those of `extract_faces`.
+
+    Raises:
+        NoFaceError: The input shows no face.
+    """
+    timing = {"fps": fps, "timestamps": timestamps, "start": start, "end": end}
+    found = extract_faces(source, regions=regions, options=options, roi=roi, progress=progress, **timing)
+    if not found.faces:
+        raise NoFaceError("No face was found. Use more light or a closer view, or give a region with roi.")
+    return found.faces[0]
+
+
+def _already_pooled(source: Any, fps: float | None, timestamps: Any) -> list[Traces] | None:
+    """The traces that `source` holds, or `None` when it holds pixels."""
+    kind = kind_of(Path(source)) if isinstance(source, str | os.PathLike) else None
+    if kind == "table":
+        from rppg_torch.inputs.colour_table import read_colour_table
+
+        return [read_colour_table(source, fps=fps, timestamps=timestamps)]
+    if kind != "traces" and not isinstance(source, Traces):
+        return None
+    stored = [source] if isinstance(source, Traces) else load_traces(source)
+    if timestamps is not None or (fps and any(abs(face.fps / fps - 1) > 1e-3 for face in stored)):
+        raise UsageError("Traces carry their own clock. Give fps or timestamps when they are extracted.")
+    return stored
+
+
+def _segment(faces: list[Traces], start: float | None, end: float | None) -> Extraction:
+    if not faces:
+        return Extraction([], 0.0, [])
+    cut = [face.segment(start, end) for face in faces]
+    if not cut[0].duration_s:
+        first_s, last_s = faces[0].start_s, faces[0].start_s + faces[0].duration_s
+        raise UsageError(
+            f"No sample lies between start and end: the input spans {first_s:g} to {last_s:g} s."
+        )
+    return Extraction(cut, cut[0].duration_s, list(cut[0].warnings))
+
+
+def _record(frames: Frames, recorder: Recorder, progress: Progress | None) -> float:
+    """Push every frame, and return the seconds that they last."""
+    first_s, done_s = None, 0.0
+    for count, frame in enumerate(frames):
+        recorder.push(frame)
+        first_s = frame.time_s if first_s is None else first_s
+        elapsed_s = frame.time_s - first_s
+        done_s = elapsed_s + (elapsed_s / count if count else 1 / frames.fps)
+        if progress:
+            progress(done_s, frames.duration_s and max(frames.duration_s, done_s))
+    return done_s

@@ -1,0 +1,58 @@
+"""The interface that every front end shares."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from rppg_torch._options import check_name
+from rppg_torch.face.detection import Detector
+from rppg_torch.face.pose import Box, Pose
+from rppg_torch.face.trackers import TRACKERS
+from rppg_torch.inputs.frame import Frame
+
+
+@dataclass(kw_only=True, eq=False)
+class FrontEnd:
+    """Pools the regions of one person. Its fields are the options that a user may set.
+
+    Attributes:
+        source: Where the front end was published.
+        detector: `mtcnn`, `cascade`, or a function `(rgb, min_face_px) -> list[Detection]`.
+        tracker: `klt`, `points` or `detect`.
+    """
+
+    source: ClassVar[str] = ""
+
+    detector: str | Detector = "mtcnn"
+    tracker: str = "klt"
+
+    def start(self, roi: Box | None) -> None:
+        """Check the options and lay out the regions: on a face, or over `roi` in face coordinates."""
+        check_name(self.tracker, TRACKERS, "tracker")
+
+    def pool(self, frame: Frame, pose: Pose) -> np.ndarray:
+        """`(region, channel)`, the mean colours in one frame; NaN for a region that is not seen."""
+        raise NotImplementedError
+
+    def polygons(self) -> np.ndarray:
+        """`(region, corner)`, the regions' outlines as complex face coordinates."""
+        raise NotImplementedError
+
+    def weight(self) -> np.ndarray:
+        """`(region,)`, from 0 to 1: how much of each region is skin."""
+        return np.ones(len(self.polygons()))
+
+    def areas(self) -> np.ndarray:
+        """`(region,)`, in square face widths."""
+        corners = self.polygons()
+        return np.abs((corners.conj() * np.roll(corners, -1, 1)).imag.sum(1)) / 2
+
+
+def weighted_mean(colour: np.ndarray, weight: np.ndarray, coverage: np.ndarray | None) -> np.ndarray:
+    """`(1, channel)`, the mean of a patch; NaN when most of the weight lies outside the frame."""
+    seen = weight if coverage is None else weight * coverage
+    total = float(seen.sum())
+    if total <= max(0.4 * float(weight.sum()), 1e-6):
+        return np.full((1, colour.shape[2]), np.nan, np.float32)
+    return (seen.reshape(1, -1).astype(np.float64) @ colour.reshape(seen.size, -1) / total).astype(np.float32)

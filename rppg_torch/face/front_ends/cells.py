@@ -1,0 +1,122 @@
+"""Front ends that pool equal cells of a rectangle on the face: `grid`, `forehead` and `box`."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import cv2
+import numpy as np
+
+from rppg_torch.errors import UsageError
+from rppg_torch.face.front_ends._base import FrontEnd, weighted_mean
+from rppg_torch.face.pose import FACE, Box, Patch, Pose
+from rppg_torch.face.skin_tone import likeness_to_cheeks
+from rppg_torch.inputs.frame import Frame
+
+FOREHEAD = Box(-0.3, -0.56, 0.6, 0.26)
+_MAX_CELLS_A_SIDE = 64
+_SAMPLES_A_SIDE = 72
+_MIN_SAMPLES_A_CELL = 4
+
+
+@dataclass(kw_only=True, eq=False)
+class _Cells(FrontEnd):
+    """Plain means of `rows` by `columns` cells. A cell counts only while all of it is in the frame."""
+
+    extent: ClassVar[Box] = FACE
+
+    rows: int
+    columns: int
+
+    def start(self, roi: Box | None) -> None:
+        super().start(roi)
+        if not 1 <= min(self.rows, self.columns) <= max(self.rows, self.columns) <= _MAX_CELLS_A_SIDE:
+            raise UsageError(
+                f"rows and columns must be from 1 to {_MAX_CELLS_A_SIDE}; got {self.rows} and {self.columns}."
+            )
+        box = roi or self.extent
+        density = _SAMPLES_A_SIDE / max(box.width, box.height)
+        width, height = (
+            count * max(math.ceil(density * length / count - 1e-6), _MIN_SAMPLES_A_CELL)
+            for count, length in ((self.columns, box.width), (self.rows, box.height))
+        )
+        self._patch = Patch(box, width, height)
+
+    def pool(self, frame: Frame, pose: Pose) -> np.ndarray:
+        lattice = self._patch.lattice(pose)
+        colour, coverage = frame.colour(lattice), frame.coverage(lattice)
+        self._observe(colour)
+        means = self._cell_means(colour)
+        if coverage is not None:
+            means[self._cell_means(coverage)[:, 0] < 0.999] = np.nan
+        return means
+
+    def polygons(self) -> np.ndarray:
+        return self._patch.box.cells(self.rows, self.columns)
+
+    def _observe(self, colour: np.ndarray) -> None:
+        """See each frame's patch, for a subclass that learns from it."""
+
+    def _cell_means(self, patch: np.ndarray) -> np.ndarray:
+        means = cv2.resize(patch, (self.columns, self.rows), interpolation=cv2.INTER_AREA)
+        return means.reshape(self.rows * self.columns, -1)
+
+
+@dataclass(kw_only=True, eq=False)
+class Grid(_Cells):
+    """Super-pixels over the whole face, each with a weight for how much of it is skin.
+
+    The weights come from the mean of all frames, and never enter the means, so they add no step.
+    """
+
+    source: ClassVar[str] = "This project, after Ruben 2015 and Kumar et al. 2015"
+
+    rows: int = 12
+    columns: int = 12
+
+    def start(self, roi: Box | None) -> None:
+        super().start(roi)
+        self._on_face = roi is None
+        self._total: np.ndarray | None = None
+        self._n_frames = 0
+
+    def weight(self) -> np.ndarray:
+        assert self._total is not None
+        points = self._patch.points() if self._on_face else None
+        return self._cell_means(likeness_to_cheeks(self._total / self._n_frames, points))[:, 0].clip(0, 1)
+
+    def _observe(self, colour: np.ndarray) -> None:
+        if self._total is None:
+            self._total = np.zeros(colour.shape)
+        self._total += colour
+        self._n_frames += 1
+
+
+@dataclass(kw_only=True, eq=False)
+class Forehead(_Cells):
+    """Super-pixels on the forehead."""
+
+    source: ClassVar[str] = "Ruben 2015, sections 3.1 and 4.4"
+    extent: ClassVar[Box] = FOREHEAD
+
+    rows: int = 3
+    columns: int = 7
+
+
+@dataclass(kw_only=True, eq=False)
+class FaceBox(FrontEnd):
+    """The plain mean of the face's box, or of the part of it that is in the frame."""
+
+    source: ClassVar[str] = "Kumar et al. 2015 (face averaging); Jiang et al."
+
+    def start(self, roi: Box | None) -> None:
+        super().start(roi)
+        self._patch = Patch(roi or FACE, _SAMPLES_A_SIDE, _SAMPLES_A_SIDE)
+        self._weight = np.ones((_SAMPLES_A_SIDE, _SAMPLES_A_SIDE), np.float32)
+
+    def pool(self, frame: Frame, pose: Pose) -> np.ndarray:
+        lattice = self._patch.lattice(pose)
+        return weighted_mean(frame.colour(lattice), self._weight, frame.coverage(lattice))
+
+    def polygons(self) -> np.ndarray:
+        return self._patch.box.cells(1, 1)

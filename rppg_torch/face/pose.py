@@ -1,0 +1,128 @@
+"""Where a face is, and patches that move with it.
+
+Points are complex numbers, `x + yj`, with y downwards. In *face coordinates* the origin is the middle
+of the face, the eyes are level, and the face is one unit wide.
+"""
+
+import cmath
+import math
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rppg_torch.inputs.frame import Lattice
+
+LANDMARKS = np.array([-0.23 - 0.12j, 0.23 - 0.12j, 0.13j, -0.19 + 0.38j, 0.19 + 0.38j])
+"""The eyes, the tip of the nose and the corners of the mouth, each pair from left to right."""
+
+_PITCH_SLACK = 1.4
+
+
+class Box(NamedTuple):
+    """An upright rectangle."""
+
+    x: float
+    y: float
+    width: float
+    height: float
+
+    @classmethod
+    def around(cls, points: np.ndarray) -> "Box":
+        left, top = float(points.real.min()), float(points.imag.min())
+        return cls(left, top, float(points.real.max()) - left, float(points.imag.max()) - top)
+
+    @property
+    def centre(self) -> complex:
+        return complex(self.x + self.width / 2, self.y + self.height / 2)
+
+    def cells(self, rows: int, columns: int) -> np.ndarray:
+        """`(rows * columns, 4)`, the corners of equal cells: row by row, and clockwise from top left."""
+        x = np.linspace(self.x, self.x + self.width, columns + 1)
+        y = np.linspace(self.y, self.y + self.height, rows + 1)
+        node = x + 1j * y[:, None]
+        return np.stack([node[:-1, :-1], node[:-1, 1:], node[1:, 1:], node[1:, :-1]], -1).reshape(-1, 4)
+
+    def corners(self) -> np.ndarray:
+        return self.cells(1, 1)[0]
+
+
+FACE = Box(-0.5, -0.62, 1.0, 1.24)
+"""From the top of the forehead to the chin, in face coordinates."""
+
+
+class Pose(NamedTuple):
+    """The similarity transform `centre + axis * point`, from face coordinates to a frame's pixels."""
+
+    centre: complex
+    axis: complex
+
+    @classmethod
+    def fit(cls, source: np.ndarray, target: np.ndarray) -> "Pose":
+        """The transform that takes `source` nearest to `target`, by least squares."""
+        source_mean, target_mean = complex(source.sum()) / len(source), complex(target.sum()) / len(target)
+        centred = source - source_mean
+        axis = complex(np.vdot(centred, target - target_mean) / np.vdot(centred, centred))
+        return cls(target_mean - axis * source_mean, axis)
+
+    @property
+    def width(self) -> float:
+        return abs(self.axis)
+
+    def to_frame(self, points: Any) -> Any:
+        return self.centre + self.axis * points
+
+    def to_face(self, points: Any) -> Any:
+        return (points - self.centre) / self.axis
+
+    def box(self) -> Box:
+        """The upright box around the face."""
+        return Box.around(self.to_frame(FACE.corners()))
+
+    def distance(self, other: "Pose") -> float:
+        """How far a typical point of the face lies from its place in `other`, in face widths."""
+        return math.hypot(abs(self.to_face(other.centre)), 0.4 * abs(cmath.log(other.axis / self.axis)))
+
+    def overlaps(self, other: "Pose") -> bool:
+        return abs(self.centre - other.centre) < max(self.width, other.width) / 2
+
+
+@dataclass
+class Patch:
+    """A rectangle in face coordinates that is sampled at a fixed number of pixels."""
+
+    box: Box
+    width: int
+    height: int
+    _pitch: float = field(default=0.0, init=False)
+
+    def lattice(self, pose: Pose) -> Lattice:
+        """Where the patch's pixels lie in a frame.
+
+        The smoothing changes only after a large change of size: if it followed every small one, it
+        could flip between two block sizes, and put steps in the traces.
+        """
+        x, y, width, height = self.box
+        step_x, step_y = width / self.width, height / self.height
+        pitch = pose.width * max(step_x, step_y)
+        if not self._pitch / _PITCH_SLACK < pitch < self._pitch * _PITCH_SLACK:
+            self._pitch = pitch
+        origin = pose.to_frame(complex(x, y))
+        return Lattice(
+            origin, pose.axis * step_x, pose.axis * step_y * 1j, self.width, self.height, self._pitch
+        )
+
+    def points(self) -> np.ndarray:
+        """`(height, width)`, the middle of each pixel in face coordinates."""
+        return self.box.cells(self.height, self.width).mean(1).reshape(self.height, self.width)
+
+
+def to_complex(xy: Any) -> np.ndarray:
+    """From `(..., 2)` to `(...)`."""
+    xy = np.asarray(xy, dtype=np.float64)
+    return xy[..., 0] + 1j * xy[..., 1]
+
+
+def to_xy(points: np.ndarray) -> np.ndarray:
+    """From `(...)` to float32 `(..., 2)`."""
+    return np.stack([points.real, points.imag], -1).astype(np.float32)

@@ -1,0 +1,209 @@
+"""Turn frames into traces, one frame at a time."""
+
+import math
+from collections import deque
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import torch
+
+from rppg_torch._options import build, check_name
+from rppg_torch.errors import InputError, UsageError
+from rppg_torch.face.appearance import Appearance
+from rppg_torch.face.finder import Finder
+from rppg_torch.face.front_ends import FRONT_ENDS, FrontEnd
+from rppg_torch.face.person import Person
+from rppg_torch.face.pose import FACE, Box, Pose, to_xy
+from rppg_torch.face.roi import Roi
+from rppg_torch.face.search import Search
+from rppg_torch.face.trackers import TRACKERS
+from rppg_torch.inputs.clock import Clock
+from rppg_torch.inputs.frame import Frame
+from rppg_torch.traces import Traces
+
+MAX_FACES = 32
+_BYSTANDERS = 2  # followed beyond the number asked for, so that none is taken for someone who left
+_MAX_REMEMBERED = 64
+_SAME_PERSON = 0.7
+_SAME_PERSON_IN_PLACE = 0.4  # enough for a face that is found where one was lost a moment ago
+_MOMENT_S = 1.5
+_ENOUGH_S = 5.0  # a face that is seen for less ranks behind the others, whatever its size
+
+
+@dataclass(frozen=True, eq=False)
+class Outline:
+    """Where a face is in the latest frame, in its pixels.
+
+    Attributes:
+        box: x, y, width and height of the upright box around the face.
+        polygons: `(region, corner, 2)`, each region's x and y.
+    """
+
+    box: tuple[float, float, float, float]
+    polygons: np.ndarray
+
+
+class Recorder:
+    """Finds and follows faces in the frames that are pushed to it, and pools their regions.
+
+    Args:
+        regions: Name of the front end.
+        options: The front end's options.
+        faces: The most faces to report.
+        roi: A fixed `(x, y, width, height)` in pixels to pool in place of a face.
+        keep_s: Forget what is older than this, so that memory stays constant.
+    """
+
+    def __init__(
+        self,
+        regions: str = "grid",
+        *,
+        options: Mapping[str, Any] | None = None,
+        faces: int = 1,
+        roi: Sequence[float] | None = None,
+        keep_s: float | None = None,
+    ) -> None:
+        check_name(regions, FRONT_ENDS, "front end")
+        if not isinstance(faces, Integral) or not 1 <= faces <= MAX_FACES:
+            raise UsageError(f"faces must be a whole number from 1 to {MAX_FACES}; got {faces!r}.")
+        if roi is not None and faces > 1:
+            raise UsageError("roi is one fixed region, so it cannot be combined with several faces.")
+        if keep_s is not None and not keep_s > 0:
+            raise UsageError(f"keep_s must be positive; got {keep_s}.")
+        self._regions, self._n_faces, self._keep_s = regions, faces, keep_s or math.inf
+        self._roi = None if roi is None else Roi.of(roi)
+        self._settings = build(FRONT_ENDS[regions], options or {}, f"{regions} front end")
+        self._extent = self._roi.extent if self._roi else FACE
+        self._new_front_end()  # refuses a front end that needs a face before any frame is read
+        self._finder = Finder(self._settings.detector)
+        self._search = Search(self._finder)
+        self._people: list[Person] = []
+        self._time_s: deque[float] = deque()
+        self._key_frames_s: deque[float] = deque()
+        self._n_frames = 0
+        self._n_channels = 0
+
+    def push(self, frame: Frame) -> None:
+        """Add the next frame. Nothing keeps its pixels, so the caller may reuse them."""
+        self._check(frame)
+        self._time_s.append(frame.time_s)
+        if frame.key:
+            self._key_frames_s.append(frame.time_s)
+        if self._roi:
+            self._follow_roi(frame, self._roi)
+        else:
+            self._follow_faces(frame)
+        self._n_frames += 1
+        self._forget(frame.time_s - self._keep_s)
+
+    def traces(self) -> list[Traces]:
+        """Each face's traces, largest first. All span the frames that are kept, on one clock."""
+        people = self._chosen()
+        if not people:
+            return []
+        clock = Clock.fit(np.array(self._time_s))
+        n_kept = len(self._time_s)
+        key_frames_s = torch.from_numpy(np.array(self._key_frames_s, dtype=np.float64))
+        faces = (person.traces(clock, self._n_frames - n_kept, n_kept, self._regions) for person in people)
+        return [replace(face, key_frames_s=key_frames_s) for face in faces]
+
+    def outlines(self) -> list[Outline | None]:
+        """Each face's place in the latest frame, in the order of `traces`; `None` while it is away."""
+        return [
+            Outline(
+                Box.around(person.pose.to_frame(self._extent.corners())),
+                to_xy(person.pose.to_frame(person.front_end.polygons())),
+            )
+            if person.samples[-1].frame == self._n_frames - 1
+            else None
+            for person in self._chosen()
+        ]
+
+    def n_left_out(self) -> int:
+        """How many more people than `faces` were seen for long enough to be measured."""
+        return max(sum(self._seen_s(person) >= _ENOUGH_S for person in self._people) - self._n_faces, 0)
+
+    def _check(self, frame: Frame) -> None:
+        if not math.isfinite(frame.time_s):
+            raise InputError(f"A frame's time must be a finite number of seconds; got {frame.time_s}.")
+        self._n_channels = self._n_channels or len(frame.planes)
+        if len(frame.planes) != self._n_channels:
+            raise InputError(f"The frames change between colour and grey at {frame.time_s:.2f} s.")
+
+    def _new_front_end(self) -> FrontEnd:
+        front_end = replace(self._settings)
+        front_end.start(self._roi.extent if self._roi else None)
+        return front_end
+
+    def _follow_roi(self, frame: Frame, roi: Roi) -> None:
+        roi.check_inside(frame)
+        if not self._people:
+            self._people.append(Person(self._new_front_end(), self._extent, frame, roi.pose))
+        self._people[0].record(self._n_frames, frame, roi.pose)
+
+    def _follow_faces(self, frame: Frame) -> None:
+        present: list[Pose] = []
+        for person in self._people:
+            pose = person.tracker.follow(frame) if person.tracker else None
+            if pose is None or any(map(pose.overlaps, present)):
+                person.tracker = None
+            else:
+                present.append(pose)
+                person.record(self._n_frames, frame, pose)
+        room = self._n_faces + _BYSTANDERS - len(present)
+        for pose in self._search.new_faces(frame, present, self._n_wanted(frame, len(present)))[:room]:
+            person = self._identify(frame, pose)
+            person.tracker = TRACKERS[self._settings.tracker](self._finder, frame, pose)
+            # The pose has jumped, so the traces must have a gap here rather than a step.
+            if not person.samples or person.samples[-1].frame < self._n_frames - 1:
+                person.record(self._n_frames, frame, pose)
+
+    def _n_wanted(self, frame: Frame, n_present: int) -> int:
+        """The faces asked for, or one more than are present while someone who was measured is missed."""
+        missed = any(
+            not person.tracker and frame.time_s - person.seen_s < 60 and self._seen_s(person) > _MOMENT_S
+            for person in self._people
+        )
+        return max(self._n_faces, n_present + missed)
+
+    def _identify(self, frame: Frame, pose: Pose) -> Person:
+        """The absent person whom this face matches best, or else a new one."""
+        appearance = Appearance.of(frame, pose)
+
+        def margin(person: Person) -> float:
+            in_place = frame.time_s - person.seen_s < _MOMENT_S and pose.overlaps(person.pose)
+            return person.likeness(appearance) - (_SAME_PERSON_IN_PLACE if in_place else _SAME_PERSON)
+
+        absent = [person for person in self._people if not person.tracker]
+        if absent and margin(best := max(absent, key=margin)) > 0:
+            return best
+        if len(absent) >= _MAX_REMEMBERED:
+            self._people.remove(min(absent, key=lambda person: len(person.samples)))
+        self._people.append(Person(self._new_front_end(), self._extent, frame, pose))
+        return self._people[-1]
+
+    def _forget(self, before_s: float) -> None:
+        if self._time_s[0] >= before_s:
+            return
+        for times_s in (self._time_s, self._key_frames_s):
+            while times_s and times_s[0] < before_s:
+                times_s.popleft()
+        for person in self._people:
+            while person.samples and person.samples[0].frame < self._n_frames - len(self._time_s):
+                person.samples.popleft()
+        self._people = [person for person in self._people if person.samples or person.tracker]
+
+    def _seen_s(self, person: Person) -> float:
+        return (self._time_s[-1] - self._time_s[0]) * len(person.samples) / len(self._time_s)
+
+    def _chosen(self) -> list[Person]:
+        """The people to report, largest first. A glimpse of a large face does not displace a steady one."""
+        seen_s = {person: self._seen_s(person) for person in self._people if person.samples}
+        width = {person: person.width() for person in seen_s}
+        longest_s = max(seen_s.values(), default=0.0)
+        enough_s = max(min(_ENOUGH_S, longest_s / 2), longest_s / 4)
+        ranked = sorted(seen_s, key=lambda person: (seen_s[person] < enough_s, -width[person]))
+        return sorted(ranked[: self._n_faces], key=lambda person: -width[person])

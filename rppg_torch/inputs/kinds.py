@@ -1,0 +1,49 @@
+"""Tell what kind of input a path holds."""
+
+import codecs
+import stat
+from pathlib import Path
+from typing import Literal
+
+from rppg_torch.errors import InputError
+
+_VIDEO_SUFFIXES = {
+    *(".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm", ".mpg", ".mpeg"),
+    *(".ts", ".mts", ".wmv", ".flv", ".3gp", ".ogv", ".y4m"),
+}
+_TABLE_SUFFIXES = {".csv", ".tsv", ".txt"}
+_PLAYLIST_STARTS = (b"#EXTM3U", b"ffconcat", b"[playlist]", b"v=0\n", b"v=0\r")
+_TEXT_CONTROLS = b"\t\n\r\x0c\x1a"
+
+
+def kind_of(path: Path) -> Literal["folder", "video", "traces", "table"]:
+    """Judge by the first bytes and the suffix. Raises for what is missing, empty or a playlist."""
+    try:
+        mode = path.stat().st_mode
+        if stat.S_ISDIR(mode):
+            return "folder"
+        if not stat.S_ISREG(mode):
+            raise InputError(f"{path} is a pipe or a device. Save the video to a file first.")
+        with path.open("rb") as file:
+            head = file.read(4096)
+    except FileNotFoundError:
+        hint = " Only local files are read; download it first." if ":/" in str(path)[2:] else ""
+        raise InputError(f"{path} does not exist.{hint}") from None
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', error)}.") from None
+    suffix = path.suffix.lower()
+    if not head:
+        raise InputError(f"{path} is empty.")
+    if head.removeprefix(codecs.BOM_UTF8).lstrip().startswith(_PLAYLIST_STARTS) or b"<MPD" in head[:512]:
+        raise InputError(f"{path} is a playlist, and what it lists is never fetched. Give a video file.")
+    if suffix == ".npz" or head.startswith(b"PK\x03\x04"):
+        return "traces"
+    if suffix in _TABLE_SUFFIXES or (suffix not in _VIDEO_SUFFIXES and _is_text(head)):
+        return "table"
+    return "video"
+
+
+def _is_text(head: bytes) -> bool:
+    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return True
+    return all(byte >= 0x20 or byte in _TEXT_CONTROLS for byte in head)

@@ -1,0 +1,74 @@
+"""View a decoded picture's planes, without converting or copying them."""
+
+import re
+from functools import cache
+
+import av
+import numpy as np
+
+from rppg_torch.inputs.frame import Frame
+
+_PLANAR = re.compile(r"(yuv[aj]?4\d\dp|gray)(\d+le)?")
+_FULL_RANGE = 2  # FFmpeg's AVCOL_RANGE_JPEG
+_LIMITED_RANGE = 1
+
+# The luma weights of red and blue, by FFmpeg's AVColorSpace. Like FFmpeg, take BT.601 for the rest.
+_BT601 = (0.299, 0.114)
+_LUMA_WEIGHTS = {
+    1: (0.2126, 0.0722),
+    4: (0.30, 0.11),
+    7: (0.212, 0.087),
+    9: (0.2627, 0.0593),
+    10: (0.2627, 0.0593),
+}
+
+
+def to_frame(picture: av.VideoFrame, time_s: float, *, size: tuple[int, int], turns: int) -> Frame:
+    """Wrap a picture, to be shown at `size` once it is turned anticlockwise by `turns` right angles."""
+    planes, matrix, luma = _planes(picture)
+    if turns:
+        planes = tuple(np.rot90(plane, turns) for plane in planes)
+    return Frame(planes, matrix, luma, *size, time_s, picture.key_frame)
+
+
+def _planes(picture: av.VideoFrame) -> tuple[tuple[np.ndarray, ...], np.ndarray, int]:
+    name = picture.format.name
+    planar, bits = _layout(name)
+    if not planar:
+        rgb = Frame.from_array(picture.to_ndarray(format="rgb24" if bits <= 8 else "rgb48le"), 0.0)
+        return rgb.planes, rgb.matrix, rgb.luma
+    kind = np.dtype("u1" if bits <= 8 else "<u2")
+    planes = tuple(_view(plane, kind) for plane in picture.planes[:3])
+    if len(planes) == 1:
+        return planes, _grey_matrix(bits, picture.color_range != _LIMITED_RANGE), 0
+    full = picture.color_range == _FULL_RANGE or name.startswith("yuvj")
+    return planes, _yuv_matrix(bits, full, picture.colorspace), 0
+
+
+@cache
+def _layout(name: str) -> tuple[bool, int]:
+    """Whether a pixel format is planar YUV or grey, and its bits a sample."""
+    return bool(_PLANAR.fullmatch(name)), max(part.bits for part in av.VideoFormat(name).components)
+
+
+def _view(plane: av.video.plane.VideoPlane, kind: np.dtype) -> np.ndarray:
+    return np.ndarray((plane.height, plane.width), kind, plane, 0, (plane.line_size, kind.itemsize))
+
+
+@cache
+def _grey_matrix(bits: int, full: bool) -> np.ndarray:
+    step = 2 ** (bits - 8)
+    black, span = (0, 2**bits - 1) if full else (16 * step, 219 * step)
+    return np.array([[1.0, -black]]) * 255 / span
+
+
+@cache
+def _yuv_matrix(bits: int, full: bool, colour_space: int) -> np.ndarray:
+    """`(3, 4)`, from Y, Cb, Cr and 1 to RGB from 0 to 255 (ITU-T H.273)."""
+    red, blue = _LUMA_WEIGHTS.get(colour_space, _BT601)
+    gain, offset = _grey_matrix(bits, full)[0]
+    middle, span = 2 ** (bits - 1), 2**bits - 1 if full else 224 * 2 ** (bits - 8)
+    y = np.array([gain, 0, 0, offset])
+    r = y + 2 * (1 - red) * 255 / span * np.array([0, 0, 1, -middle])
+    b = y + 2 * (1 - blue) * 255 / span * np.array([0, 1, 0, -middle])
+    return np.stack([r, (y - red * r - blue * b) / (1 - red - blue), b])

@@ -1,0 +1,163 @@
+"""Decode a local video file, one frame at a time, with its true times and rotation."""
+
+import heapq
+import itertools
+from collections import deque
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import av
+from av.container import InputContainer
+
+from rppg_torch.errors import InputError
+from rppg_torch.inputs.frame import Frame
+from rppg_torch.inputs.limits import MAX_SIDE_PX, check_resolution
+from rppg_torch.inputs.planes import to_frame
+
+# FFmpeg reads from a file that Python opened and may open nothing else, so no name is ever a URL.
+_NO_PROTOCOLS = {"protocol_whitelist": "none", "max_pixels": str(MAX_SIDE_PX**2)}
+_TEXT_ART = {"tty", "bin", "xbin", "adf", "idf"}  # FFmpeg renders these text formats as video
+_INDEXED = {"mov", "matroska"}  # seeking in these is exact
+_REORDER_FRAMES = 6
+_MAX_STEP_BACK_S = 2.0
+
+
+class Video:
+    """The video stream of an open file.
+
+    Attributes:
+        fps: The rate that the header claims.
+        duration_s: The length that the header claims, if any.
+    """
+
+    def __init__(self, path: Path, container: InputContainer) -> None:
+        cover = av.stream.Disposition.attached_pic
+        streams = [stream for stream in container.streams.video if not stream.disposition & cover]
+        if container.format.name in _TEXT_ART:
+            raise InputError(f"{path} is text, not a video.")
+        if not streams:
+            raise InputError(f"{path} holds no video{', only sound' if container.streams.audio else ''}.")
+        if streams[0].codec_context is None:
+            raise InputError(f"{path} uses a video codec that FFmpeg cannot decode. Convert it to H.264.")
+        self._path, self._container, self._stream = path, container, streams[0]
+        check_resolution(self._stream.width, self._stream.height, path)
+        self._stream.thread_type = "AUTO"
+        self._stream.codec_context.options = {"max_pixels": _NO_PROTOCOLS["max_pixels"]}
+        self._tick_s = float(self._stream.time_base or 0)
+        self._n_damaged = 0
+        self.fps = float(self._stream.average_rate or self._stream.guessed_rate or 25)
+        self.duration_s = self._claimed_duration_s()
+        self._notes: list[str] = []
+
+    def frames(self, skip_s: float = 0.0) -> Iterator[Frame]:
+        """Yield the frames, timed from the first. Those before `skip_s` may be left out."""
+        pictures = self._decode()
+        first = next(pictures, None)
+        if first is None:
+            raise InputError(f"{self._path} holds no frame that can be decoded.")
+        check_resolution(first.width, first.height, self._path)
+        turns = round(first.rotation / 90) % 4
+        width = round(first.width * (self._stream.sample_aspect_ratio or 1)) or 1
+        size = (first.height, width) if turns % 2 else (width, first.height)
+        if first.pts is None:
+            self._notes.append(f"The video has no time stamps; assumed {self.fps:.4g} fps. See --fps.")
+        elif skip_s > 0 and self._seek(first.pts * self._tick_s + skip_s):
+            pictures = self._decode()
+        origin_s, time_s = None, 0.0
+        for picture, stamp_s in _in_order(self._stamp(itertools.chain([first], pictures))):
+            origin_s = stamp_s if origin_s is None else origin_s
+            time_s = stamp_s - origin_s
+            yield to_frame(picture, time_s, size=size, turns=turns)
+        if self.duration_s and time_s < self.duration_s - 0.5 - 2 / self.fps:
+            self._notes.append(
+                f"The video is cut short: it ends at {time_s:.1f} s of a stated {self.duration_s:.1f} s."
+            )
+
+    @property
+    def warnings(self) -> list[str]:
+        """What was skipped or assumed in the frames read so far."""
+        places = f"{self._n_damaged} place{'s' * (self._n_damaged > 1)}"
+        damage = [f"The video is damaged in {places}; used what could be read."] if self._n_damaged else []
+        return [*self._notes, *damage]
+
+    def _claimed_duration_s(self) -> float | None:
+        stream = self._stream
+        if self._container.format.name == "avi" and stream.frames:
+            return stream.frames * self._tick_s  # FFmpeg shrinks a cut file's duration to fit
+        if stream.duration:
+            return stream.duration * self._tick_s
+        if self._container.duration and len(self._container.streams) == 1:
+            # Matroska states when the file ends, where other containers state how long it lasts.
+            return (self._container.duration - (self._container.start_time or 0)) / av.time_base
+        return None
+
+    def _seek(self, stamp_s: float) -> bool:
+        if self._container.format.name.split(",")[0] not in _INDEXED:
+            return False
+        try:
+            self._container.seek(int(stamp_s * av.time_base))
+        except (av.FFmpegError, OverflowError):
+            return False
+        return True
+
+    def _decode(self) -> Iterator[av.VideoFrame]:
+        for packet in self._packets():
+            try:
+                pictures = self._stream.decode(packet)
+            except av.FFmpegError:
+                self._n_damaged += 1
+                continue
+            for picture in pictures:
+                self._n_damaged += picture.is_corrupt
+                yield picture
+
+    def _packets(self) -> Iterator[av.Packet | None]:
+        """Every packet that can be read, then `None`, which drains the decoder."""
+        try:
+            for packet in self._container.demux(self._stream):
+                self._n_damaged += packet.is_corrupt
+                if packet.size:
+                    yield packet
+        except (av.FFmpegError, OSError, IndexError):  # PyAV raises IndexError at a stream born of damage
+            self._n_damaged += 1
+        yield None
+
+    def _stamp(self, pictures: Iterable[av.VideoFrame]) -> Iterator[tuple[av.VideoFrame, float]]:
+        """Give each picture its time, carrying on where stamps are missing or start again."""
+        last_s, offset_s = None, 0.0
+        for picture in pictures:
+            expected_s = 0.0 if last_s is None else last_s + 1 / self.fps
+            stamp_s = expected_s if picture.pts is None else picture.pts * self._tick_s + offset_s
+            if last_s is not None and stamp_s < last_s - _MAX_STEP_BACK_S:
+                if not offset_s:
+                    self._notes.append("The video's time stamps start again; its parts were joined.")
+                offset_s, stamp_s = offset_s + expected_s - stamp_s, expected_s
+            last_s = stamp_s
+            yield picture, stamp_s
+
+
+@contextmanager
+def open_video(path: Path) -> Iterator[Video]:
+    """Open a local file, and nothing that it refers to."""
+    with ExitStack() as stack:
+        try:
+            file = stack.enter_context(path.open("rb"))
+            container = av.open(file, "r", options=_NO_PROTOCOLS, metadata_errors="replace")
+        except av.FFmpegError:
+            raise InputError(f"{path} is not a video, or is too damaged to open.") from None
+        except OSError as error:
+            raise InputError(f"Cannot read {path}: {error.strerror or error}.") from None
+        yield Video(path, stack.enter_context(container))
+
+
+def _in_order(stamped: Iterable[tuple[av.VideoFrame, float]]) -> Iterator[tuple[av.VideoFrame, float]]:
+    """Sort the stamps but not the pictures: AVI stamps B-frames in the order of decoding."""
+    pictures: deque[av.VideoFrame] = deque()
+    stamps_s: list[float] = []
+    for picture, stamp_s in stamped:
+        pictures.append(picture)
+        heapq.heappush(stamps_s, stamp_s)
+        if len(pictures) > _REORDER_FRAMES:
+            yield pictures.popleft(), heapq.heappop(stamps_s)
+    yield from zip(pictures, sorted(stamps_s), strict=True)
