@@ -9,7 +9,7 @@ from typing import Any
 from rppg_torch.errors import NoFaceError, UsageError
 from rppg_torch.face import Recorder
 from rppg_torch.inputs.kinds import kind_of
-from rppg_torch.inputs.sources import Frames, check_timing, open_frames
+from rppg_torch.inputs.sources import Frames, check_timing, load_timestamps, open_frames
 from rppg_torch.traces import Traces, load_traces
 
 __all__ = ["Extraction", "extract", "extract_faces"]
@@ -112,7 +112,8 @@ def _already_pooled(source: Any, fps: float | None, timestamps: Any) -> list[Tra
     if kind == "table":
         from rppg_torch.inputs.colour_table import read_colour_table
 
-        return [read_colour_table(source, fps=fps, timestamps=timestamps)]
+        time_s = None if timestamps is None else load_timestamps(timestamps)
+        return [read_colour_table(source, fps=fps, timestamps=time_s)]
     if kind != "traces" and not isinstance(source, Traces):
         return None
     stored = [source] if isinstance(source, Traces) else load_traces(source)

@@ -3,7 +3,6 @@
 import cv2
 import numpy as np
 
-_WINDOW = (8, 8)  # OpenCV's vector code handles eight pixels at a time
 _STOP = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 10, 0.01)
 _CONTRAST = 40.0
 
@@ -22,9 +21,17 @@ def find_corners(image: np.ndarray, count: int, spacing: float, mask: np.ndarray
 
 
 def follow_corners(
-    before: np.ndarray, after: np.ndarray, corners: np.ndarray, *, levels: int, max_error: float
+    before: np.ndarray,
+    after: np.ndarray,
+    corners: np.ndarray,
+    *,
+    levels: int,
+    max_error: float,
+    window: int = 8,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Find `corners` again in `after`, with `levels` pyramid levels above the image itself.
+
+    OpenCV's vector code is fastest when `window`, in pixels, is a multiple of eight.
 
     Returns:
         Their new places, and whether each came back to within `max_error` pixels of where it started
@@ -32,16 +39,22 @@ def follow_corners(
     """
     if not len(corners):
         return corners, np.zeros(0, bool)
-    moved, found = _lucas_kanade(before, after, corners, levels)
-    back, found_back = _lucas_kanade(after, before, moved, levels)
+    moved, found = _lucas_kanade(before, after, corners, levels, window)
+    back, found_back = _lucas_kanade(after, before, moved, levels, window)
     error = np.abs((back - corners).view(np.complex64))
     return moved, ((error < max_error) & found & found_back).ravel().view(bool)
 
 
 def _lucas_kanade(
-    before: np.ndarray, after: np.ndarray, corners: np.ndarray, levels: int
+    before: np.ndarray, after: np.ndarray, corners: np.ndarray, levels: int, window: int
 ) -> tuple[np.ndarray, np.ndarray]:
     moved, found, _ = cv2.calcOpticalFlowPyrLK(
-        before, after, corners, np.empty_like(corners), winSize=_WINDOW, maxLevel=levels, criteria=_STOP
+        before,
+        after,
+        corners,
+        np.empty_like(corners),
+        winSize=(window, window),
+        maxLevel=levels,
+        criteria=_STOP,
     )
     return moved, found

@@ -74,7 +74,7 @@ class Person:
         for sample in self.samples:
             colour[sample.frame - first_frame] = sample.colour
         colour = clock.resample(np.moveaxis(colour, 0, -1))
-        valid = np.isfinite(colour).all(1)
+        valid = np.isfinite(colour.sum(1))
         _fill(colour, valid)
         width = self.width()
         polygons = self.front_end.polygons()

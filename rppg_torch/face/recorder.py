@@ -4,7 +4,6 @@ import math
 from collections import deque
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -67,7 +66,7 @@ class Recorder:
         keep_s: float | None = None,
     ) -> None:
         check_name(regions, FRONT_ENDS, "front end")
-        if not isinstance(faces, Integral) or not 1 <= faces <= MAX_FACES:
+        if not isinstance(faces, int | np.integer) or not 1 <= faces <= MAX_FACES:
             raise UsageError(f"faces must be a whole number from 1 to {MAX_FACES}; got {faces!r}.")
         if roi is not None and faces > 1:
             raise UsageError("roi is one fixed region, so it cannot be combined with several faces.")
@@ -75,7 +74,7 @@ class Recorder:
             raise UsageError(f"keep_s must be positive; got {keep_s}.")
         self._regions, self._n_faces, self._keep_s = regions, faces, keep_s or math.inf
         self._roi = None if roi is None else Roi.of(roi)
-        self._settings = build(FRONT_ENDS[regions], options or {}, f"{regions} front end")
+        self._settings: FrontEnd = build(FRONT_ENDS[regions], options or {}, f"{regions} front end")
         self._extent = self._roi.extent if self._roi else FACE
         self._new_front_end()  # refuses a front end that needs a face before any frame is read
         self._finder = Finder(self._settings.detector)

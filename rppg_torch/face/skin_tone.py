@@ -20,10 +20,10 @@ def likeness_to_cheeks(colour: np.ndarray, points: np.ndarray | None) -> np.ndar
     log = np.log(np.maximum(colour, 0) + _DARK_LEVEL)
     green = log[..., [log.shape[2] // 2]]
     features = np.concatenate([(log - green) / _CHROMA_SPREAD, green / _BRIGHTNESS_SPREAD], -1)
-    cheeks = features if points is None else features[on_cheeks(points)]
+    cheeks = features if points is None else features[_on_cheeks(points)]
     distance = features - np.median(cheeks.reshape(-1, features.shape[2]), 0)
     return np.exp(-0.5 * (distance**2).sum(-1))
 
 
-def on_cheeks(points: np.ndarray) -> np.ndarray:
+def _on_cheeks(points: np.ndarray) -> np.ndarray:
     return np.abs(np.abs(points.real) + 1j * points.imag - _CHEEKS) < _CHEEK_RADIUS

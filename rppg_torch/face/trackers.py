@@ -31,10 +31,16 @@ class PointTracker:
     _SIDE = 96
     _FACE_PART = np.s_[22:76, 27:69]
 
+    _view: np.ndarray
+    _corners: np.ndarray
+    _first: np.ndarray  # where each corner was in the frame of the last detection
+    _min_points: int
+
     def __init__(self, finder: Finder, frame: Frame, pose: Pose) -> None:
         self._finder = finder
         self._patch = Patch(self._VIEW, self._SIDE, self._SIDE)
-        self._select(frame, pose)
+        self._detected = self._pose = pose
+        self._select_points(frame)
 
     def follow(self, frame: Frame) -> Pose | None:
         lattice = self._patch.lattice(self._pose)
@@ -52,12 +58,12 @@ class PointTracker:
                 return self._pose
         found = self._finder.near(frame, self._pose)
         if found:
-            self._select(frame, found)
+            self._detected = self._pose = found
+            self._select_points(frame)
         return found
 
-    def _select(self, frame: Frame, pose: Pose) -> None:
-        self._detected = self._pose = pose
-        lattice = self._patch.lattice(pose)
+    def _select_points(self, frame: Frame) -> None:
+        lattice = self._patch.lattice(self._pose)
         self._view = normalise(frame.brightness(lattice))
         mask = np.zeros_like(self._view)
         mask[self._FACE_PART] = 1

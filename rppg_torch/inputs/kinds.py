@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Literal
 
 from rppg_torch.errors import InputError
+from rppg_torch.inputs.text import is_text
 
 _VIDEO_SUFFIXES = {
     *(".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm", ".mpg", ".mpeg"),
@@ -13,7 +14,6 @@ _VIDEO_SUFFIXES = {
 }
 _TABLE_SUFFIXES = {".csv", ".tsv", ".txt"}
 _PLAYLIST_STARTS = (b"#EXTM3U", b"ffconcat", b"[playlist]", b"v=0\n", b"v=0\r")
-_TEXT_CONTROLS = b"\t\n\r\x0c\x1a"
 
 
 def kind_of(path: Path) -> Literal["folder", "video", "traces", "table"]:
@@ -38,12 +38,6 @@ def kind_of(path: Path) -> Literal["folder", "video", "traces", "table"]:
         raise InputError(f"{path} is a playlist, and what it lists is never fetched. Give a video file.")
     if suffix == ".npz" or head.startswith(b"PK\x03\x04"):
         return "traces"
-    if suffix in _TABLE_SUFFIXES or (suffix not in _VIDEO_SUFFIXES and _is_text(head)):
+    if suffix in _TABLE_SUFFIXES or (suffix not in _VIDEO_SUFFIXES and is_text(path)):
         return "table"
     return "video"
-
-
-def _is_text(head: bytes) -> bool:
-    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return True
-    return all(byte >= 0x20 or byte in _TEXT_CONTROLS for byte in head)

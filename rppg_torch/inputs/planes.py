@@ -52,7 +52,9 @@ def _layout(name: str) -> tuple[bool, int]:
 
 
 def _view(plane: av.video.plane.VideoPlane, kind: np.dtype) -> np.ndarray:
-    return np.ndarray((plane.height, plane.width), kind, plane, 0, (plane.line_size, kind.itemsize))
+    return np.ndarray(
+        (plane.height, plane.width), kind, np.frombuffer(plane, np.uint8), 0, (plane.line_size, kind.itemsize)
+    )
 
 
 @cache

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+import cv2
 import numpy as np
 
 from rppg_torch._options import check_name
@@ -47,6 +48,14 @@ class FrontEnd:
         """`(region,)`, in square face widths."""
         corners = self.polygons()
         return np.abs((corners.conj() * np.roll(corners, -1, 1)).imag.sum(1)) / 2
+
+
+def cell_means(patch: np.ndarray, rows: int, columns: int, coverage: np.ndarray | None = None) -> np.ndarray:
+    """`(rows * columns, channel)`, the means of a patch's cells; NaN unless a cell is wholly in the frame."""
+    means = cv2.resize(patch, (columns, rows), interpolation=cv2.INTER_AREA).reshape(rows * columns, -1)
+    if coverage is not None:
+        means[cell_means(coverage, rows, columns)[:, 0] < 0.999] = np.nan
+    return means
 
 
 def weighted_mean(colour: np.ndarray, weight: np.ndarray, coverage: np.ndarray | None) -> np.ndarray:

@@ -4,11 +4,10 @@ import math
 from dataclasses import dataclass
 from typing import ClassVar
 
-import cv2
 import numpy as np
 
-from rppg_torch.errors import UsageError
-from rppg_torch.face.front_ends._base import FrontEnd, weighted_mean
+from rppg_torch.dsp.checks import check_range
+from rppg_torch.face.front_ends._base import FrontEnd, cell_means, weighted_mean
 from rppg_torch.face.pose import FACE, Box, Patch, Pose
 from rppg_torch.face.skin_tone import likeness_to_cheeks
 from rppg_torch.inputs.frame import Frame
@@ -30,10 +29,8 @@ class _Cells(FrontEnd):
 
     def start(self, roi: Box | None) -> None:
         super().start(roi)
-        if not 1 <= min(self.rows, self.columns) <= max(self.rows, self.columns) <= _MAX_CELLS_A_SIDE:
-            raise UsageError(
-                f"rows and columns must be from 1 to {_MAX_CELLS_A_SIDE}; got {self.rows} and {self.columns}."
-            )
+        check_range("rows", self.rows, 1, _MAX_CELLS_A_SIDE)
+        check_range("columns", self.columns, 1, _MAX_CELLS_A_SIDE)
         box = roi or self.extent
         density = _SAMPLES_A_SIDE / max(box.width, box.height)
         width, height = (
@@ -44,22 +41,15 @@ class _Cells(FrontEnd):
 
     def pool(self, frame: Frame, pose: Pose) -> np.ndarray:
         lattice = self._patch.lattice(pose)
-        colour, coverage = frame.colour(lattice), frame.coverage(lattice)
+        colour = frame.colour(lattice)
         self._observe(colour)
-        means = self._cell_means(colour)
-        if coverage is not None:
-            means[self._cell_means(coverage)[:, 0] < 0.999] = np.nan
-        return means
+        return cell_means(colour, self.rows, self.columns, frame.coverage(lattice))
 
     def polygons(self) -> np.ndarray:
         return self._patch.box.cells(self.rows, self.columns)
 
     def _observe(self, colour: np.ndarray) -> None:
         """See each frame's patch, for a subclass that learns from it."""
-
-    def _cell_means(self, patch: np.ndarray) -> np.ndarray:
-        means = cv2.resize(patch, (self.columns, self.rows), interpolation=cv2.INTER_AREA)
-        return means.reshape(self.rows * self.columns, -1)
 
 
 @dataclass(kw_only=True, eq=False)
@@ -83,7 +73,8 @@ class Grid(_Cells):
     def weight(self) -> np.ndarray:
         assert self._total is not None
         points = self._patch.points() if self._on_face else None
-        return self._cell_means(likeness_to_cheeks(self._total / self._n_frames, points))[:, 0].clip(0, 1)
+        likeness = likeness_to_cheeks(self._total / self._n_frames, points)
+        return cell_means(likeness, self.rows, self.columns)[:, 0].clip(0, 1)
 
     def _observe(self, colour: np.ndarray) -> None:
         if self._total is None:
