@@ -25,7 +25,7 @@ class Truth:
     Attributes:
         time_s: `(frame,)`, when each frame was taken.
         pulse: `(frame,)`, blood volume, about 1 from trough to peak. Zero when there is no pulse.
-        beats_s: Times of the systolic peaks. Empty when there is no pulse.
+        beats_s: Times of the systolic peaks, before breathing tilts them. Empty when there is no pulse.
         rate_bpm: The mean beat rate of the whole clip, or `None` when there is no pulse.
         breathing: `(frame,)`, lung volume from -1 to 1, times the depth of breathing.
         breathing_per_min: Breaths a minute, or `None` at a depth of 0.

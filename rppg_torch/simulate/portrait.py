@@ -7,6 +7,7 @@ import cv2
 import numpy as np
 
 from rppg_torch.errors import InputError
+from rppg_torch.inputs.limits import check_resolution
 
 _EYES_APART = 0.47  # in face widths
 _REACH = 3.0  # face widths of the picture that are kept on each side of the face
@@ -63,4 +64,20 @@ def _astronaut() -> tuple[np.ndarray, np.ndarray]:
 
 
 def _read(path: Path) -> tuple[np.ndarray, np.ndarray]:
-    raise InputError(f"{path}")
+    """A picture, and the landmarks of its largest face."""
+    from rppg_torch.face import DETECTORS  # loads torch, which the default portrait does not need
+
+    try:
+        picture = cv2.imdecode(np.fromfile(path, np.uint8), cv2.IMREAD_COLOR)
+    except OSError as error:
+        raise InputError(f"Cannot read the portrait {path}: {error.strerror}.") from None
+    except cv2.error:
+        picture = None
+    if picture is None:
+        raise InputError(f"The portrait {path} is not a picture. Give a JPEG or PNG file.")
+    check_resolution(picture.shape[1], picture.shape[0], f"The portrait {path}")
+    rgb = cv2.cvtColor(picture, cv2.COLOR_BGR2RGB)
+    faces = DETECTORS["mtcnn"](rgb, max(20, min(rgb.shape[:2]) / 12))
+    if not faces:
+        raise InputError(f"No face was found in the portrait {path}. It needs one that faces the camera.")
+    return rgb, np.asarray(max(faces, key=lambda face: face.box[2]).landmarks, dtype=float)

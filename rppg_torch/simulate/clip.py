@@ -1,4 +1,4 @@
-"""Write simulated clips and datasets."""
+"""A simulated clip as a video file."""
 
 from rppg_torch._files import PathLike
 from rppg_torch.inputs.video_writer import write_video
