@@ -1,0 +1,132 @@
+"""The figures of one face's report. Each function draws on an empty figure."""
+
+import numpy as np
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from rppg_torch.report.page import INK, MUTED, PULSE, RULE, SERIES
+from rppg_torch.report.spectrogram import Spectrogram
+from rppg_torch.result import Diagnostics, FaceResult, Pulse
+
+_BLUES = LinearSegmentedColormap.from_list("blues", ["#ffffff", "#dbe7f8", "#9dbceb", "#4f83d1"])
+_LEGEND = {"loc": "lower left", "bbox_to_anchor": (0, 1), "frameon": False, "fontsize": 8, "borderaxespad": 0}
+_MAX_MARKED_WINDOWS = 150
+
+
+def waveform(figure: Figure, face: FaceResult, edges_s: np.ndarray) -> None:
+    """The pulse in strips from each of `edges_s` to the next: in colour where a trusted window covers it."""
+    shown = (face.pulse.time_s >= edges_s[0]) & (face.pulse.time_s <= edges_s[-1])
+    time_s, value = face.pulse.time_s[shown], face.pulse.value[shown]
+    trusted = np.zeros(len(time_s), dtype=bool)
+    for window in face.windows:
+        if window.rate_bpm is not None:
+            trusted |= (time_s >= window.start_s) & (time_s <= window.end_s)
+    beats_s = np.array([beat_s for beat_s in face.beats_s if edges_s[0] <= beat_s <= edges_s[-1]])
+
+    strips = figure.subplots(len(edges_s) - 1, sharey=True, squeeze=False)[:, 0]
+    for axes, start_s, end_s in zip(strips, edges_s, edges_s[1:], strict=False):
+        axes.plot(time_s, value, color="#aab1bf", linewidth=1)
+        axes.plot(time_s, np.where(trusted, value, np.nan), color=PULSE, linewidth=1.3)
+        axes.plot(beats_s, np.interp(beats_s, time_s, value), "o", color=INK, markersize=2.8)
+        axes.set(xlim=(start_s, end_s), yticks=[])
+        axes.margins(y=0.1)
+        axes.spines["left"].set_visible(False)
+    strips[-1].set_xlabel("Time (s)")
+
+
+def rate(figure: Figure, face: FaceResult, spectrogram: Spectrogram) -> None:
+    """Each window's rate and interval at its centre, over the pulse's spectrogram."""
+    axes = figure.subplots()
+    time_s, rate_bpm, power = spectrogram
+    axes.imshow(
+        np.sqrt(power),
+        extent=(time_s[0], time_s[-1], rate_bpm[0], rate_bpm[-1]),
+        origin="lower",
+        aspect="auto",
+        interpolation="bilinear",
+        cmap=_BLUES,
+        vmin=0,
+        vmax=1,
+    )
+    rows = [
+        ((w.start_s + w.end_s) / 2, w.rate_bpm, w.candidate_bpm, w.low_bpm, w.high_bpm) for w in face.windows
+    ]
+    centre_s, trusted, candidate, low, high = np.array(rows, dtype=float).reshape(-1, 5).T
+    withheld = np.isnan(trusted)
+    size = 3 if len(rows) <= _MAX_MARKED_WINDOWS else 0.8
+    if not withheld.all():
+        axes.plot(centre_s, trusted, "o-", color=PULSE, linewidth=1.3, markersize=size, label="Rate")
+        axes.fill_between(
+            centre_s, low, high, ~withheld, color=PULSE, alpha=0.3, linewidth=0, label="95 % interval"
+        )
+    if np.isfinite(candidate[withheld]).any():
+        axes.plot(
+            centre_s[withheld], candidate[withheld], "x", color=MUTED, markersize=size + 1, label="Withheld"
+        )
+    if axes.lines:
+        axes.legend(ncols=3, **_LEGEND)
+    axes.set(xlabel="Time (s)", ylabel="Beats a minute", xlim=time_s[[0, -1]], ylim=rate_bpm[[0, -1]])
+
+
+def regions(figure: Figure, diagnostics: Diagnostics) -> None:
+    """The regions over the picture, each as bright and as opaque as its weight."""
+    axes = figure.subplots()
+    axes.set_axis_off()
+    polygons, weights = np.asarray(diagnostics.polygons), diagnostics.region_weights
+    if diagnostics.picture is not None:
+        axes.imshow(diagnostics.picture, interpolation="bicubic")
+    else:
+        axes.update_datalim(polygons.reshape(-1, 2))
+        axes.set(aspect="equal")
+        axes.autoscale_view()
+        axes.invert_yaxis()
+    if weights is None or len(weights) < 2 or not np.nan_to_num(weights).any():
+        axes.add_collection(
+            PolyCollection(list(polygons), facecolors="none", edgecolors=PULSE, linewidths=0.7)
+        )
+        return
+    share = np.abs(np.nan_to_num(weights))
+    share = 100 * share / share.sum()
+    cells = PolyCollection(list(polygons), array=share, cmap="plasma", clim=(0, share.max()), linewidths=0)
+    cells.set_alpha(0.7 * np.sqrt(share / share.max()))
+    axes.add_collection(cells, autolim=False)
+    bar = figure.colorbar(cells, ax=axes, label="Share of the pulse (%)", shrink=0.85, aspect=28)
+    bar.outline.set_visible(False)
+
+
+def costs(figure: Figure, history: dict[str, np.ndarray]) -> None:
+    """A panel for each term, since their sizes and signs differ."""
+    n_columns = min(len(history), 2 if len(history) <= 4 else 3)
+    n_rows = -(-len(history) // n_columns)
+    for index, (name, values) in enumerate(history.items()):
+        axes = figure.add_subplot(n_rows, n_columns, index + 1)
+        marker = "o" if len(values) <= 30 else ""
+        axes.plot(values, color=SERIES[index % len(SERIES)], linewidth=1.4, marker=marker, markersize=2.5)
+        axes.set_title(name, loc="center", fontsize=9, color=INK)
+        axes.xaxis.set_major_locator(MaxNLocator(3, integer=True, min_n_ticks=1))
+        axes.yaxis.set_major_locator(MaxNLocator(3))
+        axes.yaxis.set_major_formatter("{x:.4g}")
+    figure.supxlabel("Iteration", fontsize=9, color=MUTED)
+
+
+def motion_noise(figure: Figure, pulse: Pulse, noise: np.ndarray) -> None:
+    axes = figure.subplots()
+    axes.plot(pulse.time_s, np.where(np.isfinite(pulse.value), noise, np.nan), color=SERIES[0], linewidth=0.9)
+    axes.set(xlabel="Time (s)", ylabel="Motion noise")
+    axes.margins(x=0)
+    axes.grid(axis="y", color=RULE)
+
+
+def confidence(figure: Figure, face: FaceResult) -> None:
+    axes = figure.subplots()
+    rows = [((w.start_s + w.end_s) / 2, w.confidence, w.rate_bpm is not None) for w in face.windows]
+    centre_s, value, trusted = np.array(rows, dtype=float).T
+    axes.plot(centre_s, value, color=RULE, linewidth=1, zorder=1)
+    size = 12 if len(rows) <= _MAX_MARKED_WINDOWS else 2
+    axes.scatter(centre_s, value, s=size, c=np.where(trusted, PULSE, MUTED), linewidths=0)
+    axes.set(xlabel="Time (s)", ylabel="Confidence", ylim=(-0.04, 1.04))
+    axes.set_xlim(face.windows[0].start_s, face.windows[-1].end_s)
+    axes.grid(axis="y", color=RULE)
+    axes.set_axisbelow(True)

@@ -1,0 +1,106 @@
+"""The report of one `fit`: which figures a result can support, and what stands beside them."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+from markupsafe import Markup
+
+from rppg_torch._files import PathLike, write_text
+from rppg_torch.report import figures
+from rppg_torch.report.page import embed, render_page
+from rppg_torch.report.spectrogram import spectrogram
+from rppg_torch.result import FaceResult, Result
+from rppg_torch.signals import BAND_BPM
+
+_STRIP_S = 22.0
+_MAX_STRIPS = 3
+_MAX_LISTED_WINDOWS = 600
+
+
+def render_report(result: Result, *, title: str = "") -> str:
+    """One HTML page that needs no other file. It holds a picture of each face, if the result has one."""
+    band_bpm = result.settings.get("band_bpm") or BAND_BPM
+    return render_page(
+        "report/templates/fit.html",
+        title=title or "Pulse report",
+        result=result,
+        faces=[_describe(face, band_bpm) for face in result.faces],
+        max_listed_windows=_MAX_LISTED_WINDOWS,
+    )
+
+
+def write_report(result: Result, path: PathLike, *, title: str = "") -> None:
+    """Write `render_report`'s page atomically."""
+    write_text(path, render_report(result, title=title))
+
+
+def _describe(face: FaceResult, band_bpm: tuple[float, float]) -> dict[str, Any]:
+    rates_bpm = [window.rate_bpm for window in face.windows if window.rate_bpm is not None]
+    drawn = _diagnostic_figures(face)
+    excerpt = False
+    if np.isfinite(face.pulse.value).sum() > 1:
+        edges_s = _strip_edges(face)
+        excerpt = edges_s[-1] - edges_s[0] < np.ptp(face.pulse.time_s) - 1e-6
+        drawn |= _pulse_figures(face, edges_s, band_bpm)
+    return {
+        "result": face,
+        "rates_bpm": rates_bpm,
+        "reasons": Counter(window.reason for window in face.windows if window.reason).most_common(),
+        "figures": drawn,
+        "excerpt": excerpt,
+    }
+
+
+def _strip_edges(face: FaceResult) -> np.ndarray:
+    """The whole waveform, or the stretch of a long one whose windows have the most confidence."""
+    first_s, last_s = face.pulse.time_s[[0, -1]]
+    n_strips = min(_MAX_STRIPS, int(np.ceil((last_s - first_s) / _STRIP_S)))
+    length_s = min(last_s - first_s, n_strips * _STRIP_S)
+    if face.windows:
+        starts_s = np.array([window.start_s for window in face.windows])
+        ends_s = np.array([window.end_s for window in face.windows])
+        total = np.cumsum([0, *(window.confidence for window in face.windows)])
+        within = total[np.searchsorted(ends_s, starts_s + length_s, side="right")] - total[:-1]
+        first_s = np.clip(starts_s[within.argmax()], first_s, max(first_s, last_s - length_s))
+    return np.linspace(first_s, first_s + length_s, n_strips + 1)
+
+
+def _pulse_figures(face: FaceResult, edges_s: np.ndarray, band_bpm: tuple[float, float]) -> dict[str, Markup]:
+    spectra = spectrogram(face.pulse, band_bpm)
+    return {
+        "waveform": embed(
+            lambda figure: figures.waveform(figure, face, edges_s),
+            alt="The pulse waveform, with its beats",
+            wide=True,
+            height_in=0.6 + 1.1 * (len(edges_s) - 1),
+        ),
+        "rate": embed(
+            lambda figure: figures.rate(figure, face, spectra),
+            alt="The rate and its interval over the spectrogram",
+            wide=True,
+        ),
+    }
+
+
+def _diagnostic_figures(face: FaceResult) -> dict[str, Markup]:
+    diagnostics, drawn = face.diagnostics, {}
+    if diagnostics.polygons is not None:
+        drawn["regions"] = embed(
+            lambda figure: figures.regions(figure, diagnostics), alt="Regions of the face"
+        )
+    if diagnostics.history:
+        drawn["costs"] = embed(
+            lambda figure: figures.costs(figure, diagnostics.history),
+            alt="Each cost term by iteration",
+            height_in=max(3.0, 0.4 * len(diagnostics.history)),
+        )
+    if (noise := diagnostics.motion_noise) is not None:
+        drawn["motion"] = embed(
+            lambda figure: figures.motion_noise(figure, face.pulse, noise), alt="Motion noise", height_in=2.0
+        )
+    if face.windows:
+        drawn["confidence"] = embed(
+            lambda figure: figures.confidence(figure, face), alt="Confidence of each window", height_in=2.0
+        )
+    return drawn

@@ -1,0 +1,84 @@
+"""The parts that every HTML report shares: templates, colours and embedded figures."""
+
+import base64
+import io
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jinja2
+from markupsafe import Markup
+from matplotlib.figure import Figure
+
+from rppg_torch._version import __version__
+
+INK = "#1c2330"
+MUTED = "#5d6778"
+RULE = "#e2e5eb"
+PULSE = "#d6284b"
+SERIES = ("#2563c9", PULSE, "#0f8a6d", "#d98410", "#7a4fd0", "#1499b8", "#8a5a3c", "#c74fa8")
+
+_WIDE_IN, _HALF_IN, _PHONE_IN = 10.4, 4.9, 3.7
+_DPI = 170
+
+
+def render_page(template: str, *, title: str, **context: Any) -> str:
+    """Fill a template, named by its path within the package. Whatever it prints is escaped.
+
+    A template extends `report/templates/base.html` and fills its `content` block.
+    """
+    return _environment().get_template(template).render(title=title, version=__version__, **context)
+
+
+def embed(
+    draw: Callable[[Figure], object], *, alt: str, wide: bool = False, height_in: float = 3.0
+) -> Markup:
+    """Call `draw` on an empty figure, style its axes, and return it as HTML that needs no other file.
+
+    Args:
+        draw: Adds axes to the figure. A wide figure is drawn twice, the second time for phones.
+        alt: What the figure shows, for readers who cannot see it.
+        wide: Whether it spans the page, rather than one of two columns.
+        height_in: Its height in inches.
+    """
+    if not wide:
+        return Markup('<img src="{}" alt="{}">').format(_png(draw, _HALF_IN, height_in), alt)
+    return Markup(
+        '<picture><source media="(max-width: 640px)" srcset="{}"><img src="{}" alt="{}"></picture>'
+    ).format(_png(draw, _PHONE_IN, height_in), _png(draw, _WIDE_IN, height_in), alt)
+
+
+def _png(draw: Callable[[Figure], object], width_in: float, height_in: float) -> str:
+    figure = Figure(figsize=(width_in, height_in), layout="constrained")
+    draw(figure)
+    for axes in figure.axes:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.spines[:].set_color(RULE)
+        axes.tick_params(color=RULE, labelcolor=MUTED, labelsize=8.5, which="both")
+        for label in (axes.xaxis.label, axes.yaxis.label):
+            label.set(color=MUTED, fontsize=9)
+        legend = axes.get_legend()
+        # Labels may be a user's words, in which a dollar sign is not mathematics.
+        for text in (axes.title, *axes.texts, *(legend.get_texts() if legend else ())):
+            text.set_parse_math(False)
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=_DPI, facecolor="white", metadata={"Software": None})
+    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+def _number(value: float | None, digits: int = 1) -> str:
+    return "\N{EN DASH}" if value is None or value != value else f"{value:.{digits}f}"
+
+
+@cache
+def _environment() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parents[1]),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["number"] = _number
+    return environment
