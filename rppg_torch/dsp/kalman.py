@@ -1,8 +1,9 @@
 """The three-state Kalman filter of Jiang et al., in a batched and a sample-by-sample form.
 
 The state is `[x[k], x[k-1], x[k-2]]`, and it moves by linear extrapolation (eq. 7). The measurement is
-`H = [0, 1 + alpha, -alpha]` (eq. 18). With `alpha = 1` the filter only smooths. With a smaller `alpha`
-it takes the measurement to be late, and so overshoots, which amplifies rates near 60 a minute.
+`H = [1 + alpha, 0, 1 - alpha] / 2`. It predicts what eq. 18 does, `(1 + alpha) x[k-1] - alpha x[k-2]`, and
+is the paper's `[1, 0, 0]` and `[0, 0, 1]` at the two ends. With `alpha = 1` the filter only smooths. With
+less it takes the measurement to be late, and so overshoots, which amplifies rates near 60 a minute.
 """
 
 from collections.abc import Iterator
@@ -67,4 +68,4 @@ def kalman_gains(*, alpha: float, process_noise: float) -> Iterator[np.ndarray]:
 
 
 def _measurement(alpha: float) -> np.ndarray:
-    return np.array([0.0, 1 + alpha, -alpha])
+    return np.array([1 + alpha, 0.0, 1 - alpha]) / 2

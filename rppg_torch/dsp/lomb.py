@@ -26,8 +26,8 @@ def lomb_periodogram(
     x = torch.where(counted > 0, x, 0.0)
     count = counted.sum(-1, keepdim=True).clamp(min=1)
     x = (x - x.sum(-1, keepdim=True) / count) * counted
-    turn = (2 * math.pi * (time_s - time_s[..., :1])).to(x)[..., None]
-    parts = frequency_hz.to(x).split(max(1, _MOST_ANGLES // time_s.numel()))
+    turn = (2 * math.pi * (time_s - time_s[..., :1])).to(x)[..., None, :]
+    parts = frequency_hz.to(x)[:, None].split(max(1, _MOST_ANGLES // time_s.numel()))
     return torch.cat([_fitted_energy(x, counted, count, turn * part) for part in parts], -1) / 2
 
 
@@ -35,7 +35,7 @@ def _fitted_energy(x: Tensor, counted: Tensor, count: Tensor, angle: Tensor) -> 
     """Solve the normal equations of `a cos + b sin`. The ridge covers frequencies where a term vanishes."""
     cos, sin = angle.cos(), angle.sin()
     pairs = ((x, cos), (x, sin), (counted, cos * cos), (counted, cos * sin))
-    xc, xs, cc, cs = ((row[..., None, :] @ basis)[..., 0, :] for row, basis in pairs)
+    xc, xs, cc, cs = ((row[..., None, :] @ basis.mT)[..., 0, :] for row, basis in pairs)
     ridge = 16 * torch.finfo(x.dtype).eps * count
     cc, ss = cc + ridge, count - cc + ridge
     return (ss * xc**2 - 2 * cs * xc * xs + cc * xs**2) / (cc * ss - cs**2)

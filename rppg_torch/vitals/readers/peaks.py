@@ -18,7 +18,8 @@ from rppg_torch.vitals.readers._base import Reader, cut_windows, unless_flat
 class Peaks(Reader):
     """Band-pass the pulse, find its peaks between samples, and invert their mean interval in each window.
 
-    An interval longer than the band allows spans a gap or a missed beat, and is left out.
+    Each swing above zero holds at most one beat. An interval longer than the band allows spans a gap or a
+    missed beat, and is left out.
 
     Args:
         band_bpm: The rates that are searched.
@@ -54,7 +55,8 @@ class Peaks(Reader):
         shortest, longest = max(2, math.floor(fps / self.band_hz[1])), fps / (BAND_MARGIN * self.band_hz[0])
         reach = math.ceil(longest)
         power = moving_sum(pad(filtered.detach().square(), (reach, reach)), 2 * reach + 1) / (2 * reach + 1)
-        is_beat = find_peaks(filtered, height=self.height * power.sqrt(), distance=shortest) & (pulse != 0)
+        is_beat = find_peaks(filtered, height=self.height * power.sqrt(), distance=shortest)
+        is_beat = is_beat & _tops_its_lobe(filtered.detach()) & (pulse != 0)
 
         index = torch.where(is_beat, torch.arange(n_samples, device=pulse.device), 2 * n_samples)
         index = index.sort().values[..., : n_samples // shortest + 2].contiguous()
@@ -124,6 +126,12 @@ class PeaksAr(_SmoothedPeaks):
         from scipy.signal import lfilter, unit_impulse
 
         return lfilter([1.0], [self.beats] + [-1.0] * (self.beats - 1), unit_impulse(length))
+
+
+def _tops_its_lobe(x: Tensor) -> Tensor:
+    """Whether each sample is the highest since `x` was last negative and until it is again."""
+    lobe = (x < 0).cumsum(-1)
+    return x == pad(x * 0, (0, 1)).scatter_reduce(-1, lobe, x, "amax").gather(-1, lobe)
 
 
 def _sum_between(x: Tensor, first: Tensor, stop: Tensor) -> Tensor:

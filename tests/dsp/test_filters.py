@@ -1,0 +1,75 @@
+import numpy as np
+import pytest
+import torch
+from scipy import signal
+
+from rppg_torch import UsageError
+from rppg_torch.dsp import band_pass, sosfiltfilt
+from rppg_torch.dsp.filters import CausalFir, convolve, fir_band_pass, keep_band
+from rppg_torch.dsp.resampling import resample
+
+
+def walk(*shape):
+    return 120 + np.random.default_rng(0).normal(0, 0.1, shape).cumsum(-1)
+
+
+@pytest.mark.parametrize("n_samples", [40, 301, 5000])
+@pytest.mark.parametrize(
+    "sos",
+    [
+        signal.butter(4, [0.6, 3.5], "band", fs=30, output="sos"),
+        signal.butter(3, 2, fs=30, output="sos"),
+        signal.butter(2, 0.5, "high", fs=120, output="sos"),
+        signal.tf2sos([0.25, 0.5, 0.25], [1]),
+    ],
+)
+def test_sosfiltfilt_equals_scipy(sos, n_samples, device):
+    x = walk(2, 3, n_samples)
+    expected = signal.sosfiltfilt(sos, x)
+    np.testing.assert_allclose(sosfiltfilt(torch.tensor(x, device=device), sos).cpu(), expected, atol=1e-8)
+    np.testing.assert_allclose(sosfiltfilt(torch.tensor(x).float(), sos), expected, atol=1e-4)
+
+
+def test_band_pass_has_the_right_gradient():
+    x = torch.tensor(walk(2, 30), requires_grad=True)
+    assert torch.autograd.gradcheck(lambda x: band_pass(x, 10.0, (0.7, 3.0)), x)
+
+
+def test_a_band_that_reaches_nyquist_is_a_high_pass():
+    x = walk(200)
+    expected = signal.sosfiltfilt(signal.butter(4, 0.5, "high", fs=10, output="sos"), x)
+    np.testing.assert_allclose(band_pass(torch.tensor(x), 10.0, (0.5, 5.0)), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("band_hz", [(0, 3), (3, 1), (6, 8)])
+def test_an_impossible_band_is_refused(band_hz):
+    with pytest.raises(UsageError, match="pass band"):
+        band_pass(torch.zeros(50), 10.0, band_hz)
+
+
+@pytest.mark.parametrize(("rate_bpm", "least", "most"), [(15, 0, 0.01), (42, 0.8, 1), (200, 0.8, 1)])
+def test_keep_band_passes_the_ends_of_the_band(rate_bpm, least, most):
+    tone = torch.sin(2 * torch.pi * rate_bpm / 60 * torch.arange(1800) / 30)
+    assert least <= keep_band(tone, 30.0, (40, 220))[300:-300].abs().max() <= most
+
+
+def test_both_forms_of_the_fir_equal_scipy():
+    x, taps = walk(100), fir_band_pass(15.0, (0.66, 2.66), 30)
+    causal, expected = CausalFir(taps), signal.lfilter(taps, 1, x)
+    np.testing.assert_allclose([causal.step(sample) for sample in x], expected, atol=1e-10)
+    np.testing.assert_allclose(convolve(torch.tensor(x), torch.tensor(taps)), expected, atol=1e-10)
+
+
+@pytest.mark.parametrize(("fps", "new_fps"), [(29.97, 15), (120, 15), (10, 15), (15, 60)])
+def test_resampling_keeps_a_tone(fps, new_fps):
+    def tone(n_samples, fps, start_s=0.0):
+        return torch.sin(2 * torch.pi * 1.3 * (start_s + torch.arange(n_samples) / fps))
+
+    moved = resample(tone(round(10 * fps), fps), fps, new_fps, start_s=0.1)
+    inner = slice(new_fps, -new_fps)
+    torch.testing.assert_close(moved[inner], tone(len(moved), new_fps, 0.1)[inner], atol=0.02, rtol=0)
+
+
+def test_resampling_does_not_alias():
+    flicker = torch.sin(2 * torch.pi * 14 * torch.arange(600) / 60)  # would land on 1 Hz
+    assert resample(flicker, 60, 15)[15:-15].abs().max() < 0.01
