@@ -1,0 +1,154 @@
+"""Read a text table of colour means as `Traces`."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from rppg_torch._files import PathLike
+from rppg_torch.errors import InputError, UsageError
+from rppg_torch.inputs.cells import is_value
+from rppg_torch.inputs.clock import Clock
+from rppg_torch.inputs.limits import MAX_FPS
+from rppg_torch.inputs.tables import Table, read_table
+from rppg_torch.inputs.timestamps import column_seconds, find_time_column, is_row_number, read_timestamps
+from rppg_torch.traces import Traces
+
+_CHANNELS = {"r": 0, "red": 0, "g": 1, "green": 1, "b": 2, "blue": 2}
+_GREY = ("grey", "gray", "intensity", "luma", "brightness", "nir", "ir")
+_FILLERS = {"mean", "avg", "average", "channel", "value", "raw"}
+_NOT_MEANS = {"std", "sd", "stdev", "var", "variance", "min", "max"}
+_FULL_SCALES = (255, 1023, 4095, 65535)
+
+
+def read_colour_table(
+    path: PathLike, *, fps: float | None = None, timestamps: PathLike | np.ndarray | None = None
+) -> Traces:
+    """Read one row a frame: red, green and blue means of one or more regions, or a single grey mean.
+
+    A row with a missing value, or with nothing but zeros, is a sample that is not valid.
+
+    Args:
+        path: The table.
+        fps: Rows a second. It replaces the table's own times.
+        timestamps: A file of times or an array of seconds, one for each row. It replaces both.
+    """
+    table = read_table(path)
+    warnings: list[str] = []
+    named = _named_regions(table)
+    time_column = find_time_column(table, ignoring=[column for region in named for column in region])
+    regions = named or [_by_position(table, time_column, warnings)]
+    colour = _scaled(table, regions, warnings)
+    time_s = _row_times(table, time_column, fps, timestamps, warnings)
+    timed = np.isfinite(time_s)
+    clock = Clock.fit(time_s[timed] - time_s[timed][0])
+    traces = Traces.from_colour(clock.resample(colour[..., timed]).astype(np.float32), fps=clock.fps)
+    return replace(traces, time_s=torch.from_numpy(clock.time_s), warnings=tuple(warnings))
+
+
+def _named_regions(table: Table) -> list[list[int]]:
+    """Each region's columns, by the header. Words beside the channel's name tell the regions apart."""
+    found: dict[tuple[str, ...], dict[int, int]] = {}
+    for column, name in enumerate(table.names):
+        channels = [word for word in name if word in _CHANNELS]
+        if channels and not _NOT_MEANS.intersection(name):
+            channel = max(reversed(channels), key=len)  # in `r_cheek_green`, the r is a side
+            rest = list(name)
+            rest.remove(channel)
+            region = found.setdefault(tuple(word for word in rest if word not in _FILLERS), {})
+            if (twin := region.setdefault(_CHANNELS[channel], column)) != column:
+                raise InputError(
+                    f"{table.path}: {table.label(twin)} and {table.label(column)} are the same channel. "
+                    "Remove one, or name their regions, as in `forehead_green`."
+                )
+    regions = [found[()]] if len(found.get((), ())) == 3 else list(found.values())
+    if complete := [[region[0], region[1], region[2]] for region in regions if len(region) == 3]:
+        return complete
+    if partial := next((region for region in regions if len(region) == 2), None):
+        absent = next(name for index, name in enumerate(("red", "green", "blue")) if index not in partial)
+        raise InputError(f"{table.path} has no {absent} column. Give red, green and blue, or only one.")
+    if green := [[region[1]] for region in regions if 1 in region]:
+        return green
+    grey = table.find(*_GREY)
+    return [] if grey is None else [[grey]]
+
+
+def _by_position(table: Table, time_column: int | None, warnings: list[str]) -> list[int]:
+    columns = [
+        column
+        for column in range(table.n_columns)
+        if column != time_column
+        and any(map(is_value, table.cells[:, column]))
+        and not is_row_number(table, column)
+    ]
+    if len(columns) not in (1, 3):
+        raise InputError(
+            f"{table.path} has {len(columns)} columns that could be colours. Name them in a header, "
+            "as `time,red,green,blue` or `time,grey`; with decimal commas, separate columns by semicolons."
+        )
+    if table.header and len(columns) == 3:
+        warnings.append(f"Took {', '.join(map(table.label, columns))} as red, green and blue.")
+    return columns
+
+
+def _scaled(table: Table, regions: list[list[int]], warnings: list[str]) -> np.ndarray:
+    """`(region, channel, row)` from 0 to 255, NaN where not valid."""
+    colour = np.array([[_channel(table, column) for column in region] for region in regions])
+    top = np.nanmax(colour)
+    if top <= 2:  # from 0 to 1, or divided by its own mean
+        colour *= 255 / max(top, 1)
+    elif top > 256:
+        full = next((scale for scale in _FULL_SCALES if top <= scale), top)
+        colour *= 255 / full
+        warnings.append(f"The table's values reach {top:.6g}; took {full:.6g} as full brightness.")
+    seen = np.isfinite(colour).all(1, keepdims=True) & (colour > 0).any(1, keepdims=True)
+    if unseen := np.flatnonzero(~seen.any((0, 1))).tolist():
+        warnings.append(
+            f"{len(unseen)} of {len(table.cells)} rows have missing or all-zero colours and were not used, "
+            f"the first on line {table.lines[unseen[0], 0]}."
+        )
+    return np.where(seen, colour, np.nan)
+
+
+def _channel(table: Table, column: int) -> np.ndarray:
+    values = table.numbers(column)
+    if np.isnan(values).all():
+        raise InputError(f"{table.path}: {table.label(column)} holds no values.")
+    if (values < 0).any():
+        fix = "is negative. Give plain colour means, not filtered ones, and leave missing values empty"
+        raise table.error(int((values < 0).argmax()), column, fix)
+    return values
+
+
+def _row_times(
+    table: Table,
+    column: int | None,
+    fps: float | None,
+    timestamps: PathLike | np.ndarray | None,
+    warnings: list[str],
+) -> np.ndarray:
+    n_rows = len(table.cells)
+    if timestamps is not None:
+        time_s = (
+            timestamps.astype(float) if isinstance(timestamps, np.ndarray) else read_timestamps(timestamps)
+        )
+        if time_s.shape != (n_rows,) or not np.isfinite(time_s).all():
+            raise InputError(f"{table.path} has {n_rows} rows, so it needs as many times; got {time_s.size}.")
+        return time_s
+    if fps is not None:
+        if not 0 < fps <= MAX_FPS:
+            raise UsageError(f"fps must be above 0 and at most {MAX_FPS}; got {fps}.")
+        if table.empty_lines:
+            warnings.append(
+                f"Skipped line {table.empty_lines[0]}, which is empty. For a lost frame, write NaN."
+            )
+        return np.arange(n_rows) / fps
+    if column is None:
+        raise InputError(f"{table.path} has no column of times. Give its frame rate with --fps.")
+    time_s = column_seconds(table, column)
+    if untimed := np.flatnonzero(np.isnan(time_s)).tolist():
+        line = table.lines[untimed[0], column]
+        warnings.append(
+            f"{len(untimed)} of {n_rows} rows have no time and were not used, the first on line {line}."
+        )
+    return time_s
