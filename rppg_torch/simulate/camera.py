@@ -24,7 +24,7 @@ def frames(scene: Scene) -> Iterator[tuple[np.ndarray, float]]:
     portrait = load_portrait(
         scene.portrait, face_px=max(face_px, 16), frame_px=max(scene.width, scene.height)
     )
-    skin = model_skin(portrait, melanin=scene.melanin)
+    skin = model_skin(portrait, melanin=scene.melanin, pulse_colour=scene.pulse_colour)
     known = truth(scene)
     changes = disturbances(scene, known)
     poses = _poses(scene, portrait, changes, face_px)

@@ -46,7 +46,7 @@ def write_dataset(
     Args:
         folder: Where to write. The manifest comes last, so it never lists a missing file.
         scene: What the recordings share. Subjects' rates are spread from 0.8 to 1.4 times its rate, and
-            their breathing and waveforms differ too.
+            their breathing, waveform and pulse colour differ too.
         subjects: How many people.
         conditions: Names in `CONDITIONS`, or your own names with the `Scene` settings that each changes.
         melanin: Skin tones, which subjects take in turn.
@@ -97,9 +97,9 @@ def _people(
     random = generator(scene, "subjects")
     paces = 0.8 + 0.6 * (random.permutation(count) + random.random(count)) / count
 
-    def scaled(name: str, factor: float) -> dict[str, Any]:
+    def scaled(name: str, factor: float | np.ndarray) -> dict[str, Any]:
         value = getattr(scene, name)
-        return {} if value is None else {name: float(np.clip(value * factor, *LIMITS[name]))}
+        return {} if value is None else {name: np.multiply(value, factor).clip(*LIMITS[name]).tolist()}
 
     return [
         replace(
@@ -107,6 +107,7 @@ def _people(
             seed=int(random.integers(2**62)),
             melanin=melanin[index % len(melanin)],
             portrait=portraits[index % len(portraits)] if portraits else scene.portrait,
+            **scaled("pulse_colour", random.uniform(0.85, 1.15, 3)),
             **scaled("rate_bpm", pace),
             **scaled("end_rate_bpm", pace),
             **scaled("breathing_per_min", random.uniform(0.75, 1.25)),

@@ -32,6 +32,7 @@ class Scene:
         rate_bpm: The pulse rate at the start.
         end_rate_bpm: The rate at the end, reached by a linear ramp. By default there is none.
         pulse_amplitude: Peak-to-peak change in green on the best-perfused skin. 0 gives no pulse at all.
+        pulse_colour: The pulse's relative strength in red, green and blue.
         second_harmonic: Its amplitude relative to the fundamental.
         variability_ms: Standard deviation of the random part of the beat intervals.
         breathing_per_min: Breaths a minute.
@@ -78,6 +79,7 @@ class Scene:
     rate_bpm: float = 72.0
     end_rate_bpm: float | None = None
     pulse_amplitude: float = 0.007
+    pulse_colour: Colour = (0.43, 1.0, 0.69)
     second_harmonic: float = 0.35
     variability_ms: float = 12.0
     breathing_per_min: float = 15.0
@@ -134,6 +136,7 @@ LIMITS: dict[str, tuple[float, float]] = {
     "rate_bpm": (20, 300),
     "end_rate_bpm": (20, 300),
     "pulse_amplitude": (0, 0.2),
+    "pulse_colour": (0, 2),
     "second_harmonic": (0, 3),
     "variability_ms": (0, 200),
     "breathing_per_min": (3, 60),

@@ -1,7 +1,4 @@
-"""How skin reflects light: a neutral sheen from its surface, and coloured light from the blood beneath.
-
-This is the dichromatic model of Wang et al., "Algorithmic principles of remote PPG", IEEE TBME 2017.
-"""
+"""How skin reflects light: a neutral sheen from its surface, and coloured light from the blood beneath."""
 
 from dataclasses import dataclass
 
@@ -9,9 +6,9 @@ import cv2
 import numpy as np
 
 from rppg_torch.simulate.portrait import Portrait
+from rppg_torch.simulate.scene import Colour
 
-_BLOOD = np.float32([0.43, 1.0, 0.69])  # relative pulse in red, green and blue under white light
-_MELANIN = np.float32([1.4, 1.95, 2.6])  # optical depth of the darkest epidermis, in and out again
+_MELANIN = np.array([1.4, 1.95, 2.6])  # optical depth of the darkest epidermis, in and out again
 _SURFACE = 0.1  # share of the portrait's brightness that never entered the skin
 _HEADROOM = 0.85  # portraits are exposed close to white, where the pulse would clip
 
@@ -37,7 +34,7 @@ class Skin:
     jaw: np.ndarray
 
 
-def model_skin(portrait: Portrait, *, melanin: float) -> Skin:
+def model_skin(portrait: Portrait, *, melanin: float, pulse_colour: Colour) -> Skin:
     column, row = portrait.centre
     size = portrait.face_px
     box = (
@@ -62,7 +59,7 @@ def model_skin(portrait: Portrait, *, melanin: float) -> Skin:
     return Skin(
         picture=picture,
         box=box,
-        blood=(-body * perfusion * _BLOOD / (1 - _SURFACE)).astype(np.float32),
+        blood=(-body * perfusion * np.array(pulse_colour) / (1 - _SURFACE)).astype(np.float32),
         shading=(mask * picture[box] * (x[..., None] + 0.2)).astype(np.float32),
         highlights=(mask * brightness * (0.2 + shiny[..., None]) * np.ones(3)).astype(np.float32),
         jaw=(below_lips * _spot(x, y, 0, portrait.mouth + 0.15, 0.35, 0.4)).astype(np.float32),
