@@ -72,13 +72,17 @@ def keep_band(x: Tensor, fps: float, band_bpm: tuple[float, float]) -> Tensor:
 
 
 def fir_band_pass(fps: float, band_hz: tuple[float, float], n_taps: int) -> np.ndarray:
-    """The taps of a linear-phase band-pass with a rectangular window. It lags `(n_taps - 1) / 2` samples."""
+    """The taps of a linear-phase band-pass with a rectangular window. It lags `(n_taps - 1) / 2` samples.
+
+    The taps are shifted to sum to zero, since a short filter would otherwise let drift through.
+    """
     from scipy.signal import firwin
 
     edges = _edges(band_hz, fps)
     if len(edges) < 2:
         raise UsageError(f"A pass band up to {band_hz[1]:g} Hz needs more than {2 * band_hz[1]:g} fps.")
-    return firwin(n_taps, edges, window="boxcar", pass_zero=False, fs=fps)
+    taps = firwin(n_taps, edges, window="boxcar", pass_zero=False, fs=fps)
+    return taps - taps.mean()
 
 
 class CausalFir:

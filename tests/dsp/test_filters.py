@@ -60,6 +60,12 @@ def test_both_forms_of_the_fir_equal_scipy():
     np.testing.assert_allclose(convolve(torch.tensor(x), torch.tensor(taps)), expected, atol=1e-10)
 
 
+def test_the_fir_passes_its_band_and_no_drift():
+    _, response = signal.freqz(fir_band_pass(15.0, (0.66, 2.66), 30), worN=[0, 1.2, 2, 5], fs=15)
+    assert abs(response[0]) < 1e-12
+    np.testing.assert_allclose(abs(response), [0, 1, 1, 0], atol=0.3)  # a rectangular window ripples
+
+
 @pytest.mark.parametrize(("fps", "new_fps"), [(29.97, 15), (120, 15), (10, 15), (15, 60)])
 def test_resampling_keeps_a_tone(fps, new_fps):
     def tone(n_samples, fps, start_s=0.0):
