@@ -78,7 +78,10 @@ def extract_faces(
     if n_others := recorder.n_left_out():
         others = "1 more face was" if n_others == 1 else f"{n_others} more faces were"
         warnings.append(f"{others} seen and left out. Use --faces {faces + n_others} to measure all.")
-    found = [replace(face, warnings=tuple(warnings)) for face in recorder.traces()]
+    found = recorder.traces()
+    if found and not found[0].valid.any():
+        warnings.append(f"The {regions} front end found no usable region. Try --regions grid.")
+    found = [replace(face, warnings=tuple(warnings)) for face in found]
     return Extraction(found, found[0].duration_s if found else duration_s, warnings)
 
 

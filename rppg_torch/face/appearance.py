@@ -23,19 +23,25 @@ class Appearance:
     @classmethod
     def of(cls, frame: Frame, pose: Pose) -> "Appearance":
         colour = frame.colour(Patch(_INNER_FACE, *_SIZE).lattice(pose))
-        log = np.log(np.maximum(colour.mean(2), 0) + 4)
-        texture = cv2.GaussianBlur(log, (0, 0), 0.6) - cv2.GaussianBlur(log, (0, 0), 3.0)
+        texture = detail(np.log(np.maximum(colour.mean(2), 0) + 4))
         mean = np.maximum(colour.mean((0, 1)), 1e-3)
         return cls(texture, mean / mean.sum())
-
-    def correlation(self, other: "Appearance", *, slack: int = 0) -> float:
-        """From -1 to 1, at the best shift of up to `slack` pixels; 0 when either is featureless."""
-        if min(self.texture.std(), other.texture.std()) < 1e-4:
-            return 0.0
-        inner = other.texture[slack : _SIZE[1] - slack, slack : _SIZE[0] - slack]
-        return float(cv2.matchTemplate(self.texture, inner, cv2.TM_CCOEFF_NORMED).max())
 
     def likeness(self, other: "Appearance") -> float:
         """Up to 1 for one person: the correlation, less a penalty for another colour of skin."""
         tint = float(np.abs(self.chromaticity - other.chromaticity).sum())
-        return self.correlation(other, slack=_SLACK) - tint
+        return correlate(self.texture, other.texture, slack=_SLACK) - tint
+
+
+def detail(image: np.ndarray) -> np.ndarray:
+    """The features of a small picture of a face, without its noise or its shading."""
+    image = image.astype(np.float32)
+    return cv2.GaussianBlur(image, (0, 0), 0.6) - cv2.GaussianBlur(image, (0, 0), 3.0)
+
+
+def correlate(first: np.ndarray, second: np.ndarray, *, slack: int = 0) -> float:
+    """From -1 to 1, at the best shift of up to `slack` pixels; 0 when either picture is featureless."""
+    if min(first.std(), second.std()) < 1e-4:
+        return 0.0
+    inner = second[slack : second.shape[0] - slack, slack : second.shape[1] - slack]
+    return float(cv2.matchTemplate(first, inner, cv2.TM_CCOEFF_NORMED).max())

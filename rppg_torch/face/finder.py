@@ -2,6 +2,7 @@
 
 import cmath
 import math
+from collections.abc import Sequence
 
 import cv2
 import numpy as np
@@ -12,11 +13,11 @@ from rppg_torch.face.cascade import detect_cascade
 from rppg_torch.face.detection import Detection, Detector
 from rppg_torch.face.mtcnn import detect_mtcnn
 from rppg_torch.face.pose import Box, Patch, Pose
-from rppg_torch.inputs.frame import Frame
+from rppg_torch.inputs.frame import Frame, Lattice
 
 DETECTORS: dict[str, Detector] = {"mtcnn": detect_mtcnn, "cascade": detect_cascade}
 
-_SEARCH_FACE_PX = 32  # a search scales the smallest face that it wants down to this
+_SEARCH_FACE_PX = 24  # a search scales the smallest face that it wants down to this
 _NEAR_FACE_PX = 60
 _NEAR = Box(-1.1, -1.1, 2.2, 2.2)
 _MAX_GAIN = 12.0
@@ -31,39 +32,67 @@ class Finder:
             detector = DETECTORS[detector]
         self._detector = detector
 
-    def search(self, frame: Frame, min_face_px: float, *, roll: float = 0.0) -> list[Pose]:
-        """Faces anywhere in the frame that are rolled by about `roll` radians, largest first."""
+    def search(
+        self,
+        frame: Frame,
+        min_face_px: float,
+        *,
+        roll: float = 0.0,
+        margin: float = 0.0,
+        mirror: bool = False,
+    ) -> list[Pose]:
+        """Faces anywhere in the frame, largest first.
+
+        Args:
+            frame: The frame.
+            min_face_px: The width of the smallest face that must be found.
+            roll: Look for faces that are rolled by about this many radians.
+            margin: Look this many pixels past the frame's edges, for faces that they cut.
+            mirror: Fill that margin with the frame's mirror image, which completes half a face.
+        """
         step = max(min_face_px / _SEARCH_FACE_PX, 1.0)
         view = Pose(complex(frame.width, frame.height) / 2, cmath.rect(step, roll))
-        turned = Box.around(view.to_face(Box(0, 0, frame.width, frame.height).corners()))
-        patch = Patch(turned, math.ceil(turned.width), math.ceil(turned.height))
-        return sorted(self._detect(frame, patch, view, min_face_px / step), key=lambda pose: -pose.width)
+        area = Box(-margin, -margin, frame.width + 2 * margin, frame.height + 2 * margin)
+        x, y, width, height = Box.around(view.to_face(area.corners()))
+        n_columns, n_rows = max(int(width), 1), max(int(height), 1)
+        patch = Patch(Box(x, y, n_columns, n_rows), n_columns, n_rows)
+        found = self._detect(frame, patch.lattice(view), min_face_px / step, mirror)
+        return sorted(found, key=lambda pose: -pose.width)
 
     def near(self, frame: Frame, pose: Pose) -> Pose | None:
         """The face at about `pose`, if there is one. Seen upright, its landmarks are at their best."""
         side = round(_NEAR.width * _NEAR_FACE_PX)
-        found = self._detect(frame, Patch(_NEAR, side, side), pose, 0.8 * _NEAR_FACE_PX)
-        return min(filter(pose.overlaps, found), key=pose.distance, default=None)
+        lattice = Patch(_NEAR, side, side).lattice(pose)
+        for mirror in (False, True) if _inset(frame, pose) < 0.3 else (False,):
+            found = self._detect(frame, lattice, 0.8 * _NEAR_FACE_PX, mirror)
+            if nearest := min(filter(pose.overlaps, found), key=pose.distance, default=None):
+                return nearest
+        return None
 
-    def _detect(self, frame: Frame, patch: Patch, view: Pose, min_face_px: float) -> list[Pose]:
-        lattice = patch.lattice(view)
+    def _detect(self, frame: Frame, lattice: Lattice, min_face_px: float, mirror: bool) -> list[Pose]:
         colour = frame.colour(lattice)
+        if not mirror and (coverage := frame.coverage(lattice)) is not None:
+            colour[coverage < 0.5] = colour[::8, ::8].mean((0, 1))
         # Brighten a dim picture, since detectors are trained on well-exposed ones.
-        gain = float(np.clip(220 / max(np.percentile(colour[::4, ::4], 98), 1.0), 1.0, _MAX_GAIN))
+        gain = float(np.clip(220 / max(np.percentile(colour[::8, ::8], 98), 1.0), 1.0, _MAX_GAIN))
         rgb = cv2.convertScaleAbs(colour, alpha=gain)
         rgb = cv2.cvtColor(rgb, cv2.COLOR_GRAY2RGB) if colour.shape[2] == 1 else rgb
-        found = self._detector(rgb, min_face_px)
-        poses = [_checked(detection).pose for detection in found]
-        return [
-            Pose(lattice.to_frame(pose.centre.real, pose.centre.imag), pose.axis * lattice.across)
-            for pose in poses
-            if cmath.isfinite(pose.centre) and 1 < pose.width < math.inf
-        ]
+        in_patch = (found.pose for found in _checked(self._detector(rgb, min_face_px)))
+        poses = (Pose(lattice.to_frame(z.real, z.imag), axis * lattice.across) for z, axis in in_patch)
+        return [pose for pose in poses if 1 < pose.width < math.inf and _inset(frame, pose) > -0.15]
 
 
-def _checked(found: object) -> Detection:
-    if not isinstance(found, Detection) or len(found.box) != 4:
-        raise UsageError(f"A detector must return a list of face.Detection; got {found!r:.60} in it.")
-    if found.landmarks is not None and np.shape(found.landmarks) != (5, 2):
-        raise UsageError(f"A detection's landmarks must be (5, 2); got {np.shape(found.landmarks)}.")
+def _inset(frame: Frame, pose: Pose) -> float:
+    """How far inside the frame the middle of a face is, in face widths."""
+    x, y = pose.centre.real, pose.centre.imag
+    return min(x, y, frame.width - x, frame.height - y) / pose.width
+
+
+def _checked(found: object) -> Sequence[Detection]:
+    """Check what a user's detector returned."""
+    if not isinstance(found, Sequence) or not all(isinstance(face, Detection) for face in found):
+        raise UsageError(f"A detector must return a list of face.Detection; got {found!r:.60}.")
+    for face in found:
+        if len(face.box) != 4 or (face.landmarks is not None and np.shape(face.landmarks) != (5, 2)):
+            raise UsageError("A Detection needs a box of four numbers, and any landmarks as (5, 2).")
     return found

@@ -6,7 +6,7 @@ import math
 import cv2
 import numpy as np
 
-from rppg_torch.face.appearance import Appearance
+from rppg_torch.face.appearance import Appearance, correlate, detail
 from rppg_torch.face.finder import Finder
 from rppg_torch.face.flow import find_corners, follow_corners, normalise
 from rppg_torch.face.pose import Box, Patch, Pose
@@ -17,10 +17,13 @@ _SIDE = 64
 _RIGID_PART = np.s_[7:54, 12:52]  # of the view: the face without its outline and its chin
 _N_CORNERS, _MIN_CORNERS = 24, 6
 _MAX_ERROR_PX = 0.5  # in the view, for both the forward-backward check and RANSAC
+_MAX_SMALL_SHIFT_PX = 1.5
+_STILL = Pose(0j, 1 + 0j)
+_CUT = 0.3  # a fall in the correlation between one view and the next
 
 _CHECK_EVERY_S = 0.5
 _UNCHANGED, _RECOGNISABLE = 0.8, 0.5  # correlations with the face as the detector last saw it
-_MAX_UNSEEN_S = 1.0
+_MAX_UNSURE_S = 1.0
 _MAX_OFFSET, _MAX_GLIDE = 0.06, 0.35  # face widths
 _GLIDE_S = 0.7
 
@@ -39,66 +42,67 @@ class KltTracker:
         self._patch = Patch(_VIEW, _SIDE, _SIDE)
         self._pose = pose
         self._lattice, self._view = self._look(frame)
-        self._corners = self._choose_corners()
+        self._corners = self._choose_corners(frame)
+        self._last_move: tuple[np.ndarray, np.ndarray, Pose] | None = None
         self._anchor = Appearance.of(frame, pose)
-        self._time_s = self._checked_s = self._seen_s = frame.time_s
+        self._time_s = self._checked_s = frame.time_s
+        self.sure_s = math.inf
         self._owed = self._gliding = (0j, 0j)  # a shift in face widths, and the log of a change of axis
 
     def follow(self, frame: Frame) -> Pose | None:
         """The pose in the next frame, or `None` when the face is lost."""
         lattice, view = self._look(frame)
-        step = self._step(view)
-        if step is not None:
-            self._pose = _moved(self._pose, self._lattice, step, lattice)
-        elif Appearance.of(frame, self._pose).correlation(self._anchor) < _RECOGNISABLE:
-            return None
+        step = self._step(view, levels=0, min_share=0.7)
+        if step is None or _shift_px(step) > _MAX_SMALL_SHIFT_PX:  # only a large motion pays for a pyramid
+            step = self._step(view, levels=2, min_share=0.35) or _STILL
+            if self._last_move and _continuity(*self._last_move) - _continuity(self._view, view, step) > _CUT:
+                return None
+        self._last_move = (self._view, view, step)
+        self._pose = _moved(self._pose, self._lattice, step, lattice)
         self._lattice, self._view = lattice, view
         self._glide(frame.time_s - self._time_s)
         self._time_s = frame.time_s
-        if step is None or frame.time_s - self._checked_s >= _CHECK_EVERY_S:
-            return self._pose if self._check(frame) else None
-        return self._pose
+        is_due = frame.time_s - self._checked_s >= _CHECK_EVERY_S
+        return None if is_due and not self._check(frame) else self._pose
 
     def _look(self, frame: Frame) -> tuple[Lattice, np.ndarray]:
         lattice = self._patch.lattice(self._pose)
         return lattice, normalise(frame.brightness(lattice))
 
-    def _choose_corners(self) -> np.ndarray:
+    def _choose_corners(self, frame: Frame) -> np.ndarray:
         mask = np.zeros_like(self._view)
         mask[_RIGID_PART] = 1
+        if (coverage := frame.coverage(self._lattice)) is not None:
+            mask &= cv2.erode((coverage == 1).astype(np.uint8), np.ones((9, 9), np.uint8))
         return find_corners(self._view, _N_CORNERS, 5, mask)
 
-    def _step(self, view: np.ndarray) -> Pose | None:
-        """The motion from the last view to this one. Only a large motion pays for a pyramid."""
-        for levels, min_share, max_shift_px in ((0, 0.7, 1.5), (2, 0.35, math.inf)):
-            moved, good = follow_corners(
-                self._view, view, self._corners, levels=levels, max_error=_MAX_ERROR_PX
-            )
-            before, after = _consensus(self._corners[good], moved[good])
-            if len(before) >= max(_MIN_CORNERS, min_share * len(self._corners)):
-                step = Pose.fit(before, after)
-                if abs(step.to_frame(before[0]) - before[0]) < max_shift_px and 0.7 < step.width < 1.4:
-                    return step
-        return None
+    def _step(self, view: np.ndarray, *, levels: int, min_share: float) -> Pose | None:
+        """The motion from the last view to this one, if enough of the corners agree on it."""
+        moved, good = follow_corners(self._view, view, self._corners, levels=levels, max_error=_MAX_ERROR_PX)
+        before, after = _consensus(self._corners[good], moved[good])
+        if len(before) < max(_MIN_CORNERS, min_share * len(self._corners)):
+            return None
+        step = Pose.fit(before, after)
+        return step if 0.7 < step.width < 1.4 else None
 
     def _check(self, frame: Frame) -> bool:
         """Whether the face is still there. Plans a glide if the tracker has drifted from it."""
-        self._checked_s = frame.time_s
+        last_check_s, self._checked_s = self._checked_s, frame.time_s
         appearance = Appearance.of(frame, self._pose)
-        correlation = appearance.correlation(self._anchor)
+        correlation = correlate(appearance.texture, self._anchor.texture)
         if correlation < _UNCHANGED or len(self._corners) < _MIN_CORNERS:
-            self._corners = self._choose_corners()
-        if correlation < _UNCHANGED and (found := self._finder.near(frame, self._pose)):
-            offset = self._pose.distance(found)
-            if offset > _MAX_GLIDE or appearance.likeness(self._anchor) < 0:
-                return False
-            if offset > _MAX_OFFSET:
+            self._corners = self._choose_corners(frame)
+        found = self._finder.near(frame, self._pose) if correlation < _UNCHANGED else None
+        if found and self._pose.distance(found) > _MAX_GLIDE:
+            self.sure_s = min(self.sure_s, last_check_s)
+            return False
+        if found:
+            self._anchor = appearance
+            if self._pose.distance(found) > _MAX_OFFSET:
                 shift, turn = self._pose.to_face(found.centre), cmath.log(found.axis / self._pose.axis)
                 self._owed = (shift - self._gliding[0], turn - self._gliding[1])
-            self._anchor, correlation = appearance, 1.0
-        if correlation >= _RECOGNISABLE:
-            self._seen_s = frame.time_s
-        return frame.time_s - self._seen_s < _MAX_UNSEEN_S
+        self.sure_s = math.inf if found or correlation >= _RECOGNISABLE else min(self.sure_s, last_check_s)
+        return frame.time_s - self.sure_s < _MAX_UNSURE_S
 
     def _glide(self, elapsed_s: float) -> None:
         share = -math.expm1(-max(elapsed_s, 0.0) / _GLIDE_S)
@@ -116,6 +120,19 @@ def _consensus(before: np.ndarray, after: np.ndarray) -> tuple[np.ndarray, np.nd
         inliers = mask.ravel() > 0
     pairs = np.concatenate([before, after], 1, dtype=np.float64).view(np.complex128)[inliers]
     return pairs[:, 0], pairs[:, 1]
+
+
+def _shift_px(step: Pose) -> float:
+    middle = _SIDE / 2 * (1 + 1j)
+    return abs(step.to_frame(middle) - middle)
+
+
+def _continuity(before: np.ndarray, after: np.ndarray, step: Pose) -> float:
+    """How well `after` matches `before` moved by `step`. It drops at a cut to another face, or to none."""
+    shift, axis = step
+    affine = np.array([[axis.real, -axis.imag, shift.real], [axis.imag, axis.real, shift.imag]])
+    moved_back = cv2.warpAffine(after, affine, after.shape, None, cv2.WARP_INVERSE_MAP, cv2.BORDER_REPLICATE)
+    return correlate(detail(before[_RIGID_PART]), detail(moved_back[_RIGID_PART]), slack=1)
 
 
 def _moved(pose: Pose, before: Lattice, step: Pose, after: Lattice) -> Pose:

@@ -38,7 +38,9 @@ def _propose(rgb: np.ndarray, min_face_px: float) -> tuple[np.ndarray, np.ndarra
     full_size = np.array(rgb.shape[1::-1])
     scale, level = _CELL_PX / min_face_px, rgb
     while min(size := (full_size * scale).round().astype(int)) >= _CELL_PX:
-        level = cv2.resize(level, size.tolist(), interpolation=cv2.INTER_AREA)
+        level = cv2.resize(
+            level, size.tolist(), interpolation=cv2.INTER_AREA if level is rgb else cv2.INTER_LINEAR
+        )
         score, shifts = (output[0] for output in _run("pnet", level[None]))
         rows, columns = found = np.nonzero(score > _MIN_PROPOSAL)
         corner = 2 * np.stack([columns, rows], 1)

@@ -49,7 +49,7 @@ class Network(nn.Module):
             shifts of the box's edges, then the landmarks' five x and five y, all in box sizes.
         """
         x = (rgb.permute(0, 3, 1, 2) - 127.5) / 128
-        weights = iter(self.weights)
+        weights = self.parameters()
         for pool in self.pools:
             x = F.prelu(F.conv2d(x, next(weights), next(weights)), next(weights))
             x = F.max_pool2d(x, pool, 2, ceil_mode=True) if pool else x

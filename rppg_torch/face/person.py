@@ -1,6 +1,8 @@
 """Everything that is recorded of one person, and its assembly into `Traces`."""
 
+import math
 from collections import deque
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import cv2
@@ -18,12 +20,14 @@ from rppg_torch.traces import Traces
 _PICTURE_PX = 256
 _PICTURE_ZOOM = 1.35
 _PICTURE_AFTER_S = 1.0  # by then, a camera's exposure has settled
-_REMEMBER_EVERY_S = 1.0
-_N_LOOKS = 12
+_NOTE_EVERY_S = 1.0
+_N_FIRST_LOOKS, _N_LATEST_LOOKS = 3, 9
+_SAME_PERSON = 0.78  # above the likeness of any two of 17 people tried
 
 
 class Sample(NamedTuple):
     frame: int
+    time_s: float
     colour: np.ndarray
     pose: Pose
 
@@ -43,9 +47,9 @@ class Person:
         self.tracker: Tracker | None = None
         self.pose = pose
         self.samples: deque[Sample] = deque()
-        self.seen_s = self._first_s = self._remembered_s = frame.time_s
-        self._first_look = Appearance.of(frame, pose)
-        self._looks: deque[Appearance] = deque(maxlen=_N_LOOKS)
+        self.seen_s = self._first_s = frame.time_s
+        self._noted_s = -math.inf
+        self._looks: list[Appearance] = []
         self._portrait = _portrait(extent)
         self._picture = self._photograph(frame)
 
@@ -53,16 +57,45 @@ class Person:
         """Pool the regions of frame number `index`."""
         is_picture_due = self.seen_s < self._first_s + _PICTURE_AFTER_S <= frame.time_s
         self.pose, self.seen_s = pose, frame.time_s
-        self.samples.append(Sample(index, self.front_end.pool(frame, pose), pose))
+        self.samples.append(Sample(index, frame.time_s, self.front_end.pool(frame, pose), pose))
         if is_picture_due:
             self._picture = self._photograph(frame)
-        if frame.time_s - self._remembered_s >= _REMEMBER_EVERY_S:
-            self._remembered_s = frame.time_s
-            self._looks.append(Appearance.of(frame, pose))
 
-    def likeness(self, appearance: Appearance) -> float:
-        """How well a face matches the best of this person's remembered looks."""
-        return max(appearance.likeness(look) for look in (self._first_look, *self._looks))
+    def leave(self) -> None:
+        """Stop following, and take back what was pooled after the tracker was last sure of the face."""
+        while self.tracker and self.samples and self.samples[-1].time_s > self.tracker.sure_s:
+            self.samples.pop()
+        self.tracker = None
+
+    def note_look(self, frame: Frame) -> bool:
+        """Remember how the face looks, if that is due. The first few looks and the latest few are kept."""
+        if frame.time_s - self._noted_s < _NOTE_EVERY_S or (
+            self.tracker and self.tracker.sure_s < frame.time_s
+        ):
+            return False
+        self._noted_s = frame.time_s
+        self._looks.append(Appearance.of(frame, self.pose))
+        del self._looks[_N_FIRST_LOOKS:-_N_LATEST_LOOKS]
+        return True
+
+    def recognise(self, absent: Sequence["Person"]) -> "Person | None":
+        """Who the latest look shows this to be, of those who left before this person came."""
+        likeness = {
+            other: max(map(self._looks[-1].likeness, other._looks))
+            for other in absent
+            if other.seen_s < self._first_s
+        }
+        best = max(likeness, key=likeness.__getitem__, default=None)
+        return best if best and likeness[best] > _SAME_PERSON else None
+
+    def absorb(self, earlier: "Person") -> None:
+        """Take over the record of an earlier visit."""
+        if earlier.samples and earlier.samples[-1].frame + 1 == self.samples[0].frame:
+            earlier.samples.pop()  # the pose has jumped, which must leave a gap and not a step
+        earlier.samples.extend(self.samples)
+        self.samples, self._looks = earlier.samples, earlier._looks + self._looks
+        self._first_s, self._picture = earlier._first_s, earlier._picture
+        self.front_end.absorb(earlier.front_end)
 
     def width(self) -> float:
         """The usual width of the face, in pixels."""

@@ -11,7 +11,6 @@ import torch
 
 from rppg_torch._options import build, check_name
 from rppg_torch.errors import InputError, UsageError
-from rppg_torch.face.appearance import Appearance
 from rppg_torch.face.finder import Finder
 from rppg_torch.face.front_ends import FRONT_ENDS, FrontEnd
 from rppg_torch.face.person import Person
@@ -26,9 +25,7 @@ from rppg_torch.traces import Traces
 MAX_FACES = 32
 _BYSTANDERS = 2  # followed beyond the number asked for, so that none is taken for someone who left
 _MAX_REMEMBERED = 64
-_SAME_PERSON = 0.7
-_SAME_PERSON_IN_PLACE = 0.4  # enough for a face that is found where one was lost a moment ago
-_MOMENT_S = 1.5
+_MISSED_FOR_S = 60.0
 _ENOUGH_S = 5.0  # a face that is seen for less ranks behind the others, whatever its size
 
 
@@ -144,45 +141,43 @@ class Recorder:
         self._people[0].record(self._n_frames, frame, roi.pose)
 
     def _follow_faces(self, frame: Frame) -> None:
-        present: list[Pose] = []
-        for person in self._people:
-            pose = person.tracker.follow(frame) if person.tracker else None
-            if pose is None or any(map(pose.overlaps, present)):
-                person.tracker = None
-            else:
+        followed = [person for person in self._people if person.tracker]
+        poses = [person.tracker.follow(frame) for person in followed if person.tracker]
+        present = []
+        for person, pose in zip(followed, poses, strict=True):
+            # When two trackers meet, either may be on the wrong face, so both start again.
+            if pose and not any(other and other is not pose and pose.overlaps(other) for other in poses):
                 present.append(pose)
-                person.record(self._n_frames, frame, pose)
+                self._record(person, frame, pose)
+            else:
+                person.leave()
         room = self._n_faces + _BYSTANDERS - len(present)
         for pose in self._search.new_faces(frame, present, self._n_wanted(frame, len(present)))[:room]:
-            person = self._identify(frame, pose)
+            person = Person(self._new_front_end(), self._extent, frame, pose)
             person.tracker = TRACKERS[self._settings.tracker](self._finder, frame, pose)
-            # The pose has jumped, so the traces must have a gap here rather than a step.
-            if not person.samples or person.samples[-1].frame < self._n_frames - 1:
-                person.record(self._n_frames, frame, pose)
+            self._people.append(person)
+            self._record(person, frame, pose)
+
+    def _record(self, person: Person, frame: Frame, pose: Pose) -> None:
+        """Pool a face. Each time that its look is noted, ask whether it is someone who left."""
+        person.record(self._n_frames, frame, pose)
+        if person.note_look(frame):
+            absent = [other for other in self._people if not other.tracker]
+            if (earlier := person.recognise(absent)) is not None:
+                person.absorb(earlier)
+                self._people.remove(earlier)
+            elif len(absent) > _MAX_REMEMBERED:
+                self._people.remove(min(absent, key=lambda other: len(other.samples)))
 
     def _n_wanted(self, frame: Frame, n_present: int) -> int:
-        """The faces asked for, or one more than are present while someone who was measured is missed."""
+        """The faces asked for, or one more than are present while a bystander stands in for someone."""
+        if len(self._people) == n_present:
+            return self._n_faces
         missed = any(
-            not person.tracker and frame.time_s - person.seen_s < 60 and self._seen_s(person) > _MOMENT_S
+            not person.tracker and frame.time_s - person.seen_s < _MISSED_FOR_S and self._seen_s(person) > 1
             for person in self._people
         )
         return max(self._n_faces, n_present + missed)
-
-    def _identify(self, frame: Frame, pose: Pose) -> Person:
-        """The absent person whom this face matches best, or else a new one."""
-        appearance = Appearance.of(frame, pose)
-
-        def margin(person: Person) -> float:
-            in_place = frame.time_s - person.seen_s < _MOMENT_S and pose.overlaps(person.pose)
-            return person.likeness(appearance) - (_SAME_PERSON_IN_PLACE if in_place else _SAME_PERSON)
-
-        absent = [person for person in self._people if not person.tracker]
-        if absent and margin(best := max(absent, key=margin)) > 0:
-            return best
-        if len(absent) >= _MAX_REMEMBERED:
-            self._people.remove(min(absent, key=lambda person: len(person.samples)))
-        self._people.append(Person(self._new_front_end(), self._extent, frame, pose))
-        return self._people[-1]
 
     def _forget(self, before_s: float) -> None:
         if self._time_s[0] >= before_s:

@@ -1,5 +1,6 @@
 """The table of trackers, and the two that serve for comparison with the default."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Protocol
 
@@ -16,6 +17,10 @@ from rppg_torch.inputs.frame import Frame
 
 
 class Tracker(Protocol):
+    """Follows one face. `sure_s` is when it was last known to be on it; infinite while there is no doubt."""
+
+    sure_s: float
+
     def follow(self, frame: Frame) -> Pose | None:
         """The pose in the next frame, or `None` when the face is lost."""
 
@@ -31,6 +36,7 @@ class PointTracker:
     _SIDE = 96
     _FACE_PART = np.s_[22:76, 27:69]
 
+    sure_s = math.inf
     _view: np.ndarray
     _corners: np.ndarray
     _first: np.ndarray  # where each corner was in the frame of the last detection
@@ -74,6 +80,8 @@ class PointTracker:
 
 class RepeatedDetection:
     """Searches the whole of every frame, and takes the face nearest to the last."""
+
+    sure_s = math.inf
 
     def __init__(self, finder: Finder, frame: Frame, pose: Pose) -> None:
         self._finder, self._pose = finder, pose

@@ -80,7 +80,10 @@ class Frame:
         return self.colour(Lattice(0j, 1 + 0j, 1j, self.width, self.height, 1.0))
 
     def colour(self, lattice: Lattice) -> np.ndarray:
-        """Sample `(height, width, channel)` float32 RGB or grey, from 0 to 255 and not rounded."""
+        """Sample `(height, width, channel)` float32 RGB or grey, from 0 to 255 and not rounded.
+
+        Past its edges, the frame is mirrored.
+        """
         extent = lattice.extent()
         patch = cv2.merge([self._sample(plane, lattice, extent) for plane in self.planes])
         return cv2.transform(patch, self.matrix).reshape(lattice.height, lattice.width, -1)
@@ -119,7 +122,7 @@ class Frame:
                 (across.imag * scale_y, down.imag * scale_y, first.imag * scale_y - top - 0.5),
             )
         )
-        return cv2.warpAffine(crop, affine, (width, height), None, _WARP, cv2.BORDER_REPLICATE)
+        return cv2.warpAffine(crop, affine, (width, height), None, _WARP, cv2.BORDER_REFLECT)
 
 
 def _span(low: float, high: float, pitch: float, stored: int, shown: int) -> tuple[int, int, int, float]:

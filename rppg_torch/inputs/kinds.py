@@ -8,9 +8,10 @@ from typing import Literal
 from rppg_torch.errors import InputError
 from rppg_torch.inputs.text import is_text
 
-_VIDEO_SUFFIXES = {
+_MEDIA_SUFFIXES = {
     *(".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm", ".mpg", ".mpeg"),
     *(".ts", ".mts", ".wmv", ".flv", ".3gp", ".ogv", ".y4m"),
+    *(".wav", ".mp3", ".m4a", ".aac", ".flac", ".ogg"),
 }
 _TABLE_SUFFIXES = {".csv", ".tsv", ".txt"}
 _PLAYLIST_STARTS = (b"#EXTM3U", b"ffconcat", b"[playlist]", b"v=0\n", b"v=0\r")
@@ -38,6 +39,6 @@ def kind_of(path: Path) -> Literal["folder", "video", "traces", "table"]:
         raise InputError(f"{path} is a playlist, and what it lists is never fetched. Give a video file.")
     if suffix == ".npz" or head.startswith(b"PK\x03\x04"):
         return "traces"
-    if suffix in _TABLE_SUFFIXES or (suffix not in _VIDEO_SUFFIXES and is_text(path)):
+    if suffix in _TABLE_SUFFIXES or (suffix not in _MEDIA_SUFFIXES and is_text(path)):
         return "table"
     return "video"

@@ -2,6 +2,7 @@
 
 import re
 from functools import cache
+from typing import Any
 
 import av
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from rppg_torch.inputs.frame import Frame
 
 _PLANAR = re.compile(r"(yuv[aj]?4\d\dp|gray)(\d+le)?")
+_INTERLEAVED = {"nv12": "yuv420p", "nv21": "yuv420p", "yuyv422": "yuv422p", "uyvy422": "yuv422p"}
 _FULL_RANGE = 2  # FFmpeg's AVCOL_RANGE_JPEG
 _LIMITED_RANGE = 1
 
@@ -32,6 +34,10 @@ def to_frame(picture: av.VideoFrame, time_s: float, *, size: tuple[int, int], tu
 
 
 def _planes(picture: av.VideoFrame) -> tuple[tuple[np.ndarray, ...], np.ndarray, int]:
+    is_full, is_limited = picture.color_range == _FULL_RANGE, picture.color_range == _LIMITED_RANGE
+    colour_space = picture.colorspace
+    if picture.format.name in _INTERLEAVED:
+        picture = picture.reformat(format=_INTERLEAVED[picture.format.name])
     name = picture.format.name
     planar, bits = _layout(name)
     if not planar:
@@ -40,9 +46,8 @@ def _planes(picture: av.VideoFrame) -> tuple[tuple[np.ndarray, ...], np.ndarray,
     kind = np.dtype("u1" if bits <= 8 else "<u2")
     planes = tuple(_view(plane, kind) for plane in picture.planes[:3])
     if len(planes) == 1:
-        return planes, _grey_matrix(bits, picture.color_range != _LIMITED_RANGE), 0
-    full = picture.color_range == _FULL_RANGE or name.startswith("yuvj")
-    return planes, _yuv_matrix(bits, full, picture.colorspace), 0
+        return planes, _grey_matrix(bits, not is_limited), 0
+    return planes, _yuv_matrix(bits, is_full or name.startswith("yuvj"), colour_space), 0
 
 
 @cache
@@ -51,10 +56,9 @@ def _layout(name: str) -> tuple[bool, int]:
     return bool(_PLANAR.fullmatch(name)), max(part.bits for part in av.VideoFormat(name).components)
 
 
-def _view(plane: av.video.plane.VideoPlane, kind: np.dtype) -> np.ndarray:
-    return np.ndarray(
-        (plane.height, plane.width), kind, np.frombuffer(plane, np.uint8), 0, (plane.line_size, kind.itemsize)
-    )
+def _view(plane: Any, kind: np.dtype) -> np.ndarray:
+    """A plane as an array, whose rows may be padded."""
+    return np.frombuffer(plane, kind).reshape(plane.height, -1)[:, : plane.width]
 
 
 @cache

@@ -1,7 +1,7 @@
 """The interface that every front end shares."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import cv2
 import numpy as np
@@ -35,6 +35,9 @@ class FrontEnd:
     def pool(self, frame: Frame, pose: Pose) -> np.ndarray:
         """`(region, channel)`, the mean colours in one frame; NaN for a region that is not seen."""
         raise NotImplementedError
+
+    def absorb(self, earlier: Self) -> None:
+        """Take over what was learnt on the same person's earlier visit."""
 
     def polygons(self) -> np.ndarray:
         """`(region, corner)`, the regions' outlines as complex face coordinates."""

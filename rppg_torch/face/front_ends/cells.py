@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -67,18 +67,19 @@ class Grid(_Cells):
     def start(self, roi: Box | None) -> None:
         super().start(roi)
         self._on_face = roi is None
-        self._total: np.ndarray | None = None
+        self._total: np.ndarray | float = 0.0
         self._n_frames = 0
 
+    def absorb(self, earlier: Self) -> None:
+        self._total += earlier._total
+        self._n_frames += earlier._n_frames
+
     def weight(self) -> np.ndarray:
-        assert self._total is not None
         points = self._patch.points() if self._on_face else None
-        likeness = likeness_to_cheeks(self._total / self._n_frames, points)
+        likeness = likeness_to_cheeks(np.asarray(self._total / self._n_frames), points)
         return cell_means(likeness, self.rows, self.columns)[:, 0].clip(0, 1)
 
     def _observe(self, colour: np.ndarray) -> None:
-        if self._total is None:
-            self._total = np.zeros(colour.shape)
         self._total += colour
         self._n_frames += 1
 
