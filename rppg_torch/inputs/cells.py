@@ -45,7 +45,7 @@ def to_number(cell: str) -> float | None:
         if is_missing(cell):
             return math.nan
     cell = unicodedata.normalize("NFKC", cell).replace("\N{MINUS SIGN}", "-").strip().removeprefix("'")
-    if grouped := _GROUPED.fullmatch(cell):
+    if (grouped := _GROUPED.fullmatch(cell)) and not re.fullmatch(r"[+-]?\d+[.,]\d+", cell):
         cell = cell.replace(grouped[1], "")
     try:
         return float(cell.replace(",", "."))

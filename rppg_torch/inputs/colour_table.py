@@ -7,11 +7,10 @@ import torch
 
 from rppg_torch._files import PathLike
 from rppg_torch.errors import InputError, UsageError
-from rppg_torch.inputs.cells import is_value
 from rppg_torch.inputs.clock import Clock
 from rppg_torch.inputs.limits import MAX_FPS
 from rppg_torch.inputs.tables import Table, read_table
-from rppg_torch.inputs.timestamps import column_seconds, find_time_column, is_row_number, read_timestamps
+from rppg_torch.inputs.timestamps import column_seconds, find_time_column, read_timestamps, value_columns
 from rppg_torch.traces import Traces
 
 _CHANNELS = {"r": 0, "red": 0, "g": 1, "green": 1, "b": 2, "blue": 2}
@@ -74,13 +73,7 @@ def _named_regions(table: Table) -> list[list[int]]:
 
 
 def _by_position(table: Table, time_column: int | None, warnings: list[str]) -> list[int]:
-    columns = [
-        column
-        for column in range(table.n_columns)
-        if column != time_column
-        and any(map(is_value, table.cells[:, column]))
-        and not is_row_number(table, column)
-    ]
+    columns = value_columns(table, time_column)
     if len(columns) not in (1, 3):
         raise InputError(
             f"{table.path} has {len(columns)} columns that could be colours. Name them in a header, "

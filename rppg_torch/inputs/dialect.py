@@ -46,6 +46,8 @@ def split_rows(lines: Iterable[str], separator: str, path: PathLike) -> Iterator
     if separator == SPACES:
         yield from enumerate(map(_tokens, lines), 1)
         return
+    if separator == ONE_COLUMN:  # unlike a blank line, this is how CSV writers mark a missing value
+        lines = ("NaN" if line.strip() == '""' else line for line in lines)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     number = 1
     try:
@@ -121,13 +123,19 @@ def _above_numbers(rows: list[list[str]]) -> tuple[int | None, int]:
     width = Counter(map(filled_width, body)).most_common(1)[0][0]
     numeric = [i for i in range(min(width, 64)) if any(i < len(row) and is_value(row[i]) for row in body)]
     start = next((index for index, row in enumerate(rows) if _is_data(row, numeric)), len(rows))
-    for index in reversed(range(start)):
-        row = _uncommented(rows[index])
-        n_words = sum(not is_missing(cell) and not is_value(cell) for cell in row)
-        named = len(row) >= width and n_words >= max(1, min(width - 1, 2)) and not any(map(is_value, row))
-        if named and not (index and _is_units(row)):
-            return index, start
-    return None, start
+    named = [
+        index
+        for index in range(start)
+        if _could_be_header(_uncommented(rows[index]), width) and not (index and _is_units(rows[index]))
+    ]
+    # Under another candidate, `about 8` is more likely a damaged value than a column's name.
+    wordy = [index for index in named if not any(is_value(cell.rpartition(" ")[2]) for cell in rows[index])]
+    return max(wordy or named, default=None), start
+
+
+def _could_be_header(row: list[str], width: int) -> bool:
+    n_words = sum(not is_missing(cell) for cell in row)
+    return len(row) >= width and n_words >= max(1, min(width - 1, 2)) and not any(map(is_value, row))
 
 
 def _is_data(row: list[str], numeric: list[int]) -> bool:

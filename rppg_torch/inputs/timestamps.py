@@ -28,6 +28,8 @@ def read_frame_times(path: PathLike) -> np.ndarray:
     table = read_table(path)
     column = find_time_column(table)
     if column is None:
+        if table.n_columns == 1:
+            table.numbers(0)  # names the cell at fault, if one is
         raise InputError(
             f"{path} has no column of rising times (frame numbers are not times). "
             "Name the column `time_s` or `time_ms` in a header."
@@ -54,7 +56,18 @@ def find_time_column(table: Table, *, ignoring: Collection[int] = ()) -> int | N
     return rising[0] if rising else None
 
 
-def is_row_number(table: Table, column: int) -> bool:
+def value_columns(table: Table, time_column: int | None) -> list[int]:
+    """The columns that hold numbers, other than times and row numbers."""
+    return [
+        column
+        for column in range(table.n_columns)
+        if column != time_column
+        and any(map(is_value, table.cells[:, column]))
+        and not _is_row_number(table, column)
+    ]
+
+
+def _is_row_number(table: Table, column: int) -> bool:
     """Whether a column counts the rows, by its name or by its values."""
     name = set(table.names[column]) - {"0"}
     if name:
@@ -102,7 +115,7 @@ def _is_clock(table: Table, column: int) -> bool:
     if _holds_moments(table, column):
         return True
     values = _numbers_or_none(table, column)
-    if values is None or len(values) < 2 or is_row_number(table, column):
+    if values is None or len(values) < 2 or _is_row_number(table, column):
         return False
     steps = np.diff(values)
     return bool((steps < 0).mean() < 0.02 and (steps > 0).mean() > 0.5)

@@ -25,6 +25,7 @@ def test_the_unit_and_the_column_are_found(tmp_path_factory, fps, per_second, fi
     "text",
     [
         "# timestamp format v2\n0\n250\n500",
+        "time\n\uff18\uff0e\uff15\uff10\uff10\n8.750\n9.000",
         "time\n0\n0,25\n0,5",
         "0 2023-05-01 10:00:00.750000\n1 2023-05-01 10:00:01\n2 2023-05-01 10:00:01.250000",
         "59:59.75\n00:00.0\n00:00.25",
@@ -40,6 +41,9 @@ def test_other_spellings(tmp_path, text):
     ("text", "message"),
     [
         ("0\n1\n2\n3", "frame numbers are not times"),
+        ("time\nabout 0\n0.1\n0.2", "line 2.*'about 0'"),
+        ("920\n960\n1,000\n1,040", "line 3.*thousands"),
+        ('time\n0\n""\n0.2', "line 3.*not a time"),
         ("time\n0\nNaN\n0.2", "line 3.*'NaN'"),
         ("0.0;5.0\n0.1;5.1\n0.2;5.2", "could both be the time"),
         ("time\n10:00:00.1\n10:00:00.2\nnoon", "line 4.*'noon'"),

@@ -1,0 +1,106 @@
+"""Beat times of a contact PPG or an ECG.
+
+The camera's beat finder is not used here, so an error in it cannot hide in its own reference.
+"""
+
+import numpy as np
+import torch
+from scipy import fft, interpolate, ndimage, signal
+
+from rppg_torch.dsp.filters import band_pass
+
+MIN_BPM, MAX_BPM = 30.0, 250.0
+
+_FRAME_S = 8.0
+_FINE_HZ = 100
+_STEPS_PER_BEAT = 256
+_NEARLY_BEST = 0.75
+_QRS_S = 0.1
+_QRS_SHARE = 0.45
+_TOO_LONG = 1.66
+
+
+def ppg_beats(ppg: np.ndarray, fps: float) -> np.ndarray:
+    """Seconds from the first sample to each systolic peak.
+
+    The pulse is read on an axis of cycles rather than seconds, so that one rule (peaks more than
+    0.6 of a cycle apart) rejects the dicrotic wave at rest and keeps every beat after exercise.
+    """
+    time_s = np.arange(len(ppg)) / fps
+    rate_hz = _local_rate_hz(ppg, fps)
+    slow_hz, fast_hz = np.percentile(rate_hz, [10, 90])
+    pulse = _filtered(ppg, fps, 0.7 * min(1.0, slow_hz), max(3.5, 1.5 * fast_hz))
+    size = _moving_rms(pulse, _FRAME_S * fps)
+    cycles = np.cumsum(rate_hz) / fps
+    steps_s = np.interp(np.arange(cycles[0], cycles[-1], 1 / _STEPS_PER_BEAT), cycles, time_s)
+    peaks, _ = signal.find_peaks(
+        interpolate.CubicSpline(time_s, pulse)(steps_s),
+        distance=0.6 * _STEPS_PER_BEAT,
+        prominence=0.3 * np.interp(steps_s, time_s, size),
+        wlen=4 * _STEPS_PER_BEAT,
+    )
+    return steps_s[peaks]
+
+
+def ecg_beats(ecg: np.ndarray, fps: float) -> np.ndarray:
+    """Seconds from the first sample to each R wave, in a lead of either polarity.
+
+    After Pan and Tompkins (1985): peaks of the energy in the QRS band that reach a share of its usual
+    local height, or half that share inside an interval that is too long. Each is then moved to the
+    extreme of its complex.
+    """
+    qrs = _filtered(ecg, fps, min(8.0, fps / 4), 25.0)
+    width = max(1, round(_QRS_S * fps))
+    energy = _moving_rms(qrs, width)
+    block = round(60 / MIN_BPM * fps)  # every block holds a beat
+    tallest = np.maximum.reduceat(energy, np.arange(0, len(energy), block))
+    usual = ndimage.median_filter(tallest, 5, mode="mirror").repeat(block)[: len(energy)]
+    candidates, _ = signal.find_peaks(energy, height=_QRS_SHARE / 2 * usual, distance=60 / MAX_BPM * fps)
+    peaks = candidates[energy[candidates] >= _QRS_SHARE * usual[candidates]]
+    if len(peaks) < 2:
+        return np.empty(0)
+    peaks = _search_back(peaks, candidates)
+    around = (peaks[:, None] + np.arange(-width, width + 1)).clip(0, len(qrs) - 1)
+    polarity = 1 if np.median(qrs[around].max(1) + qrs[around].min(1)) >= 0 else -1
+    return np.unique(around[np.arange(len(peaks)), (polarity * qrs[around]).argmax(1)]) / fps
+
+
+def _search_back(peaks: np.ndarray, candidates: np.ndarray) -> np.ndarray:
+    """Add the weak candidate that lies where a beat was due, in each interval that is too long."""
+    intervals = np.diff(peaks)
+    usual = ndimage.median_filter(intervals, 9, mode="mirror")
+    long = intervals > _TOO_LONG * usual
+    due = peaks[:-1][long] + usual[long]
+    nearest = candidates[np.interp(due, candidates, np.arange(len(candidates))).round().astype(int)]
+    return np.union1d(peaks, nearest[np.abs(nearest - due) < usual[long] / 4])
+
+
+def _local_rate_hz(ppg: np.ndarray, fps: float) -> np.ndarray:
+    """The rough rate at each sample, from the shortest lag at which the pulse nearly best repeats.
+
+    Unlike a spectral peak, this is not drawn to a second harmonic that is stronger than the first.
+    """
+    time_s = np.arange(len(ppg)) / fps
+    pulse = _filtered(ppg, fps, MIN_BPM / 60, 5.0)
+    pulse /= _moving_rms(pulse, 60 / MIN_BPM * fps)  # so that an artefact counts no more than a beat
+    fine = interpolate.CubicSpline(time_s, pulse)(np.arange(0, time_s[-1], 1 / _FINE_HZ))
+    length = min(round(_FRAME_S * _FINE_HZ), len(fine))
+    frames = np.lib.stride_tricks.sliding_window_view(fine, length)[::_FINE_HZ]
+    lags = np.arange(min(round(60 / MIN_BPM * _FINE_HZ) + 2, length // 2))
+    likeness = fft.irfft(np.abs(fft.rfft(frames, 2 * length)) ** 2)[:, lags] / (length - lags)
+    likeness = ndimage.uniform_filter1d(likeness, 5, axis=0)
+    is_peak = (likeness == ndimage.maximum_filter1d(likeness, 3)) & (lags >= 60 / MAX_BPM * _FINE_HZ)
+    best = np.where(is_peak, likeness, 0).max(1, keepdims=True)
+    lag = (is_peak & (likeness >= _NEARLY_BEST * best)).argmax(1).clip(60 / MAX_BPM * _FINE_HZ)
+    centres_s = np.arange(len(frames)) + length / 2 / _FINE_HZ
+    return np.interp(time_s, centres_s, _FINE_HZ / ndimage.median_filter(lag, 9, mode="mirror"))
+
+
+def _filtered(values: np.ndarray, fps: float, low_hz: float, high_hz: float) -> np.ndarray:
+    return band_pass(torch.from_numpy(values), fps, (low_hz, high_hz), order=2).numpy()
+
+
+def _moving_rms(values: np.ndarray, n_samples: float) -> np.ndarray:
+    """Kept above a hundredth of the overall size, so that silence is not taken for a faint signal."""
+    power = ndimage.uniform_filter1d(values**2, round(n_samples))
+    return np.sqrt(np.maximum(power, 1e-4 * power.mean() + np.finfo(float).tiny))

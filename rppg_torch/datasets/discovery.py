@@ -1,0 +1,107 @@
+"""Walk a folder, and let each layout claim its recordings."""
+
+import os
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+from rppg_torch._files import PathLike
+from rppg_torch._options import check_name
+from rppg_torch.datasets.layouts.arrays import Mmpd, Scamps
+from rppg_torch.datasets.layouts.cohface import Cohface
+from rppg_torch.datasets.layouts.ibvp import Ibvp
+from rppg_torch.datasets.layouts.lgi_ppgi import LgiPpgi
+from rppg_torch.datasets.layouts.mahnob_hci import MahnobHci
+from rppg_torch.datasets.layouts.mcd_rppg import McdRppg
+from rppg_torch.datasets.layouts.pure import Pure
+from rppg_torch.datasets.layouts.rlap import Rlap
+from rppg_torch.datasets.layouts.ubfc import UbfcPhys, UbfcRppg
+from rppg_torch.datasets.layouts.vipl_hr import ViplHr
+from rppg_torch.datasets.manifest import Listed, read_manifest
+from rppg_torch.datasets.recording import Folder, Recording
+from rppg_torch.errors import InputError
+
+LAYOUTS: dict[str, type[Recording]] = {
+    kind.layout: kind
+    for kind in (
+        UbfcRppg,
+        Pure,
+        Cohface,
+        Mmpd,
+        UbfcPhys,
+        LgiPpgi,
+        ViplHr,
+        MahnobHci,
+        Scamps,
+        Ibvp,
+        Rlap,
+        McdRppg,
+    )
+}
+MAX_DEPTH = 6
+
+
+def find_recordings(
+    root: PathLike, *, dataset: str | None = None, warnings: list[str] | None = None
+) -> list[Recording]:
+    """List a dataset's recordings, in natural order.
+
+    Args:
+        root: A folder, or a manifest. A folder that holds `manifest.csv` is read by that alone.
+        dataset: A name in `LAYOUTS`, or `manifest`. By default every layout is looked for.
+        warnings: Gains a line for whatever was skipped or assumed.
+    """
+    warnings = [] if warnings is None else warnings
+    path = Path(root).expanduser().absolute()
+    if dataset is not None:
+        check_name(dataset, [*LAYOUTS, Listed.layout], "dataset")
+    if not path.exists():
+        raise InputError(f"{root} does not exist.")
+    if not path.is_dir():
+        return list(read_manifest(path, warnings))
+    path = path.resolve()  # names such as `..` say nothing about the subject
+    manifest = _open(path, "").pick("manifest.csv")
+    if dataset == Listed.layout or (dataset is None and manifest.exists()):
+        return list(read_manifest(manifest, warnings))
+    kinds = [LAYOUTS[dataset]] if dataset else LAYOUTS.values()
+    folders = _walk(path, "", set(), warnings)
+    found = [recording for folder in folders for kind in kinds for recording in kind.find(folder)]
+    if not found:
+        raise InputError(
+            f"{root} holds no recording in the layout of {', '.join(kind.layout for kind in kinds)}. "
+            "For your own recordings, add a manifest.csv with the columns `video` and `ppg`."
+        )
+    return _told_apart(found) if len({recording.layout for recording in found}) > 1 else found
+
+
+def _open(path: Path, name: str) -> Folder:
+    try:
+        entries = [entry.name for entry in path.iterdir() if not entry.name.startswith((".", "__MACOSX"))]
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    return Folder(
+        path, name, sorted(entries, key=lambda entry: re.sub(r"\d+", lambda n: n[0].zfill(20), entry))
+    )
+
+
+def _walk(path: Path, name: str, above: set[Path], warnings: list[str]) -> Iterator[Folder]:
+    """Follow links, but not back into a folder that is being walked."""
+    try:
+        folder = _open(path, name)
+    except InputError as error:
+        warnings.append(f"{error} It was skipped.")
+        return
+    yield folder
+    above = above | {path.resolve()}
+    for entry in folder.entries if len(above) <= MAX_DEPTH else ():
+        if os.path.isdir(path / entry) and (path / entry).resolve() not in above:  # noqa: PTH112 (never raises)
+            yield from _walk(path / entry, folder.label(entry), above, warnings)
+
+
+def _told_apart(recordings: list[Recording]) -> list[Recording]:
+    """Two datasets may both have a subject 1."""
+    return [
+        replace(one, subject=f"{one.layout}/{one.subject}", groups={"dataset": one.layout, **one.groups})
+        for one in recordings
+    ]

@@ -1,0 +1,1 @@
+"""The layouts of public datasets. Each only lists recordings and reads their references."""

@@ -1,0 +1,192 @@
+"""A CSV manifest of one's own recordings: one row each, naming its files and its labels."""
+
+import difflib
+import math
+import unicodedata
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+
+from rppg_torch._files import check_format
+from rppg_torch.datasets.recording import Recording
+from rppg_torch.datasets.reference import Reference
+from rppg_torch.datasets.series import ECG_NAMES, PPG_NAMES, RATE_NAMES, read_beats, read_series
+from rppg_torch.errors import InputError
+from rppg_torch.inputs.cells import to_number
+from rppg_torch.inputs.tables import Table, read_table
+from rppg_torch.inputs.timestamps import read_frame_times
+from rppg_torch.traces import Traces
+
+FORMAT = 1
+MAX_RECORDINGS = 200_000
+
+_SOURCES = ("video", "traces")
+_REFERENCES = ("beats", "ecg", "ppg", "rates", "rate_bpm")
+_NUMBERS = ("fps", "reference_hz", "offset_s", "rate_bpm", "format")
+COLUMNS = (
+    "recording",
+    "subject",
+    *_SOURCES,
+    *_REFERENCES,
+    "fps",
+    "timestamps",
+    "reference_hz",
+    "offset_s",
+    "format",
+)
+
+
+@dataclass(frozen=True)
+class Listed(Recording):
+    """One row of a manifest, which is its `reference_path`."""
+
+    layout = "manifest"
+
+    line: int = 0
+    files: dict[str, Path] = field(default_factory=dict)
+    numbers: dict[str, float] = field(default_factory=dict)
+
+    def fps(self) -> float | None:
+        return self.numbers.get("fps")
+
+    def timestamps(self) -> np.ndarray | None:
+        return read_frame_times(self.files["timestamps"]) if "timestamps" in self.files else None
+
+    def reference(self, traces: Traces) -> Reference:
+        """The best that the row offers: beats, then ECG, then PPG, then rates. A PPG stays the waveform."""
+        warnings: list[str] = []
+        best = next((column for column in _REFERENCES if column in self.files | self.numbers), None)
+        if best is None:
+            raise InputError(
+                f"{self.reference_path}, line {self.line} has no reference. "
+                f"Fill one of {', '.join(_REFERENCES)}."
+            )
+        reference = self._read(best, traces, warnings)
+        if best != "ppg" and "ppg" in self.files:
+            contact = self._read("ppg", traces, warnings)
+            reference = replace(reference, ppg_time_s=contact.ppg_time_s, ppg=contact.ppg)
+        return replace(reference, warnings=tuple(warnings))
+
+    def _read(self, column: str, traces: Traces, warnings: list[str]) -> Reference:
+        if column == "rate_bpm":
+            return Reference.from_rates(np.zeros(1), np.array([self.numbers[column]]))
+        path, rate_hz = self.files[column], self.numbers.get("reference_hz")
+        if column == "beats":
+            return Reference(
+                self._on_video_clock(read_beats(path, rate_hz=rate_hz), column, traces, warnings)
+            )
+        names, usual_step_s, make = {
+            "ppg": (PPG_NAMES, 1 / 100, Reference.from_ppg),
+            "ecg": (ECG_NAMES, 1 / 250, Reference.from_ecg),
+            "rates": (RATE_NAMES, 1 / 4, Reference.from_rates),
+        }[column]
+        time_s, values = read_series(path, names, rate_hz=rate_hz, usual_step_s=usual_step_s)
+        return make(self._on_video_clock(time_s, column, traces, warnings), values)
+
+    def _on_video_clock(
+        self, time_s: np.ndarray, column: str, traces: Traces, warnings: list[str]
+    ) -> np.ndarray:
+        offset_s = self.numbers.get("offset_s", 0.0)
+        first_s, last_s = np.nanmin(time_s), np.nanmax(time_s)
+        stamps_s = self.timestamps()
+        if stamps_s is not None and first_s + offset_s < stamps_s[-1] and last_s + offset_s > stamps_s[0]:
+            return time_s + offset_s - stamps_s[0]
+        if first_s + offset_s < traces.start_s + traces.duration_s:
+            return time_s + offset_s
+        if "offset_s" not in self.numbers:
+            warnings.append(
+                f"The times in {self.files[column].name} are not on the video's clock; took the first as the "
+                "first frame's. Give `timestamps` on the same clock, or `offset_s`."
+            )
+        return time_s - first_s + offset_s
+
+
+def read_manifest(path: Path, warnings: list[str]) -> Iterator[Listed]:
+    """Read the rows. A fault in the manifest is an error here; one in a file that it names is not."""
+    table = read_table(path, names=COLUMNS)
+    warnings += table.warnings
+    if len(table.cells) > MAX_RECORDINGS:
+        raise InputError(f"{path} is past the limit of {MAX_RECORDINGS:,} recordings. Split it.")
+    columns = _columns(table, warnings)
+    for name, column in columns.items():
+        if name == "subject" or name not in COLUMNS:
+            warnings += _near_twins(table, column)
+    lines: dict[str, int] = {}
+    for row in range(len(table.cells)):
+        recording = _recording(table, row, columns)
+        if (line := lines.setdefault(recording.name, recording.line)) != recording.line:
+            raise InputError(
+                f"{path}, lines {line} and {recording.line} are both {recording.name!r}. "
+                "Remove one, or give each its own name in a `recording` column."
+            )
+        yield recording
+
+
+def _columns(table: Table, warnings: list[str]) -> dict[str, int]:
+    columns: dict[str, int] = {}
+    for column, parts in enumerate(table.names):
+        name = "_".join(parts)
+        if name and columns.setdefault(name, column) != column:
+            raise InputError(f"{table.path} has two columns named {name!r}. Rename or remove one.")
+        if name not in COLUMNS and (near := difflib.get_close_matches(name, COLUMNS, n=1, cutoff=0.8)):
+            warnings.append(f"{table.path}: took {table.label(column)} as a label. Did you mean {near[0]!r}?")
+    for needed in (_SOURCES, _REFERENCES):
+        if columns.keys().isdisjoint(needed):
+            raise InputError(
+                f"{table.path} needs a column named one of {', '.join(needed)}; it has {', '.join(columns)}."
+            )
+    return {name: column for name, column in columns.items() if name}
+
+
+def _near_twins(table: Table, column: int) -> Iterator[str]:
+    """`Bob` and `BOB` count as two people, and could then fall on both sides of a split."""
+    first: dict[str, str] = {}
+    for text in dict.fromkeys(map(str.strip, table.cells[:, column])):
+        plain = " ".join(unicodedata.normalize("NFKC", text).casefold().rstrip(".").split())
+        if (twin := first.setdefault(plain, text)) != text:
+            yield f"{table.path}: {twin!r} and {text!r} in {table.label(column)} are taken as different."
+
+
+def _recording(table: Table, row: int, columns: dict[str, int]) -> Listed:
+    manifest, line = Path(table.path), int(table.lines[row, 0])
+    cells = {name: text for name, column in columns.items() if (text := table.cells[row, column].strip())}
+    numbers = {name: _number(table, row, columns[name], name) for name in _NUMBERS if name in cells}
+    numbers = {name: value for name, value in numbers.items() if not math.isnan(value)}
+    stated = numbers.get("format", FORMAT)
+    check_format(int(stated) if stated % 1 == 0 else stated, FORMAT, manifest)
+    source = cells.get("traces") or cells.get("video")
+    if source is None:
+        raise InputError(f"{manifest}, line {line} names no video or traces. Fill it in, or remove the line.")
+    name = cells.get("recording", source.replace("\\", "/"))
+    files = ("beats", "ecg", "ppg", "rates", "timestamps")
+    return Listed(
+        name=name,
+        subject=cells.get("subject", name),
+        source=_locate(manifest.parent, source),
+        reference_path=manifest,
+        groups={column: cells.get(column, "") for column in columns if column not in COLUMNS},
+        line=line,
+        files={column: _locate(manifest.parent, cells[column]) for column in files if column in cells},
+        numbers=numbers,
+    )
+
+
+def _number(table: Table, row: int, column: int, name: str) -> float:
+    value = to_number(table.cells[row, column])
+    if value is None or math.isinf(value):
+        raise table.error(row, column, "is not a number. Correct it, or leave it empty")
+    if value <= 0 and name in ("fps", "reference_hz"):
+        raise table.error(row, column, "must be above 0")
+    return value
+
+
+def _locate(folder: Path, text: str) -> Path:
+    """A path from the manifest's folder, even if it was typed on Windows or its accents came from macOS."""
+    plain = text.replace("\\", "/")
+    paths = [folder / spelling for spelling in (text, plain, unicodedata.normalize("NFD", plain))]
+    try:
+        return next(filter(Path.exists, paths), paths[1])
+    except OSError:  # reading it will say why
+        return paths[1]

@@ -1,0 +1,94 @@
+"""`Recording`, which each layout subclasses, and the `Folder` in which a layout looks for its files."""
+
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import ClassVar, Self
+
+import numpy as np
+
+from rppg_torch.datasets.reference import Reference
+from rppg_torch.traces import Traces
+
+VIDEO = r"\.(?:avi|mp4|mkv|mov|webm)"
+"""Datasets are often re-encoded, so a layout takes its video in any of these containers."""
+
+
+@dataclass(frozen=True)
+class Folder:
+    """One folder under a dataset's root.
+
+    Attributes:
+        path: Where it is.
+        name: Its path from the root; empty for the root itself.
+        entries: The names in it, in natural order.
+    """
+
+    path: Path
+    name: str
+    entries: list[str]
+
+    def matches(self, pattern: str) -> list[re.Match[str]]:
+        """The entries that match `pattern` in full, in any letter case."""
+        return list(filter(None, map(re.compile(pattern, re.IGNORECASE).fullmatch, self.entries)))
+
+    def pick(self, usual: str, *patterns: str) -> Path:
+        """The entry named `usual`, or else the first to match a pattern, or else where `usual` would be."""
+        found = (match[0] for pattern in (re.escape(usual), *patterns) for match in self.matches(pattern))
+        return self.path / next(found, usual)
+
+    def video(self, stem: str) -> Path:
+        return self.pick(f"{stem}.avi", re.escape(stem) + VIDEO)
+
+    def label(self, entry: str = "") -> str:
+        """A recording's name: the path from the root of this folder, or of `entry` in it."""
+        return "/".join(filter(None, (self.name, entry))) or self.path.name
+
+
+@dataclass(frozen=True)
+class Recording:
+    """One video and its reference. Making one reads no file, so a damaged one can still be named.
+
+    A subclass implements `find` and `reference`, and overrides whatever else its layout needs.
+
+    Attributes:
+        name: Unique within the dataset.
+        subject: The person. Intervals and training splits keep a person's recordings together.
+        source: The video, folder of frames, array file or traces.
+        reference_path: The file that holds the contact signal.
+        groups: Labels by which results are broken down.
+    """
+
+    layout: ClassVar[str] = ""
+
+    name: str
+    subject: str
+    source: Path
+    reference_path: Path
+    groups: dict[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def find(cls, folder: Folder) -> Iterator[Self]:
+        """The recordings that `folder` holds directly, including those that lack one of their files."""
+        raise NotImplementedError
+
+    def reference(self, traces: Traces) -> Reference:
+        """Read the contact signal. `traces` gives the video's rate and length, which some layouts need."""
+        raise NotImplementedError
+
+    def frames(self) -> Path | Iterable[np.ndarray]:
+        """What `extract` reads: `source` itself, or its RGB frames if it is an array file."""
+        return self.source
+
+    def fps(self) -> float | None:
+        """The frame rate, where `source` has none or a wrong one."""
+        return None
+
+    def timestamps(self) -> np.ndarray | None:
+        """Each frame's time in seconds, from any origin, where they are kept apart from the frames."""
+        return None
+
+    def labels(self) -> dict[str, str]:
+        """`groups`, and any more that are stored inside the recording's files."""
+        return self.groups
