@@ -1,0 +1,62 @@
+"""Simulated and real clips, behind the one interface that the experiments measure."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from rppg_torch import methods, simulate
+from rppg_torch.datasets import Recording, Reference
+from rppg_torch.extraction import extract
+from rppg_torch.traces import Traces
+from rppg_torch.vitals import readers
+
+
+@dataclass(frozen=True, eq=False)
+class Clip:
+    """Frames that can be read many times, and the truth about them.
+
+    Attributes:
+        name: What to call it if it is skipped.
+        source: Gives the arguments with which `extract` and `open_frames` read it afresh.
+        reference: Gives the contact signal that goes with its traces.
+    """
+
+    name: str
+    source: Callable[[], dict[str, Any]]
+    reference: Callable[[Traces], Reference]
+    _traces: dict[str, Traces] = field(default_factory=dict)
+
+    @classmethod
+    def simulated(cls, scene: simulate.Scene) -> "Clip":
+        truth = simulate.truth(scene)
+        reference = Reference(truth.beats_s, ppg_time_s=truth.time_s, ppg=truth.pulse)
+        return cls(f"seed {scene.seed}", lambda: {"source": simulate.frames(scene)}, lambda _: reference)
+
+    @classmethod
+    def recorded(cls, recording: Recording) -> "Clip":
+        def source() -> dict[str, Any]:
+            return {
+                "source": recording.frames(),
+                "fps": recording.fps(),
+                "timestamps": recording.timestamps(),
+            }
+
+        return cls(recording.name, source, recording.reference)
+
+    def traces(self, regions: str) -> Traces:
+        if regions not in self._traces:
+            self._traces[regions] = extract(**self.source(), regions=regions)
+        return self._traces[regions]
+
+
+def pulse_of(traces: Traces, method: str, **options: Any) -> Tensor:
+    return methods.create(method, **options)(
+        traces.colour, traces.fps, valid=traces.valid, weight=traces.weight
+    )
+
+
+def read_rates(pulse: Tensor, fps: float, reader: str, starts_s: np.ndarray, window_s: float) -> np.ndarray:
+    return readers.create(reader)(pulse, fps, start_s=pulse.new_tensor(starts_s), window_s=window_s).numpy()
