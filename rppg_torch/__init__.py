@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from rppg_torch._version import __version__
-from rppg_torch.errors import InputError, RppgError, UsageError
+from rppg_torch.errors import InputError, NoFaceError, RppgError, UsageError
 
 if TYPE_CHECKING:
     from rppg_torch.config import Config
@@ -38,6 +38,7 @@ __all__ = [
     "Config",
     "FaceResult",
     "InputError",
+    "NoFaceError",
     "Reading",
     "Result",
     "RppgError",

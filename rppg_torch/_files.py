@@ -31,6 +31,15 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
         raise UsageError(f"Cannot write {target}: {error.strerror or error}.") from None
 
 
+def check_folder(folder: PathLike) -> None:
+    """Raise now, before any long work, unless files can be written into `folder`."""
+    nearest = next(
+        path for path in (Path(folder).absolute(), *Path(folder).absolute().parents) if path.exists()
+    )
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise UsageError(f"Cannot write into {folder}: {nearest} is not a folder that can be written to.")
+
+
 def write_text(path: PathLike, text: str) -> None:
     with atomic_path(path) as scratch:
         scratch.write_text(text, encoding="utf-8", errors="backslashreplace")

@@ -29,6 +29,11 @@ class Signals:
     valid: Tensor
     weight: Tensor
 
+    @property
+    def seen(self) -> Tensor:
+        """`(batch, time)`, true where any region with weight is valid."""
+        return (self.valid & (self.weight > 0)[..., None]).any(1)
+
     @classmethod
     def of(
         cls, colour: Tensor, fps: float, *, valid: Tensor | None = None, weight: Tensor | None = None
@@ -72,6 +77,11 @@ class Estimate:
     region_weights: Tensor | None = None
     motion_noise: Tensor | None = None
     history: dict[str, Tensor] = field(default_factory=dict)
+
+
+def green_of(colour: Tensor) -> Tensor:
+    """The green, or the only, channel of `(..., channel, time)`. The axis is kept."""
+    return colour.narrow(-2, colour.shape[-2] // 2, 1)
 
 
 def _expand(value: Tensor, shape: tuple[int, ...], name: str) -> Tensor:

@@ -3,22 +3,42 @@
 import sys
 from importlib import import_module
 from importlib.util import find_spec
+from typing import Annotated
 
 import typer
 
+from rppg_torch._version import __version__
 from rppg_torch.cli._terminal import EXIT_BAD_INPUT, warn
 from rppg_torch.errors import RppgError
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-app.callback()(lambda: None)
-for name in ("demo", "fit", "extract", "methods", "evaluate", "train", "simulate", "magnify", "live"):
+_COMMANDS = ("demo", "fit", "extract", "methods", "evaluate", "train", "simulate", "magnify", "live")
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
+for name in _COMMANDS:
     if find_spec(f"rppg_torch.cli._{name}"):
         app.command()(getattr(import_module(f"rppg_torch.cli._{name}"), name))
 
 
+@app.callback(invoke_without_command=True)
+def _root(version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
+    """Measure a person's pulse from ordinary video. A research tool, not a medical device."""
+    if version:
+        print(f"rppg-torch {__version__}")
+        raise typer.Exit
+
+
 def main(arguments: list[str] | None = None) -> None:
+    """Run a command, and exit with its code."""
+    arguments = sys.argv[1:] if arguments is None else arguments
     try:
-        app(arguments, prog_name="rppg-torch")
+        code = app(arguments or ["--help"], prog_name="rppg-torch", standalone_mode=False)
     except RppgError as error:
         warn(str(error), label="error")
-        sys.exit(EXIT_BAD_INPUT)
+        code = EXIT_BAD_INPUT
+    except Exception as error:
+        # Typer's usage errors come from Click in some versions and from a private copy in others.
+        if not hasattr(error, "format_message"):
+            raise
+        warn(f"{error.format_message()} See --help.", label="error")
+        code = EXIT_BAD_INPUT
+    sys.exit(code or 0)

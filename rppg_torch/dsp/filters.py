@@ -22,7 +22,7 @@ def convolve(x: Tensor, taps: Tensor) -> Tensor:
     """Filter `(..., time)` causally and from rest with `(..., tap)`. The length is kept."""
     n_samples = x.shape[-1]
     taps = taps[..., :n_samples]
-    n_fft = _fast_length(n_samples + taps.shape[-1] - 1)
+    n_fft = fast_length(n_samples + taps.shape[-1] - 1)
     return torch.fft.irfft(torch.fft.rfft(x, n_fft) * torch.fft.rfft(taps, n_fft), n_fft)[..., :n_samples]
 
 
@@ -117,6 +117,6 @@ def _impulse_response(sos: np.ndarray, longest: int) -> np.ndarray:
     return sosfilt(sos, unit_impulse(min(longest, math.ceil(decayed))))
 
 
-def _fast_length(least: int) -> int:
+def fast_length(least: int) -> int:
     """The shortest length from `least` on that is a small odd factor times a power of two."""
     return min(factor << (math.ceil(least / factor) - 1).bit_length() for factor in (1, 3, 5))

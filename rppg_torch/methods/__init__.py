@@ -9,16 +9,20 @@ from rppg_torch.methods.distanceppg import DistancePpg
 from rppg_torch.methods.face_average import FaceAverage
 from rppg_torch.methods.green import Green
 from rppg_torch.methods.ica import Ica
+from rppg_torch.methods.joint import Joint
 from rppg_torch.methods.kalman import Kalman
 from rppg_torch.methods.lgi import Lgi
 from rppg_torch.methods.omit import Omit
 from rppg_torch.methods.pbv import Pbv
 from rppg_torch.methods.pca import Pca
 from rppg_torch.methods.pos import Pos
+from rppg_torch.methods.ruben import Ruben
 
 __all__ = ["METHODS", "Method", "create"]
 
 METHODS: dict[str, type[Method]] = {
+    "joint": Joint,
+    "ruben": Ruben,
     "distanceppg": DistancePpg,
     "face-average": FaceAverage,
     "kalman": Kalman,

@@ -8,11 +8,13 @@ from rppg_torch.vitals.readers.autocorrelation import Autocorrelation
 from rppg_torch.vitals.readers.fft import Fft
 from rppg_torch.vitals.readers.lomb import Lomb
 from rppg_torch.vitals.readers.peaks import Peaks, PeaksAr, PeaksMa
+from rppg_torch.vitals.readers.phase import Phase
 from rppg_torch.vitals.readers.smoothed_fft import SmoothedFft
 
 __all__ = ["READERS", "Reader", "create"]
 
 READERS: dict[str, type[Reader]] = {
+    "phase": Phase,
     "fft": Fft,
     "smoothed-fft": SmoothedFft,
     "autocorrelation": Autocorrelation,

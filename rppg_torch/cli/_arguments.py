@@ -1,0 +1,32 @@
+"""The arguments that `fit` and `extract` share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+_INPUT = "Input"
+
+Source = Annotated[
+    Path,
+    Argument(metavar="INPUT", help="A video, a folder of frames, a traces .npz or a table of colour means."),
+]
+Regions = Annotated[str | None, Option(metavar="NAME", help="The front end. By default the method's own.")]
+ConfigFile = Annotated[
+    Path | None, Option(metavar="FILE", help="Settings in YAML, or a bundled name. Flags override it.")
+]
+Start = Annotated[float | None, Option(metavar="S", help="Start at this second.", rich_help_panel=_INPUT)]
+End = Annotated[float | None, Option(metavar="S", help="Stop at this second.", rich_help_panel=_INPUT)]
+Fps = Annotated[
+    float | None,
+    Option(metavar="N", help="Frames a second, in place of the input's own times.", rich_help_panel=_INPUT),
+]
+Timestamps = Annotated[
+    Path | None, Option(metavar="FILE", help="Each frame's true time.", rich_help_panel=_INPUT)
+]
+Roi = Annotated[
+    tuple[int, int, int, int] | None,
+    Option(metavar="X Y W H", help="Measure these pixels; no face is needed.", rich_help_panel=_INPUT),
+]
+Faces = Annotated[int, Option(metavar="N", help="The most faces to measure.", rich_help_panel=_INPUT)]
+Json = Annotated[bool, Option("--json", help="Print the whole result as JSON.")]

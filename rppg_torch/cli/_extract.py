@@ -1,0 +1,61 @@
+"""`rppg-torch extract`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rppg_torch.cli import _arguments as shared
+from rppg_torch.cli._summary import print_row
+from rppg_torch.cli._terminal import EXIT_NO_RATE, progress_bar, warn
+from rppg_torch.errors import UsageError
+
+
+def extract(
+    source: shared.Source,
+    out: Annotated[Path, typer.Option(metavar="FILE.npz", help="Where to write the traces.")],
+    regions: shared.Regions = None,
+    config: shared.ConfigFile = None,
+    start: shared.Start = None,
+    end: shared.End = None,
+    fps: shared.Fps = None,
+    timestamps: shared.Timestamps = None,
+    roi: shared.Roi = None,
+    faces: shared.Faces = 1,
+) -> None:
+    """Run only the video stage, and save its traces so that fits can be repeated cheaply."""
+    from rppg_torch._files import check_folder
+    from rppg_torch.config import Config
+    from rppg_torch.estimator import Estimator
+    from rppg_torch.extraction import extract_faces
+    from rppg_torch.traces import save_traces
+    from rppg_torch.vitals import reasons
+
+    if out.suffix.lower() != ".npz" or out.resolve() == source.resolve():
+        raise UsageError(f"--out must name a .npz file other than the input; got {out}.")
+    check_folder(out.parent)
+    estimator = Estimator(Config.of(config).updated(regions=regions))
+    with progress_bar("Reading") as progress:
+        found = extract_faces(
+            source,
+            regions=estimator.regions,
+            options=estimator.config.regions_options,
+            faces=faces,
+            roi=roi,
+            fps=fps,
+            timestamps=timestamps,
+            start=start,
+            end=end,
+            progress=progress,
+        )
+    for warning in found.warnings:
+        warn(warning)
+    if not found.faces:
+        print_row("No traces", reasons.NO_FACE)
+        raise typer.Exit(EXIT_NO_RATE)
+    save_traces(out, found.faces)
+    for number, face in enumerate(found.faces, 1):
+        print_row(
+            f"Face {number}", f"{len(face.colour)} regions, {face.duration_s:.1f} s at {face.fps:.4g} fps"
+        )
+    print_row("Traces", str(out))

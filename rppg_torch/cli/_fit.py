@@ -1,0 +1,62 @@
+"""`rppg-torch fit`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from rppg_torch.cli import _arguments as shared
+from rppg_torch.cli._summary import finish
+from rppg_torch.cli._terminal import progress_bar
+
+
+def fit(
+    source: shared.Source,
+    method: Annotated[str | None, Option(metavar="NAME", help="The method.", show_default="joint")] = None,
+    regions: shared.Regions = None,
+    reader: Annotated[
+        str | None, Option(metavar="NAME", help="The rate reader. By default the method's own.")
+    ] = None,
+    config: shared.ConfigFile = None,
+    start: shared.Start = None,
+    end: shared.End = None,
+    window: Annotated[float | None, Option(metavar="S", help="Seconds to a rate.", show_default="10")] = None,
+    hop: Annotated[float | None, Option(metavar="S", help="Seconds between rates.", show_default="1")] = None,
+    band: Annotated[
+        tuple[float, float] | None,
+        Option(metavar="LOW HIGH", help="The rates to search, in bpm.", show_default="40 220"),
+    ] = None,
+    fps: shared.Fps = None,
+    timestamps: shared.Timestamps = None,
+    roi: shared.Roi = None,
+    faces: shared.Faces = 1,
+    device: Annotated[str, Option(metavar="NAME", help="Where the method runs: cpu, cuda, ...")] = "cpu",
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="Write result.json, rates.csv, pulse.csv and report.html.")
+    ] = None,
+    as_json: shared.Json = False,
+) -> None:
+    """Measure the pulse and its rate. Exits with 3 when no rate can be trusted."""
+    from rppg_torch import pipeline
+
+    with progress_bar("Reading") as progress:
+        result = pipeline.fit(
+            source,
+            method=method,
+            regions=regions,
+            reader=reader,
+            config=config,
+            start=start,
+            end=end,
+            window=window,
+            hop=hop,
+            band=band,
+            fps=fps,
+            timestamps=timestamps,
+            roi=roi,
+            faces=faces,
+            device=device,
+            out=out,
+            progress=progress,
+        )
+    finish(result, out, as_json=as_json)

@@ -1,0 +1,34 @@
+"""A user's own module as a method."""
+
+import inspect
+
+import torch
+from torch import Tensor, nn
+
+from rppg_torch.dsp.gaps import fill_gaps
+from rppg_torch.errors import UsageError
+from rppg_torch.methods._base import Method
+from rppg_torch.signals import Estimate, Signals
+
+
+class OwnMethod(Method):
+    """Calls `module(colour, fps=fps)` with gaps bridged, and with `valid` and `weight` if it names them."""
+
+    def __init__(self, module: nn.Module, band_bpm: tuple[float, float]) -> None:
+        super().__init__(band_bpm=band_bpm)
+        if not isinstance(module, nn.Module):
+            raise UsageError(f"A method must be a name or a torch.nn.Module; got {type(module).__name__}.")
+        self.module = module
+
+    def estimate(self, signals: Signals) -> Estimate:
+        wanted = inspect.signature(self.module.forward).parameters
+        extras = {name: getattr(signals, name) for name in ("valid", "weight") if name in wanted}
+        pulse = self.module(fill_gaps(signals.colour, signals.valid[:, :, None]), fps=signals.fps, **extras)
+        seen = signals.seen
+        if not isinstance(pulse, Tensor) or pulse.shape != seen.shape:
+            found = tuple(pulse.shape) if isinstance(pulse, Tensor) else type(pulse).__name__
+            raise UsageError(
+                f"{type(self.module).__name__} must return a pulse of shape (batch, time), here "
+                f"{tuple(seen.shape)}; it returned {found}."
+            )
+        return Estimate(torch.where(seen & pulse.isfinite(), pulse, 0.0))

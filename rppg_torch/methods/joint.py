@@ -1,0 +1,57 @@
+"""The joint model as a method."""
+
+from typing import ClassVar, Literal
+
+from torch import Tensor
+
+from rppg_torch.dsp.checks import check_range
+from rppg_torch.methods._base import Method
+from rppg_torch.model.joint.model import JointModel
+from rppg_torch.signals import BAND_BPM, Estimate, Signals
+
+
+class Joint(Method):
+    """The minimiser of one cost over the pulse, its rate and colour, the regions' gains and the noise.
+
+    The arguments are those of `rppg_torch.model.JointModel`.
+
+    Attributes:
+        model: The model, whose `cost` may be changed.
+        HYPERPARAMETERS: The arguments that `train` learns.
+    """
+
+    source = "This project, after Ruben 2015 and Kumar, Veeraraghavan and Sabharwal 2015"
+    HYPERPARAMETERS: ClassVar[tuple[str, ...]] = (
+        "coherence_s",
+        "wander_bpm",
+        "white_noise",
+        "gain_spread",
+        "colour_spread",
+        "shrinkage",
+    )
+
+    def __init__(
+        self,
+        *,
+        band_bpm: tuple[float, float] = BAND_BPM,
+        coherence_s: float | Tensor = 5.0,
+        wander_bpm: float | Tensor = 4.0,
+        white_noise: float | Tensor = 0.3,
+        gain_spread: float | Tensor = 1.0,
+        colour_spread: float | Tensor = 0.2,
+        shrinkage: float | Tensor = 4.0,
+        searches: int = 4,
+        solver: Literal["exact", "lbfgs", "adam"] = "exact",
+        iterations: int | None = None,
+    ) -> None:
+        super().__init__(band_bpm=band_bpm)
+        values = (coherence_s, wander_bpm, white_noise, gain_spread, colour_spread, shrinkage)
+        hyperparameters = dict(zip(self.HYPERPARAMETERS, values, strict=True))
+        for name, value in hyperparameters.items():
+            check_range(name, None if isinstance(value, Tensor) else value, 1e-3, 1e3)
+        self.model = JointModel(
+            band_bpm=band_bpm, searches=searches, solver=solver, iterations=iterations, **hyperparameters
+        )
+
+    def estimate(self, signals: Signals) -> Estimate:
+        return self.model.fit(signals).to_estimate(signals.fps)

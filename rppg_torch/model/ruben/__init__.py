@@ -1,0 +1,1 @@
+"""The signal model of Ruben (2015), chapter 4."""

@@ -1,0 +1,123 @@
+"""Ruben's cost, with the corrections that `docs/model.md` lists."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from rppg_torch._options import check_name
+from rppg_torch.dsp.checks import check_range
+from rppg_torch.dsp.gaps import fill_gaps
+from rppg_torch.dsp.resampling import resample
+from rppg_torch.errors import UsageError
+from rppg_torch.model.fitting import OPTIMISERS, Fit, Model, Optimiser, follow, optimise
+from rppg_torch.model.ruben.solvers import alternate, gradient_descent
+from rppg_torch.model.ruben.state import THESIS_REGIONS, RubenState
+from rppg_torch.model.terms import Energy, GaussianLikelihood, Markov, SelfPrediction
+from rppg_torch.signals import Signals, green_of
+
+THESIS_FPS = 30.0
+_ITERATIONS = {"exact": 3, "gradient": 100}
+_OPTIMISER_ITERATIONS = 30
+_STABLE_STEP = 1.63  # the step times the largest curvature: 2e-5 at the thesis's settings. It must be below 2
+_LEAST_SIGMA = 1e-3
+
+
+class RubenModel(Model[RubenState]):
+    """`J = likelihood + lambda1 prediction + lambda2 markov + energy`, on the green channel (eq. 4.11).
+
+    The thesis's weights hold for its noise level, frame rate and 21 super-pixels. Here they are stated in
+    units of the noise, the regions together count for 21, and the input is resampled to
+    30 fps.
+
+    Args:
+        prediction: `lambda1 sigma^2`.
+        markov: `lambda2 sigma^2`, at 30 fps.
+        energy: The weight of `sum(h^2) / sigma^2` for each super-pixel. The thesis has none.
+        horizon_s: `T`, how far ahead the pulse predicts itself.
+        memory_s: `2 L`, how much of its past it uses.
+        sigma: The noise of a super-pixel in grey levels. By default it is estimated from the data.
+        solver: `exact`, `gradient` (the thesis's), `lbfgs`, `adam`, or a function that makes a torch
+            optimiser from a list of tensors.
+        iterations: By default 3 for `exact`, 100 for `gradient` and 30 for an optimiser.
+    """
+
+    def __init__(
+        self,
+        *,
+        prediction: float = 0.0708,
+        markov: float = 7.08,
+        energy: float = 0.25,
+        horizon_s: float = 0.833,
+        memory_s: float = 0.667,
+        sigma: float | None = None,
+        solver: str | Optimiser = "exact",
+        iterations: int | None = None,
+    ) -> None:
+        for name, value in {"prediction": prediction, "markov": markov, "energy": energy}.items():
+            check_range(name, value, 0, 1e6)
+        check_range("horizon_s", horizon_s, 0.01, 3)
+        check_range("memory_s", memory_s, 0.01, 3)
+        check_range("sigma", sigma, _LEAST_SIGMA, 255)
+        check_range("iterations", iterations, 1, 100_000)
+        if isinstance(solver, str):
+            check_name(solver, [*_ITERATIONS, *OPTIMISERS], "solver")
+        terms = {
+            "likelihood": GaussianLikelihood(),
+            "prediction": SelfPrediction(prediction),
+            "markov": Markov(markov),
+            "energy": Energy(energy * THESIS_REGIONS),
+        }
+        super().__init__(terms)
+        self.horizon_s, self.memory_s, self.sigma = horizon_s, memory_s, sigma
+        self.solver, self.iterations = solver, iterations
+
+    def fit(self, signals: Signals) -> Fit[RubenState]:
+        state, history = follow(self.cost, self._solve(self.start(signals)))
+        pulse = resample(state.pulse, state.fps, signals.fps, n_samples=signals.colour.shape[-1])
+        return Fit(torch.where(signals.seen, pulse, 0.0), state, history)
+
+    def start(self, signals: Signals) -> RubenState:
+        """The thesis's first guess: all is motion, and the predictor is a mean."""
+        green = fill_gaps(green_of(signals.colour), signals.valid[:, :, None])
+        observed = resample(green[..., :1] - green, signals.fps, THESIS_FPS)
+        n_taps, horizon = (max(1, round(span_s * THESIS_FPS)) for span_s in (self.memory_s, self.horizon_s))
+        if observed.shape[-1] < 2 * n_taps + horizon:
+            least_s = (2 * n_taps + horizon) / THESIS_FPS
+            raise UsageError(f"Ruben's predictor needs at least {least_s:.1f} s of samples.")
+        weight = signals.weight * signals.valid.to(green.dtype).mean(-1) + 1e-12
+        weight = weight * (THESIS_REGIONS / weight.sum(-1, keepdim=True))
+        return RubenState(
+            observed=observed,
+            motion=observed,
+            precision=torch.ones_like(observed[:, 0, 0]),
+            fps=THESIS_FPS,
+            waveform=torch.zeros_like(observed[:, 0, 0]),
+            coefficients=observed.new_full((len(observed), n_taps), 1 / n_taps),
+            horizon=horizon,
+            sigma=_noise_level(green, weight)
+            if self.sigma is None
+            else green.new_full((len(green),), self.sigma),
+            weight=weight,
+        )
+
+    def _solve(self, start: RubenState) -> Iterator[RubenState]:
+        if self.solver == "gradient":
+            weights = self._weights
+            curvature = max(1 + 8 * weights["markov"], 2 * THESIS_REGIONS + 2 * weights["energy"])
+            iterations = self.iterations or _ITERATIONS["gradient"]
+            return gradient_descent(self.cost, start, _STABLE_STEP / curvature, iterations)
+        if self.solver != "exact":
+            return optimise(self.cost, start, self.solver, self.iterations or _OPTIMISER_ITERATIONS)
+        states = alternate(self._weights, start, self.iterations or _ITERATIONS["exact"])
+        return (
+            states
+            if self._is_own_cost
+            else optimise(self.cost, [*states][-1], "lbfgs", _OPTIMISER_ITERATIONS)
+        )
+
+
+def _noise_level(green: Tensor, weight: Tensor) -> Tensor:
+    """A second difference has six times the variance of white noise, and little of a pulse or a drift."""
+    variance = (green.diff(n=2).square().mean((-2, -1)) * weight).sum(-1) / (6 * THESIS_REGIONS)
+    return (variance + _LEAST_SIGMA**2).sqrt()

@@ -1,0 +1,110 @@
+"""The terms of a cost. Each maps a `State` to one number for each item of the batch."""
+
+from typing import Generic
+
+import torch
+from torch import Tensor, nn
+
+from rppg_torch.model.state import S, State
+
+Scalar = float | Tensor
+
+
+class Term(nn.Module, Generic[S]):
+    """One weighted part of a cost. A subclass implements `value`; autograd supplies the rest."""
+
+    def __init__(self, weight: Scalar = 1.0) -> None:
+        super().__init__()
+        self.weight = weight
+
+    def forward(self, state: S) -> Tensor:
+        return self.weight * self.value(state)
+
+    def value(self, state: S) -> Tensor:
+        """`(batch,)`, before the weight."""
+        raise NotImplementedError
+
+    def extra_repr(self) -> str:
+        return f"weight={self.weight}"
+
+
+class Cost(nn.ModuleDict):
+    """A sum of named terms. Reweight, replace, add or delete them as in a dictionary."""
+
+    def forward(self, state: State) -> Tensor:
+        """The total, `(batch,)`."""
+        return torch.stack(list(self.by_term(state).values())).sum(0)
+
+    def by_term(self, state: State) -> dict[str, Tensor]:
+        """Each term's weighted value, `(batch,)`."""
+        return {name: term(state) for name, term in self.items()}
+
+
+class GaussianLikelihood(Term):
+    """`sum((y - h - u)^2) / (2 sigma^2)`: the super-pixels' negative log-likelihood (Ruben, eq. 4.8)."""
+
+    def value(self, state: State) -> Tensor:
+        return (state.precision * state.noise_energy(state.residual)).sum(-1) / 2
+
+
+class QuantisedLikelihood(Term):
+    """`-sum(log(Phi((r + step / 2) / sigma) - Phi((r - step / 2) / sigma)))` with `r = y - h - u`.
+
+    The negative log-likelihood of rounded pixels (Ruben, eq. 4.3).
+
+    Args:
+        weight: Its factor in the cost.
+        step: The quantiser's step, in the units of `State.observed`.
+    """
+
+    def __init__(self, weight: Scalar = 1.0, *, step: float = 1.0) -> None:
+        super().__init__(weight)
+        self.step = step
+
+    def value(self, state: State) -> Tensor:
+        tail = -state.residual.abs()  # the lower tail keeps its precision however far out it is
+        upper = torch.special.log_ndtr((tail + self.step / 2) / state.noise_level)
+        lower = torch.special.log_ndtr((tail - self.step / 2) / state.noise_level)
+        log_probability = upper + torch.log(-torch.expm1(lower - upper))
+        return -(state.precision * log_probability.sum((1, 2))).sum(-1)
+
+
+class Markov(Term):
+    """`sum(|u[t + 1] - A u[t]|^2) / sigma^2`: motion noise changes slowly (Ruben, eq. 4.5 and 4.10).
+
+    Args:
+        weight: Its factor in the cost.
+        transition: `(region, region)`, the `A` of eq. 4.4. By default the identity.
+    """
+
+    transition: Tensor | None
+
+    def __init__(self, weight: Scalar = 1.0, *, transition: Tensor | None = None) -> None:
+        super().__init__(weight)
+        self.register_buffer("transition", transition)
+
+    def value(self, state: State) -> Tensor:
+        expected = state.motion[..., :-1]
+        if self.transition is not None:
+            expected = torch.einsum("ij,bjct->bict", self.transition.to(expected), expected)
+        energy = state.noise_energy(state.motion[..., 1:] - expected)
+        return (step_precision(state.precision) * energy).sum(-1)
+
+
+class SelfPrediction(Term):
+    """The squared error of predicting the pulse linearly from its own past (Ruben, eq. 4.6)."""
+
+    def value(self, state: State) -> Tensor:
+        return state.prediction_error.square().flatten(1).sum(-1)
+
+
+class Energy(Term):
+    """The pulse's sum of squares. Without it drift, which predicts itself well, leaks into the pulse."""
+
+    def value(self, state: State) -> Tensor:
+        return state.scaled_pulse.square().flatten(1).sum(-1)
+
+
+def step_precision(precision: Tensor) -> Tensor:
+    """The trust in each step from one sample to the next, `(..., time - 1)`."""
+    return torch.minimum(precision[..., 1:], precision[..., :-1])

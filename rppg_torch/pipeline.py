@@ -1,0 +1,113 @@
+"""`fit`: from any input to a `Result`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from rppg_torch._files import PathLike, check_folder
+from rppg_torch.config import Config
+from rppg_torch.errors import UsageError
+from rppg_torch.estimator import Estimator
+from rppg_torch.extraction import Progress, extract_faces
+from rppg_torch.result import Result
+from rppg_torch.vitals import reasons
+
+__all__ = ["fit"]
+
+
+def fit(
+    source: Any,
+    *,
+    method: str | nn.Module | None = None,
+    regions: str | None = None,
+    reader: str | None = None,
+    config: Config | PathLike | None = None,
+    start: float | None = None,
+    end: float | None = None,
+    window: float | None = None,
+    hop: float | None = None,
+    band: tuple[float, float] | None = None,
+    fps: float | None = None,
+    timestamps: Any = None,
+    roi: Sequence[float] | None = None,
+    faces: int = 1,
+    device: str | torch.device = "cpu",
+    out: PathLike | None = None,
+    progress: Progress | None = None,
+) -> Result:
+    """Measure the pulse. An input with no trustworthy rate gives a result with a reason, not an error.
+
+    Args:
+        source: The path of a video, a folder of frames, a traces `.npz` or a text table of colour means;
+            frames as an array; or `Traces`.
+        method: A name, by default `joint`, or a module that maps `(colour, fps=...)` to a pulse.
+        regions: The front end. By default the method's own.
+        reader: The rate reader. By default the method's own.
+        config: A `Config` or its YAML file. The other arguments override it.
+        start: Seconds to leave out at the start. Times still count from the input's first frame.
+        end: The time at which to stop, in seconds.
+        window: Seconds that each rate is read from, by default 10.
+        hop: Seconds between windows, by default 1.
+        band: The slowest and fastest rates to search, by default 40 and 220 bpm.
+        fps: Frames a second, in place of the source's own times.
+        timestamps: Each frame's time in seconds, as a file or an array, in place of the source's own.
+        roi: A fixed `(x, y, width, height)` in pixels to measure in place of a face.
+        faces: The most faces to measure.
+        device: Where the method runs.
+        out: A folder for `result.json`, `rates.csv`, `pulse.csv` and `report.html`.
+        progress: Called with the seconds of video read, and their total if it is known.
+
+    Raises:
+        InputError: The source cannot be read, or is past a limit.
+        UsageError: An argument, or a combination of them, is not valid.
+    """
+    name, module = (method, None) if isinstance(method, str) else (None, method)
+    config = Config.of(config).updated(
+        method=name, regions=regions, reader=reader, window_s=window, hop_s=hop, band_bpm=band
+    )
+    estimator = Estimator(config, module).to(_usable(device))
+    if out is not None:
+        check_folder(out)
+    found = extract_faces(
+        source,
+        regions=estimator.regions,
+        options=config.regions_options,
+        faces=faces,
+        roi=roi,
+        fps=fps,
+        timestamps=timestamps,
+        start=start,
+        end=end,
+        progress=progress,
+    )
+    measured = [estimator([traces])[0] for traces in found.faces]
+    used = found.faces[0].regions if found.faces else estimator.regions
+    unused = f"The input is already pooled (as {used!r}), so the front end {config.regions!r} was not used."
+    result = Result(
+        method=estimator.config.method,
+        duration_s=found.duration_s,
+        faces=measured,
+        reason=None if measured else reasons.NO_FACE,
+        warnings=found.warnings + ([unused] if config.regions not in (None, used) and roi is None else []),
+        settings=estimator.config.to_dict() | {"regions": used},
+    )
+    if out is not None:
+        from rppg_torch.report import write_report
+
+        result.save(out)
+        title = Path(source).name if isinstance(source, str | Path) else ""
+        write_report(result, Path(out, "report.html"), title=title)
+    return result
+
+
+def _usable(device: str | torch.device) -> torch.device:
+    try:
+        torch.zeros(1, device=device).cpu()
+    except (AssertionError, ImportError, RuntimeError) as error:
+        raise UsageError(
+            f"The device {str(device)!r} cannot be used: {str(error).splitlines()[0]:.200}"
+        ) from None
+    return torch.device(device)

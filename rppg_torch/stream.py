@@ -1,0 +1,171 @@
+"""`Stream`: the pulse as it happens, one frame at a time."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+
+from rppg_torch._files import PathLike
+from rppg_torch.config import SHORTEST_S, Config
+from rppg_torch.errors import UsageError
+from rppg_torch.estimator import Estimator
+from rppg_torch.face import Recorder
+from rppg_torch.inputs import Frame
+from rppg_torch.methods.joint import Joint
+from rppg_torch.model import JointState
+from rppg_torch.signals import Estimate, Signals
+from rppg_torch.traces import Traces
+from rppg_torch.vitals import reasons
+from rppg_torch.vitals.windows import assess
+
+__all__ = ["Reading", "Stream"]
+
+_MEMORY_WINDOWS = 2.5
+_REFIT_S = 0.5
+_ABSENCE_S = 1.0  # a rate outlives its face by this long
+_FASTEST_SHARE = 0.9  # of the Nyquist frequency, which bounds the band when frames come slowly
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """What is known at one frame.
+
+    Attributes:
+        time_s: The frame's time.
+        pulse: The waveform at this moment, predicted from the latest fit; `None` until there is one.
+        rate_bpm: The mean beat rate over the preceding window, if it can be trusted.
+        candidate_bpm: The best guess, trusted or not.
+        low_bpm: With `high_bpm`, a 95 % interval.
+        confidence: From 0 to 1.
+        reason: Why there is no `rate_bpm`, and what to change.
+        waveform_time_s: `(time,)`, the times of `waveform`.
+        waveform: `(time,)`, the latest fit of the recent pulse; NaN where the face was not seen.
+        box: The face's x, y, width and height in this frame, or `None` while it is away.
+        polygons: `(region, corner, 2)`, each region's outline in this frame.
+        region_weights: `(region,)`, each region's share of the pulse.
+    """
+
+    time_s: float
+    pulse: float | None = None
+    rate_bpm: float | None = None
+    candidate_bpm: float | None = None
+    low_bpm: float | None = None
+    high_bpm: float | None = None
+    confidence: float = 0.0
+    reason: str | None = None
+    waveform_time_s: np.ndarray = field(default_factory=lambda: np.zeros(0), repr=False)
+    waveform: np.ndarray = field(default_factory=lambda: np.zeros(0), repr=False)
+    box: tuple[float, float, float, float] | None = None
+    polygons: np.ndarray | None = field(default=None, repr=False)
+    region_weights: np.ndarray | None = field(default=None, repr=False)
+
+
+class Stream:
+    """Measures the largest face of a live video. It is causal, and its memory is constant.
+
+    Every frame is tracked and pooled as `fit` does it. Twice a second the last 25 s are fitted again, and
+    the joint model starts from the gains and the colour that it found before.
+
+    Args:
+        method: Any method's name, by default `joint`. `kalman` is the light alternative.
+        config: A `Config` or its YAML file.
+        roi: A fixed `(x, y, width, height)` in pixels to measure in place of a face.
+    """
+
+    def __init__(
+        self,
+        method: str | None = None,
+        *,
+        config: Config | PathLike | None = None,
+        roi: Sequence[float] | None = None,
+    ) -> None:
+        self._config = Config.of(config).updated(method=method)
+        self._estimator = Estimator(self._config)
+        self._recorder = Recorder(
+            self._estimator.regions,
+            options=self._config.regions_options,
+            roi=roi,
+            keep_s=_MEMORY_WINDOWS * self._config.window_s,
+        )
+        self._fitted = Reading(-math.inf, reason=reasons.WARMING_UP)
+        self._previous: JointState | None = None
+        self._latest_s = self._seen_s = -math.inf
+
+    def push(self, frame: np.ndarray, time_s: float) -> Reading:
+        """Take the next frame.
+
+        Args:
+            frame: `(height, width, 3)` RGB or `(height, width)` grey; uint8, uint16 or floats from 0 to 1.
+            time_s: When it was captured, in seconds on any clock. Times must not go back.
+        """
+        if time_s < self._latest_s:
+            raise UsageError(f"Frames must come in order, but {time_s} s follows {self._latest_s} s.")
+        self._recorder.push(Frame.from_array(frame, time_s))
+        self._latest_s = time_s
+        outline = next(iter(self._recorder.outlines()), None)
+        if outline is None:
+            if time_s - self._seen_s > _ABSENCE_S:
+                self._fitted, self._previous = Reading(-math.inf, reason=reasons.FACE_AWAY), None
+            return replace(self._fitted, time_s=time_s)
+        self._seen_s = time_s
+        if time_s - self._fitted.time_s >= _REFIT_S:
+            self._fitted = self._refit(self._recorder.traces()[0], time_s)
+        place = {"box": outline.box, "polygons": outline.polygons}
+        return replace(self._fitted, time_s=time_s, pulse=_predict(self._fitted, time_s), **place)
+
+    @torch.no_grad()
+    def _refit(self, traces: Traces, time_s: float) -> Reading:
+        seen_at_s = traces.time_s[traces.valid.any(0)]
+        if len(seen_at_s) < SHORTEST_S * traces.fps:
+            return Reading(time_s, reason=reasons.WARMING_UP)
+        traces = traces.segment(float(seen_at_s[0]))
+        estimator = self._estimator_for(traces.fps)
+        if estimator is None:
+            return Reading(time_s, reason=reasons.TOO_FEW_FRAMES)
+        signals = Signals.of(traces.colour, traces.fps, valid=traces.valid, weight=traces.weight)
+        estimate = self._estimate(estimator, signals)
+        window_s = min(self._config.window_s, traces.duration_s)
+        start_s = traces.time_s[:1] + traces.duration_s - window_s
+        [window] = assess(traces, estimate.pulse[0], estimator.reader, start_s, window_s).windows
+        return Reading(
+            time_s=time_s,
+            rate_bpm=window.rate_bpm,
+            candidate_bpm=window.candidate_bpm,
+            low_bpm=window.low_bpm,
+            high_bpm=window.high_bpm,
+            confidence=window.confidence,
+            reason=window.reason,
+            waveform_time_s=traces.time_s.numpy(),
+            waveform=torch.where(signals.seen, estimate.pulse, torch.nan)[0].numpy(),
+            region_weights=None if estimate.region_weights is None else estimate.region_weights[0].numpy(),
+        )
+
+    def _estimator_for(self, fps: float) -> Estimator | None:
+        """The estimator, with a narrower band while a slow link drops frames."""
+        slowest_bpm, fastest_bpm = self._config.band_bpm
+        if fastest_bpm <= (limit_bpm := _FASTEST_SHARE * 30 * fps):
+            return self._estimator
+        if limit_bpm < 3 * slowest_bpm:
+            return None
+        return Estimator(self._config.updated(band_bpm=(slowest_bpm, limit_bpm)))
+
+    def _estimate(self, estimator: Estimator, signals: Signals) -> Estimate:
+        method = estimator.method
+        method.check(signals)
+        if not isinstance(method, Joint):
+            return method.estimate(signals)
+        fit = method.model.fit(signals, previous=self._previous)
+        self._previous = fit.state
+        return Estimate(fit.pulse, fit.region_weights)
+
+
+def _predict(fitted: Reading, time_s: float) -> float | None:
+    """The waveform's value a whole number of beats before `time_s`, where the fit knows it."""
+    if fitted.candidate_bpm is None:
+        return None
+    period_s = 60 / fitted.candidate_bpm
+    earlier_s = time_s - period_s * max(0, math.ceil((time_s - fitted.waveform_time_s[-1]) / period_s))
+    value = float(np.interp(earlier_s, fitted.waveform_time_s, fitted.waveform))
+    return value if math.isfinite(value) else None

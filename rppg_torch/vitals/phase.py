@@ -1,0 +1,41 @@
+"""The running phase of a pulse, from which rates, beats and evidence are all read."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from rppg_torch.dsp.demodulation import demodulate, phase_of, unwrapped_angle
+from rppg_torch.dsp.tracking import track_rate
+
+_CLEAN_CYCLES = 0.45  # the shortest kernel that still shuts out the neighbouring harmonics
+_NOISY_WIDTH_S = 2.0  # the kernel at a signal-to-noise ratio of one
+
+
+@dataclass(frozen=True, eq=False)
+class PulsePhase:
+    """All `(batch, time)`.
+
+    Attributes:
+        radians: The phase of the fundamental, a whole number of turns at each of its peaks.
+        rate_hz: The smooth track that it was followed along.
+        seen: One where the pulse has data, and otherwise zero.
+    """
+
+    radians: Tensor
+    rate_hz: Tensor
+    seen: Tensor
+
+
+def follow_phase(pulse: Tensor, fps: float, band_bpm: tuple[float, float]) -> PulsePhase:
+    """Track the rate of `(batch, time)`, and demodulate along it, the more narrowly the noisier it is."""
+    seen = (pulse != 0).to(pulse.dtype)
+    seen = torch.nn.functional.max_pool1d(seen[:, None], 3, 1, 1)[:, 0] * seen.amax(-1, keepdim=True)
+    count = seen.sum(-1, keepdim=True).clamp(min=1)
+    pulse = pulse - (pulse * seen).sum(-1, keepdim=True) / count
+    track = track_rate(pulse, fps, band_bpm, seen)
+    snr, rate_hz = ((row * seen).sum(-1, keepdim=True) / count for row in (track.snr, track.rate_hz))
+    width_s = torch.maximum(_NOISY_WIDTH_S * snr.clamp(min=1) ** -0.4, _CLEAN_CYCLES / rate_hz.clamp(min=0.2))
+    carrier = phase_of(track.rate_hz, fps)
+    radians = carrier + unwrapped_angle(demodulate(pulse, carrier, seen, fps, width_s))
+    return PulsePhase(radians, track.rate_hz, seen)
