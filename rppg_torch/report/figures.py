@@ -11,7 +11,6 @@ from rppg_torch.report.spectrogram import Spectrogram
 from rppg_torch.result import Diagnostics, FaceResult, Pulse
 
 _BLUES = LinearSegmentedColormap.from_list("blues", ["#ffffff", "#dbe7f8", "#9dbceb", "#4f83d1"])
-_LEGEND = {"loc": "lower left", "bbox_to_anchor": (0, 1), "frameon": False, "fontsize": 8, "borderaxespad": 0}
 _MAX_MARKED_WINDOWS = 150
 
 
@@ -66,7 +65,9 @@ def rate(figure: Figure, face: FaceResult, spectrogram: Spectrogram) -> None:
             centre_s[withheld], candidate[withheld], "x", color=MUTED, markersize=size + 1, label="Withheld"
         )
     if axes.lines:
-        axes.legend(ncols=3, **_LEGEND)
+        axes.legend(
+            ncols=3, loc="lower left", bbox_to_anchor=(0, 1), frameon=False, fontsize=8, borderaxespad=0
+        )
     axes.set(xlabel="Time (s)", ylabel="Beats a minute", xlim=time_s[[0, -1]], ylim=rate_bpm[[0, -1]])
 
 

@@ -52,10 +52,9 @@ def _head(skin: Skin, blood: float, turn: float, shine: float) -> np.ndarray:
 def _open_jaw(head: np.ndarray, skin: Skin, drop_px: float) -> np.ndarray:
     if not drop_px:
         return head
-    y, x = np.indices(skin.jaw.shape, dtype=np.float32)
-    return cv2.remap(
-        head, x, y - np.float32(drop_px) * skin.jaw, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE
-    )
+    grid = np.indices(skin.jaw.shape, dtype=np.float32)
+    grid[0] -= drop_px * skin.jaw
+    return cv2.remap(head, grid[1], grid[0], cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
 
 
 def _poses(scene: Scene, portrait: Portrait, changes: Disturbances, face_px: float) -> np.ndarray:

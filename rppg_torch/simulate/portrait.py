@@ -38,7 +38,7 @@ def load_portrait(path: str | Path | None, *, face_px: float, frame_px: int) -> 
     eyes, mouth = landmarks[:2].mean(0), landmarks[3:].mean(0)
     across = landmarks[1] - landmarks[0]
     scale = _EYES_APART * face_px / float(np.hypot(*across))
-    picture = rgb.astype(np.float32)
+    picture: np.ndarray = rgb.astype(np.float32)
     if scale < 1:
         picture = cv2.GaussianBlur(picture, (0, 0), 0.5 * np.sqrt(scale**-2 - 1) + 1e-3)
 
