@@ -23,8 +23,11 @@ class Appearance:
     @classmethod
     def of(cls, frame: Frame, pose: Pose) -> "Appearance":
         colour = frame.colour(Patch(_INNER_FACE, *_SIZE).lattice(pose))
-        texture = detail(np.log(np.maximum(colour.mean(2), 0) + 4))
-        mean = np.maximum(colour.mean((0, 1)), 1e-3)
+        n_channels = colour.shape[2]
+        texture = detail(
+            np.log(np.maximum(cv2.transform(colour, np.full((1, n_channels), 1 / n_channels)), 0) + 4)
+        )
+        mean = np.maximum(cv2.mean(colour)[:n_channels], 1e-3)
         return cls(texture, mean / mean.sum())
 
     def likeness(self, other: "Appearance") -> float:

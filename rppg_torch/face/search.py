@@ -1,18 +1,23 @@
 """When to search a frame for new faces, and how hard, so that an empty video stays cheap."""
 
-import itertools
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from rppg_torch.face.finder import Finder
 from rppg_torch.face.pose import Pose
-from rppg_torch.inputs.frame import Frame
+from rppg_torch.inputs.frame import Frame, Lattice
 
 _LARGE, _SMALL = 1 / 6, 1 / 30  # face widths, as shares of the frame's short side
 _SMALLEST_PX = 32
 _ROLL = math.radians(40)
 _MARGIN = 0.3  # of the short side
-_SCOUT_EVERY_S = 8.0
+_N_COSTLY = 5  # kinds of costly search
+_SCOUT_EVERY_S = 4.0
+_IDLE_POLLS = 8  # while the scene stays the same, only one poll in this many leads to a search
+_THUMBNAIL = (40, 30)
+_CHANGE = 0.15  # of the mean brightness
 
 
 class Search:
@@ -24,44 +29,56 @@ class Search:
 
     def __init__(self, finder: Finder) -> None:
         self._finder = finder
-        self._quick_s = self._costly_s = -math.inf  # when each kind of search last ran
+        self._polled_s = self._costly_s = -math.inf
         self._wanting_since_s: float | None = None
-        self._turns = itertools.count()
+        self._n_turns = self._n_idle = 0
+        self._changed_turn = 0  # the turn at which the scene last changed
+        self._searched = np.zeros(_THUMBNAIL[::-1], np.float32)  # the scene at the last search
         self._known: Sequence[Pose] = ()
         self._left: Sequence[Pose] = ()  # the faces as they were just before one left
 
     def new_faces(self, frame: Frame, known: Sequence[Pose], n_wanted: int) -> list[Pose]:
         """Faces that are not among the `known` ones, largest first; none when no search is due."""
-        now_s = frame.time_s
         if len(known) < len(self._known):
             self._wanting_since_s, self._left = None, self._known
         self._known = known
-        if len(known) >= n_wanted:
-            self._wanting_since_s = None
-            if now_s - self._quick_s < _SCOUT_EVERY_S:
-                return []
-            self._quick_s = now_s
-            return _confirmed(self._finder, frame, known, self._finder.search(frame, _sizes(frame)[0]))
-        if self._wanting_since_s is None:
-            self._wanting_since_s, self._turns = now_s, itertools.count()
-            self._quick_s = self._costly_s = -math.inf
-        in_vain_s = now_s - self._wanting_since_s
-        if now_s - self._quick_s < min(0.15 + 0.1 * in_vain_s, 1.0):
+        return self._scout(frame) if len(known) >= n_wanted else self._seek(frame, n_wanted - len(known))
+
+    def _scout(self, frame: Frame) -> list[Pose]:
+        """Look for a newcomer, who matters if larger than a known face."""
+        self._wanting_since_s = None
+        if frame.time_s - self._polled_s < _SCOUT_EVERY_S:
             return []
-        self._quick_s = now_s
-        if _is_blank(frame):
-            self._wanting_since_s, self._turns = now_s, itertools.count()
+        self._polled_s = frame.time_s
+        if self._is_idle(frame, min(pose.width for pose in self._known) ** 2):
+            return []
+        return _confirmed(self._finder, frame, self._known, self._finder.search(frame, _sizes(frame)[0]))
+
+    def _seek(self, frame: Frame, n_missing: int) -> list[Pose]:
+        now_s = frame.time_s
+        if self._wanting_since_s is None:
+            self._wanting_since_s, self._n_turns, self._changed_turn = now_s, 0, 0
+            self._polled_s = self._costly_s = -math.inf
+        in_vain_s = now_s - self._wanting_since_s
+        if now_s - self._polled_s < min(0.15 + 0.1 * in_vain_s, 1.0):
+            return []
+        self._polled_s = now_s
+        if self._is_idle(frame, 1.0) and self._n_turns >= self._changed_turn + _N_COSTLY:
+            return []
+        if np.ptp(self._searched) < 1e-3:  # a blank frame, as before a camera starts
+            self._wanting_since_s, self._n_turns, self._changed_turn = now_s, 0, 0
             return []
         large_px, small_px = _sizes(frame)
         size_px = max(min([large_px, *(0.75 * pose.width for pose in self._left)]), small_px)
-        found = _confirmed(self._finder, frame, known, self._finder.search(frame, size_px))
-        if len(known) + len(found) < n_wanted and now_s - self._costly_s >= min(0.4 * in_vain_s, 2.0):
+        found = _confirmed(self._finder, frame, self._known, self._finder.search(frame, size_px))
+        if len(found) < n_missing and now_s - self._costly_s >= min(0.4 * in_vain_s, 2.0):
             self._costly_s = now_s
-            found += _confirmed(self._finder, frame, [*known, *found], self._search_harder(frame, size_px))
+            found += _confirmed(self._finder, frame, [*self._known, *found], self._try_harder(frame, size_px))
         return found
 
-    def _search_harder(self, frame: Frame, size_px: float) -> list[Pose]:
-        turn = next(self._turns) % 5
+    def _try_harder(self, frame: Frame, size_px: float) -> list[Pose]:
+        turn = self._n_turns % _N_COSTLY
+        self._n_turns += 1
         if turn == 0:
             return self._finder.search(frame, _sizes(frame)[1])
         if turn in (1, 2):
@@ -69,17 +86,27 @@ class Search:
             return self._finder.search(frame, size_px, margin=margin, mirror=turn == 2)
         return self._finder.search(frame, size_px, roll=_ROLL if turn == 3 else -_ROLL)
 
+    def _is_idle(self, frame: Frame, area_px: float) -> bool:
+        """Whether a search can wait, because less than `area_px` has changed since the last one."""
+        n_columns, n_rows = _THUMBNAIL
+        across, down = frame.width / n_columns, frame.height / n_rows
+        scene = frame.brightness(
+            Lattice(0j, complex(across), down * 1j, n_columns, n_rows, min(across, down))
+        )
+        n_changed = np.count_nonzero(np.abs(scene - self._searched) > _CHANGE * scene.mean())
+        self._n_idle += 1
+        if n_changed * across * down >= area_px:
+            self._changed_turn = self._n_turns
+        elif self._n_idle < _IDLE_POLLS:
+            return True
+        self._searched, self._n_idle = scene, 0
+        return False
+
 
 def search_thoroughly(finder: Finder, frame: Frame) -> list[Pose]:
     """The large faces of a frame or, without any, the small ones. Largest first."""
     searches = (_confirmed(finder, frame, [], finder.search(frame, size_px)) for size_px in _sizes(frame))
     return next(filter(None, searches), [])
-
-
-def _is_blank(frame: Frame) -> bool:
-    """Whether the frame is of one shade, as before a camera starts."""
-    some = frame.planes[frame.luma][::8, ::8]
-    return bool(some.min() == some.max())
 
 
 def _sizes(frame: Frame) -> tuple[float, float]:
