@@ -1,0 +1,95 @@
+// Joins the camera, the link and the display.
+
+import { Camera } from "./camera.js";
+import { drawRegions, drawWaveform } from "./drawing.js";
+import { Link } from "./link.js";
+import { Log } from "./log.js";
+import { acceptVideos } from "./upload.js";
+
+const STALE_MS = 2000;
+const element = (id) => document.getElementById(id);
+const log = new Log();
+let camera, link, latest, arrived, staleness, tally;
+
+async function start() {
+  element("problem").hidden = element("toggle").disabled = true;
+  try {
+    camera = await Camera.open(element("video"));
+  } catch (error) {
+    return stop(error.message);
+  } finally {
+    element("toggle").disabled = false;
+  }
+  element("placeholder").hidden = true;
+  element("toggle").textContent = "Stop";
+  connect();
+  camera.watch(onFrame, () => stop("The camera stopped. Check that it is plugged in, then start again."));
+}
+
+function connect() {
+  link?.close();
+  link = new Link(camera.size, { onReading, onProblem: stop });
+  tally = undefined;
+  log.restart();
+  show(blank("Connecting…"));
+}
+
+function stop(problem) {
+  camera?.close();
+  link?.close();
+  camera = link = undefined;
+  clearTimeout(staleness);
+  show(blank("Face the camera in steady light, and keep still."));
+  Object.assign(element("problem"), { textContent: problem ?? "", hidden: !problem });
+  element("placeholder").hidden = false;
+  element("toggle").textContent = "Start camera";
+  element("link").textContent = "";
+}
+
+function onFrame(time) {
+  if (String(camera.size) !== String(link.size)) connect();
+  link.offer(time, (crop) => camera.pixels(crop));
+  drawWaveform(element("waveform"), latest.time_s + (performance.now() - arrived) / 1000, latest);
+  showFrameRate(time);
+}
+
+function onReading(reading) {
+  show(reading);
+  log.add(reading);
+  element("save").disabled = false;
+  clearTimeout(staleness);
+  staleness = setTimeout(() => show(blank("Waiting for the camera or the server…")), STALE_MS);
+}
+
+function show(reading) {
+  [latest, arrived] = [reading, performance.now()];
+  const { rate_bpm: rate, low_bpm: low, high_bpm: high } = reading;
+  element("rate").textContent = rate === null ? "–" : rate.toFixed(0);
+  element("rate").classList.toggle("trusted", rate !== null);
+  element("interval").textContent = rate === null || low === null ? "" : `95 % interval: ${low.toFixed(1)} to ${high.toFixed(1)}`;
+  element("confidence").value = reading.confidence;
+  // Screen readers speak every change of a status, even to the same words.
+  const advice = reading.reason ?? "A clear pulse. Keep still and breathe as usual.";
+  if (element("advice").textContent !== advice) element("advice").textContent = advice;
+  drawRegions(element("regions"), link?.size ?? [1, 1], reading);
+  drawWaveform(element("waveform"), reading.time_s, reading);
+}
+
+function showFrameRate(time) {
+  const { sent, dropped } = link;
+  tally ??= { time, sent, dropped };
+  if (time - tally.time < 2) return;
+  const rate = Math.round((sent - tally.sent) / (time - tally.time));
+  element("link").textContent = `${rate} frames a second${dropped > tally.dropped ? "; the link is slow" : ""}`;
+  tally = { time, sent, dropped };
+}
+
+function blank(reason) {
+  const nothing = { polygons: [], region_weights: [], waveform_time_s: [], waveform: [] };
+  return { time_s: 0, rate_bpm: null, confidence: 0, reason, ...nothing };
+}
+
+element("toggle").onclick = () => (camera ? stop() : start());
+element("save").onclick = () => log.save();
+acceptVideos();
+stop();
