@@ -32,7 +32,7 @@ def find_separator(lines: list[str], path: PathLike) -> str:
     if not body:
         return ONE_COLUMN
     for separator in "\t;|":
-        if 2 * sum(separator in line for line in body) > len(body):
+        if 2 * sum(separator in line for line in body) > len(body) and not _is_within_cells(separator, bare):
             return separator
     if any("," in line for line in body) and all(_DECIMAL_COMMA.fullmatch(line) for line in body):
         return _comma_or_point(bare, path)
@@ -93,6 +93,13 @@ def _tokens(line: str) -> list[str]:
     if not _NEEDS_CARE.search(line):
         return line.split()
     return [token[0].strip('"') for token in _TOKEN.finditer(line)]
+
+
+def _is_within_cells(mark: str, lines: list[str]) -> bool:
+    """Whether the lines that hold `mark` continue a comma-separated table whose header lacks it."""
+    first = next(index for index, line in enumerate(lines) if mark in line)
+    n_commas = lines[first - 1].count(",") if first else 0
+    return n_commas > 0 and all(line.count(",") == n_commas for line in lines[first:])
 
 
 def _is_comma_separated(line: str) -> bool:

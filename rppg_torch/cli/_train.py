@@ -1,0 +1,69 @@
+"""`rppg-torch train`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rppg_torch.cli._dataset_options import (
+    Accelerator,
+    Cache,
+    Dataset,
+    Json,
+    Only,
+    Root,
+    Workers,
+    finish,
+    parse_only,
+)
+from rppg_torch.cli._terminal import progress_bar
+
+
+def train(
+    root: Root,
+    out: Annotated[
+        Path, typer.Option(help="The YAML file to write, for `fit --config`.", show_default=False)
+    ],
+    config: Annotated[Path | None, typer.Option(help="A config of the joint method to start from.")] = None,
+    dataset: Dataset = None,
+    only: Only = None,
+    held_out: Annotated[float, typer.Option(help="The share of subjects to test on.")] = 0.3,
+    steps: Annotated[int, typer.Option(help="Optimiser steps, of four clips each.")] = 40,
+    learning_rate: Annotated[float, typer.Option(help="On the hyperparameters' logarithms.")] = 0.1,
+    seed: Annotated[int, typer.Option(help="Fixes the split and the clips.")] = 0,
+    cache: Cache = None,
+    workers: Workers = None,
+    accelerator: Accelerator = None,
+    as_json: Json = False,
+) -> None:
+    """Learn the joint model's hyperparameters from a dataset, through the solver."""
+    from rppg_torch import evaluation
+    from rppg_torch.evaluation.tables import plain_table
+
+    with progress_bar("Training") as progress:
+        found = evaluation.train(
+            root,
+            out=out,
+            config=config,
+            dataset=dataset,
+            only=parse_only(only),
+            held_out=held_out,
+            steps=steps,
+            learning_rate=learning_rate,
+            seed=seed,
+            cache=cache,
+            workers=workers,
+            accelerator=accelerator,
+            progress=progress,
+        )
+    n_held_out = len(found.held_out_subjects)
+    lines = [
+        *(
+            f"{name:16}{pair['before']:8g} -> {pair['after']:g}"
+            for name, pair in found.hyperparameters.items()
+        ),
+        f"\nOn the {n_held_out} of {n_held_out + len(found.training_subjects)} subjects held out:\n",
+        plain_table({"before": found.before, "after": found.after}),
+        f"\nWrote {out}",
+    ]
+    finish(found.to_json() if as_json else "\n".join(lines), found.warnings, found.failed)

@@ -1,0 +1,111 @@
+"""Traces on disk, keyed by the content of a recording and the settings that extracted them."""
+
+import hashlib
+import json
+import os
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rppg_torch._files import write_text
+from rppg_torch._version import __version__
+from rppg_torch.datasets import Recording
+from rppg_torch.errors import InputError
+from rppg_torch.extraction import extract_faces
+from rppg_torch.inputs.kinds import kind_of
+from rppg_torch.traces import Traces
+
+FORMAT = 1
+
+_NO_FACE = "No face was found, so every window counts as missed."
+_NO_FACE_FPS = 30.0
+
+
+def digest(*parts: Any) -> str:
+    """A short hash of arrays and of whatever JSON can hold."""
+    total = hashlib.sha256()
+    for part in parts:
+        text = (
+            part.tobytes()
+            if isinstance(part, np.ndarray)
+            else json.dumps(part, sort_keys=True, default=str).encode()
+        )
+        total.update(hashlib.sha256(text).digest())
+    return total.hexdigest()[:32]
+
+
+@dataclass(frozen=True)
+class Cache:
+    """A folder that any number of processes may share: every file in it appears whole, or not at all."""
+
+    folder: Path
+
+    @classmethod
+    def at(cls, folder: Path | None) -> "Cache":
+        """The cache in `folder`, or else in the user's own cache folder."""
+        if folder is None:
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "rppg-torch")
+        return cls(folder.expanduser().absolute() / f"format-{FORMAT}")
+
+    def fetch(
+        self, recording: Recording, regions: str, options: Mapping[str, Any]
+    ) -> tuple[Path, Traces, bool]:
+        """The entry's path, its traces, and whether they had to be extracted. A damaged entry is replaced."""
+        timestamps, frames = recording.timestamps(), recording.frames()
+        fps = recording.fps() if timestamps is None else None
+        decoder = None if isinstance(frames, Path) else type(recording).__name__
+        files = {name: self._content(path) for name, value in options.items() if (path := _as_file(value))}
+        content = self._content(recording.source)
+        key = digest(__version__, content, decoder, fps, timestamps, regions, dict(options), files)
+        path = self.folder / "traces" / f"{key}.npz"
+        with suppress(InputError):
+            return path, Traces.load(path), False
+        found = extract_faces(frames, regions=regions, options=options, fps=fps, timestamps=timestamps)
+        # No picture of anyone's face is left in a cache.
+        traces = (
+            replace(found.faces[0], picture=None)
+            if found.faces
+            else _unseen(found.duration_s, found.warnings)
+        )
+        traces.save(path)
+        return path, traces, True
+
+    def _content(self, source: Path) -> str:
+        """A hash of every byte of a file or a folder, remembered for as long as no file's status changes."""
+        try:
+            files = (
+                sorted(filter(Path.is_file, source.iterdir())) if kind_of(source) == "folder" else [source]
+            )
+            status = [
+                (file.name, s.st_size, s.st_mtime_ns, s.st_ctime_ns) for file in files for s in [file.stat()]
+            ]
+            memo = self.folder / "hashes" / digest(source.resolve(), status)
+            if memo.is_file() and (known := memo.read_text(errors="replace")):
+                return known
+            names = [file.name for file in files] if source.is_dir() else None  # they order the frames
+            content = digest(names, [_hash_file(file) for file in files])
+        except OSError as error:
+            raise InputError(f"Cannot read {error.filename or source}: {error.strerror}.") from None
+        write_text(memo, content)
+        return content
+
+
+def _as_file(option: Any) -> Path | None:
+    return Path(option) if isinstance(option, str | Path) and Path(option).is_file() else None
+
+
+def _hash_file(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _unseen(duration_s: float, warnings: list[str]) -> Traces:
+    """Traces with no valid sample, which keep the length of a recording that shows no face."""
+    if not duration_s:
+        raise InputError("The traces file holds no face.")
+    colour = np.full((1, max(1, round(duration_s * _NO_FACE_FPS))), np.nan, dtype=np.float32)
+    return replace(Traces.from_colour(colour, fps=_NO_FACE_FPS), warnings=(*warnings, _NO_FACE))

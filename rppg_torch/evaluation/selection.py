@@ -1,0 +1,44 @@
+"""Choose the recordings that an evaluation or a training run uses."""
+
+import os
+from collections.abc import Sequence
+
+from rppg_torch._files import PathLike
+from rppg_torch._options import check_name
+from rppg_torch.datasets import Recording, find_recordings
+from rppg_torch.errors import RppgError, UsageError
+from rppg_torch.evaluation.settings import Settings
+
+
+def select(root: PathLike | Sequence[Recording], settings: Settings, warnings: list[str]) -> list[Recording]:
+    """The recordings under `root` whose labels are among those wanted."""
+    if isinstance(root, str | os.PathLike):
+        recordings = find_recordings(root, dataset=settings.dataset, warnings=warnings)
+    else:
+        recordings = list(root)
+        if not recordings or not all(isinstance(recording, Recording) for recording in recordings):
+            raise UsageError("Give a dataset's folder, a manifest, or a list of `datasets.Recording`.")
+    if not (wanted := settings.wanted):
+        return recordings
+    labels = list(map(_labels, recordings))
+    readable = list(filter(None, labels))
+    for column, values in wanted.items() if readable else ():
+        check_name(column, dict.fromkeys(name for found in readable for name in found), "label")
+        for value in values:
+            check_name(value, dict.fromkeys(found[column] for found in readable if column in found), column)
+    kept = [
+        recording
+        for recording, found in zip(recordings, labels, strict=True)
+        if found is None or all(found.get(column) in values for column, values in wanted.items())
+    ]
+    if not kept:
+        raise UsageError(f"No recording has all of the labels {wanted}.")
+    return kept
+
+
+def _labels(recording: Recording) -> dict[str, str] | None:
+    """`None` if they cannot be read. Such a recording is kept, so that it is named as failed."""
+    try:
+        return {"recording": recording.name, "subject": recording.subject, **recording.labels()}
+    except RppgError:
+        return None

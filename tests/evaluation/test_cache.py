@@ -1,0 +1,48 @@
+import shutil
+
+import av
+import numpy as np
+import pytest
+
+from rppg_torch import Traces, evaluate
+from rppg_torch.datasets import find_recordings
+from rppg_torch.evaluation import cache
+from rppg_torch.inputs.video_writer import write_video
+from rppg_torch.simulate import Scene, write_clip
+
+
+def test_a_second_run_opens_no_video_even_of_an_empty_room(tmp_path, monkeypatch):
+    truth = write_clip(
+        tmp_path / "face.mp4", Scene(duration_s=8, fps=15, width=160, height=120, codec="lossless", noise=0.5)
+    )
+    wall = np.full((48, 64, 3), 90, np.uint8)
+    write_video(tmp_path / "wall.mp4", ((wall, index / 15) for index in range(120)), fps=15)
+    (tmp_path / "manifest.csv").write_text(f"video,rate_bpm\nface.mp4,{truth.rate_bpm}\nwall.mp4,70")
+    first = evaluate(tmp_path, methods="pos", cache=tmp_path / "cache", workers=0)
+    assert first.methods["pos"]["mae_bpm"] == pytest.approx((0 + 50) / 2, abs=1)
+    assert first.run["extracted"] == 2 and "wall.mp4: No face" in first.warnings[0]
+    assert [Traces.load(path).picture for path in (tmp_path / "cache").rglob("*.npz")] == [None, None]
+
+    monkeypatch.delattr(av, "open")
+    second = evaluate(tmp_path, methods="pos", cache=tmp_path / "cache", workers=0)
+    assert (second.methods, second.warnings, second.run["cached"]) == (first.methods, first.warnings, 2)
+
+
+def test_the_key_is_the_content_the_settings_and_the_version(write_tables, tmp_path, monkeypatch):
+    store, root = cache.Cache.at(tmp_path / "cache"), write_tables(tmp_path / "data", [60])
+
+    def extracts(folder=root, regions="grid", **options):
+        return store.fetch(find_recordings(folder)[0], regions, options)[2]
+
+    assert extracts() and not extracts()
+    assert not extracts(shutil.copytree(root, tmp_path / "moved"))
+    assert extracts(regions="box") and extracts(rows=4)
+    (root / "0.txt").write_text((root / "0.txt").read_text().replace("7", "8"))
+    assert extracts()
+    (root / "manifest.csv").write_text((root / "manifest.csv").read_text().replace(",30,", ",25,"))
+    assert extracts()
+    monkeypatch.setattr(cache, "__version__", "99")
+    assert extracts() and not extracts()
+    for path in store.folder.rglob("*.npz"):
+        path.write_bytes(path.read_bytes()[:200])
+    assert extracts() and not extracts()

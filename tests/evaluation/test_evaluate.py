@@ -1,0 +1,207 @@
+import csv
+import json
+import logging
+import os
+import signal
+
+import numpy as np
+import pytest
+import torch
+from scipy import signal as scipy_signal
+from torch import nn
+
+import rppg_torch
+from rppg_torch import Config, UsageError, evaluate
+from rppg_torch.evaluation import engine
+
+FILES = {"summary.json", "windows.csv", "recordings.csv", "table.md", "table.tex", "report.html"}
+
+
+def rows_of(path):
+    with path.open(newline="", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+class Green(nn.Module):
+    def forward(self, colour, fps):
+        return -colour[..., 1, :].mean(-2)
+
+
+def test_the_command_scores_what_fit_gives_and_writes_every_file(cli, tables, tmp_path):
+    run = cli("evaluate", tables, "--methods", "joint,pos", "--out", tmp_path / "out", "--json")
+    assert (run.code, run.err) == (0, "")
+    summary = json.loads(run.out)
+    assert summary == json.loads((tmp_path / "out/summary.json").read_text())
+    assert {path.name for path in (tmp_path / "out").iterdir()} == FILES
+    assert (summary["format"], summary["failed"]) == (1, [])
+    for figures in summary["methods"].values():
+        assert (figures["recordings"], figures["subjects"], figures["windows"]) == (5, 3, 5 + 6 + 7 + 8 + 9)
+        low, high = figures["intervals"]["mae_bpm"]
+        assert low < figures["mae_bpm"] < high < 1
+        assert figures["waveform_snr_db"] > 3 and figures["macc"] > 0.8
+    assert summary["groups"]["pace"]["slow"]["pos"]["recordings"] == 2
+
+    windows = [row for row in rows_of(tmp_path / "out/windows.csv") if row["method"] == "joint"]
+    errors = [abs(float(row["candidate_bpm"]) - float(row["reference_bpm"])) for row in windows]
+    assert summary["methods"]["joint"]["mae_bpm"] == pytest.approx(np.mean(errors))
+    alone = rppg_torch.fit(tables / "2.txt", fps=30).faces[0].windows
+    third = [row for row in windows if row["recording"] == "r2"]
+    assert [float(row["candidate_bpm"]) for row in third] == pytest.approx(
+        [w.candidate_bpm for w in alone], abs=0.01
+    )
+    assert [float(row["reference_bpm"]) for row in third] == pytest.approx([78] * 7, abs=0.3)
+    for name in FILES:
+        text = (tmp_path / "out" / name).read_text()
+        assert summary["settings"]["id"] in text and rppg_torch.__version__ in text
+    assert (tmp_path / "out/report.html").read_text().count('alt="Bland-Altman') == 2
+
+
+def test_a_result_does_not_depend_on_its_batch_or_its_worker(tables):
+    together = evaluate(tables, methods="joint,pos", batch_size=5, workers=0)
+    alone = evaluate(tables, methods="joint,pos", batch_size=1, workers=2)
+    for label in ("joint", "pos"):
+        for name in ("mae_bpm", "waveform_snr_db", "coverage"):
+            assert together.methods[label][name] == pytest.approx(alone.methods[label][name], abs=0.005)
+
+
+def test_faults_are_named_and_the_rest_are_scored(cli, write_tables, tmp_path):
+    root = write_tables(tmp_path / "data")
+    (root / "0.txt").write_bytes(bytes(range(256)))
+    np.savetxt(root / "1_ppg.txt", np.loadtxt(root / "1_ppg.txt")[:150])
+    np.savetxt(root / "2.txt", np.loadtxt(root / "2.txt")[:, 1])
+    run = cli("evaluate", root, "--methods", "green,pos", "--out", tmp_path / "out")
+    summary = json.loads((tmp_path / "out/summary.json").read_text())
+    assert run.code == 1
+    assert [(one["recording"], one.get("method")) for one in summary["failed"]] == [
+        ("r0", None),
+        ("r1", None),
+        ("r2", "pos"),
+    ]
+    for failure, cause in zip(summary["failed"], ("not a text file", "covers none", "colour"), strict=True):
+        assert cause in failure["reason"] and failure["reason"] in run.err
+    green, pos = summary["methods"].values()
+    assert green["mae_bpm"] < 1 and green["windows"] == pos["windows"] == 7 + 8 + 9
+    assert pos["mae_bpm"] == pytest.approx(50 * 7 / 24, abs=0.5)  # its failure does not flatter it
+    assert len(rows_of(tmp_path / "out/recordings.csv")) == 10
+
+
+def test_undefined_statistics_are_null(cli, tables, tmp_path):
+    (tmp_path / "manifest.csv").write_text(f"traces,fps,rate_bpm\n{tables / '0.txt'},30,55")
+    found = json.loads(cli("evaluate", tmp_path, "--methods", "pos", "--json").out)["methods"]["pos"]
+    assert found["mae_bpm"] < 1
+    assert (
+        found["pearson_r"] is found["macc"] is found["missed_beats"] is found["intervals"]["mae_bpm"] is None
+    )
+
+    (tmp_path / "manifest.csv").write_text("video,rate_bpm\nabsent.mp4,55")
+    run = cli("evaluate", tmp_path, "--methods", "pos", "--json", "--out", tmp_path / "out")
+    assert (run.code, json.loads(run.out)["methods"]["pos"]["mae_bpm"]) == (1, None)
+
+
+@pytest.mark.parametrize("window_s", [None, 7])
+def test_the_toolbox_protocol_agrees_with_scipy(tables, tmp_path, window_s):
+    def toolbox_bpm(x):
+        second = np.diff(np.eye(len(x)), 2, axis=0)
+        x = x - np.linalg.solve(np.eye(len(x)) + 100**2 * second.T @ second, x)
+        x = scipy_signal.filtfilt(*scipy_signal.butter(1, [0.6, 3.3], "band", fs=30), x)
+        hz, power = scipy_signal.periodogram(x, 30, nfft=2 ** int(np.ceil(np.log2(len(x)))), detrend=False)
+        return 60 * hz[np.argmax(power * (hz >= 0.6) * (hz <= 3.3))]
+
+    evaluate(
+        tables, methods="pos", protocol="toolbox", window=window_s, only={"recording": "r0"}, out=tmp_path
+    )
+    pulse = rppg_torch.fit(tables / "0.txt", fps=30, method="pos").faces[0].pulse.value
+    signals = {"candidate_bpm": pulse, "reference_bpm": np.loadtxt(tables / "0_ppg.txt")[:, 1]}
+    for name, values in signals.items():
+        expected = [toolbox_bpm(piece) for piece in np.split(values, 2 if window_s else 1)]
+        assert [float(row[name]) for row in rows_of(tmp_path / "windows.csv")] == pytest.approx(expected)
+
+
+def test_modules_configs_and_a_settings_file(tables, tmp_path):
+    Config(method="pos", reader="phase").save(tmp_path / "tuned.yaml")
+    (tmp_path / "run.yaml").write_text(
+        "methods: [green, tuned.yaml]\nwindow_s: 8\nhop_s: 4\nonly: {pace: slow}"
+    )
+    found = evaluate(tables, config=tmp_path / "run.yaml", hop=2)
+    assert found.settings["methods"]["tuned"]["reader"] == "phase"
+    assert [figures["windows"] for figures in found.methods.values()] == [4 + 4] * 2
+    assert list(evaluate(tables, config="evaluate", only={"recording": "r0"}).methods) == [
+        "joint",
+        "pos",
+        "pos-phase",
+    ]
+
+    found = evaluate(tables, methods=[Green(), Config(method="chrom")])
+    assert found.methods["Green"]["mae_bpm"] < 1 and not found.failed
+    assert found.settings["methods"]["Green"]["method"] == "Green"
+
+
+def test_users_text_stays_text(tables, tmp_path):
+    text = "=<b>a_b|$x$ & 5%"
+    rows = "".join(f"{text}{i},{tables / f'{i}.txt'},30,60,{text}{i}\n" for i in range(2))
+    (tmp_path / "manifest.csv").write_text("recording,traces,fps,rate_bpm,site\n" + rows)
+    evaluate(tmp_path, methods={text: "pos"}, out=tmp_path)
+    assert "<b>a_b" not in (tmp_path / "report.html").read_text()
+    assert r"| =\<b\>a\_b\|\$x\$ \& 5% |" in (tmp_path / "table.md").read_text()
+    assert r"a\_b\textbar{}\$x\$ \& 5\% &" in (tmp_path / "table.tex").read_text()
+    assert rows_of(tmp_path / "recordings.csv")[0]["label_site"] == f"'{text}0"
+
+
+def test_an_interrupted_run_resumes_and_notices_a_changed_reference(write_tables, tmp_path, monkeypatch):
+    root, estimate, done = write_tables(tmp_path / "data"), engine._estimate, []
+
+    def interrupt_the_fourth(estimator, traces):
+        done.extend(traces)
+        if traces and len(done) == 4:
+            raise KeyboardInterrupt
+        return estimate(estimator, traces)
+
+    monkeypatch.setattr(engine, "_estimate", interrupt_the_fourth)
+    options = {"methods": "pos", "out": tmp_path / "out", "batch_size": 1, "workers": 0}
+    with pytest.raises(KeyboardInterrupt):
+        evaluate(root, **options)
+    assert signal.getsignal(signal.SIGINT) is not signal.SIG_IGN
+    np.savetxt(root / "1_ppg.txt", np.loadtxt(root / "1_ppg.txt") * [1.01, 1])
+    resumed = evaluate(root, **options)
+    assert (done[4:], resumed.run["resumed"]) == ([1, 3, 4], 2)
+    assert resumed.methods == evaluate(root, **options).methods
+
+
+def test_global_state_is_left_alone(tables):
+    def state():
+        return dict(os.environ), torch.get_rng_state().tolist(), signal.getsignal(signal.SIGTERM)
+
+    before, level, seen = state(), logging.getLogger("lightning.pytorch").level, []
+    evaluate(tables, methods="green", progress=lambda *pair: seen.append(pair))
+    assert state() == before and logging.getLogger("lightning.pytorch").level == level
+    assert seen[-1] == (5, 5)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--methods", "poss"], "Did you mean 'pos'"),
+        (["--methods", "pos,pos"], "Two methods"),
+        (["--protocol", "tollbox"], "Did you mean 'toolbox'"),
+        (["--protocol", "toolbox", "--hop", "1"], "back-to-back"),
+        (["--only", "pace=slwo"], "Did you mean 'slow'"),
+        (["--only", "pace"], "LABEL=VALUE"),
+        (["--window", "0"], "window"),
+        (["--devices", "0"], "devices must be"),
+        (["--nodes", "2"], "srun or torchrun"),
+        (["--accelerator", "cuda", "--devices", "64"], "GPUs"),
+        (["--dataset", "pure"], "no recording"),
+    ],
+)
+def test_bad_usage_is_one_line(cli, tables, arguments, message):
+    run = cli("evaluate", tables, *arguments)
+    assert (run.code, run.out, run.err.count("\n")) == (2, "", 1)
+    assert message in run.err
+
+
+def test_a_misspelt_setting_or_an_unwritable_folder(tables, tmp_path):
+    (tmp_path / "run.yaml").write_text("protocl: beats")
+    with pytest.raises(UsageError, match="Did you mean 'protocol'"):
+        evaluate(tables, config=tmp_path / "run.yaml")
+    with pytest.raises(UsageError, match="Cannot write"):
+        evaluate(tables, out=tmp_path / "run.yaml")
