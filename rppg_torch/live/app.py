@@ -16,10 +16,11 @@ _REPORT_STYLE = Path(__file__).parents[1] / "report" / "templates" / "style.css"
 
 
 def create_app(*, method: str, access: Access, limits: Limits) -> FastAPI:
-    app = FastAPI(openapi_url=None)
+    uploads = Uploads(method, limits)
+    app = FastAPI(openapi_url=None, lifespan=uploads.lifespan)
     app.add_middleware(Guard, access=access)
     app.add_api_websocket_route("/frames", Cameras(method, limits).serve)
-    app.add_api_route("/report", Uploads(method, limits).serve, methods=["POST"])
+    app.add_api_route("/report", uploads.serve, methods=["POST"])
     app.add_api_route("/limits", lambda: {"upload_bytes": limits.upload_bytes})
     app.add_api_route("/report.css", lambda: FileResponse(_REPORT_STYLE))
     app.add_api_route("/", lambda: FileResponse(_STATIC / "index.html"))

@@ -23,7 +23,7 @@ from rppg_torch.live.limits import Limits
 from rppg_torch.stream import Stream
 
 _MAX_CONNECTIONS = 64
-_SHUTDOWN_S = 3
+_SHUTDOWN_S = 1
 
 
 def serve(

@@ -1,11 +1,13 @@
 """Turn a dropped video into its report, and leave nothing on disk."""
 
 import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from http import HTTPStatus
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from fastapi import HTTPException, Request
+from fastapi import FastAPI, HTTPException, Request
 from fastapi.responses import HTMLResponse
 from starlette.requests import ClientDisconnect
 
@@ -23,18 +25,33 @@ class Uploads:
     def __init__(self, method: str, limits: Limits) -> None:
         self._method = method
         self._limits = limits
-        self._busy = asyncio.Lock()
+        self._folder: TemporaryDirectory[str] | None = None
 
     async def serve(self, request: Request, name: str = "video") -> HTMLResponse:
         self._check_size(int(request.headers.get("content-length", 0)))
-        if self._busy.locked():
+        if self._folder:
             raise HTTPException(HTTPStatus.TOO_MANY_REQUESTS, "Another video is being read. Try again soon.")
-        async with self._busy:
-            with TemporaryDirectory(prefix="rppg-torch-") as folder:
-                # The sender's name never reaches the disk. FFmpeg knows the container by its content.
-                path = Path(folder, "video.mp4")
-                await self._receive(request, path)
-                return HTMLResponse(await asyncio.to_thread(self._report, path, name[:_MAX_NAME]))
+        self._folder = TemporaryDirectory(prefix="rppg-torch-")
+        try:
+            # The sender's name never reaches the disk. FFmpeg knows the container by its content.
+            path = Path(self._folder.name, "video.mp4")
+            await self._receive(request, path)
+            return HTMLResponse(await asyncio.to_thread(self._report, path, name[:_MAX_NAME]))
+        except asyncio.CancelledError:
+            raise HTTPException(HTTPStatus.SERVICE_UNAVAILABLE, "The server was stopped.") from None
+        finally:
+            self._delete()
+
+    @asynccontextmanager
+    async def lifespan(self, _: FastAPI) -> AsyncIterator[None]:
+        """Delete the video when the server stops: after a signal, the request may never get to."""
+        yield
+        self._delete()
+
+    def _delete(self) -> None:
+        folder, self._folder = self._folder, None
+        if folder:
+            folder.cleanup()
 
     async def _receive(self, request: Request, path: Path) -> None:
         chunks = request.stream()

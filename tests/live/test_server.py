@@ -1,7 +1,6 @@
 import json
 import os
 import re
-import signal
 import socket
 import ssl
 import struct
@@ -20,6 +19,7 @@ from rppg_torch.live.certificates import make_certificate, read_certificate
 from rppg_torch.simulate import Scene, frames
 
 PATIENCE_S = 120
+UPLOAD = b"POST /report HTTP/1.1\r\nHost: localhost\r\nContent-Length: 100\r\n"
 
 
 def client(server, **options):
@@ -159,22 +159,29 @@ def test_a_failed_upload_says_why_and_leaves_nothing(start_server, scratch, monk
 
 def test_a_stalled_upload_is_given_up(start_server, scratch):
     with socket.create_connection(("127.0.0.1", start_server(idle_s=0.1).port), PATIENCE_S) as link:
-        link.sendall(b"POST /report HTTP/1.1\r\nHost: localhost\r\nContent-Length: 100\r\n\r\nhalf")
+        link.sendall(UPLOAD + b"\r\nhalf")
         assert link.recv(100).startswith(b"HTTP/1.1 408")
     assert not list(scratch.iterdir())
 
 
-@pytest.mark.skipif(os.name == "nt", reason="needs SIGINT")
-def test_the_command_prints_its_address_serves_the_page_and_stops_cleanly():
+@pytest.mark.skipif(os.name == "nt", reason="needs signals")
+def test_the_command_serves_the_page_and_when_stopped_deletes_a_half_sent_video(tmp_path):
     command = [sys.executable, "-m", "rppg_torch", "live", "--port", "0"]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, env=os.environ | {"TMPDIR": str(tmp_path)}, **pipes) as process:
         try:
-            url = re.fullmatch(r"Open (http://127.0.0.1:\d+/)\n", process.stdout.readline())[1]
+            url, port = re.fullmatch(r"Open (http://127.0.0.1:(\d+)/)\n", process.stdout.readline()).groups()
             assert "Live pulse" in httpx.get(url, trust_env=False, timeout=PATIENCE_S).text
-            process.send_signal(signal.SIGINT)
-            assert (process.communicate(timeout=PATIENCE_S)[1], process.returncode) == ("", 0)
+            with socket.create_connection(("127.0.0.1", int(port)), PATIENCE_S) as link:
+                link.sendall(UPLOAD + b"Expect: 100-continue\r\n\r\n")
+                assert link.recv(100).startswith(b"HTTP/1.1 100")
+                assert list(tmp_path.glob("*/video*"))
+                assert httpx.post(f"{url}report", trust_env=False, timeout=PATIENCE_S).status_code == 429
+                process.terminate()
+                assert "Traceback" not in process.communicate(timeout=PATIENCE_S)[1]
         finally:
             process.kill()
+    assert not list(tmp_path.glob("rppg-torch*"))
 
 
 def test_the_command_explains_what_stops_it(cli, tmp_path, monkeypatch):
