@@ -1,10 +1,12 @@
 """The figures of one face's report. Each function draws on an empty figure."""
 
+from itertools import cycle
+
 import numpy as np
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import FixedLocator, MaxNLocator
 
 from rppg_torch.report.page import INK, MUTED, PULSE, RULE, SERIES
 from rppg_torch.report.spectrogram import Spectrogram
@@ -12,6 +14,7 @@ from rppg_torch.result import Diagnostics, FaceResult, Pulse
 
 _BLUES = LinearSegmentedColormap.from_list("blues", ["#ffffff", "#dbe7f8", "#9dbceb", "#4f83d1"])
 _MAX_MARKED_WINDOWS = 150
+_MARGIN_BPM = 25
 
 
 def waveform(figure: Figure, face: FaceResult, edges_s: np.ndarray) -> None:
@@ -69,6 +72,9 @@ def rate(figure: Figure, face: FaceResult, spectrogram: Spectrogram) -> None:
             ncols=3, loc="lower left", bbox_to_anchor=(0, 1), frameon=False, fontsize=8, borderaxespad=0
         )
     axes.set(xlabel="Time (s)", ylabel="Beats a minute", xlim=time_s[[0, -1]], ylim=rate_bpm[[0, -1]])
+    if not withheld.all():  # over the whole band, an interval would be thinner than the line
+        slowest, fastest = np.nanmin([trusted, candidate]), np.nanmax([trusted, candidate])
+        axes.set_ylim(max(rate_bpm[0], slowest - _MARGIN_BPM), min(rate_bpm[-1], fastest + _MARGIN_BPM))
 
 
 def regions(figure: Figure, diagnostics: Diagnostics) -> None:
@@ -94,22 +100,30 @@ def regions(figure: Figure, diagnostics: Diagnostics) -> None:
     cells.set_alpha(0.7 * np.sqrt(share / share.max()))
     axes.add_collection(cells, autolim=False)
     bar = figure.colorbar(cells, ax=axes, label="Share of the pulse (%)", shrink=0.85, aspect=28)
+    axes.set_anchor("C")
     bar.outline.set_visible(False)
 
 
 def costs(figure: Figure, history: dict[str, np.ndarray]) -> None:
-    """A panel for each term, since their sizes and signs differ."""
-    n_columns = min(len(history), 2 if len(history) <= 4 else 3)
-    n_rows = -(-len(history) // n_columns)
-    for index, (name, values) in enumerate(history.items()):
-        axes = figure.add_subplot(n_rows, n_columns, index + 1)
-        marker = "o" if len(values) <= 30 else ""
-        axes.plot(values, color=SERIES[index % len(SERIES)], linewidth=1.4, marker=marker, markersize=2.5)
-        axes.set_title(name, loc="center", fontsize=9, color=INK)
-        axes.xaxis.set_major_locator(MaxNLocator(3, integer=True, min_n_ticks=1))
-        axes.yaxis.set_major_locator(MaxNLocator(3))
-        axes.yaxis.set_major_formatter("{x:.4g}")
-    figure.supxlabel("Iteration", fontsize=9, color=MUTED)
+    """Each term's change from its first value, since the terms' own sizes differ by orders of magnitude."""
+    axes = figure.subplots()
+    changes = np.array(list(history.values()), dtype=float)
+    changes -= changes[:, :1]
+    marker = "o" if changes.shape[1] <= 30 else ""
+    for name, change, colour in zip(history, changes, cycle(SERIES)):
+        axes.plot(change, label=name, color=colour, linewidth=1.2, marker=marker, markersize=2.5)
+    axes.plot(
+        changes.sum(0), label="sum", color=INK, linewidth=2.2, marker=marker, markersize=3.5, zorder=1.9
+    )
+    if largest := np.abs(np.nan_to_num(changes, posinf=0, neginf=0)).max():
+        decades = 10 ** (np.floor(np.log10(largest)) - np.arange(2))
+        axes.set_yscale("symlog", linthresh=decades[-1])
+        axes.yaxis.set_major_locator(FixedLocator([*-decades, 0, *decades]))
+        axes.yaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+    axes.set(xlabel="Iteration", ylabel="Change in cost")
+    axes.grid(axis="y", color=RULE)
+    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize=8, handlelength=1.2)
 
 
 def motion_noise(figure: Figure, pulse: Pulse, noise: np.ndarray) -> None:

@@ -13,7 +13,7 @@ from rppg_torch.report.spectrogram import spectrogram
 from rppg_torch.result import FaceResult, Result
 from rppg_torch.signals import BAND_BPM
 
-_STRIP_S = 22.0
+_STRIP_S = 25.0
 _MAX_STRIPS = 3
 _MAX_LISTED_WINDOWS = 600
 
@@ -93,7 +93,6 @@ def _diagnostic_figures(face: FaceResult) -> dict[str, Markup]:
         drawn["costs"] = embed(
             lambda figure: figures.costs(figure, diagnostics.history),
             alt="Each cost term by iteration",
-            height_in=max(3.0, 0.4 * len(diagnostics.history)),
         )
     if (noise := diagnostics.motion_noise) is not None:
         drawn["motion"] = embed(

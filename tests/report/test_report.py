@@ -87,12 +87,12 @@ def test_each_face_has_its_own_part_and_only_the_figures_that_it_supports(make_f
 
 
 def test_an_hour_gives_a_small_page_that_shows_the_best_stretch(make_face):
-    face = make_face(3600, trusted=lambda start_s: 2000 <= start_s < 2060)
+    face = make_face(3600, trusted=lambda start_s: 2000 <= start_s < 2070)
     html = render_report(Result("joint", 3600, [face]))
     assert len(html) < 2e6
     assert "The first 600 of 3591" in html
     edges_s = _strip_edges(face)
-    assert 2000 <= edges_s[0] < edges_s[-1] <= 2070
+    assert 2000 <= edges_s[0] < edges_s[-1] <= 2080
 
 
 def test_the_spectrogram_follows_a_chirp_and_is_blank_in_a_gap():
@@ -112,3 +112,10 @@ def test_a_withheld_guess_is_never_drawn_as_a_rate(make_face):
     lines = {line.get_label(): line.get_xydata() for line in figure.axes[0].lines}
     np.testing.assert_equal(lines["Rate"], [[5, 72], [6, np.nan], [7, 72], [8, np.nan]])
     np.testing.assert_equal(lines["Withheld"], [[6, 55], [8, np.nan]])
+
+
+def test_cost_terms_are_drawn_as_changes_with_their_sum():
+    figure = Figure()
+    figures.costs(figure, {"likelihood": np.array([1e6, 1e6 - 5]), "markov": np.array([1.0, 3.0])})
+    drawn = {line.get_label(): line.get_ydata().tolist() for line in figure.axes[0].lines}
+    assert drawn == {"likelihood": [0, -5], "markov": [0, 2], "sum": [0, -3]}
