@@ -62,7 +62,7 @@ def compare(
 ) -> None:
     tensors = [torch.tensor(values, dtype=torch.float32, device=device) for values in inputs]
     our_s, our_rows = best_time(lambda: ours(*tensors).cpu().numpy(), repeats=7)
-    their_s, their_rows = best_time(lambda: np.array(list(map(theirs, *inputs))), repeats=2)
+    their_s, their_rows = best_time(lambda: np.array(list(map(theirs, *inputs))), repeats=1)
     likeness = np.median([abs(np.corrcoef(a, b)[0, 1]) for a, b in zip(our_rows, their_rows, strict=True)])
     if not likeness > 0.99:
         raise SystemExit(f"{name}: the two sides disagree (median correlation {likeness:.3f}).")

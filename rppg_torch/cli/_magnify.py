@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from rppg_torch.cli._arguments import End, Fps, Start, Timestamps
 from rppg_torch.cli._terminal import progress_bar, warn
 
 
@@ -20,10 +21,10 @@ def magnify(
         int | None,
         typer.Option(help="How often the picture is halved to blur it.", show_default="by its size"),
     ] = None,
-    start: Annotated[float | None, typer.Option(help="Seconds to skip.")] = None,
-    end: Annotated[float | None, typer.Option(help="Stop at this many seconds.")] = None,
-    fps: Annotated[float | None, typer.Option(help="Frames a second, in place of the input's times.")] = None,
-    timestamps: Annotated[Path | None, typer.Option(help="A file with each frame's time.")] = None,
+    start: Start = None,
+    end: End = None,
+    fps: Fps = None,
+    timestamps: Timestamps = None,
 ) -> None:
     """Make the pulse of a still subject visible, by Eulerian colour magnification."""
     from rppg_torch.magnify import magnify as write_magnified

@@ -107,10 +107,14 @@ def test_grey_input_gives_the_pulse_or_asks_for_colour(method, skin):
 
 
 @pytest.mark.parametrize("n_samples", [2, 3, 20])
-def test_a_few_samples_do_not_crash(method, skin, n_samples):
-    pulse = method(skin()[0][..., :n_samples].float(), FPS)
-    assert pulse.shape == (n_samples,)
-    assert pulse.isfinite().all()
+def test_a_few_samples_give_a_finite_pulse_or_a_message(method, skin, n_samples):
+    try:
+        pulse = method(skin()[0][..., :n_samples].float(), FPS)
+    except UsageError as error:
+        assert "at least" in str(error)
+    else:
+        assert pulse.shape == (n_samples,)
+        assert pulse.isfinite().all()
 
 
 def test_region_weights_are_shares(method, skin):

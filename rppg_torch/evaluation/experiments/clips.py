@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from rppg_torch.extraction import extract
 from rppg_torch.traces import Traces
 from rppg_torch.vitals import readers
 
+_DURATION_S = 30.0
+
 
 @dataclass(frozen=True, eq=False)
 class Clip:
@@ -21,19 +24,19 @@ class Clip:
     Attributes:
         name: What to call it if it is skipped.
         source: Gives the arguments with which `extract` and `open_frames` read it afresh.
-        reference: Gives the contact signal that goes with its traces.
+        reference: Gives the contact signal.
     """
 
     name: str
     source: Callable[[], dict[str, Any]]
-    reference: Callable[[Traces], Reference]
+    reference: Callable[[], Reference]
     _traces: dict[str, Traces] = field(default_factory=dict)
 
     @classmethod
     def simulated(cls, scene: simulate.Scene) -> "Clip":
         truth = simulate.truth(scene)
         reference = Reference(truth.beats_s, ppg_time_s=truth.time_s, ppg=truth.pulse)
-        return cls(f"seed {scene.seed}", lambda: {"source": simulate.frames(scene)}, lambda _: reference)
+        return cls(f"seed {scene.seed}", lambda: {"source": simulate.frames(scene)}, lambda: reference)
 
     @classmethod
     def recorded(cls, recording: Recording) -> "Clip":
@@ -44,11 +47,16 @@ class Clip:
                 "timestamps": recording.timestamps(),
             }
 
-        return cls(recording.name, source, recording.reference)
+        @cache
+        def reference() -> Reference:  # some layouts need the whole video's length, but none needs its face
+            return recording.reference(extract(**source(), regions="box", roi=(0, 0, 16, 16)))
+
+        return cls(recording.name, source, reference)
 
     def traces(self, regions: str) -> Traces:
+        """The first 30 s, which is about as long as the papers' recordings."""
         if regions not in self._traces:
-            self._traces[regions] = extract(**self.source(), regions=regions)
+            self._traces[regions] = extract(**self.source(), regions=regions, end=_DURATION_S)
         return self._traces[regions]
 
 

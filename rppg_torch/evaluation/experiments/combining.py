@@ -27,7 +27,7 @@ def measure(clip: Clip) -> tuple[float, float, float, float]:
 
 
 def _snr_db(clip: Clip, traces: Traces, method: str) -> float:
-    contact = clip.reference(traces).waveform_at(traces.time_s.numpy())
+    contact = clip.reference().waveform_at(traces.time_s.numpy())
     if np.isnan(contact).all():
         raise InputError("It has no contact waveform.")
     return waveform_snr_db(pulse_of(traces, method).numpy(), contact, traces.fps)

@@ -23,7 +23,7 @@ def measure(clip: Clip) -> list[float]:
 def _accurate_percent(clip: Clip, regions: str, reader: str) -> float:
     traces = clip.traces(regions)
     starts_s = np.arange(traces.duration_s - _WINDOW_S)
-    reference_bpm = clip.reference(traces).rate_between(starts_s, starts_s + _WINDOW_S)
+    reference_bpm = clip.reference().rate_between(starts_s, starts_s + _WINDOW_S)
     if np.isnan(reference_bpm).all():
         raise InputError(f"It has no window of {_WINDOW_S:g} s with a reference.")
     rate_bpm = read_rates(pulse_of(traces, "green"), traces.fps, reader, starts_s, _WINDOW_S)
