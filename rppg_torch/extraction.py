@@ -111,6 +111,8 @@ def extract(
 
 def _already_pooled(source: Any, fps: float | None, timestamps: Any) -> list[Traces] | None:
     """The traces that `source` holds, or `None` when it holds pixels."""
+    if isinstance(source, str) and not source:
+        raise UsageError("The input's path is empty.")
     kind = kind_of(Path(source)) if isinstance(source, str | os.PathLike) else None
     if kind == "table":
         from rppg_torch.inputs.colour_table import read_colour_table

@@ -21,6 +21,7 @@ _TEXT_ART = {"tty", "bin", "xbin", "adf", "idf"}  # FFmpeg renders these text fo
 _INDEXED = {"mov", "matroska"}  # seeking in these is exact
 _REORDER_FRAMES = 6
 _MAX_STEP_BACK_S = 2.0
+_MAX_STATED_FPS = 500
 
 
 class Video:
@@ -61,6 +62,8 @@ class Video:
         width = round(first.width * (self._stream.sample_aspect_ratio or 1)) or 1
         size = (first.height, width) if turns % 2 else (width, first.height)
         if first.pts is None:
+            stated = self._stream.codec_context.framerate  # some encoders state their clock's rate here
+            self.fps = float(stated) if stated and stated < _MAX_STATED_FPS else self.fps
             self._notes.append(f"The video has no time stamps; assumed {self.fps:.4g} fps. See --fps.")
         elif skip_s > 0 and self._seek(first.pts * self._tick_s + skip_s):
             pictures = self._decode()

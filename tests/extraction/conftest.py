@@ -54,7 +54,7 @@ def encode():
 
     def encode(path, frames, *, codec="libx264", pixels="yuv420p", fps=15, options=None, **more):
         options = {"qp": "4", "preset": "ultrafast"} if options is None else options
-        tick = Fraction(1, fps if path.suffix == ".avi" else 15000)
+        tick = Fraction(1, fps if path.suffix in (".avi", ".h264") else 15000)
         with av.open(f"file:{path}", "w", options=more.get("muxer", {})) as container:
             sound = container.add_stream("aac", rate=8000, layout="mono") if more.get("sound") else None
             stream = container.add_stream(codec, rate=fps, options=options)

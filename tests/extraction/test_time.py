@@ -64,6 +64,12 @@ def test_a_first_stamp_far_from_zero(name, tmp_path, encode):
         assert_on_time(traces)
 
 
+def test_a_raw_stream_takes_the_rate_that_its_codec_states(tmp_path, encode):
+    traces = extract(encode(tmp_path / "clip.h264", ramp(np.arange(60) / 15)), **WHOLE)
+    assert traces.warnings == ("The video has no time stamps; assumed 15 fps. See --fps.",)
+    assert_on_time(traces)
+
+
 def test_joined_files_whose_stamps_start_again(tmp_path, encode):
     frames = ramp(np.arange(150) / 15)
     first = encode(tmp_path / "a.ts", frames[:75])

@@ -15,14 +15,15 @@ from rppg_torch.face.skin_tone import likeness_to_cheeks
 _MIN_SEGMENT_PX = 30
 _MERGE_DISTANCE = 0.15  # in log colour
 _MIN_OVERLAP = 0.3
+_LIKE_THE_BEST = 0.8
 
 
 @dataclass(kw_only=True, eq=False)
 class Segment(Masked):
     """Graph-based segments (Felzenszwalb and Huttenlocher 2004), joined where their colours are alike.
 
-    The region grows from the segment that overlaps the previous region most, which keeps it consistent
-    over time. If it has wandered off the forehead, as the detector places it, it is chosen afresh.
+    The region grows from the previous one, which keeps it consistent over time.
+    If it has wandered off the forehead, as the detector places it, it is chosen afresh.
 
     Attributes:
         scale: Larger values give larger segments.
@@ -47,18 +48,25 @@ class Segment(Masked):
         picture = level / (2 * level.mean())  # so that `scale` does not depend on the exposure
         labels = felzenszwalb(picture, scale=self.scale, sigma=0.8, min_size=_MIN_SEGMENT_PX)
         # The thesis picks the first region by hand. Here the cheeks' colour tells forehead from fringe.
-        forehead = self._home * likeness_to_cheeks(colour, self._points)
-        region = _grow(labels, np.log(level), previous)
-        if previous.any() and forehead[region].sum() >= _MIN_OVERLAP * forehead.sum():
-            return region
+        likeness = likeness_to_cheeks(colour, self._points)
+        forehead = self._home & (likeness >= _LIKE_THE_BEST * likeness[self._home].max())
+        if previous.any():
+            region = _grow(labels, np.log(level), previous > 0)
+            if region[forehead].sum() >= _MIN_OVERLAP * forehead.sum():
+                return region
         return _grow(labels, np.log(level), forehead)
 
 
 def _grow(labels: np.ndarray, log_colour: np.ndarray, seed: np.ndarray) -> np.ndarray:
-    """The segment with most of `seed` in it, and the segments of like colour that connect to it."""
-    best = np.bincount(labels.ravel(), seed.ravel()).argmax()
+    """The segments that are like `seed` in colour and connect to it.
+
+    One that lies mostly inside the seed may differ twice as much, so that the region does not flicker.
+    """
+    size = np.bincount(labels.ravel())
     sums = [np.bincount(labels.ravel(), channel.ravel()) for channel in np.moveaxis(log_colour, -1, 0)]
-    means = np.stack(sums, 1) / np.bincount(labels.ravel())[:, None]
-    alike = np.abs(means - means[best]).max(1) < _MERGE_DISTANCE
+    distance = np.abs(np.stack(sums, 1) / size[:, None] - np.median(log_colour[seed], 0)).max(1)
+    overlap = np.bincount(labels[seed], minlength=len(size))
+    alike = distance < _MERGE_DISTANCE * np.where(overlap > size / 2, 2, 1)
+    alike[overlap.argmax()] = True
     _, parts = cv2.connectedComponents(alike[labels].astype(np.uint8))
-    return parts == parts[labels == best][0]
+    return np.isin(parts, parts[seed & alike[labels]])
