@@ -1,4 +1,4 @@
-"""Time and peak memory of `evaluate` on 100 and on 1,000 cached recordings, each in a fresh process.
+"""CPU time and peak memory of `evaluate` on 100 and on 1,000 cached recordings, each in a fresh process.
 
 python scripts/benchmark_evaluation.py [--method pos] [--sizes 100 1000]
 """
@@ -37,7 +37,7 @@ def write_dataset(folder: Path, size: int) -> None:
 
 
 def measure(folder: Path, size: int, method: str, accelerator: str) -> tuple[float, float, int]:
-    """Seconds after a warm-up that does the imports, peak MiB, and the recordings that the cache held."""
+    """CPU seconds after a warm-up that does the imports, peak MiB, and the recordings that the cache held."""
     recordings = find_recordings(folder)[:size]
     options = {
         "methods": method,
@@ -46,9 +46,9 @@ def measure(folder: Path, size: int, method: str, accelerator: str) -> tuple[flo
         "accelerator": accelerator,
     }
     rppg_torch.evaluate(recordings[:1], workers=0, **options)
-    start = time.perf_counter()
+    start = time.process_time()
     result = rppg_torch.evaluate(recordings, workers=0, **options)
-    elapsed_s = time.perf_counter() - start
+    elapsed_s = time.process_time() - start
     if result.failed:
         raise RuntimeError(result.failed[0])
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
@@ -74,7 +74,7 @@ def main() -> None:
             for size in (large, small, large)
         )
         for size, (elapsed_s, peak_mib, n_cached) in zip((small, large), runs, strict=True):
-            print(f"{size:6} recordings, {n_cached} cached: {elapsed_s:6.1f} s, peak {peak_mib:.0f} MiB")
+            print(f"{size:6} recordings, {n_cached} cached: {elapsed_s:6.1f} CPU s, peak {peak_mib:.0f} MiB")
     time_ratio, memory_ratio, _ = np.divide(runs[1], runs[0])
     print(f"{large / small:g} times the work: {time_ratio:.1f} times the time, {memory_ratio:.2f} the memory")
 

@@ -18,7 +18,6 @@ Only = Annotated[
 Cache = Annotated[Path | None, typer.Option(help="Folder for traces.", show_default="~/.cache/rppg-torch")]
 Workers = Annotated[int | None, typer.Option(help="Extracting processes.", show_default="by the cores")]
 Accelerator = Annotated[str | None, typer.Option(help="auto, cpu, gpu, cuda or mps.", show_default="auto")]
-Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 
 _MOST_WARNINGS = 10
 

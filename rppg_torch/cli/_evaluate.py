@@ -6,11 +6,11 @@ from typing import Annotated
 
 import typer
 
+from rppg_torch.cli._arguments import Json
 from rppg_torch.cli._dataset_options import (
     Accelerator,
     Cache,
     Dataset,
-    Json,
     Only,
     Root,
     Workers,

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from rppg_torch.config import SHORTEST_S
 from rppg_torch.datasets import Reference
 from rppg_torch.dsp.detrending import detrend_smoothness_priors
 from rppg_torch.dsp.filters import band_pass
@@ -45,6 +46,10 @@ class Truth:
 
     @classmethod
     def of(cls, traces: Traces, reference: Reference, settings: Settings) -> "Truth":
+        if traces.duration_s < SHORTEST_S:
+            raise InputError(f"It lasts {traces.duration_s:.1f} s, and a rate needs about 5 s.")
+        if 30 * traces.fps <= settings.scored_band_bpm[0]:
+            raise InputError(f"At {traces.fps:.3g} fps it cannot show a pulse.")
         time_s, beats_s = traces.time_s.numpy(), reference.beats_s
         starts_s, length_s = _windows(traces, settings)
         rate_bpm = reference.rate_between(starts_s, starts_s + length_s)

@@ -75,6 +75,8 @@ def read_yaml(path: PathLike) -> dict[str, Any]:
         raise InputError(f"{path} is empty.")
     if not isinstance(settings, dict):
         raise InputError(f"{path} must hold lines of `key: value`, with a space after each colon.")
+    if isinstance(stated := settings.get("format"), str) and re.fullmatch("[0-9]{1,9}", stated):
+        settings["format"] = int(stated)  # other numbers in quotes are converted by their own types
     return {str(key): value for key, value in settings.items()}
 
 

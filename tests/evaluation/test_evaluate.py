@@ -85,6 +85,17 @@ def test_faults_are_named_and_the_rest_are_scored(cli, write_tables, tmp_path):
     assert len(rows_of(tmp_path / "out/recordings.csv")) == 10
 
 
+@pytest.mark.parametrize("protocol", ["beats", "toolbox"])
+def test_odd_recordings_do_not_end_the_run(tables, tmp_path, protocol):
+    (tmp_path / "one.txt").write_text("9,8,7")
+    (tmp_path / "flat.txt").write_text("9,8,7\n" * 200)
+    rows = "one,one.txt,30,60\nslow,flat.txt,1,60\nflat,flat.txt,30,60"
+    (tmp_path / "manifest.csv").write_text(f"recording,traces,fps,rate_bpm\n{rows}")
+    found = evaluate(tmp_path, methods="pos", protocol=protocol, out=tmp_path / "out")
+    assert [failure["recording"] for failure in found.failed] == ["one", "slow"]
+    assert (found.methods["pos"]["mae_bpm"], found.methods["pos"]["coverage"]) == (50, 0)
+
+
 def test_undefined_statistics_are_null(cli, tables, tmp_path):
     (tmp_path / "manifest.csv").write_text(f"traces,fps,rate_bpm\n{tables / '0.txt'},30,55")
     found = json.loads(cli("evaluate", tmp_path, "--methods", "pos", "--json").out)["methods"]["pos"]

@@ -35,9 +35,9 @@ def test_what_is_not_text_is_refused(tmp_path):
 
 
 def test_yaml_as_it_is_pasted(tmp_path):
-    text = "```yaml\na:\N{NO-BREAK SPACE}1e-3\nb: &b {x: 1}\nc: {<<: *b, y: 2}\n```"
+    text = "```yaml\nformat: '1'\na:\N{NO-BREAK SPACE}1e-3\nb: &b {x: 1}\nc: {<<: *b, y: 2}\n```"
     (tmp_path / "c.yaml").write_text(text, encoding="utf-16")
-    assert read_yaml(tmp_path / "c.yaml") == {"a": 0.001, "b": {"x": 1}, "c": {"x": 1, "y": 2}}
+    assert read_yaml(tmp_path / "c.yaml") == {"format": 1, "a": 0.001, "b": {"x": 1}, "c": {"x": 1, "y": 2}}
 
 
 @pytest.mark.parametrize(
