@@ -64,14 +64,14 @@ class Estimator(nn.Module):
         if len({self.batch_key(traces) for traces in batch}) != 1:
             raise UsageError("A batch must hold traces with one batch_key.")
         if batch[0].duration_s < SHORTEST_S:
-            return [too_short(traces) for traces in batch]
+            return [too_short(traces.to("cpu")) for traces in batch]
         signals = self._stack(batch)
         check_band(self.config.band_bpm, min(traces.fps for traces in batch))
         self.method.check(signals)
         estimate = self.method.estimate(signals)
         timing = {"window_s": self.config.window_s, "hop_s": self.config.hop_s}
         return [
-            summarise(traces, _item(estimate, index, len(traces.time_s)), self.reader, **timing)
+            summarise(traces.to("cpu"), _item(estimate, index, len(traces.time_s)), self.reader, **timing)
             for index, traces in enumerate(batch)
         ]
 

@@ -84,6 +84,12 @@ def green_of(colour: Tensor) -> Tensor:
     return colour.narrow(-2, colour.shape[-2] // 2, 1)
 
 
+def shares(weight: Tensor, dim: int = -1) -> Tensor:
+    """Scale weights to sum to one, unless they are all zero."""
+    total = weight.sum(dim, keepdim=True)
+    return weight / torch.where(total > 0, total, 1.0)
+
+
 def _expand(value: Tensor, shape: tuple[int, ...], name: str) -> Tensor:
     try:
         return value.expand(shape)

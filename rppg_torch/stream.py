@@ -117,7 +117,7 @@ class Stream:
 
     @torch.no_grad()
     def _refit(self, traces: Traces, time_s: float) -> Reading:
-        seen_at_s = traces.time_s[traces.valid.any(0)]
+        seen_at_s = traces.time_s[traces.seen]
         if len(seen_at_s) < SHORTEST_S * traces.fps:
             return Reading(time_s, reason=reasons.WARMING_UP)
         traces = traces.segment(float(seen_at_s[0]))

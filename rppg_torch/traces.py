@@ -98,6 +98,16 @@ class Traces:
     def duration_s(self) -> float:
         return len(self.time_s) / self.fps
 
+    @property
+    def seen(self) -> Tensor:
+        """`(time,)`, true where any region with weight is valid."""
+        return (self.valid & (self.weight > 0)[:, None]).any(0)
+
+    def to(self, device: torch.device | str) -> "Traces":
+        """The same traces on another device."""
+        tensors = {name: getattr(self, name) for name in _TENSORS}
+        return replace(self, **{name: x.to(device) for name, x in tensors.items() if x is not None})
+
     def segment(self, start_s: float | None = None, end_s: float | None = None) -> "Traces":
         """The samples from `start_s` up to `end_s`. They keep their times."""
         first = 0 if start_s is None else int((self.time_s < start_s - 1e-6).sum())

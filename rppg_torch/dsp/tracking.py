@@ -11,11 +11,15 @@ from rppg_torch.dsp.markov_chain import posterior
 
 WINDOW_S = 5.0
 HOP_S = 1.0
-WANDER_BPM = 3.0  # how far a rate moves in a second
+WANDER_BPM = 2.5  # how far a rate moves in a second
 _STEP_BPM = 2.5
 _LEAP = 1e-7  # the weight of a jump to any other rate
-_HARMONIC_SHARE = 0.5
+_CLEAR_SNR = 4.0  # a fundamental this strong earns half of its harmonic's score
 _SHARPNESS = 2.0
+_USUAL_BPM, _USUAL_SPREAD = 80.0, 0.4  # a log-normal prior, which only decides when the data do not
+_PRIOR_WEIGHT = 0.2
+_N_HARMONICS = 3
+_SLOPE_RANGE = 30.0
 _DYNAMIC_RANGE = 300.0  # noise is taken to be no further than this below the peak
 
 
@@ -39,7 +43,7 @@ class Spectrogram:
 
     Attributes:
         snr: `(batch, step, rate)`.
-        harmonic_snr: The same at twice each rate.
+        harmonic_snr: `(batch, step, harmonic, rate)`, the same at twice and at three times each rate.
         rate_hz: `(rate,)`, evenly spaced.
     """
 
@@ -47,6 +51,13 @@ class Spectrogram:
     harmonic_snr: Tensor
     rate_hz: Tensor
     hop: int
+
+    def along(self, rate_hz: Tensor) -> Tensor:
+        """The `snr` along a track, `(batch, time)` to `(batch, step)`."""
+        index = torch.arange(self.snr.shape[1], device=rate_hz.device) * self.hop
+        at_steps = rate_hz[:, index.clamp(max=rate_hz.shape[-1] - 1), None]
+        nearest = (at_steps - self.rate_hz).abs().argmin(-1, keepdim=True)
+        return self.snr.gather(-1, nearest.expand(len(self.snr), -1, -1))[..., 0]
 
     def per_sample(self, steps: Tensor, n_samples: int) -> Tensor:
         """Interpolate `(batch, step)` to `(batch, time)`."""
@@ -68,7 +79,9 @@ def track_rate(x: Tensor, fps: float, band_bpm: tuple[float, float], weight: Ten
         weight: `(batch, time)`, the trust in each sample; zero where it was not seen.
     """
     seen = spectrogram(x, fps, band_bpm, weight)
-    score = _SHARPNESS * (seen.snr.log1p() + _HARMONIC_SHARE * (seen.harmonic_snr.clamp(min=1) + 1).log())
+    share = seen.snr / (seen.snr + _CLEAR_SNR)
+    score = _SHARPNESS * (seen.snr.log1p() + share * seen.harmonic_snr.clamp(min=1).log().sum(-2))
+    score = score - _PRIOR_WEIGHT * ((seen.rate_hz * 60 / _USUAL_BPM).log() / _USUAL_SPREAD).square() / 2
     moves = (seen.rate_hz[:, None] - seen.rate_hz) * 60 / (WANDER_BPM * math.sqrt(HOP_S))
     belief = posterior(score.softmax(-1), (1 + moves.square() / 8) ** -4.5 + _LEAP)
     likeliest_hz = seen.rate_hz[belief.argmax(-1, keepdim=True)]
@@ -87,14 +100,21 @@ def spectrogram(x: Tensor, fps: float, band_bpm: tuple[float, float], weight: Te
     hop, weight = round(HOP_S * fps), torch.minimum(weight[:, 1:], weight[:, :-1])
     changes = x.diff() * weight
     changes = changes / changes.abs().amax(-1, keepdim=True).clamp(min=1e-12)
-    power = _power(changes, fps, torch.cat([rate_hz, 2 * rate_hz]), hop)
-    slope, harmonic_slope = _floor_slope(power[..., :n_rates].mean(1), rate_hz)
-    fundamental = power[..., :n_rates] / slope[:, None]
-    harmonic = power[..., n_rates:] / harmonic_slope[:, None] * (2 * rate_hz < fps / 2)
-    level = fundamental.median(-1, keepdim=True).values / math.log(2)
+    harmonics_hz = torch.stack([order * rate_hz for order in range(1, _N_HARMONICS + 1)])
+    power = _power(changes, fps, harmonics_hz.flatten(), hop).unflatten(-1, harmonics_hz.shape)
+    exponent = _floor_exponent(power[:, :, 0].mean(1), rate_hz)[:, None, None, None]
+    floor = torch.maximum(harmonics_hz**exponent, harmonics_hz.clamp(max=band_bpm[1] / 60) ** exponent)
+    power = power / floor * (harmonics_hz < fps / 2)
+    fundamental = power[:, :, 0]
+    # The lower quartile of an exponential variable is log(4 / 3) of its mean. Harmonics seldom reach it.
+    level = _lower_quartile(fundamental)[..., None] / math.log(4 / 3)
     level = level + fundamental.amax(-1, keepdim=True) / _DYNAMIC_RANGE
-    level = level + 0.2 * level.mean(1, keepdim=True) + 1e-12  # a step with no data says nothing
-    return Spectrogram(1.2 * fundamental / level, 1.2 * harmonic / level, rate_hz, hop)
+    level = (level + level.mean(1, keepdim=True)) / 2 + 1e-12  # a step with no data says nothing
+    return Spectrogram(fundamental / level, power[:, :, 1:] / level[..., None], rate_hz, hop)
+
+
+def _lower_quartile(x: Tensor) -> Tensor:
+    return x.kthvalue(1 + x.shape[-1] // 4).values
 
 
 def _power(x: Tensor, fps: float, frequency_hz: Tensor, hop: int) -> Tensor:
@@ -107,12 +127,9 @@ def _power(x: Tensor, fps: float, frequency_hz: Tensor, hop: int) -> Tensor:
     return (frames @ (taper * angle.cos())).square() + (frames @ (taper * angle.sin())).square()
 
 
-def _floor_slope(spectrum: Tensor, rate_hz: Tensor) -> tuple[Tensor, Tensor]:
-    """A power law through the medians of the band's two halves, at each rate and at twice it."""
+def _floor_exponent(spectrum: Tensor, rate_hz: Tensor) -> Tensor:
+    """The power law through the lower quartiles of the band's two halves, `(batch,)`."""
     middle = len(rate_hz) // 2
-    floor = (spectrum + spectrum.amax(-1, keepdim=True) / _DYNAMIC_RANGE + 1e-12).log()
-    rise = floor[:, middle:].median(-1).values - floor[:, :middle].median(-1).values
-    exponent = (rise / (rate_hz[middle:].mean() / rate_hz[:middle].mean()).log()).clamp(-3, 2)[:, None]
-    return rate_hz**exponent, torch.maximum(
-        (2 * rate_hz) ** exponent, (2 * rate_hz).clamp(max=rate_hz[-1]) ** exponent
-    )
+    floor = (spectrum + spectrum.amax(-1, keepdim=True) / _SLOPE_RANGE + 1e-12).log()
+    rise = _lower_quartile(floor[:, middle:]) - _lower_quartile(floor[:, :middle])
+    return (rise / (rate_hz[middle:].mean() / rate_hz[:middle].mean()).log()).clamp(-3, 2)

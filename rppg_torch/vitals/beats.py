@@ -30,7 +30,9 @@ def find_beats(pulse: Tensor, fps: float, *, band_bpm: tuple[float, float] = BAN
 def beats_at(pulse: Tensor, phase: PulsePhase, fps: float) -> Tensor:
     """`find_beats`, for a pulse whose phase is known."""
     pulse, seen, period_s = pulse.detach(), phase.seen[0], 1 / float(phase.rate_hz.detach().mean())
-    wave = local_mean(pulse, seen, fps, _SMOOTHING_CYCLES * period_s) - local_mean(pulse, seen, fps, period_s / 2)
+    wave = local_mean(pulse, seen, fps, _SMOOTHING_CYCLES * period_s) - local_mean(
+        pulse, seen, fps, period_s / 2
+    )
     turns = phase.radians[0].detach() / (2 * math.pi)
     cycle = (turns - _peak_phase(wave * seen, turns)).cummax(0).values.floor()
     due = cycle.diff().nonzero()[:, 0]

@@ -7,8 +7,9 @@ import torch
 
 from rppg_torch._options import check_name
 from rppg_torch.dsp.checks import check_band, check_range
+from rppg_torch.errors import UsageError
 from rppg_torch.model.fitting import OPTIMISERS, Fit, Model, Optimiser, follow, optimise
-from rppg_torch.model.joint.observation import decimation, restore_clock
+from rppg_torch.model.joint.observation import observe, restore_clock
 from rppg_torch.model.joint.priors import GainPrior, NoisePrior, RatePrior, SignaturePrior
 from rppg_torch.model.joint.start import blank_state, search_rate
 from rppg_torch.model.joint.state import JointState
@@ -17,6 +18,7 @@ from rppg_torch.model.terms import Energy, GaussianLikelihood, Markov, Scalar, S
 from rppg_torch.signals import BAND_BPM, Signals
 
 _OPTIMISER_ITERATIONS = 10
+_SHORTEST_S = 1.0
 
 
 class JointModel(Model[JointState]):
@@ -72,8 +74,11 @@ class JointModel(Model[JointState]):
     def fit(self, signals: Signals, *, previous: JointState | None = None) -> Fit[JointState]:
         """Fit a batch. With the `previous` state of the same regions, one search from its loading is enough."""
         check_band(self.band_bpm, signals.fps)
-        state, history = follow(self.cost, self._solve(blank_state(signals, self.band_bpm), previous))
-        pulse = restore_clock(state.pulse, decimation(signals.fps, self.band_bpm), signals.colour.shape[-1])
+        if signals.colour.shape[-1] < _SHORTEST_S * signals.fps:
+            raise UsageError(f"The joint model needs at least {_SHORTEST_S:g} s of samples.")
+        observation = observe(signals, self.band_bpm)
+        state, history = follow(self.cost, self._solve(blank_state(observation, signals.weight), previous))
+        pulse = restore_clock(state.pulse, observation.factor, signals.colour.shape[-1])
         return Fit(torch.where(signals.seen, pulse, 0.0), state, history)
 
     def _solve(self, state: JointState, previous: JointState | None) -> Iterator[JointState]:

@@ -1,55 +1,75 @@
 """From colours to what the joint model observes: log colour within the band, on a slower clock."""
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, pad
 
+from rppg_torch.dsp.comb import comb_period, remove_comb
 from rppg_torch.dsp.demodulation import local_mean
 from rppg_torch.dsp.filters import fast_length
 from rppg_torch.signals import Signals
 
+ROUNDING = 1e-8
+"""A variance of the observations below which there is only rounding."""
+
 _UNIT = 1e-3  # observations are in thousandths of the colour, the size of a pulse
-
-UNSEEN = 1e-3
-"""The precision of a moment with no data. Above zero, it keeps every system definite."""
-
+_UNSEEN = 1e-3  # the precision of a moment with no data. Above zero, it keeps every system definite
 _OVERSAMPLING = 2.7  # samples to a cycle of the fastest rate
 _STOP_SHARE = 0.8  # of the slowest rate
-_JOLT = 3.0  # a frame that changes this many times more than usual is a key frame or an exposure step
+_JOLT = 3.0  # a frame with this many times the usual change is a key frame or an exposure step
 _BURST_S = 0.5
 _BURST_SHARE = 0.5
-_ROUNDING = 1e-8  # a variance below which there is only rounding
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """A batch on the model's clock.
+
+    Attributes:
+        values: `(batch, region, channel, time)`, band-limited `-log(colour)` in thousandths.
+        visible: `(batch, region, time)`, the valid share of the input around each sample.
+        seen: `(batch, time)`, the share of the skin that is visible.
+        precision: `(batch, time)`, the trust in each moment: about one, less in a burst of motion.
+        comb_period: `(batch,)`, the input frames in the codec's pattern that was removed, or zero.
+        factor: The input's samples to each of these.
+        fps: Samples a second.
+    """
+
+    values: Tensor
+    visible: Tensor
+    seen: Tensor
+    precision: Tensor
+    comb_period: Tensor
+    factor: int
+    fps: float
+
+
+def observe(signals: Signals, band_bpm: tuple[float, float]) -> Observation:
+    """Work from the changes between valid neighbours, so that there is no step where a region comes or goes."""
+    factor = decimation(signals.fps, band_bpm)
+    valid = signals.valid & (signals.weight > 0)[..., None]
+    both_valid = (valid[..., 1:] & valid[..., :-1])[:, :, None]
+    changes = signals.colour.clamp(min=0).log1p().diff() * both_valid
+    period = comb_period(torch.einsum("br,brct->bct", signals.weight, changes), signals.fps)
+    changes = remove_comb(changes, both_valid, period, signals.fps)
+    energy = _relative_energy(changes, ROUNDING * _UNIT**2)
+    usual = energy.sum(-1, keepdim=True) / both_valid.any(1).sum(-1).clamp(min=1)
+    damping = ((_JOLT * usual + ROUNDING) / (energy + ROUNDING)).clamp(max=1)
+    values = _sum_within_band(changes * damping[:, None, None], signals.fps, factor, band_bpm[0] / 60)
+
+    visible = avg_pool1d(pad(valid.to(values.dtype), (factor // 2, factor)), factor)[..., : values.shape[-1]]
+    seen = (signals.weight[:, None] @ visible)[:, 0]
+    seen = seen / seen.amax(-1, keepdim=True).clamp(min=1e-6)
+    fps = signals.fps / factor
+    return Observation(values, visible, seen, _burst_precision(values, seen, fps), period, factor, fps)
 
 
 def decimation(fps: float, band_bpm: tuple[float, float]) -> int:
     """The input's samples to each of the model's."""
     return max(1, int(fps * 60 / (_OVERSAMPLING * band_bpm[1])))
-
-
-def observe(signals: Signals, band_bpm: tuple[float, float]) -> Tensor:
-    """Band-limited `-log(colour)`, `(batch, region, channel, time / decimation)`.
-
-    It is built from the changes between valid neighbours, so it has no step where a region comes or goes.
-    """
-    both_valid = (signals.valid[..., 1:] & signals.valid[..., :-1])[:, :, None]
-    changes = (signals.colour.clamp(min=0) + 1).log().diff() * both_valid
-    energy = _relative_energy(changes / _UNIT)
-    usual = energy.sum(-1, keepdim=True) / both_valid.any(1).sum(-1).clamp(min=1)
-    changes = changes * ((_JOLT * usual + _ROUNDING) / (energy + _ROUNDING)).clamp(max=1)[:, None, None]
-
-    factor, n_samples = decimation(signals.fps, band_bpm), signals.colour.shape[-1]
-    n_slow = -(-n_samples // factor)
-    n_fft = fast_length(n_slow + round(4 * signals.fps / factor))
-    frequency_hz = torch.arange(1, n_fft // 2 + 1, dtype=changes.dtype, device=changes.device)
-    frequency_hz = frequency_hz * (signals.fps / (n_fft * factor))
-    high_pass = (1 + (_STOP_SHARE * band_bpm[0] / 60 / frequency_hz) ** 8).rsqrt()
-    low_pass = (5 - 10 * frequency_hz * factor / signals.fps).clamp(0, 0.5) * 2 if factor > 1 else 1.0
-    summation = 1 / (torch.exp(2j * math.pi * frequency_hz / signals.fps) - 1)
-    response = pad(summation * high_pass * low_pass / (-_UNIT * factor), (1, 0))
-    spectrum = torch.fft.rfft(changes, n_fft * factor)[..., : n_fft // 2 + 1]
-    return torch.fft.irfft(spectrum * response, n_fft)[..., :n_slow]
 
 
 def restore_clock(x: Tensor, factor: int, n_samples: int) -> Tensor:
@@ -58,19 +78,27 @@ def restore_clock(x: Tensor, factor: int, n_samples: int) -> Tensor:
     return torch.fft.irfft(torch.fft.rfft(x, n_fft), n_fft * factor)[..., :n_samples] * factor
 
 
-def seen_share(valid: Tensor, factor: int, like: Tensor) -> Tensor:
-    """The valid share of `(batch, region, time)` around each of the model's samples."""
-    return avg_pool1d(pad(valid.to(like.dtype), (factor // 2, factor)), factor)[..., : like.shape[-1]]
+def _sum_within_band(changes: Tensor, fps: float, factor: int, slowest_hz: float) -> Tensor:
+    """Undo the differences, drop the drift and decimate, in one product of spectra."""
+    n_slow = changes.shape[-1] // factor + 1
+    n_fft = fast_length(n_slow + round(4 * fps / factor))
+    cycles = torch.arange(1, n_fft // 2 + 1, dtype=changes.dtype, device=changes.device) / n_fft
+    high_pass = (1 + (_STOP_SHARE * slowest_hz * factor / fps / cycles).clamp(max=1e3) ** 8).rsqrt()
+    low_pass = (10 - 20 * cycles).clamp(0, 1)
+    summation = 1 / (torch.exp(2j * math.pi * cycles / factor) - 1)
+    response = pad(summation * high_pass * low_pass / (-_UNIT * factor), (1, 0))
+    spectrum = torch.fft.rfft(changes, n_fft * factor)[..., : n_fft // 2 + 1]
+    return torch.fft.irfft(spectrum * response, n_fft)[..., :n_slow].contiguous()
 
 
-def burst_precision(observed: Tensor, seen: Tensor, fps: float) -> Tensor:
-    """The trust in each moment, `(batch, time)`: about one, and less while the whole face is disturbed."""
-    energy = local_mean(pad(_relative_energy(observed.diff()), (1, 0)), seen, fps, _BURST_S).clamp(min=0)
+def _burst_precision(values: Tensor, seen: Tensor, fps: float) -> Tensor:
+    energy = pad(_relative_energy(values.diff(), ROUNDING), (1, 0))
+    energy = local_mean(energy, seen, fps, _BURST_S).clamp(min=0)
     usual = (energy * seen).sum(-1, keepdim=True) / seen.sum(-1, keepdim=True).clamp(min=1)
-    return seen / (1 - _BURST_SHARE + _BURST_SHARE * energy / (usual + _ROUNDING)) + UNSEEN
+    return seen / (1 - _BURST_SHARE + _BURST_SHARE * energy / (usual + ROUNDING)) + _UNSEEN
 
 
-def _relative_energy(changes: Tensor) -> Tensor:
+def _relative_energy(changes: Tensor, floor: float) -> Tensor:
     """The mean over regions of each one's energy over its own mean, `(batch, time)`."""
     energy = changes.square().sum(2)
-    return (energy / (energy.mean(-1, keepdim=True) + _ROUNDING)).mean(1)
+    return (energy / (energy.mean(-1, keepdim=True) + floor)).mean(1)

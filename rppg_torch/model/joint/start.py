@@ -7,33 +7,28 @@ from torch import Tensor
 
 from rppg_torch.dsp.demodulation import demodulate, phase_of
 from rppg_torch.dsp.tracking import track_rate
-from rppg_torch.model.joint.observation import burst_precision, decimation, observe, seen_share
+from rppg_torch.model.joint.observation import ROUNDING, Observation
 from rppg_torch.model.joint.state import N_HARMONICS, JointState, blood_colour
 from rppg_torch.model.joint.steps import Steps
-from rppg_torch.signals import Signals
 
 _AMPLITUDE_WIDTH_S = 0.7
-_CHANNEL_INDEPENDENCE = 0.1
-_QUIETEST = 0.2  # no region is trusted to be much quieter than the typical one: a codec may have frozen it
-_ROUNDING = 1e-8
+_CHANNEL_INDEPENDENCE = 0.1  # of each channel's variance is taken to be its own
+_SHARED = 0.95  # of what a region shares with the whole face is not its own noise
+_QUIETEST = 0.2  # of the typical variance. A region far below it has been frozen by a codec or by clipping
 _SKIN_POWER = 0.5
 
 
-def blank_state(signals: Signals, band_bpm: tuple[float, float]) -> JointState:
+def blank_state(observation: Observation, weight: Tensor) -> JointState:
     """The data, with no pulse yet and every other unknown as its prior expects it."""
-    factor, observed = decimation(signals.fps, band_bpm), observe(signals, band_bpm)
+    observed = observation.values
     n_items, n_regions, n_channels, n_samples = observed.shape
-    visible = seen_share(signals.valid, factor, observed)
-    skin = (signals.weight + 1e-12) ** _SKIN_POWER * (visible.mean(-1) + 1e-6)
+    skin = (weight + 1e-12) ** _SKIN_POWER * (observation.visible.mean(-1) + 1e-6)
     skin = skin / skin.amax(-1, keepdim=True)
-    seen = (skin[:, None] @ visible)[:, 0]
-    seen = seen / seen.amax(-1, keepdim=True).clamp(min=1e-6)
-    precision = burst_precision(observed, seen, signals.fps / factor)
     return JointState(
         observed=observed,
         motion=observed,
-        precision=precision,
-        fps=signals.fps / factor,
+        precision=observation.precision,
+        fps=observation.fps,
         oscillators=observed.new_zeros(n_items, N_HARMONICS, n_samples, 2),
         rate_hz=observed.new_zeros(n_items, n_samples - 1),
         gain=skin,
@@ -42,8 +37,8 @@ def blank_state(signals: Signals, band_bpm: tuple[float, float]) -> JointState:
         log_determinant=observed.new_zeros(n_items),
         amplitude=observed.new_zeros(n_items, N_HARMONICS, n_samples),
         skin=skin,
-        own_noise=_own_noise(observed, precision, visible),
-        n_seen=seen.sum(-1).clamp(min=1),
+        own_noise=_own_noise(observation, skin),
+        n_seen=observation.seen.sum(-1).clamp(min=1),
     )
 
 
@@ -59,13 +54,23 @@ def search_rate(state: JointState, steps: Steps, band_bpm: tuple[float, float]) 
     return replace(state, rate_hz=(rate_hz[:, 1:] + rate_hz[:, :-1]) / 2, amplitude=amplitude)
 
 
-def _own_noise(observed: Tensor, precision: Tensor, visible: Tensor) -> Tensor:
+def _own_noise(observation: Observation, skin: Tensor) -> Tensor:
     """Each region's covariance of changes over its channels, `(batch, region, channel, channel)`."""
-    changes = observed.diff() * precision[:, None, None, 1:].sqrt()
-    covariance = changes @ changes.mT / visible.sum(-1).clamp(min=1)[..., None, None]
+    changes = observation.values.diff() * observation.precision[:, None, None, 1:].sqrt()
+    scatter = changes @ changes.mT - _shared_scatter(changes, skin) * min(_SHARED, 1 - 1 / skin.shape[-1])
+    covariance = scatter / observation.visible.sum(-1).clamp(min=1)[..., None, None]
     variance = covariance.diagonal(dim1=-2, dim2=-1)
-    moving = variance.mean(-1) > _ROUNDING
-    typical = torch.where(moving, variance.mean(-1), torch.nan).nanmedian(-1).values.nan_to_num(0.0)
-    spare = _QUIETEST * typical[:, None] / (variance.mean(-1) + _QUIETEST * typical[:, None] + _ROUNDING)
-    floor = _CHANNEL_INDEPENDENCE * variance + (spare * _QUIETEST * typical[:, None])[..., None] + _ROUNDING
-    return covariance + floor.diag_embed()
+    level = variance.mean(-1, keepdim=True)
+    typical = torch.where(level > ROUNDING, level, torch.nan).nanmedian(1, keepdim=True).values
+    least = _QUIETEST * typical.nan_to_num(0.0) + ROUNDING
+    return covariance + (_CHANNEL_INDEPENDENCE * variance + least.square() / (level + least)).diag_embed()
+
+
+def _shared_scatter(changes: Tensor, skin: Tensor) -> Tensor:
+    """The part of each region's scatter that the face's mean colour explains: light, shading and pulse."""
+    quietness = skin / (changes.square().sum((2, 3)) + ROUNDING)
+    mean = torch.einsum("br,brct->bct", quietness / quietness.sum(-1, keepdim=True), changes)
+    gram = mean @ mean.mT
+    ridge = 1e-3 * gram.diagonal(dim1=-2, dim2=-1) + ROUNDING
+    cross = (changes.flatten(1, 2) @ mean.mT).unflatten(1, changes.shape[1:3])
+    return cross @ torch.linalg.inv_ex(gram + ridge.diag_embed()).inverse[:, None] @ cross.mT

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import torch
@@ -49,7 +48,7 @@ class JointState(State):
     own_noise: Tensor
     n_seen: Tensor
 
-    @cached_property
+    @property
     def pulse(self) -> Tensor:
         return (self.amplitude * self.oscillators[..., 0]).sum(1)
 
@@ -71,7 +70,7 @@ class JointState(State):
         """`(harmonic, 1)`: 1, 2, ..."""
         return torch.arange(1, N_HARMONICS + 1, dtype=self.gain.dtype, device=self.gain.device)[:, None]
 
-    @cached_property
+    @property
     def predictor(self) -> Tensor:
         """`(batch, harmonic, time - 1, 2, 2)`, the rotation from each sample to the next."""
         angle = self.rate_hz[:, None] * self.orders * (2 * math.pi / self.fps)

@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from rppg_torch.vitals.phase import follow_phase
+from rppg_torch.dsp.checks import check_band
+from rppg_torch.vitals.phase import PulsePhase, follow_phase
 from rppg_torch.vitals.readers._base import Reader, cut_windows, unless_flat
 
 
@@ -20,7 +21,12 @@ class Phase(Reader):
     source = "This project"
 
     def forward(self, pulse: Tensor, fps: float, *, start_s: Tensor, window_s: float) -> Tensor:
+        check_band(self.band_bpm, fps)
         phase = follow_phase(pulse.reshape(-1, pulse.shape[-1]), fps, self.band_bpm)
+        return self.read(phase, pulse, fps, start_s, window_s)
+
+    def read(self, phase: PulsePhase, pulse: Tensor, fps: float, start_s: Tensor, window_s: float) -> Tensor:
+        """`forward`, for a pulse whose phase is known. Only the part of a window that was seen counts."""
         advance = cut_windows(phase.radians, fps, start_s, window_s).diff()
         seen, rate_hz = (cut_windows(x, fps, start_s, window_s)[..., 1:] for x in (phase.seen, phase.rate_hz))
         elapsed_s = (torch.arange(advance.shape[-1], dtype=pulse.dtype, device=pulse.device) + 0.5) / fps

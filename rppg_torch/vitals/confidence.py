@@ -1,0 +1,67 @@
+"""From evidence to a verdict: the tests that a pulse must pass, each as log odds."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from rppg_torch.vitals import reasons
+from rppg_torch.vitals.evidence import Evidence
+
+_NOISE_SNR = 1.5  # what noise scores along the track that suits it best
+_NOISE_SPREAD = 0.55  # of log(1 + snr) for one second of noise. It falls with the root of the duration
+_CLEAR_SPREADS = 2.5
+_AGREEMENT, _AGREEMENT_OF_BLOOD = 0.78, 0.55
+_BLOOD = (0.12, 1.0)  # light and shading give 0; skin about 0.45, and less after compression
+_BACKGROUND, _BACKGROUND_OF_BLOOD = 0.5, 0.65
+_STRONGEST = 30.0  # thousandths. A pulse is several times weaker
+_SWAY, _SWAY_SNR = 0.002, 3.0
+_LOCK = 0.8
+_BEYOND_DOUBT = 3.0  # standard errors
+
+
+def log_odds(evidence: Evidence) -> dict[str, Tensor]:
+    """The log odds of passing each test, `(step,)`, under the reason that its failure gives."""
+    blood = _blood_errors(evidence)
+    swaying = torch.minimum(evidence.sway / _SWAY, evidence.sway_snr / _SWAY_SNR)
+    # What keeps time with the head or with the codec needs the colour of blood beyond doubt.
+    margins = {
+        reasons.NO_PULSE: _stands_out(evidence, blood),
+        reasons.FLICKER: torch.minimum(
+            _is_not_light(evidence, blood), _under(evidence.amplitude, _STRONGEST)
+        ),
+        reasons.SWAY: torch.maximum(_under(swaying, 1.0), blood - _BEYOND_DOUBT),
+        reasons.KEY_FRAMES: torch.maximum((_LOCK - evidence.codec_lock) / 0.05, blood - _BEYOND_DOUBT),
+    }
+    return {reason: 2 * margin.clamp(-5, 5) for reason, margin in margins.items()}
+
+
+def _blood_errors(evidence: Evidence) -> Tensor:
+    """By how many standard errors the colour is that of blood. Grey video has none."""
+    if evidence.blood is None:
+        return torch.full_like(evidence.snr, -math.inf)
+    value, error = evidence.blood.value, evidence.blood.error + 0.01
+    return torch.where(value < _BLOOD[1], value - _BLOOD[0], _BLOOD[1] - value) / error
+
+
+def _stands_out(evidence: Evidence, blood: Tensor) -> Tensor:
+    """There is a rhythm above the noise, and the regions share it."""
+    spreads = (evidence.snr.log1p() - math.log1p(_NOISE_SNR)) * evidence.seen_s.sqrt() / _NOISE_SPREAD
+    if evidence.agreement is None:
+        return spreads - _CLEAR_SPREADS
+    needed = _AGREEMENT + (_AGREEMENT_OF_BLOOD - _AGREEMENT) * (2 * (blood - _BEYOND_DOUBT)).sigmoid()
+    return torch.minimum(spreads - _CLEAR_SPREADS, (evidence.agreement - needed) / 0.05)
+
+
+def _is_not_light(evidence: Evidence, blood: Tensor) -> Tensor:
+    """Light is ruled out by its absence from the background or, where that is in doubt, by the colour."""
+    if evidence.background is None:
+        return torch.full_like(blood, math.inf) if evidence.blood is None else blood
+    value, error = evidence.background.value.clamp(max=1.2), evidence.background.error + 0.02
+    in_doubt = (_BACKGROUND_OF_BLOOD - value) / error + 2
+    return torch.maximum((_BACKGROUND - value) / error - 1, torch.minimum(in_doubt, blood - 1))
+
+
+def _under(value: Tensor, limit: float) -> Tensor:
+    """One for each fifth by which `value` is below `limit`."""
+    return 5 * (limit / (value + 1e-12)).log()
