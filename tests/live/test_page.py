@@ -2,8 +2,10 @@
 
 import csv
 import os
+import re
 import shutil
 import statistics
+import struct
 
 import cv2
 import pytest
@@ -89,13 +91,18 @@ def test_the_page_shows_the_rate_saves_it_and_explains_a_lost_server(page, start
     )
 
 
-def test_a_slow_link_drops_frames(page, start_server):
+def test_a_slow_link_thins_out_frames_and_then_sends_none(page, start_server):
     received = []
     page.route_web_socket("**/frames", lambda link: link.on_message(lambda message: received.append(message)))
     start_camera(page, start_server().url)
-    expect(page.locator("#link")).to_contain_text("the link is slow")
-    page.wait_for_timeout(500)
-    assert len(received) == 12
+    for _ in range(PATIENCE_MS // 200):
+        if len(received) >= 12:
+            break
+        page.wait_for_timeout(200)
+    expect(page.locator("#link")).to_have_text(re.compile("^0 frames a second; the link is slow"))
+    times_s = [struct.unpack_from("<Hd", message)[1] for message in received]
+    assert len(times_s) == 12
+    assert times_s[-1] - times_s[-2] > 2 / SCENE.fps
 
 
 def test_a_refused_camera_is_explained(page, start_server):

@@ -2,7 +2,10 @@
 
 const FORMAT = 1;
 const HEADER_BYTES = 22;
-// Enough to ride out one slow step of the server. Past it, frames are dropped, so delay cannot build up.
+// Past a few unanswered frames, each one more widens the step between those sent, because evenly spaced
+// frames keep the pulse and a gap does not. At the most, nothing is sent, so delay cannot build up.
+const FEW_UNANSWERED = 6;
+const STEP_PER_UNANSWERED_S = 0.04;
 const MAX_UNANSWERED = 12;
 const MAX_SILENCE_MS = 20000;
 const LOST = "The connection to the server was lost. Check that it is still running, then start again.";
@@ -14,6 +17,7 @@ export class Link {
   #socket;
   #crop;
   #origin;
+  #lastSent = -Infinity;
   #unanswered = 0;
   #watchdog;
   #onProblem;
@@ -36,14 +40,16 @@ export class Link {
     };
   }
 
-  /** Send the frame taken at `time` seconds, unless the link is full. `pixels(crop)` gives its RGBA bytes. */
+  /** Send the frame taken at `time` seconds, unless the link is behind. `pixels(crop)` gives its RGBA bytes. */
   offer(time, pixels) {
     if (this.#socket.readyState !== WebSocket.OPEN) return;
-    if (this.#unanswered >= MAX_UNANSWERED) {
+    const step = (this.#unanswered - FEW_UNANSWERED) * STEP_PER_UNANSWERED_S;
+    if (this.#unanswered >= MAX_UNANSWERED || time - this.#lastSent < step) {
       this.dropped += 1;
       return;
     }
     this.#origin ??= time;
+    this.#lastSent = time;
     this.#socket.send(pack(time - this.#origin, this.size, this.#crop, pixels(this.#crop)));
     this.sent += 1;
     this.#unanswered += 1;

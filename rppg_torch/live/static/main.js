@@ -7,9 +7,11 @@ import { Log } from "./log.js";
 import { acceptVideos } from "./upload.js";
 
 const STALE_MS = 2000;
+const SLOW_MEMORY_MS = 10000; // lost frames spoil a reading for the length of its window
+const SLOW = "Too many frames are being dropped. Move nearer the network, or close other programs on the server.";
 const element = (id) => document.getElementById(id);
 const log = new Log();
-let camera, link, latest, arrived, staleness, tally;
+let camera, link, latest, arrived, staleness, tally, slowUntil;
 
 async function start() {
   element("problem").hidden = element("toggle").disabled = true;
@@ -30,6 +32,7 @@ function connect() {
   link?.close();
   link = new Link(camera.size, { onReading, onProblem: stop });
   tally = undefined;
+  slowUntil = 0;
   log.restart();
   show(blank("Connecting…"));
 }
@@ -54,6 +57,8 @@ function onFrame(time) {
 }
 
 function onReading(reading) {
+  // The server cannot tell dropped frames from a face that comes and goes.
+  if (reading.reason && reading.polygons.length && performance.now() < slowUntil) reading.reason = SLOW;
   show(reading);
   log.add(reading);
   element("save").disabled = false;
@@ -80,7 +85,9 @@ function showFrameRate(time) {
   tally ??= { time, sent, dropped };
   if (time - tally.time < 2) return;
   const rate = Math.round((sent - tally.sent) / (time - tally.time));
-  element("link").textContent = `${rate} frames a second${dropped > tally.dropped ? "; the link is slow" : ""}`;
+  const lostShare = (dropped - tally.dropped) / (dropped - tally.dropped + sent - tally.sent);
+  element("link").textContent = `${rate} frames a second${lostShare > 0.2 ? "; the link is slow" : ""}`;
+  if (lostShare > 0.5) slowUntil = performance.now() + SLOW_MEMORY_MS;
   tally = { time, sent, dropped };
 }
 
