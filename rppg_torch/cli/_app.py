@@ -2,7 +2,6 @@
 
 import sys
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
@@ -15,8 +14,7 @@ _COMMANDS = ("demo", "fit", "extract", "methods", "evaluate", "train", "simulate
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 for name in _COMMANDS:
-    if find_spec(f"rppg_torch.cli._{name}"):
-        app.command()(getattr(import_module(f"rppg_torch.cli._{name}"), name))
+    app.command()(getattr(import_module(f"rppg_torch.cli._{name}"), name))
 
 
 @app.callback(invoke_without_command=True)

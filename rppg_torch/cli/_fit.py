@@ -5,7 +5,9 @@ from typing import Annotated
 
 from typer import Option
 
+import rppg_torch
 from rppg_torch.cli import _arguments as shared
+from rppg_torch.cli._process import one_recording
 from rppg_torch.cli._summary import finish
 from rppg_torch.cli._terminal import progress_bar
 
@@ -37,10 +39,8 @@ def fit(
     as_json: shared.Json = False,
 ) -> None:
     """Measure the pulse and its rate. Exits with 3 when no rate can be trusted."""
-    from rppg_torch import pipeline
-
-    with progress_bar("Reading") as progress:
-        result = pipeline.fit(
+    with one_recording(), progress_bar("Reading") as progress:
+        result = rppg_torch.fit(
             source,
             method=method,
             regions=regions,

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from rppg_torch.dsp.filters import fast_length
 from rppg_torch.dsp.windows import moving_sum
 
-_LONGEST_S = 2.1
+_LONGEST_S = 2.5
 _ABOVE_PULSE_HZ = 5.0
 _CLEAR = 6.0  # times the noise floor
 _LEAST_SHARE = 0.1  # of the fundamental's power. A pulse's high harmonics have far less

@@ -38,8 +38,13 @@ def demodulate(x: Tensor, phase: Tensor, weight: Tensor, fps: float, width_s: Te
     return torch.complex(real, imaginary)
 
 
+def angle_of(b: Tensor) -> Tensor:
+    """The angle of a complex tensor, with a finite gradient at zero."""
+    return torch.where(b.abs() > 1e-15, b, 1.0).angle()
+
+
 def unwrapped_angle(b: Tensor) -> Tensor:
     """The angle of complex `(..., time)`, with no jumps of a whole turn."""
-    angle = torch.where(b.abs() > 1e-15, b, 1.0).angle()
+    angle = angle_of(b)
     turns = (angle.detach().diff() / (2 * math.pi)).round().cumsum(-1)
     return angle - 2 * math.pi * pad(turns, (1, 0))

@@ -9,17 +9,18 @@ from torch.nn.functional import interpolate, pad
 
 from rppg_torch.dsp.markov_chain import posterior
 
-WINDOW_S = 5.0
+_WINDOW_S = 3.0
 HOP_S = 1.0
-WANDER_BPM = 2.5  # how far a rate moves in a second
+_WANDER_BPM = 1.5  # how far a rate moves in a second
+_TAILS = 8.0  # degrees of freedom of the Student distribution of those moves
 _STEP_BPM = 2.5
 _LEAP = 1e-7  # the weight of a jump to any other rate
 _CLEAR_SNR = 4.0  # a fundamental this strong earns half of its harmonic's score
-_SHARPNESS = 2.0
-_USUAL_BPM, _USUAL_SPREAD = 80.0, 0.4  # a log-normal prior, which only decides when the data do not
-_PRIOR_WEIGHT = 0.2
+_SHARPNESS = 2.0  # the weight of a step's score against the cost of moving
+_USUAL_BPM, _USUAL_SPREAD = 85.0, 0.6  # a flat-topped prior, which only decides when the data do not
+_PRIOR_WEIGHT = 0.15
 _N_HARMONICS = 3
-_SLOPE_RANGE = 30.0
+_SLOPE_RANGE = 30.0  # the floor's slope ignores what lies further than this below the peak
 _DYNAMIC_RANGE = 300.0  # noise is taken to be no further than this below the peak
 
 
@@ -68,7 +69,7 @@ class Spectrogram:
 def track_rate(x: Tensor, fps: float, band_bpm: tuple[float, float], weight: Tensor) -> Track:
     """Track the rate with a hidden Markov model of the spectrogram.
 
-    A rate scores the logarithm of its power over the noise, plus a share of its second harmonic's.
+    A rate scores the logarithm of its power over the noise, plus a share of its harmonics'.
     Logarithms keep a burst from outweighing the quiet around it, and let a weak fundamental win over a
     strong harmonic.
 
@@ -78,12 +79,12 @@ def track_rate(x: Tensor, fps: float, band_bpm: tuple[float, float], weight: Ten
         band_bpm: The rates that are searched.
         weight: `(batch, time)`, the trust in each sample; zero where it was not seen.
     """
-    seen = spectrogram(x, fps, band_bpm, weight)
+    seen = spectrogram(x, fps, band_bpm, weight, window_s=_WINDOW_S)
     share = seen.snr / (seen.snr + _CLEAR_SNR)
     score = _SHARPNESS * (seen.snr.log1p() + share * seen.harmonic_snr.clamp(min=1).log().sum(-2))
-    score = score - _PRIOR_WEIGHT * ((seen.rate_hz * 60 / _USUAL_BPM).log() / _USUAL_SPREAD).square() / 2
-    moves = (seen.rate_hz[:, None] - seen.rate_hz) * 60 / (WANDER_BPM * math.sqrt(HOP_S))
-    belief = posterior(score.softmax(-1), (1 + moves.square() / 8) ** -4.5 + _LEAP)
+    score = score - _PRIOR_WEIGHT * ((seen.rate_hz * 60 / _USUAL_BPM).log() / _USUAL_SPREAD) ** 4
+    moves = (seen.rate_hz[:, None] - seen.rate_hz) * 60 / (_WANDER_BPM * math.sqrt(HOP_S))
+    belief = posterior(score.softmax(-1), (1 + moves.square() / _TAILS) ** (-(_TAILS + 1) / 2) + _LEAP)
     likeliest_hz = seen.rate_hz[belief.argmax(-1, keepdim=True)]
     belief = belief * ((seen.rate_hz - likeliest_hz).abs() * 60 < 3.5 * _STEP_BPM)
     belief = belief / belief.sum(-1, keepdim=True)
@@ -93,7 +94,9 @@ def track_rate(x: Tensor, fps: float, band_bpm: tuple[float, float], weight: Ten
     )
 
 
-def spectrogram(x: Tensor, fps: float, band_bpm: tuple[float, float], weight: Tensor) -> Spectrogram:
+def spectrogram(
+    x: Tensor, fps: float, band_bpm: tuple[float, float], weight: Tensor, *, window_s: float
+) -> Spectrogram:
     """The power of the changes of `(batch, time)`, over a noise floor that is estimated from them."""
     n_rates = max(4, 1 + round((band_bpm[1] - band_bpm[0]) / _STEP_BPM))
     rate_hz = torch.linspace(band_bpm[0] / 60, band_bpm[1] / 60, n_rates, dtype=x.dtype, device=x.device)
@@ -101,7 +104,7 @@ def spectrogram(x: Tensor, fps: float, band_bpm: tuple[float, float], weight: Te
     changes = x.diff() * weight
     changes = changes / changes.abs().amax(-1, keepdim=True).clamp(min=1e-12)
     harmonics_hz = torch.stack([order * rate_hz for order in range(1, _N_HARMONICS + 1)])
-    power = _power(changes, fps, harmonics_hz.flatten(), hop).unflatten(-1, harmonics_hz.shape)
+    power = _power(changes, fps, harmonics_hz.flatten(), hop, window_s).unflatten(-1, harmonics_hz.shape)
     exponent = _floor_exponent(power[:, :, 0].mean(1), rate_hz)[:, None, None, None]
     floor = torch.maximum(harmonics_hz**exponent, harmonics_hz.clamp(max=band_bpm[1] / 60) ** exponent)
     power = power / floor * (harmonics_hz < fps / 2)
@@ -117,9 +120,9 @@ def _lower_quartile(x: Tensor) -> Tensor:
     return x.kthvalue(1 + x.shape[-1] // 4).values
 
 
-def _power(x: Tensor, fps: float, frequency_hz: Tensor, hop: int) -> Tensor:
+def _power(x: Tensor, fps: float, frequency_hz: Tensor, hop: int, window_s: float) -> Tensor:
     """Hann-tapered power, `(batch, step, frequency)`. The last step is at or past the last sample."""
-    half = round(WINDOW_S * fps / 2)
+    half = round(window_s * fps / 2)
     offset = torch.arange(-half, half + 1, dtype=x.dtype, device=x.device)[:, None]
     taper = torch.cos(offset * (math.pi / (2 * half + 2))).square()
     angle = offset * frequency_hz * (2 * math.pi / fps)

@@ -18,7 +18,7 @@ from rppg_torch.methods.pca import Pca
 from rppg_torch.methods.pos import Pos
 from rppg_torch.methods.ruben import Ruben
 
-__all__ = ["METHODS", "Method", "create"]
+__all__ = ["METHODS", "Joint", "Method", "Ruben", "create"]
 
 METHODS: dict[str, type[Method]] = {
     "joint": Joint,

@@ -5,7 +5,8 @@ from torch import Tensor
 from rppg_torch.dsp.checks import check_range
 from rppg_torch.dsp.filters import keep_band
 from rppg_torch.dsp.windows import join_blocks, split_blocks
-from rppg_torch.methods._pooled import DARKEST_LEVEL, PooledMethod, green_of
+from rppg_torch.methods._pooled import DARKEST_LEVEL, PooledMethod
+from rppg_torch.signals import green_of
 
 
 class BlockwiseMethod(PooledMethod):

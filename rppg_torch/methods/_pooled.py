@@ -6,7 +6,7 @@ from torch.nn.functional import pad
 
 from rppg_torch.dsp.gaps import fill_gaps
 from rppg_torch.methods._base import Method
-from rppg_torch.signals import Estimate, Signals
+from rppg_torch.signals import Estimate, Signals, green_of, shares
 
 NOISE_LEVELS = 1e-3
 """Differences of colour below this are taken for rounding, and are never scaled up."""
@@ -45,17 +45,6 @@ class PooledMethod(Method):
             `(batch, time)`, rising with blood volume.
         """
         raise NotImplementedError
-
-
-def green_of(colour: Tensor) -> Tensor:
-    """The green, or the only, channel of `(..., channel, time)`. The axis is kept."""
-    return colour.narrow(-2, colour.shape[-2] // 2, 1)
-
-
-def shares(weight: Tensor, dim: int = -1) -> Tensor:
-    """Scale weights to sum to one, unless they are all zero."""
-    total = weight.sum(dim, keepdim=True)
-    return weight / torch.where(total > 0, total, 1.0)
 
 
 def _pool(colour: Tensor, weight: Tensor, seen: Tensor) -> Tensor:

@@ -10,8 +10,8 @@ from rppg_torch.dsp.gaps import fill_gaps
 from rppg_torch.dsp.spectra import periodogram
 from rppg_torch.dsp.windows import join_blocks, split_blocks
 from rppg_torch.methods._base import Method
-from rppg_torch.methods._pooled import NOISE_LEVELS, green_of, shares
-from rppg_torch.signals import BAND_BPM, Estimate, Signals
+from rppg_torch.methods._pooled import NOISE_LEVELS
+from rppg_torch.signals import BAND_BPM, Estimate, Signals, green_of, shares
 
 _LEAST_COVERAGE = 0.9  # of the time for which the best-tracked region was seen in an epoch
 _RATE_PADDING = 4

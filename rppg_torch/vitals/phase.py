@@ -4,12 +4,15 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import max_pool1d
 
-from rppg_torch.dsp.demodulation import demodulate, phase_of, unwrapped_angle
+from rppg_torch.dsp.demodulation import angle_of, demodulate, phase_of, unwrapped_angle
 from rppg_torch.dsp.tracking import track_rate
 
 _CLEAN_CYCLES = 0.45  # the shortest kernel that still shuts out the neighbouring harmonics
 _NOISY_WIDTH_S = 2.0  # the kernel at a signal-to-noise ratio of one
+_COUNT_WIDTH_S = 0.9  # the shortest kernel by which whole cycles are counted
+_LEAD_HZ = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,14 +31,19 @@ class PulsePhase:
 
 
 def follow_phase(pulse: Tensor, fps: float, band_bpm: tuple[float, float]) -> PulsePhase:
-    """Track the rate of `(batch, time)`, and demodulate along it, the more narrowly the noisier it is."""
-    seen = (pulse != 0).to(pulse.dtype)
-    seen = torch.nn.functional.max_pool1d(seen[:, None], 3, 1, 1)[:, 0] * seen.amax(-1, keepdim=True)
+    """Track the rate of `(batch, time)`, and demodulate along it, the more narrowly the noisier it is.
+
+    Where the pulse fades and returns half a cycle away, it may have run ahead or fallen behind. Ahead is
+    likelier: frames are lost without a trace in their stamps, beats come early, and a codec weakens the
+    faster beats most. So cycles are counted along a track that leads a little, and the phase within the
+    cycle is then measured without that bias.
+    """
+    seen = max_pool1d((pulse != 0).to(pulse.dtype)[:, None], 3, 1, 1)[:, 0]
     count = seen.sum(-1, keepdim=True).clamp(min=1)
     pulse = pulse - (pulse * seen).sum(-1, keepdim=True) / count
     track = track_rate(pulse, fps, band_bpm, seen)
     snr, rate_hz = ((row * seen).sum(-1, keepdim=True) / count for row in (track.snr, track.rate_hz))
     width_s = torch.maximum(_NOISY_WIDTH_S * snr.clamp(min=1) ** -0.4, _CLEAN_CYCLES / rate_hz.clamp(min=0.2))
-    carrier = phase_of(track.rate_hz, fps)
-    radians = carrier + unwrapped_angle(demodulate(pulse, carrier, seen, fps, width_s))
-    return PulsePhase(radians, track.rate_hz, seen)
+    ahead = phase_of(track.rate_hz + _LEAD_HZ, fps)
+    rough = ahead + unwrapped_angle(demodulate(pulse, ahead, seen, fps, width_s.clamp(min=_COUNT_WIDTH_S)))
+    return PulsePhase(rough + angle_of(demodulate(pulse, rough, seen, fps, width_s)), track.rate_hz, seen)

@@ -83,7 +83,7 @@ def test_corrupt_packets_cost_only_their_frames(tmp_path, clip, encode):
 
 @pytest.mark.parametrize("n_frames", [1, 10])
 def test_a_few_frames_are_read(n_frames, tmp_path, clip, encode):
-    assert extract(encode(tmp_path / "clip.mp4", clip[:n_frames])).colour.shape == (144, 3, n_frames)
+    assert extract(encode(tmp_path / "clip.mp4", clip[:n_frames])).colour.shape == (64, 3, n_frames)
 
 
 def test_a_damaged_picture_keeps_its_place_in_time(tmp_path):

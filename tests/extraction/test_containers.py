@@ -39,7 +39,7 @@ def assert_same(traces, clean, rate_of):
 
 
 def test_the_clean_clip_has_its_pulse(clean, rate_of):
-    assert clean.colour.shape == (144, 3, 90)
+    assert clean.colour.shape == (64, 3, 90)
     assert rate_of(clean) == pytest.approx(84, abs=1.5)
 
 

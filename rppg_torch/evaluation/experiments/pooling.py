@@ -14,7 +14,7 @@ from rppg_torch.evaluation.experiments._base import Condition, Experiment
 from rppg_torch.evaluation.experiments.clips import Clip
 from rppg_torch.inputs.frame import Lattice
 from rppg_torch.inputs.sources import open_frames
-from rppg_torch.methods._pooled import green_of
+from rppg_torch.signals import green_of
 from rppg_torch.simulate import Scene
 
 _SIDES = (1, 2, 3, 4, 6, 8, 12, 16)

@@ -61,8 +61,8 @@ class Grid(_Cells):
 
     source: ClassVar[str] = "This project, after Ruben 2015 and Kumar et al. 2015"
 
-    rows: int = 12
-    columns: int = 12
+    rows: int = 8
+    columns: int = 8
 
     def start(self, roi: Box | None) -> None:
         super().start(roi)

@@ -43,11 +43,11 @@ class JointModel(Model[JointState]):
         self,
         *,
         band_bpm: tuple[float, float] = BAND_BPM,
-        coherence_s: Scalar = 5.0,
-        wander_bpm: Scalar = 4.0,
+        coherence_s: Scalar = 4.0,
+        wander_bpm: Scalar = 2.5,
         white_noise: Scalar = 0.3,
         gain_spread: Scalar = 1.0,
-        colour_spread: Scalar = 0.2,
+        colour_spread: Scalar = 0.03,
         shrinkage: Scalar = 4.0,
         searches: int = 4,
         solver: str | Optimiser = "exact",
@@ -72,7 +72,7 @@ class JointModel(Model[JointState]):
         self.band_bpm, self.searches, self.solver, self.iterations = band_bpm, searches, solver, iterations
 
     def fit(self, signals: Signals, *, previous: JointState | None = None) -> Fit[JointState]:
-        """Fit a batch. With the `previous` state of the same regions, one search from its loading is enough."""
+        """Fit a batch. From the loading of a `previous` fit of the same regions, one search is enough."""
         check_band(self.band_bpm, signals.fps)
         if signals.colour.shape[-1] < _SHORTEST_S * signals.fps:
             raise UsageError(f"The joint model needs at least {_SHORTEST_S:g} s of samples.")

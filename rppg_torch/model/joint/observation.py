@@ -19,7 +19,7 @@ _UNIT = 1e-3  # observations are in thousandths of the colour, the size of a pul
 _UNSEEN = 1e-3  # the precision of a moment with no data. Above zero, it keeps every system definite
 _OVERSAMPLING = 2.7  # samples to a cycle of the fastest rate
 _STOP_SHARE = 0.8  # of the slowest rate
-_JOLT = 3.0  # a frame with this many times the usual change is a key frame or an exposure step
+_JOLT = 6.0  # a frame with this many times the usual change is a key frame or an exposure step
 _BURST_S = 0.5
 _BURST_SHARE = 0.5
 
@@ -48,7 +48,7 @@ class Observation:
 
 
 def observe(signals: Signals, band_bpm: tuple[float, float]) -> Observation:
-    """Work from the changes between valid neighbours, so that there is no step where a region comes or goes."""
+    """Work from the changes between valid neighbours, so no step shows where a region comes or goes."""
     factor = decimation(signals.fps, band_bpm)
     valid = signals.valid & (signals.weight > 0)[..., None]
     both_valid = (valid[..., 1:] & valid[..., :-1])[:, :, None]

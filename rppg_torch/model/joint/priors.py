@@ -20,7 +20,7 @@ class RatePrior(Term[JointState]):
 class LoadingPrior(Term[JointState]):
     """A Gaussian about an expected vector.
 
-    Only the product `g k h` is observed, so along the expected vector the prior is stiff: that fixes the scale.
+    Only the product `g k h` is observed, so the prior is stiff along that vector, to fix the scale.
     """
 
     def forward(self, state: JointState) -> Tensor:

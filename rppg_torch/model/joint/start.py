@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from rppg_torch.dsp.demodulation import demodulate, phase_of
+from rppg_torch.dsp.demodulation import angle_of, demodulate, phase_of
 from rppg_torch.dsp.tracking import track_rate
 from rppg_torch.model.joint.observation import ROUNDING, Observation
 from rppg_torch.model.joint.state import N_HARMONICS, JointState, blood_colour
@@ -48,7 +48,9 @@ def search_rate(state: JointState, steps: Steps, band_bpm: tuple[float, float]) 
     rate_hz = track_rate(combined, state.fps, band_bpm, state.precision).rate_hz
     phase, precision = phase_of(rate_hz, state.fps)[:, None] * state.orders, state.precision[:, None]
     harmonics = demodulate(combined[:, None], phase, precision, state.fps, _AMPLITUDE_WIDTH_S)
-    power = (torch.view_as_real(harmonics).square().sum(-1) * precision).sum(-1) / precision.sum(-1)
+    # Only what keeps step with the fundamental counts towards a harmonic. The rest is noise.
+    locked = harmonics * torch.exp(-1j * angle_of(harmonics[:, :1]) * state.orders)
+    power = torch.view_as_real((locked * precision).sum(-1) / precision.sum(-1)).square().sum(-1)
     below_nyquist = (10 - 20 * rate_hz[:, None] * state.orders / state.fps).clamp(0, 1)
     amplitude = (power[..., None] + 1e-20).sqrt() * below_nyquist
     return replace(state, rate_hz=(rate_hz[:, 1:] + rate_hz[:, :-1]) / 2, amplitude=amplitude)
