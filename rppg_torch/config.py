@@ -58,12 +58,10 @@ class Config:
     def updated(self, **changes: Any) -> "Config":
         """A copy with each change that is not `None`. A part that is replaced loses its options."""
         changes = {name: value for name, value in changes.items() if value is not None}
-        swapped = [
-            part
-            for part in _PARTS
-            if getattr(self, part) and changes.get(part, getattr(self, part)) != getattr(self, part)
-        ]
-        return replace(self, **({f"{part}_options": {} for part in swapped} | changes))
+        for part in _PARTS:
+            if getattr(self, part) not in (None, changes.get(part, getattr(self, part))):
+                changes.setdefault(f"{part}_options", {})
+        return replace(self, **changes)
 
     def to_dict(self) -> dict[str, Any]:
         values = {item.name: getattr(self, item.name) for item in fields(self)}

@@ -46,7 +46,7 @@ class Estimator(nn.Module):
         if method is None:
             method = methods.create(config.method, **{"band_bpm": config.band_bpm, **config.method_options})
         else:
-            names = {kind: name for name, kind in methods.METHODS.items()}
+            names: dict[type, str] = {kind: name for name, kind in methods.METHODS.items()}
             config = replace(config, method=names.get(type(method), type(method).__name__), method_options={})
         self.method = method if isinstance(method, methods.Method) else OwnMethod(method, config.band_bpm)
         self.regions, reader = config.regions or self.method.regions, config.reader or self.method.reader

@@ -112,8 +112,8 @@ class Stream:
         self._seen_s = time_s
         if time_s - self._fitted.time_s >= _REFIT_S:
             self._fitted = self._refit(self._recorder.traces()[0], time_s)
-        place = {"box": outline.box, "polygons": outline.polygons}
-        return replace(self._fitted, time_s=time_s, pulse=_predict(self._fitted, time_s), **place)
+        pulse = _predict(self._fitted, time_s)
+        return replace(self._fitted, time_s=time_s, pulse=pulse, box=outline.box, polygons=outline.polygons)
 
     @torch.no_grad()
     def _refit(self, traces: Traces, time_s: float) -> Reading:

@@ -10,7 +10,7 @@ def methods() -> None:
     from rppg_torch.methods import METHODS
     from rppg_torch.vitals.readers import READERS
 
-    sections = {
+    sections: dict[tuple[str, ...], list[tuple[str, ...]]] = {
         ("--method", "Front end", "Reader", "Source"): [
             (name, method.regions, method.reader, method.source) for name, method in METHODS.items()
         ],

@@ -12,8 +12,8 @@ from rppg_torch.dsp.filters import fast_length
 from rppg_torch.dsp.windows import moving_sum
 
 _LONGEST_S = 2.5
-_ABOVE_PULSE_HZ = 5.0
-_CLEAR = 6.0  # times the noise floor
+_ABOVE_PULSE_HZ = 7.5  # and above the second harmonic of the fastest one
+_CLEAR, _CLEAR_ALONE = 3.0, 20.0  # times the noise floor. Among few harmonics, one may stand out by chance
 _LEAST_SHARE = 0.1  # of the fundamental's power. A pulse's high harmonics have far less
 
 
@@ -36,9 +36,13 @@ def comb_period(changes: Tensor, fps: float) -> Tensor:
 
     high = bins(harmonics)
     strength, snr = ((x[:, high] * (high > 0)).sum(-1) / (high > 0).sum(-1) for x in (power, power / floor))
-    found = (snr > _CLEAR) & (strength > _LEAST_SHARE * power[:, bins(1 / periods)])
-    # The longest period found includes those that divide it.
-    return (found * torch.as_tensor(periods, device=changes.device)).amax(-1)
+    found = (snr > _CLEAR + _CLEAR_ALONE / (high > 0).sum(-1)) & (
+        strength > _LEAST_SHARE * power[:, bins(1 / periods)]
+    )
+    # A period includes those that divide it. The shortest that includes the most is taken.
+    period = torch.as_tensor(periods, device=changes.device)
+    included = (found[:, None] & (period[:, None] % period == 0)).sum(-1)
+    return period[included.argmax(-1)] * found.any(-1)
 
 
 def remove_comb(changes: Tensor, valid: Tensor, period: Tensor, fps: float) -> Tensor:

@@ -18,8 +18,10 @@ def posterior(likelihood: Tensor, transition: Tensor) -> Tensor:
     """
     likelihood = _rescale(likelihood, -1)
     ends = torch.ones_like(likelihood[:, :1])
-    forward, backward = _messages(_rescale(likelihood[..., None] * transition, (-2, -1)), ends, ends)
-    joint = forward * likelihood * (backward @ transition.mT)
+    first = likelihood[:, :1, None].expand(-1, -1, len(transition), -1)
+    steps = torch.cat([first, transition * likelihood[:, 1:, None]], 1)
+    before, after = _messages(steps, ends, ends)
+    joint = (before[:, :, None] @ steps)[:, :, 0] * after
     return joint / joint.sum(-1, keepdim=True)
 
 

@@ -1,7 +1,7 @@
 """What every model shares: its cost, its choice of solver, and the record of a fit."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Generic
 
@@ -111,7 +111,9 @@ def optimise(cost: Cost, start: S, optimiser: str | Optimiser, iterations: int) 
     yield start
     with torch.inference_mode(False):
         start = _detached(start)
-        steps = {name: torch.zeros_like(value).requires_grad_() for name, value in start.unknowns().items()}
+        steps = {
+            name: value.new_zeros(value.shape).requires_grad_() for name, value in start.unknowns().items()
+        }
         parameters = list(steps.values())
         stepper = (OPTIMISERS[optimiser] if isinstance(optimiser, str) else optimiser)(parameters)
 
@@ -130,5 +132,5 @@ def optimise(cost: Cost, start: S, optimiser: str | Optimiser, iterations: int) 
 
 
 def _detached(state: S) -> S:
-    values = {item.name: getattr(state, item.name) for item in fields(state)}
-    return replace(state, **{name: x.detach().clone() for name, x in values.items() if isinstance(x, Tensor)})
+    copies = {name: x.detach().clone() for name, x in vars(state).items() if isinstance(x, Tensor)}
+    return replace(state, **vars(state) | copies)

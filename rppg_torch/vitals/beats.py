@@ -34,7 +34,7 @@ def beats_at(pulse: Tensor, phase: PulsePhase, fps: float) -> Tensor:
     pulse = pulse.detach().cpu().double()
     wave = (pulse - local_mean(pulse, seen, fps, min(period_s, 3.0))) * seen
     for _ in range(_ROUNDS):
-        turning = torch.exp(1j * _ORDERS * radians) * (_ORDERS < 0.45 * fps * period_s)
+        turning = torch.exp(1j * _ORDERS * radians) * (_ORDERS / period_s < 0.45 * fps)
         harmonics = 2 * (wave * turning.conj()).sum(-1, keepdim=True) / seen.sum().clamp(min=1)
         shape, slope = (harmonics * turning).real.sum(0), (1j * _ORDERS * harmonics * turning).real.sum(0)
         lead, steepness = blur(

@@ -14,8 +14,8 @@ LEAST_S = 30.0
 _BAND_HZ = (0.1, 0.55)  # 6 to 33 breaths a minute
 _TREND_S = 2.5
 _PEAK_HZ = 0.04  # on each side
-_CLEAR_SHARE = 0.5  # of a witness's power in the band. Noise gives 0.2 at a fixed rate
-_SURE_SHARE = 0.6
+_CLEAR_SHARE = 0.6  # of a witness's power in the band. Noise gives 0.2 at a fixed rate
+_SURE_SHARE = 0.72
 
 
 def breathing_per_min(traces: Traces, pulse: Tensor, phase: PulsePhase, span: slice) -> float | None:

@@ -7,13 +7,14 @@ from torch import Tensor
 
 from rppg_torch.vitals import reasons
 from rppg_torch.vitals.evidence import Evidence
+from rppg_torch.vitals.probe import Measured
 
 _NOISE_SNR = 1.5  # what noise scores along the track that suits it best
 _NOISE_SPREAD = 0.55  # of log(1 + snr) for one second of noise. It falls with the root of the duration
 _CLEAR_SPREADS = 2.5
 _AGREEMENT, _AGREEMENT_OF_BLOOD = 0.78, 0.55
 _BLOOD = (0.12, 1.0)  # light and shading give 0; skin about 0.45, and less after compression
-_BACKGROUND, _BACKGROUND_OF_BLOOD = 0.5, 0.65
+_BACKGROUND, _RIM = 0.5, 0.55
 _STRONGEST = 30.0  # thousandths. A pulse is several times weaker
 _SWAY, _SWAY_SNR = 0.002, 3.0
 _LOCK = 0.8
@@ -54,12 +55,18 @@ def _stands_out(evidence: Evidence, blood: Tensor) -> Tensor:
 
 
 def _is_not_light(evidence: Evidence, blood: Tensor) -> Tensor:
-    """Light is ruled out by its absence from the background or, where that is in doubt, by the colour."""
-    if evidence.background is None:
+    """Either the rhythm is clearly absent off the skin, or it has blood's colour and may be absent there."""
+    background, rim = evidence.background or evidence.rim, evidence.rim or evidence.background
+    if background is None or rim is None:
         return torch.full_like(blood, math.inf) if evidence.blood is None else blood
-    value, error = evidence.background.value.clamp(max=1.2), evidence.background.error + 0.02
-    in_doubt = (_BACKGROUND_OF_BLOOD - value) / error + 2
-    return torch.maximum((_BACKGROUND - value) / error - 1, torch.minimum(in_doubt, blood - 1))
+    return torch.maximum(
+        _errors_below(background, _BACKGROUND) - 1, torch.minimum(_errors_below(rim, _RIM) + 2, blood - 1)
+    )
+
+
+def _errors_below(swing: Measured, limit: float) -> Tensor:
+    """Light gives a swing of one, so a far greater one is no more like it."""
+    return (limit - swing.value.clamp(max=1.2)) / (swing.error + 0.02)
 
 
 def _under(value: Tensor, limit: float) -> Tensor:

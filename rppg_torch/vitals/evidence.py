@@ -21,6 +21,7 @@ from rppg_torch.vitals.phase import PulsePhase
 from rppg_torch.vitals.probe import Measured, Probe
 
 _NOT_SKIN = 0.3  # a region with less weight is a witness of the light alone
+_MOST_LEAK = 0.8  # a rim with more skin than this says nothing of the light
 _FEWEST_REGIONS = 12  # among fewer, signs agree by chance
 _FEWEST_KEY_FRAMES = 5
 _COMB_WIDTH_BPM = 8.0
@@ -40,6 +41,7 @@ class Evidence:
         agreement: That amplitude over the mean of the regions' own: one if all swing together.
         blood: How much more green swings than red and blue, as a share of green. White light gives 0.
         background: How much the regions that are not skin swing, as a share of the skin's. Light gives 1.
+        rim: The same for the edge of the face, less the share that its own skin explains.
         sway: How far the head moves at the pulse's rate, in face widths.
         sway_snr: The power of that movement over its noise floor.
         codec_lock: One if the pulse keeps time with the key frames, or with the codec's pattern.
@@ -53,6 +55,7 @@ class Evidence:
     agreement: Tensor | None
     blood: Measured | None
     background: Measured | None
+    rim: Measured | None
     sway: Tensor
     sway_snr: Tensor
     codec_lock: Tensor
@@ -73,7 +76,7 @@ def gather_evidence(traces: Traces, phase: PulsePhase, band_bpm: tuple[float, fl
 
     is_colour = len(pooled) == 3 and (signals.colour[..., ::30].diff(dim=2).abs() > _GREY_LEVELS).any()
     is_many = 0 < skin.square().sum() < 1 / _FEWEST_REGIONS
-    elsewhere = shares(_not_skin(weight, by_rank=bool(is_many and not is_colour)) * quiet)
+    not_skin = shares((_NOT_SKIN * weight.max() - weight).clamp(min=0) * quiet)
     sway, sway_snr = _sway(traces, probe, observation.factor)
     return Evidence(
         step_s=probe.step_s,
@@ -83,7 +86,8 @@ def gather_evidence(traces: Traces, phase: PulsePhase, band_bpm: tuple[float, fl
         amplitude=amplitude,
         agreement=amplitude / (skin @ probe.amplitude(greens) + 1e-12) if is_many else None,
         blood=probe.share(green - (pooled[0] + pooled[2]) / 2, green) if is_colour else None,
-        background=probe.share(elsewhere @ greens, green) if elsewhere.any() else None,
+        background=probe.share(not_skin @ greens, green) if not_skin.any() else None,
+        rim=_rim(traces, probe, greens, quiet, skin),
         sway=sway,
         sway_snr=sway_snr,
         codec_lock=torch.maximum(_key_lock(traces, phase, probe), _comb_lock(observation, probe)),
@@ -99,12 +103,18 @@ def _quietness(observation: Observation) -> Tensor:
     return moving * share / (variance + 0.2 * variance[moving].nanmedian().nan_to_num() + ROUNDING)
 
 
-def _not_skin(weight: Tensor, *, by_rank: bool) -> Tensor:
-    """Without colour, skin is only guessed, so the least likely tenth of the regions always counts."""
-    limit = _NOT_SKIN * weight.max()
-    if by_rank:
-        limit = torch.maximum(limit, weight.quantile(0.1).clamp(max=0.9 * weight.max()))
-    return (limit - weight).clamp(min=0)
+def _rim(traces: Traces, probe: Probe, greens: Tensor, quiet: Tensor, skin: Tensor) -> Measured | None:
+    """The swing of the outermost and least skin-like regions, beyond what the skin in them explains."""
+    if traces.polygons is None or len(skin) < _FEWEST_REGIONS:
+        return None
+    weight, centres = traces.weight.to(skin) / traces.weight.max(), traces.polygons.to(skin).mean(1)
+    outwards = (centres - centres.mean(0)).norm(dim=1)
+    rim = shares((1 - weight) ** 8 * (outwards / outwards.max()) ** 6 * quiet)
+    leak = rim @ weight / (skin @ weight)
+    if not (rim.any() and leak < _MOST_LEAK):
+        return None
+    swing = probe.share(rim @ greens, skin @ greens)
+    return Measured((swing.value - leak) / (1 - leak), swing.error / (1 - leak))
 
 
 def _blood_projection(pooled: Tensor, precision: Tensor) -> Tensor:

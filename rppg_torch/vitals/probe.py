@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rppg_torch.dsp.tracking import HOP_S, spectrogram
+from rppg_torch.dsp.spectrogram import HOP_S, spectrogram
 from rppg_torch.dsp.windows import moving_sum
 from rppg_torch.model.joint.observation import Observation
 from rppg_torch.vitals.phase import PulsePhase
@@ -72,7 +72,7 @@ class Probe:
     def snr(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """Power over noise along the rate's track, for the best of `(row, time)`: by step, and by context."""
         weight = self.precision.expand_as(rows)
-        own = spectrogram(rows, self.fps, self.band_bpm, weight, window_s=_WINDOW_S).along(self.rate_hz)
+        own = spectrogram(rows, self.fps, self.band_bpm, weight, window_s=_WINDOW_S).snr_along(self.rate_hz)
         own = pad(own, (0, self.n_steps - own.shape[-1]))
         context, best = self._context_mean(own.log1p() * self._trust).expm1().max(0)
         return own.gather(0, best[None])[0], context

@@ -17,7 +17,7 @@ from rppg_torch.vitals.readers import Reader
 from rppg_torch.vitals.variability import measure_variability
 from rppg_torch.vitals.windows import Assessment, assess
 
-_CLEAR_BEATS_SNR = 20.0  # below this, noise moves the beats as much as the heart does
+_CLEAR_BEATS_SNR = 35.0  # below this, noise moves the beats as much as the heart does
 
 
 def summarise(

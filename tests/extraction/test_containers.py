@@ -148,7 +148,7 @@ def test_stored_traces_and_tables_pass_through(tmp_path, clean):
     assert found.duration_s == pytest.approx(2)
     assert torch.equal(extract(clean).colour, clean.colour)
 
-    np.savetxt(tmp_path / "means.dat", clean.colour[70].T.numpy())
+    np.savetxt(tmp_path / "means.dat", clean.colour[35].T.numpy())
     table = extract(tmp_path / "means.dat", timestamps=clean.time_s)
     assert isinstance(table, Traces)
-    assert torch.allclose(table.colour[0].float(), clean.colour[70])
+    assert torch.allclose(table.colour[0].float(), clean.colour[35])

@@ -51,9 +51,9 @@ def test_a_face_that_slides_half_out_of_frame(film, rate_of):
     frames = film(duration_s=8, width=288)
     lefts = np.minimum(72 + 2 * np.arange(len(frames)), 144)
     traces = extract([(rgb[:, x : x + 144], t) for (rgb, t), x in zip(frames, lefts, strict=True)])
-    by_column = traces.valid[:, -1].reshape(12, 12)
-    assert not by_column[:, :5].any()
-    assert by_column[:, 8:].all()
+    by_column = traces.valid[:, -1].reshape(8, 8)
+    assert not by_column[:, :3].any()
+    assert by_column[:, 6:].all()
     assert rate_of(traces.segment(3)) == pytest.approx(84, abs=3)
 
 

@@ -46,7 +46,7 @@ def test_cells_of_a_roi_are_the_means_of_its_blocks():
 
 
 def test_grid_weights_favour_cheeks_over_eyes_and_background(astronaut):
-    weight = extract([astronaut], fps=30).weight.reshape(12, 12)
+    weight = extract([astronaut], fps=30, options={"rows": 12, "columns": 12}).weight.reshape(12, 12)
     assert weight[7, [2, 3, 8, 9]].min() > 0.7
     assert weight[4, [3, 8]].max() < weight[7, [3, 8]].min()
     assert weight[11, [0, 11]].max() < 0.4

@@ -64,7 +64,7 @@ def test_lbfgs_and_the_exact_solver_reach_one_minimum(colour):
         RubenModel(iterations=10)(colour, 30),
         RubenModel(solver="lbfgs", iterations=60)(colour, 30),
     )
-    assert lbfgs.total[0, -1] == pytest.approx(exact.total[0, -1], rel=1e-5)
+    assert lbfgs.total[0, -1].item() == pytest.approx(exact.total[0, -1].item(), rel=1e-5)
     torch.testing.assert_close(lbfgs.pulse, exact.pulse, atol=2e-3 * exact.pulse.std().item(), rtol=0)
 
 

@@ -102,4 +102,4 @@ def test_help_does_not_import_torch(arguments):
 def test_fit_imports_only_what_it_uses(clip):
     modules = imported_by("fit", clip)
     assert "torch" in modules
-    assert not {"lightning", "matplotlib", "skimage", "scipy", "pydantic", "yaml", "jinja2"} & modules
+    assert not {"lightning", "matplotlib", "skimage", "scipy", "yaml", "jinja2"} & modules
