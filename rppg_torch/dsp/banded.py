@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 _DIRECT_SIZE = 48  # so few unknowns are solved sooner at once than by halving
+_EVEN, _ODD = ((..., slice(first, None, 2), slice(None), slice(None)) for first in (0, 1))
 
 
 def solve_banded(bands: Tensor, rhs: Tensor) -> Tensor:
@@ -39,33 +40,32 @@ def solve_block_tridiagonal(diagonal: Tensor, lower: Tensor, rhs: Tensor) -> Ten
         rhs: `(..., n, size, column)`.
     """
     n, size = diagonal.shape[-3:-1]
-    if n == 1 or n * size <= _DIRECT_SIZE:
+    if n <= 2 or n * size <= _DIRECT_SIZE:
         return _solve_directly(diagonal, lower, rhs)
+    if n % 2 == 0:  # one more unknown, tied to nothing, gives every odd unknown two neighbours
+        identity = torch.eye(size, dtype=diagonal.dtype, device=diagonal.device)
+        diagonal = torch.cat([diagonal, identity.expand_as(diagonal[..., :1, :, :])], -3)
+        lower, rhs = _append_zero(lower), _append_zero(rhs)
     # Each odd unknown is a function of its two even neighbours, which leaves a system of half the length.
-    n_even, n_odd = (n + 1) // 2, n // 2
-    before, after = _every_second(lower, 0), _resize(_every_second(lower, 1), n_odd)
-    inverse = _invert(_every_second(diagonal, 1))
-    from_before, from_after, own = inverse @ before, inverse @ after.mT, inverse @ _every_second(rhs, 1)
+    times = torch.mul if size == 1 else torch.matmul
+    before, after, inverse = lower[_EVEN], lower[_ODD], _invert(diagonal[_ODD])
+    from_before, from_after, own = (times(inverse, x) for x in (before, after.mT, rhs[_ODD]))
     even = solve_block_tridiagonal(
-        _every_second(diagonal, 0)
-        - _resize(before.mT @ from_before, n_even)
-        - _resize(after @ from_after, n_even, delay=1),
-        -_resize(after @ from_before, n_even - 1),
-        _every_second(rhs, 0) - _resize(before.mT @ own, n_even) - _resize(after @ own, n_even, delay=1),
+        diagonal[_EVEN] - _on_both_sides(times(before.mT, from_before), times(after, from_after)),
+        -times(after, from_before),
+        rhs[_EVEN] - _on_both_sides(times(before.mT, own), times(after, own)),
     )
-    odd = own - from_before @ _resize(even, n_odd) - from_after @ _resize(even[..., 1:, :, :], n_odd)
-    return _resize(torch.stack([even, _resize(odd, n_even)], -3).flatten(-4, -3), n)
+    odd = own - times(from_before, even[..., :-1, :, :]) - times(from_after, even[..., 1:, :, :])
+    return torch.stack([even, _append_zero(odd)], -3).flatten(-4, -3)[..., :n, :, :]
 
 
-def _every_second(blocks: Tensor, first: int) -> Tensor:
-    return blocks[..., first::2, :, :]
+def _append_zero(blocks: Tensor) -> Tensor:
+    return pad(blocks, (0, 0, 0, 0, 0, 1))
 
 
-def _resize(blocks: Tensor, n: int, *, delay: int = 0) -> Tensor:
-    """Put `delay` zero blocks in front, then cut or pad with zeros to `n` blocks."""
-    if not delay and blocks.shape[-3] >= n:
-        return blocks[..., :n, :, :]
-    return pad(blocks, (0, 0, 0, 0, delay, n - delay - blocks.shape[-3]))
+def _on_both_sides(to_before: Tensor, to_after: Tensor) -> Tensor:
+    """What each even unknown receives from the odd ones beside it."""
+    return _append_zero(to_before) + pad(to_after, (0, 0, 0, 0, 1, 0))
 
 
 def _invert(blocks: Tensor) -> Tensor:

@@ -25,6 +25,8 @@ def resample(
     """
     if n_samples is None:
         n_samples = 1 + math.ceil((x.shape[-1] - 1) * new_fps / fps)
+    if (new_fps, n_samples, start_s) == (fps, x.shape[-1], 0):
+        return x
     if new_fps < fps:
         x = x[..., :1] + low_pass(x - x[..., :1], fps, _KEPT_SHARE * new_fps / 2)
     whole, fraction = np.divmod((start_s + np.arange(n_samples) / new_fps) * fps, 1)

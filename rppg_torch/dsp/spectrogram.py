@@ -95,7 +95,7 @@ def _floor_exponent(spectrum: Tensor, rate_hz: Tensor) -> Tensor:
 
 
 def _floor_level(power: Tensor) -> Tensor:
-    """The mean of the noise in each step of a flat `(batch, step, rate)`, half its own and half the clip's."""
+    """The noise in each step of a flat `(batch, step, rate)`: half its own, and half the clip's."""
     # The lower quartile of an exponential variable is log(4 / 3) of its mean. Harmonics seldom reach it.
     level = _lower_quartile(power) / math.log(4 / 3) + power.amax(-1) / _DYNAMIC_RANGE
     return (level + level.mean(1, keepdim=True))[..., None] / 2 + 1e-12

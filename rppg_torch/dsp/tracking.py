@@ -15,6 +15,7 @@ _WANDER_BPM = 1.5  # how far the rate moves in a step
 _TAILS = 8.0  # degrees of freedom of the Student distribution of those moves
 _LEAP = 1e-7  # the weight of a jump to any other rate
 _SHARPNESS = 2.0  # the weight of a step's score against the cost of moving
+_HARMONICS_WEIGHT = 1.0
 _LOCK_STEPS = 15  # on each side
 _USUAL_BPM, _USUAL_SPREAD, _USUAL_WEIGHT = 85.0, 0.6, 0.15  # a flat-topped prior, for when the data are mute
 
@@ -69,4 +70,4 @@ def _score(spectra: Spectrogram) -> Tensor:
 
     lock = (nearby(against).abs() / (nearby(against.abs()) + 1e-12)) ** 4
     fundamental, harmonics = snr[:, :, 0], (lock * snr[:, :, 1:].clamp(min=1).log()).sum(2)
-    return fundamental.log1p() + harmonics * fundamental / (fundamental + 0.5)
+    return fundamental.log1p() + _HARMONICS_WEIGHT * harmonics * fundamental / (fundamental + 0.5)

@@ -1,7 +1,7 @@
 """The table of methods, as plain text, Markdown and LaTeX. A user's label stays text in each."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from rppg_torch._files import to_json
@@ -85,11 +85,18 @@ def plain_table(methods: Mapping[str, Mapping[str, Any]]) -> str:
     )
 
 
+def markdown_rows(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    """A Markdown table of labels and figures. The cells must be safe already."""
+    rule = ["---", *["---:"] * (len(header) - 1)]
+    return "\n".join(f"| {' | '.join(row)} |" for row in (header, rule, *rows))
+
+
 def markdown_table(evaluation: Evaluation) -> str:
     header, *rows = _rows(evaluation.methods, ACCURACY + WAVEFORM[:3])
     rows = [[re.sub(r"[\\`*_\[\]<>|&~$!:@]", r"\\\g<0>", label), *cells] for label, *cells in rows]
-    lines = [f"| {' | '.join(row)} |" for row in (header, ["---", *["---:"] * (len(header) - 1)], *rows)]
-    return "\n".join([*lines, "", _legend(evaluation), "", f"    {_provenance(evaluation)}", ""])
+    return "\n".join(
+        [markdown_rows(header, rows), "", _legend(evaluation), "", f"    {_provenance(evaluation)}", ""]
+    )
 
 
 def latex_table(evaluation: Evaluation) -> str:

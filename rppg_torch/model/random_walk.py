@@ -12,6 +12,11 @@ def walk_diagonal(stiffness: Tensor) -> Tensor:
     return pad(stiffness, (1, 0)) + pad(stiffness, (0, 1))
 
 
+def walk_gradient(x: Tensor, stiffness: Tensor | float) -> Tensor:
+    """The gradient of `sum(stiffness * diff(x)^2) / 2`."""
+    return -pad(stiffness * x.diff(), (1, 1)).diff()
+
+
 def smooth_walk(x: Tensor, trust: Tensor, stiffness: Tensor) -> Tensor:
     """The `u` that minimises `sum(trust * (x - u)^2) + sum(stiffness * diff(u)^2)`.
 

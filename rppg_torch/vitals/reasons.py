@@ -6,7 +6,7 @@ from rppg_torch.signals import green_of
 from rppg_torch.traces import Traces
 
 NO_FACE = "No face was found. Use more light or a closer view, or give a region with --roi."
-FACE_GONE = "The face is out of view for too much of the time. Keep it in the frame, in good light."
+FACE_GONE = "The face is out of view, or frames are missing, too often. Keep it in the frame, in good light."
 TOO_SHORT = "The clip is too short for a rate. Record a longer clip: at least 5 s, and better 20 s."
 NO_CHANGE = "The picture never changes, so it shows no pulse. Record a person, in more light."
 NEEDS_COLOUR = "The method gave no waveform. If the video is grey, it needs colour; joint does not."

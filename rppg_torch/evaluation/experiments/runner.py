@@ -15,6 +15,7 @@ from rppg_torch.evaluation.experiments.compensation import COMPENSATION
 from rppg_torch.evaluation.experiments.kalman import KALMAN
 from rppg_torch.evaluation.experiments.pooling import POOLING
 from rppg_torch.evaluation.experiments.tracking import TRACKING
+from rppg_torch.evaluation.tables import markdown_rows
 
 EXPERIMENTS = {
     "pooling": POOLING,
@@ -52,8 +53,7 @@ def run_experiments(
         if real:
             rows.append(["Dataset", *_figures(experiment, real, skipped), experiment.paper])
         header = ["Data", "Clips", *experiment.columns, "Paper"]
-        lines = (f"| {' | '.join(row)} |\n" for row in (header, ["---"] * len(header), *rows))
-        yield f"## {experiment.title}\n\n{''.join(lines)}"
+        yield f"## {experiment.title}\n\n{markdown_rows(header, rows)}\n"
 
 
 def _figures(experiment: Experiment, clips: Iterable[Clip], skipped: Callable[[str], None]) -> list[str]:

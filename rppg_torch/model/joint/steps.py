@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from rppg_torch.dsp.banded import solve_banded, solve_block_tridiagonal
 from rppg_torch.model.joint.state import N_HARMONICS, JointState
-from rppg_torch.model.random_walk import smooth_walk, walk_diagonal
+from rppg_torch.model.random_walk import smooth_walk, walk_diagonal, walk_gradient
 from rppg_torch.model.terms import step_precision
 
 _DAMPING = 1e-3  # holds the rate where no pulse bears on it
@@ -75,8 +75,8 @@ class Steps:
         pull = tie * to_angle * (lead / state.orders).sum(1)
         stiffness = torch.ones_like(trust[:, 1:]) * (self._terms["rate"].weight * 60**2 * state.fps)
         bands = torch.stack([trust + walk_diagonal(stiffness), pad(-stiffness, (0, 1))], 1)
-        tension = pad(stiffness * state.rate_hz.diff(), (1, 1)).diff()
-        return replace(state, rate_hz=state.rate_hz + solve_banded(bands, pull + tension))
+        step_hz = solve_banded(bands, pull - walk_gradient(state.rate_hz, stiffness))
+        return replace(state, rate_hz=state.rate_hz + step_hz)
 
     def fit_loading(self, state: JointState) -> JointState:
         """Regress the data on the pulse, for the gains and then for the colour."""

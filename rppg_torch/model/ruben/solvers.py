@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rppg_torch.dsp.banded import solve_banded
-from rppg_torch.model.random_walk import smooth_walk, walk_diagonal
+from rppg_torch.model.random_walk import smooth_walk, walk_diagonal, walk_gradient
 from rppg_torch.model.ruben.state import THESIS_REGIONS, RubenState
 from rppg_torch.model.terms import Cost, Scalar
 
@@ -40,14 +40,15 @@ def gradient_descent(cost: Cost, state: RubenState, step: Scalar, iterations: in
 def alternate(weights: Mapping[str, Scalar], state: RubenState, iterations: int) -> Iterator[RubenState]:
     """Minimise exactly over the pulse and the motion together, then over the predictor, in turn."""
     yield state
-    trust, stiffness = weights["likelihood"] * state.precision, 2 * weights["markov"] * state.precision[:, 1:]
+    scale, ratio = 2 / (THESIS_REGIONS * weights["likelihood"]), 2 * weights["markov"] / weights["likelihood"]
     mean = (state.observed[:, :, 0] * state.region_weights[..., None]).sum(1)
-    smooth = smooth_walk(state.observed, trust, stiffness)
     for _ in range(iterations):
-        bands = _prediction_bands(state) * (2 * weights["prediction"] / THESIS_REGIONS)
-        bands = torch.cat([bands[:, :1] + 2 * weights["energy"] / THESIS_REGIONS, bands[:, 1:]], 1)
-        waveform = _best_waveform(mean, bands, trust, stiffness)
-        motion = smooth - smooth_walk(waveform, trust, stiffness)[:, None, None]
+        bands = _prediction_bands(state) * (scale * weights["prediction"])
+        bands = torch.cat([bands[:, :1] + scale * weights["energy"], bands[:, 1:]], 1)
+        waveform = _best_waveform(mean, bands, ratio)
+        motion = smooth_walk(
+            state.observed - waveform[:, None, None], state.precision, ratio * state.precision[:, 1:]
+        )
         state = replace(state, waveform=waveform, motion=motion).with_best_predictor()
         yield state
 
@@ -62,11 +63,20 @@ def _prediction_bands(state: RubenState) -> Tensor:
     return sums[..., (time + 1).clamp(max=length)] - sums[..., (time + length - n_samples).clamp(min=0)]
 
 
-def _best_waveform(mean: Tensor, prior: Tensor, trust: Tensor, stiffness: Tensor) -> Tensor:
-    """Only the mean of the regions' motion meets the pulse. Interleaved, the two are one banded system."""
-    n_bands = 2 * prior.shape[1]
-    of_pulse = torch.stack([prior, torch.zeros_like(prior)], 2).flatten(1, 2)
-    of_pulse = of_pulse + pad(torch.stack([trust, trust], 1), (0, 0, 0, n_bands - 2))
-    of_motion = [trust + walk_diagonal(stiffness), torch.zeros_like(trust), pad(-stiffness, (0, 1))]
-    bands = torch.stack([of_pulse, pad(torch.stack(of_motion, 1), (0, 0, 0, n_bands - 3))], -1).flatten(-2)
-    return solve_banded(bands[:, :-1], (trust * mean).repeat_interleave(2, -1))[:, ::2]
+def _best_waveform(mean: Tensor, prior: Tensor, ratio: Scalar) -> Tensor:
+    """The pulse, once the motion is eliminated. Only the regions' `mean` bears on it.
+
+    The best motion is `inverse(G) (mean - h)`, where `G = 1 + ratio D' D` and `D` takes differences. With
+    the bands `Q` of the `prior` and `h = G v`, the normal equations are `(G (Q + 1) G - G) v = (G - 1) mean`:
+    symmetric, and two bands wider than `Q`.
+    """
+    n_samples, n_bands = mean.shape[-1], prior.shape[1] + 2
+    middle = 1 + ratio * walk_diagonal(mean.new_ones(n_samples - 1))
+    above = [pad(prior[:, lag : lag + 1], (lag, -lag)) for lag in (2, 1)]
+    bands = pad(torch.cat([*above, prior[:, :1] + 1, prior[:, 1:]], 1), (0, 0, 0, 4))  # from lag -2
+    bands = middle * bands[:, 1:-1] - ratio * (pad(bands[:, 2:], (1, -1)) + pad(bands[:, :-2], (-1, 1)))
+    by_row = pad(middle, (0, n_bands - 1)).unfold(-1, n_samples, 1)
+    bands = by_row * bands[:, 1:-1] - ratio * (bands[:, 2:] + bands[:, :-2])
+    bands = bands - pad(torch.stack([middle, -ratio * torch.ones_like(middle)]), (0, 0, 0, n_bands - 2))
+    v = solve_banded(bands, walk_gradient(mean, ratio))
+    return v + walk_gradient(v, ratio)

@@ -1,0 +1,87 @@
+"""Take each part out of the joint model in turn, and choose its hyperparameters with subjects left out.
+
+    python scripts/study_ablation.py DATA/ubfc-rppg [MORE DATASETS] [--leave-out]
+
+Prints, for each dataset, the mean absolute error in bpm and the share of windows over 3 bpm off, which is
+about the share with a slipped cycle. Some parts have no switch, so this script patches their constants.
+"""
+
+import argparse
+import csv
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
+from unittest.mock import patch
+
+import numpy as np
+
+from rppg_torch import Config, evaluate
+from rppg_torch.evaluation.tables import markdown_rows
+
+# Each is the method's options, and the constants to patch.
+ABLATIONS = {
+    "Nothing": ({}, {}),
+    "Repeated searches": ({"searches": 1, "iterations": 1}, {}),
+    "Fitted gains": ({"gain_spread": 0.001}, {}),
+    "Shrinkage": ({"shrinkage": 0.01}, {}),
+    "Correlation between regions and channels": ({"shrinkage": 1000}, {}),
+    "Shared light in the noise prior": ({}, {"model.joint.start._SHARED": 0.0}),
+    "Weights for bursts": ({}, {"model.joint.observation._BURST_SHARE": 0.0}),
+    "Damping of jolts": ({}, {"model.joint.observation._JOLT": 1e9}),
+    "Removal of the codec's pattern": ({}, {"dsp.comb._CLEAR": np.inf}),
+    "The noise floor's slope": ({}, {"dsp.spectrogram._SLOPE_RANGE": 1e-6}),
+    "Harmonics in the search": ({}, {"dsp.tracking._HARMONICS_WEIGHT": 0.0}),
+    "The prior on usual rates": ({}, {"dsp.tracking._USUAL_WEIGHT": 0.0}),
+    "The reader's lead": ({}, {"vitals.phase._LEAD_HZ": 0.0}),
+}
+CANDIDATES = [
+    {"coherence_s": coherence_s, "wander_bpm": wander_bpm, "shrinkage": shrinkage}
+    for coherence_s in (2, 4, 8)
+    for wander_bpm in (2.5, 5)
+    for shrinkage in (1, 4)
+]
+
+
+def errors_by_subject(root: str, options: dict, constants: dict) -> dict[str, np.ndarray]:
+    """Each window's absolute error. As in `evaluate`, a window with no candidate is 50 bpm off."""
+    with ExitStack() as stack:
+        for name, value in constants.items():
+            stack.enter_context(patch(f"rppg_torch.{name}", value))
+        out = stack.enter_context(tempfile.TemporaryDirectory())
+        evaluate(root, methods=[Config(method_options=options)], out=out, workers=0)
+        errors: dict[str, list[float]] = {}
+        for row in csv.DictReader(Path(out, "windows.csv").read_text().splitlines()):
+            if row["reference_bpm"]:
+                error_bpm = abs(float(row["candidate_bpm"] or "nan") - float(row["reference_bpm"]))
+                errors.setdefault(row["subject"], []).append(np.nan_to_num(error_bpm, nan=50.0))
+    return {subject: np.array(values) for subject, values in errors.items()}
+
+
+def describe(errors: dict[str, np.ndarray]) -> str:
+    pooled = np.concatenate(list(errors.values()))
+    return f"{pooled.mean():.2f} ({(pooled > 3).mean():.1%})"
+
+
+def leave_subjects_out(root: str) -> None:
+    """Score each subject with the candidate that did best on all the others."""
+    scores = [errors_by_subject(root, options, {}) for options in CANDIDATES]
+    held_out = {}
+    for subject in scores[0]:
+        best = np.argmin([sum(e.sum() for name, e in score.items() if name != subject) for score in scores])
+        held_out[subject] = scores[best][subject]
+        print(f"Without {subject}: {CANDIDATES[best]}")
+    print("Held out:", describe(held_out), "\nCandidates:", ", ".join(map(describe, scores)))
+
+
+parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+parser.add_argument("datasets", nargs="+")
+parser.add_argument("--leave-out", action="store_true", help="choose hyperparameters, on the first dataset")
+arguments = parser.parse_args()
+if arguments.leave_out:
+    leave_subjects_out(arguments.datasets[0])
+else:
+    rows = (
+        [name, *(describe(errors_by_subject(root, *change)) for root in arguments.datasets)]
+        for name, change in ABLATIONS.items()
+    )
+    print(markdown_rows(["Taken out", *(Path(root).stem for root in arguments.datasets)], rows))
