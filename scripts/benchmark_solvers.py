@@ -51,5 +51,5 @@ for tolerance in (1e-4, 1e-5, 1e-6):
         best_s(solver(RubenModel(solver=s, iterations=n), forehead), 5) for s, n in needed.items()
     )
     print(
-        f"ruben to {tolerance:g}: exact {exact_s:.3f} s, L-BFGS {lbfgs_s:.2f} s: {lbfgs_s / exact_s:.0f} times"
+        f"ruben, {tolerance:g}: exact {exact_s:.3f} s, L-BFGS {lbfgs_s:.2f} s: {lbfgs_s / exact_s:.0f} times"
     )

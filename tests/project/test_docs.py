@@ -1,0 +1,85 @@
+"""The manual's examples run, and its links lead somewhere."""
+
+import re
+import runpy
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+import yaml
+
+from rppg_torch import Config, simulate
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+@pytest.fixture(scope="module")
+def samples(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("samples")
+    simulate.write_clip(folder / "clip.mp4", simulate.Scene(duration_s=15, width=240, height=180))
+    simulate.write_dataset(folder / "dataset", simulate.Scene(duration_s=12, fps=15), subjects=2)
+    return folder
+
+
+@pytest.fixture
+def in_samples(samples, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(samples, tmp_path / "samples"))
+
+
+@pytest.mark.usefixtures("in_samples")
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.stem
+)
+def test_the_python_examples_run(page, capsys):
+    names = {"__name__": "__main__"}
+    for block in blocks(page, "python"):
+        exec(compile(block, page.name, "exec"), names)
+    assert capsys.readouterr().out.strip()
+
+
+@pytest.mark.usefixtures("in_samples")
+def test_the_fit_commands_run(cli):
+    lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
+    commands = [
+        line.split("#")[0].split()[1:] for line in lines if line.startswith("rppg-torch fit clip.mp4")
+    ]
+    Config().save("learnt.yaml")
+    assert len(commands) > 2
+    assert [cli(*command).code for command in commands] == [0] * len(commands)
+
+
+def test_the_config_example_is_valid():
+    [block] = blocks(ROOT / "docs/formats.md", "yaml")
+    assert Config.from_dict(yaml.safe_load(block)).regions == "grid"
+
+
+@pytest.mark.usefixtures("in_samples")
+@pytest.mark.parametrize(
+    ("command", "shown"),
+    [
+        ("fit_segment.py clip.mp4 --start 2", "likelihood"),
+        ("fit_segment.py clip.mp4 --model ruben --solver gradient", "markov"),
+        ("custom_cost_term.py clip.mp4", "bpm"),
+        ("evaluate_dataset.py dataset", "green/red"),
+    ],
+)
+def test_the_example_scripts_run(command, shown, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", command.split())
+    runpy.run_path(str(ROOT / "scripts" / sys.argv[0]), run_name="__main__")
+    assert shown in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
