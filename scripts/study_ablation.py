@@ -1,4 +1,4 @@
-"""Take each part out of the joint model in turn, and choose its hyperparameters with subjects left out.
+"""Take each part out of the joint model in turn, and choose its constants with subjects left out.
 
     python scripts/study_ablation.py DATA/ubfc-rppg [MORE DATASETS] [--leave-out]
 
@@ -32,13 +32,13 @@ ABLATIONS = {
     "The noise floor's slope": ({}, {"dsp.spectrogram._SLOPE_RANGE": 1e-6}),
     "Harmonics in the search": ({}, {"dsp.tracking._HARMONICS_WEIGHT": 0.0}),
     "The prior on usual rates": ({}, {"dsp.tracking._USUAL_WEIGHT": 0.0}),
-    "The reader's lead": ({}, {"vitals.phase._LEAD_HZ": 0.0}),
+    "The reader's lead": ({}, {"vitals.phase._LEAD_CYCLES": 0.0}),
 }
 CANDIDATES = [
-    {"coherence_s": coherence_s, "wander_bpm": wander_bpm, "shrinkage": shrinkage}
-    for coherence_s in (2, 4, 8)
-    for wander_bpm in (2.5, 5)
-    for shrinkage in (1, 4)
+    ({"coherence_s": coherence_s, "white_noise": white_noise}, {"vitals.phase._LEAD_CYCLES": lead})
+    for coherence_s in (1, 2, 4)
+    for white_noise in (0.1, 0.3)
+    for lead in (0.0, 0.08, 0.15, 0.2)
 ]
 
 
@@ -64,7 +64,7 @@ def describe(errors: dict[str, np.ndarray]) -> str:
 
 def leave_subjects_out(root: str) -> None:
     """Score each subject with the candidate that did best on all the others."""
-    scores = [errors_by_subject(root, options, {}) for options in CANDIDATES]
+    scores = [errors_by_subject(root, *candidate) for candidate in CANDIDATES]
     held_out = {}
     for subject in scores[0]:
         best = np.argmin([sum(e.sum() for name, e in score.items() if name != subject) for score in scores])
@@ -75,7 +75,7 @@ def leave_subjects_out(root: str) -> None:
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
 parser.add_argument("datasets", nargs="+")
-parser.add_argument("--leave-out", action="store_true", help="choose hyperparameters, on the first dataset")
+parser.add_argument("--leave-out", action="store_true", help="choose constants, on the first dataset")
 arguments = parser.parse_args()
 if arguments.leave_out:
     leave_subjects_out(arguments.datasets[0])

@@ -16,6 +16,8 @@ CONDITIONS = {
     "dark skin": {"melanin": 0.9},
     "low light": {"light": 0.2, "noise": 3.0},
     "talking": {"talking": 1.0, "motion": 0.03},
+    "bursts of motion": {"burst": 0.1, "burst_every_s": 6.0, "pulse_amplitude": 0.004},
+    "exposure steps": {"exposure_step": 0.15, "exposure_every_s": 3.0},
     "flicker": {"flicker": 0.005},
     "strong harmonic": {"rate_bpm": 50, "second_harmonic": 1.4},
     **{f"{kbps} kbps": {"bit_rate_kbps": kbps, "key_interval_s": 2.0} for kbps in (400, 150, 60, 25)},

@@ -14,6 +14,7 @@ from rppg_torch.dsp.windows import moving_sum
 _LONGEST_S = 2.5
 _ABOVE_PULSE_HZ = 7.5  # and above the second harmonic of the fastest one
 _CLEAR, _CLEAR_ALONE = 3.0, 20.0  # times the noise floor. Among few harmonics, one may stand out by chance
+_FEWEST_REPEATS = 20  # the mean of fewer cycles holds too much of the pulse
 _LEAST_SHARE = 0.1  # of the fundamental's power. A pulse's high harmonics have far less
 
 
@@ -41,8 +42,9 @@ def comb_period(changes: Tensor, fps: float) -> Tensor:
     )
     # A period includes those that divide it. The shortest that includes the most is taken.
     period = torch.as_tensor(periods, device=changes.device)
-    included = (found[:, None] & (period[:, None] % period == 0)).sum(-1)
-    return period[included.argmax(-1)] * found.any(-1)
+    includes = (period[:, None] % period == 0) & (period[:, None] * _FEWEST_REPEATS <= changes.shape[-1])
+    count, best = (found[:, None] & includes).sum(-1).max(-1)
+    return period[best] * (count > 0)
 
 
 def remove_comb(changes: Tensor, valid: Tensor, period: Tensor, fps: float) -> Tensor:

@@ -14,6 +14,7 @@ _NOISE_SPREAD = 0.55  # of log(1 + snr) for one second of noise. It falls with t
 _CLEAR_SPREADS = 2.5
 _AGREEMENT, _AGREEMENT_OF_BLOOD = 0.78, 0.55
 _BLOOD = (0.12, 1.0)  # light and shading give 0; skin about 0.45, and less after compression
+_ANY_SKIN = (-0.4, 1.3)
 _BACKGROUND, _RIM = 0.5, 0.55
 _STRONGEST = 30.0  # thousandths. A pulse is several times weaker
 _SWAY, _SWAY_SNR = 0.002, 3.0
@@ -27,7 +28,7 @@ def log_odds(evidence: Evidence) -> dict[str, Tensor]:
     swaying = torch.minimum(evidence.sway / _SWAY, evidence.sway_snr / _SWAY_SNR)
     # What keeps time with the head or with the codec needs the colour of blood beyond doubt.
     margins = {
-        reasons.NO_PULSE: _stands_out(evidence, blood),
+        reasons.NO_PULSE: torch.minimum(_stands_out(evidence, blood), _could_be_skin(evidence)),
         reasons.FLICKER: torch.minimum(
             _is_not_light(evidence, blood), _under(evidence.amplitude, _STRONGEST)
         ),
@@ -52,6 +53,14 @@ def _stands_out(evidence: Evidence, blood: Tensor) -> Tensor:
         return spreads - _CLEAR_SPREADS
     needed = _AGREEMENT + (_AGREEMENT_OF_BLOOD - _AGREEMENT) * (2 * (blood - _BEYOND_DOUBT)).sigmoid()
     return torch.minimum(spreads - _CLEAR_SPREADS, (evidence.agreement - needed) / 0.05)
+
+
+def _could_be_skin(evidence: Evidence) -> Tensor:
+    """The colour is not, beyond doubt, one that no skin under any lamp would give."""
+    if evidence.blood is None:
+        return torch.full_like(evidence.snr, math.inf)
+    inside = torch.minimum(evidence.blood.value - _ANY_SKIN[0], _ANY_SKIN[1] - evidence.blood.value)
+    return inside / (evidence.blood.error + 0.01) + 2
 
 
 def _is_not_light(evidence: Evidence, blood: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from rppg_torch.dsp.tracking import track_rate
 _CLEAN_CYCLES = 0.45  # the shortest kernel that still shuts out the neighbouring harmonics
 _NOISY_WIDTH_S = 2.0  # the kernel at a signal-to-noise ratio of one
 _COUNT_WIDTH_S = 0.9  # the shortest kernel by which whole cycles are counted
-_LEAD_HZ = 0.1
+_LEAD_CYCLES = 0.15  # gained within that kernel's width
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +44,7 @@ def follow_phase(pulse: Tensor, fps: float, band_bpm: tuple[float, float]) -> Pu
     track = track_rate(pulse, fps, band_bpm, seen)
     snr, rate_hz = ((row * seen).sum(-1, keepdim=True) / count for row in (track.snr, track.rate_hz))
     width_s = torch.maximum(_NOISY_WIDTH_S * snr.clamp(min=1) ** -0.4, _CLEAN_CYCLES / rate_hz.clamp(min=0.2))
-    ahead = phase_of(track.rate_hz + _LEAD_HZ, fps)
-    rough = ahead + unwrapped_angle(demodulate(pulse, ahead, seen, fps, width_s.clamp(min=_COUNT_WIDTH_S)))
+    count_s = width_s.clamp(min=_COUNT_WIDTH_S)
+    ahead = phase_of(track.rate_hz + _LEAD_CYCLES / count_s, fps)
+    rough = ahead + unwrapped_angle(demodulate(pulse, ahead, seen, fps, count_s))
     return PulsePhase(rough + angle_of(demodulate(pulse, rough, seen, fps, width_s)), track.rate_hz, seen)

@@ -17,6 +17,7 @@ from rppg_torch.model.joint.steps import Steps
 from rppg_torch.model.terms import Energy, GaussianLikelihood, Markov, Scalar, SelfPrediction
 from rppg_torch.signals import BAND_BPM, Signals
 
+_EXACT_ITERATIONS = 4
 _OPTIMISER_ITERATIONS = 10
 _SHORTEST_S = 1.0
 
@@ -36,20 +37,20 @@ class JointModel(Model[JointState]):
         shrinkage: Imagined samples of independent noise, for each region and channel.
         searches: Passes that look for the rate over the whole band, before the descent.
         solver: `exact` for block steps; or `lbfgs`, `adam` or a function that makes a torch optimiser.
-        iterations: Of the descent. By default 2 for `exact`, and 10 for an optimiser.
+        iterations: Of the descent. By default 4 for `exact`, and 10 for an optimiser.
     """
 
     def __init__(
         self,
         *,
         band_bpm: tuple[float, float] = BAND_BPM,
-        coherence_s: Scalar = 4.0,
+        coherence_s: Scalar = 2.0,
         wander_bpm: Scalar = 2.5,
-        white_noise: Scalar = 0.3,
+        white_noise: Scalar = 0.1,
         gain_spread: Scalar = 1.0,
         colour_spread: Scalar = 0.03,
         shrinkage: Scalar = 4.0,
-        searches: int = 4,
+        searches: int = 3,
         solver: str | Optimiser = "exact",
         iterations: int | None = None,
     ) -> None:
@@ -93,7 +94,7 @@ class JointModel(Model[JointState]):
         start = steps.settle_motion(state)
         if self.solver != "exact":
             return optimise(self.cost, start, self.solver, self.iterations or _OPTIMISER_ITERATIONS)
-        states = _alternate(start, steps, self.iterations or 2)
+        states = _alternate(start, steps, self.iterations or _EXACT_ITERATIONS)
         return (
             states
             if self._is_own_cost
