@@ -3,7 +3,7 @@
 import hashlib
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -55,11 +55,11 @@ class Cache:
         self, recording: Recording, regions: str, options: Mapping[str, Any]
     ) -> tuple[Path, Traces, bool]:
         """The entry's path, its traces, and whether they had to be extracted. A damaged entry is replaced."""
-        timestamps, frames = recording.timestamps(), recording.frames()
-        fps = recording.fps() if timestamps is None else None
-        decoder = None if isinstance(frames, Path) else type(recording).__name__
+        frames, fps, timestamps = video_of(recording)
+        # Several recordings may take their frames from one array file.
+        decoder = None if isinstance(frames, Path) else (type(recording).__name__, recording.name)
         files = {name: self._content(path) for name, value in options.items() if (path := _as_file(value))}
-        content = self._content(recording.source)
+        content = self._content(frames if isinstance(frames, Path) else recording.source)
         key = digest(__version__, content, decoder, fps, timestamps, regions, dict(options), files)
         path = self.folder / "traces" / f"{key}.npz"
         with suppress(InputError):
@@ -92,6 +92,12 @@ class Cache:
             raise InputError(f"Cannot read {error.filename or source}: {error.strerror}.") from None
         write_text(memo, content)
         return content
+
+
+def video_of(recording: Recording) -> tuple[Path | Iterable[np.ndarray], float | None, np.ndarray | None]:
+    """The `source`, `fps` and `timestamps` that `extract` takes. Frame times win over a frame rate."""
+    timestamps = recording.timestamps()
+    return recording.frames(), recording.fps() if timestamps is None else None, timestamps
 
 
 def _as_file(option: Any) -> Path | None:

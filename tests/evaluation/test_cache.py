@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from rppg_torch import Traces, evaluate
-from rppg_torch.datasets import find_recordings
+from rppg_torch.datasets import Recording, find_recordings
 from rppg_torch.evaluation import cache
 from rppg_torch.inputs.video_writer import write_video
 from rppg_torch.simulate import Scene, write_clip
@@ -26,6 +26,20 @@ def test_a_second_run_opens_no_video_even_of_an_empty_room(tmp_path, monkeypatch
     monkeypatch.delattr(av, "open")
     second = evaluate(tmp_path, methods="pos", cache=tmp_path / "cache", workers=0)
     assert (second.methods, second.warnings, second.run["cached"]) == (first.methods, first.warnings, 2)
+
+
+def test_recordings_within_one_file_keep_their_own_traces(tmp_path):
+    class Take(Recording):
+        def frames(self):
+            return np.load(self.source)[self.name]
+
+        def fps(self):
+            return 10.0
+
+    path, store = tmp_path / "takes.npz", cache.Cache.at(tmp_path / "cache")
+    np.savez(path, short=np.zeros((10, 32, 32, 3), np.uint8), long=np.zeros((20, 32, 32, 3), np.uint8))
+    found = [store.fetch(Take(name, "s1", path, path), "grid", {})[1] for name in ("short", "long")]
+    assert [traces.duration_s for traces in found] == pytest.approx([1, 2])
 
 
 def test_the_key_is_the_content_the_settings_and_the_version(write_tables, tmp_path, monkeypatch):

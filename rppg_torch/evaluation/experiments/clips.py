@@ -10,6 +10,7 @@ from torch import Tensor
 
 from rppg_torch import methods, simulate
 from rppg_torch.datasets import Recording, Reference
+from rppg_torch.evaluation.cache import video_of
 from rppg_torch.extraction import extract
 from rppg_torch.traces import Traces
 from rppg_torch.vitals import readers
@@ -41,11 +42,7 @@ class Clip:
     @classmethod
     def recorded(cls, recording: Recording) -> "Clip":
         def source() -> dict[str, Any]:
-            return {
-                "source": recording.frames(),
-                "fps": recording.fps(),
-                "timestamps": recording.timestamps(),
-            }
+            return dict(zip(("source", "fps", "timestamps"), video_of(recording), strict=True))
 
         @cache
         def reference() -> Reference:  # some layouts need the whole video's length, but none needs its face
