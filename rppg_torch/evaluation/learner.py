@@ -30,6 +30,7 @@ class Learner(LightningModule):
     Attributes:
         losses: That of each clip, in the order seen.
         failures: By recording, why it could not be used.
+        warnings: By recording, what was skipped or assumed in reading it.
     """
 
     def __init__(
@@ -44,6 +45,7 @@ class Learner(LightningModule):
         self.config, self.learning_rate, self.steps, self.on_clip = config, learning_rate, steps, on_clip
         self.losses: list[float] = []
         self.failures: dict[str, str] = {}
+        self.warnings: dict[str, list[str]] = {}
         self._chance = np.random.default_rng(seed)
 
     def forward(self, traces: Traces) -> Tensor:
@@ -58,6 +60,7 @@ class Learner(LightningModule):
 
     def training_step(self, batch: Prepared, batch_idx: int) -> Tensor | None:
         self.on_clip(batch_idx + 1)
+        self.warnings[batch.recording.name] = batch.warnings
         if batch.reference is None:
             self.failures[batch.recording.name] = batch.failures[None]
             return None

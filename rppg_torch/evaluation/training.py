@@ -114,6 +114,7 @@ def train(
     with quiet_trainer(settings, max_epochs=1, accumulate_grad_batches=RECORDINGS_PER_STEP) as trainer:
         trainer.fit(learner, loader(preparation, order, settings))
     failed = [{"recording": name, "reason": reason} for name, reason in learner.failures.items()]
+    warnings += [f"{name}: {line}" for name, lines in learner.warnings.items() for line in lines]
     if not learner.losses:
         cause = " {recording}: {reason}".format(**failed[0]) if failed else ""
         raise InputError(f"No training recording has 5 s of a face with a reference.{cause}")

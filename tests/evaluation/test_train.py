@@ -32,6 +32,15 @@ def test_training_mends_a_bad_start_and_writes_a_config_that_fit_takes(cli, writ
     assert fitted["settings"]["method_options"] == found["config"]["method_options"]
 
 
+def test_what_was_skipped_is_named_on_both_sides_of_the_split(write_tables, tmp_path):
+    root = write_tables(tmp_path / "data", (60, 72, 84))
+    for index in range(3):
+        with (root / f"{index}.txt").open("a") as file:
+            file.write("0 0 0\n")
+    warnings = train(root, steps=1).warnings
+    assert sorted(line[:2] for line in warnings if "all-zero" in line) == ["r0", "r1", "r2"]
+
+
 @pytest.mark.parametrize(("share", "n_held_out"), [(0.01, 1), (0.3, 3), (0.99, 9)])
 def test_no_subject_is_on_both_sides(share, n_held_out):
     recordings = [Recording(str(index), f"s{index % 10}", Path(), Path()) for index in range(35)]
