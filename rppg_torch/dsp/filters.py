@@ -4,7 +4,6 @@ SciPy is slow to import, so it loads when a filter is first designed.
 """
 
 import math
-from collections import deque
 
 import numpy as np
 import torch
@@ -83,19 +82,6 @@ def fir_band_pass(fps: float, band_hz: tuple[float, float], n_taps: int) -> np.n
         raise UsageError(f"A pass band up to {band_hz[1]:g} Hz needs more than {2 * band_hz[1]:g} fps.")
     taps = firwin(n_taps, edges, window="boxcar", pass_zero=False, fs=fps)
     return taps - taps.mean()
-
-
-class CausalFir:
-    """`convolve`, one sample at a time."""
-
-    def __init__(self, taps: np.ndarray) -> None:
-        self._taps = taps
-        self._newest_first = deque([0.0] * len(taps), maxlen=len(taps))
-
-    def step(self, sample: float) -> float:
-        """Take the next sample, and return the next output."""
-        self._newest_first.appendleft(sample)
-        return float(self._taps @ np.array(self._newest_first))
 
 
 def _edges(band_hz: tuple[float, float], fps: float) -> list[float]:

@@ -5,7 +5,7 @@ from scipy import signal
 
 from rppg_torch import UsageError
 from rppg_torch.dsp import band_pass, sosfiltfilt
-from rppg_torch.dsp.filters import CausalFir, convolve, fir_band_pass, keep_band
+from rppg_torch.dsp.filters import convolve, fir_band_pass, keep_band
 from rppg_torch.dsp.resampling import resample
 
 
@@ -53,10 +53,9 @@ def test_keep_band_passes_the_ends_of_the_band(rate_bpm, least, most):
     assert least <= keep_band(tone, 30.0, (40, 220))[300:-300].abs().max() <= most
 
 
-def test_both_forms_of_the_fir_equal_scipy():
+def test_convolve_equals_scipy():
     x, taps = walk(100), fir_band_pass(15.0, (0.66, 2.66), 30)
-    causal, expected = CausalFir(taps), signal.lfilter(taps, 1, x)
-    np.testing.assert_allclose([causal.step(sample) for sample in x], expected, atol=1e-10)
+    expected = signal.lfilter(taps, 1, x)
     np.testing.assert_allclose(convolve(torch.tensor(x), torch.tensor(taps)), expected, atol=1e-10)
 
 

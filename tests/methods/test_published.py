@@ -7,7 +7,6 @@ from scipy import signal
 
 from rppg_torch import UsageError, methods
 from rppg_torch.dsp import KalmanFilter
-from rppg_torch.dsp.filters import CausalFir
 from rppg_torch.methods.pos import project_and_add
 from rppg_torch.signals import Signals
 
@@ -78,8 +77,8 @@ def test_ica_finds_the_pulse_under_stronger_noise_where_pca_takes_the_noise(algo
 def test_kalman_equals_the_causal_filters(skin):
     colour, method = skin(fps=15.0, n_regions=1)[0], methods.create("kalman", n_taps=31)
     green = colour[0, 1].numpy()
-    kalman, fir = KalmanFilter(), CausalFir(method.taps)
-    causal = [fir.step(kalman.step(sample)) for sample in (green.mean() - green) / green.std()]
+    smoothed = list(map(KalmanFilter().step, (green.mean() - green) / green.std()))
+    causal = signal.lfilter(method.taps, 1, smoothed)
     np.testing.assert_allclose(method(colour, 15.0)[:-15], causal[15:], atol=1e-4)
 
 
