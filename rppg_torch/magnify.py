@@ -5,7 +5,7 @@ causal, so only one frame is held at a time. Movement is amplified too: the subj
 """
 
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from scipy import signal
 from rppg_torch._files import PathLike
 from rppg_torch.dsp.checks import check_band, check_range
 from rppg_torch.errors import UsageError
+from rppg_torch.extraction import Progress
 from rppg_torch.inputs.frame import Frame
 from rppg_torch.inputs.sources import open_frames
 from rppg_torch.inputs.video_writer import write_video
@@ -37,7 +38,7 @@ def magnify(
     end: float | None = None,
     fps: float | None = None,
     timestamps: Any = None,
-    progress: Callable[[float, float | None], None] | None = None,
+    progress: Progress | None = None,
 ) -> list[str]:
     """Write a copy of a video, without its sound, in which changes of colour at pulse rates are amplified.
 

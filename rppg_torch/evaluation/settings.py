@@ -21,7 +21,7 @@ FORMAT = 1
 PROTOCOLS = ("beats", "toolbox")
 
 MethodChoice = str | Path | Config | Mapping[str, Any] | nn.Module
-Methods = str | nn.Module | Sequence[MethodChoice] | Mapping[str, MethodChoice]
+Methods = str | Path | Config | nn.Module | Sequence[MethodChoice] | Mapping[str, MethodChoice]
 
 _YAML_SUFFIXES = (".yaml", ".yml")
 

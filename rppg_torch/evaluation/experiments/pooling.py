@@ -48,9 +48,8 @@ def _patches(clip: Clip) -> tuple[Tensor, float]:
     times_s, colour = zip(*timed, strict=True)
     if len(times_s) < 2:
         raise InputError("It has only one frame.")
-    return green_of(torch.tensor(np.array(colour)).movedim(0, -1))[..., 0, :], (len(times_s) - 1) / times_s[
-        -1
-    ]
+    green = green_of(torch.tensor(np.array(colour)).movedim(0, -1))[..., 0, :]
+    return green, (len(times_s) - 1) / times_s[-1]
 
 
 _PAPER = "a line; -34 dB a pixel"
