@@ -37,6 +37,8 @@ def main(arguments: list[str] | None = None) -> None:
         # Typer's usage errors come from Click in some versions and from a private copy in others.
         if not hasattr(error, "format_message"):
             raise
-        warn(f"{error.format_message()} See --help.", label="error")
+        message = error.format_message()
+        stop = "" if message.endswith((".", "?", "?)")) else "."
+        warn(f"{message}{stop} See --help.", label="error")
         code = EXIT_BAD_INPUT
     sys.exit(code or 0)
