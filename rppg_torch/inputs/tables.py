@@ -20,7 +20,7 @@ MAX_CELLS = 30_000_000
 
 _SAMPLE_ROWS = 200
 _MAX_SERIES_IN_ROWS = 4
-_THOUSANDS = re.compile(r"\s*[+-]?[1-9]\d{0,2},\d{3}\s*")
+_THOUSANDS = re.compile(r"\s*[+-]?[1-9]\d{0,2}[,.]\d{3}\s*")
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +81,8 @@ class Table:
                 fix = "is not a number. Correct it, leave it empty or remove the line"
                 raise self.error(parsed.index(None), column, fix) from None
             values = np.array(parsed)
-            self._check_commas(column, values)
+            self._check_grouping(column, values, ",", "comma")
+        self._check_grouping(column, values, ".", "point")
         return np.where(np.isfinite(values), values, np.nan)
 
     def label(self, column: int) -> str:
@@ -93,16 +94,18 @@ class Table:
         place = f"{self.path}, line {self.lines[row, column]}, {self.label(column)}"
         return InputError(f"{place}: {self.cells[row, column].strip()[:40]!r} {complaint}.")
 
-    def _check_commas(self, column: int, values: np.ndarray) -> None:
-        """Refuse `1,023` beside `987`, where a decimal comma would make the column leap."""
-        cells = self.cells[:, column]
-        comma = np.array(["," in cell and "." not in cell for cell in cells])
-        others = np.abs(values[~comma & np.isfinite(values)])
-        if not comma.any() or not others.size or others.max() < 2 * np.abs(values[comma]).max():
-            return
-        if all(map(_THOUSANDS.fullmatch, cells[comma])):
-            fix = "could have a decimal comma or a thousands separator. Save numbers without grouping"
-            raise self.error(int(comma.argmax()), column, fix)
+    def _check_grouping(self, column: int, values: np.ndarray, mark: str, name: str) -> None:
+        """Refuse `1,023` or `1.023` beside `987`, where a decimal mark would make the column leap."""
+        other = "." if mark == "," else ","
+        rows = []
+        for row, cell in enumerate(self.cells[:, column]):
+            if mark in cell and other not in cell:
+                if not _THOUSANDS.fullmatch(cell):
+                    return
+                rows.append(row)
+        if rows and (np.abs(values[np.isfinite(values)]) >= 2 * np.abs(values[rows]).max()).any():
+            fix = f"could have a decimal {name} or a thousands separator. Save numbers without grouping"
+            raise self.error(rows[0], column, fix)
 
 
 def read_table(path: PathLike, *, names: Collection[str] = ()) -> Table:

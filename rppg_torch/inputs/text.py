@@ -23,6 +23,8 @@ _FENCE = re.compile(r"^```.*$", re.MULTILINE)
 _STRAY = re.compile("[\udc80-\udcff]")  # what `surrogateescape` makes of bytes that are not UTF-8
 _TIDY = {
     **{0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)},
+    # Two bytes of a code page can pass for UTF-8, and give a control character that YAML refuses.
+    **dict.fromkeys(range(128, 160), "\N{REPLACEMENT CHARACTER}"),
     **dict.fromkeys(map(ord, "\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}"), " "),
     **dict.fromkeys(map(ord, "\N{ZERO WIDTH NO-BREAK SPACE}\N{ZERO WIDTH SPACE}"), ""),
 }

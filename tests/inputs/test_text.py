@@ -69,3 +69,8 @@ def test_a_bare_name_finds_a_bundled_config():
     assert read_yaml("evaluate")["format"] == 1
     with pytest.raises(UsageError, match="Did you mean 'evaluate'"):
         read_yaml("evalute")
+
+
+def test_a_comment_in_another_code_page_is_ignored(tmp_path):
+    (tmp_path / "c.yaml").write_bytes("# 個表\nmethod: pos".encode("cp932"))
+    assert read_yaml(tmp_path / "c.yaml") == {"method": "pos"}

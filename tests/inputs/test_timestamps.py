@@ -59,3 +59,16 @@ def test_a_real_recorders_file(data):
     path = data / "physrecorder/v01/frames_timestamp.csv"
     stamps = np.loadtxt(path, delimiter=",", skiprows=1)[:, 1]
     np.testing.assert_allclose(read_timestamps(path), stamps - stamps[0])
+
+
+@pytest.mark.parametrize("mark", ",.")
+def test_grouped_thousands_are_not_read_as_decimals(tmp_path, mark):
+    rows = [f"{index};{40 * index:,}".replace(",", mark) for index in range(40)]
+    (tmp_path / "t.csv").write_text("\n".join(["frame;time_ms", *rows]))
+    with pytest.raises(InputError, match=r"line 27.*thousands separator"):
+        read_timestamps(tmp_path / "t.csv")
+
+
+def test_three_decimals_beside_whole_numbers_are_decimals(tmp_path):
+    (tmp_path / "t.csv").write_text("time_s\n1\n1.125\n1.875\n2")
+    assert read_timestamps(tmp_path / "t.csv") == pytest.approx([0, 0.125, 0.875, 1])
