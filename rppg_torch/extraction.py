@@ -71,13 +71,11 @@ def extract_faces(
     if pooled is not None:
         if roi is not None:
             raise UsageError("roi needs pixels, and this input holds only colour means.")
-        return _segment(pooled[:faces], start, end)
+        cut = _segment(pooled[:faces], start, end)
+        return replace(cut, warnings=cut.warnings + _left_out(len(pooled[faces:]), faces))
     with open_frames(source, fps=fps, timestamps=timestamps, start=start, end=end) as frames:
         duration_s = _record(frames, recorder, progress)
-    warnings = frames.warnings
-    if n_others := recorder.n_left_out():
-        others = "1 more face was" if n_others == 1 else f"{n_others} more faces were"
-        warnings.append(f"{others} seen and left out. Use --faces {faces + n_others} to measure all.")
+    warnings = frames.warnings + _left_out(recorder.n_left_out(), faces)
     found = recorder.traces()
     if found and not found[0].valid.any():
         warnings.append(f"The {regions} front end found no usable region. Try --regions grid.")
@@ -125,6 +123,14 @@ def _already_pooled(source: Any, fps: float | None, timestamps: Any) -> list[Tra
     if timestamps is not None or (fps and any(abs(face.fps / fps - 1) > 1e-3 for face in stored)):
         raise UsageError("Traces carry their own clock. Give fps or timestamps when they are extracted.")
     return stored
+
+
+def _left_out(n_others: int, faces: int) -> list[str]:
+    """The warning, if one is due, that there are more faces than were asked for."""
+    if not n_others:
+        return []
+    others = "1 more face was" if n_others == 1 else f"{n_others} more faces were"
+    return [f"{others} seen and left out. Use --faces {faces + n_others} to measure all."]
 
 
 def _segment(faces: list[Traces], start: float | None, end: float | None) -> Extraction:
