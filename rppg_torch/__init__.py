@@ -32,7 +32,22 @@ _HOMES = {
     "fit": "pipeline",
     "train": "evaluation",
 }
-_SUBPACKAGES = ("datasets", "dsp", "evaluation", "face", "methods", "model", "report", "simulate", "vitals")
+_SUBPACKAGES = (
+    "datasets",
+    "dsp",
+    "evaluation",
+    "face",
+    "inputs",
+    "live",
+    "magnify",
+    "methods",
+    "model",
+    "report",
+    "signals",
+    "simulate",
+    "traces",
+    "vitals",
+)
 
 __all__ = [
     "Config",

@@ -51,9 +51,11 @@ class Config:
         check_range("The band's fastest rate", self.band_bpm[1], self.band_bpm[0] + 10, 700)
 
     @classmethod
-    def of(cls, config: "Config | PathLike | None") -> "Config":
-        """A config as it is, loaded from a file, or the default."""
-        return config if isinstance(config, Config) else cls() if config is None else cls.load(config)
+    def of(cls, config: "Config | Mapping[str, Any] | PathLike | None") -> "Config":
+        """A config as it is, from its settings or its file, or the default."""
+        if config is None or isinstance(config, Mapping):
+            return cls.from_dict(config or {})
+        return config if isinstance(config, Config) else cls.load(config)
 
     def updated(self, **changes: Any) -> "Config":
         """A copy with each change that is not `None`. A part that is replaced loses its options."""
@@ -61,7 +63,7 @@ class Config:
         for part in _PARTS:
             if getattr(self, part) not in (None, changes.get(part, getattr(self, part))):
                 changes.setdefault(f"{part}_options", {})
-        return replace(self, **changes)
+        return build(Config, vars(self) | changes, "config") if changes else self
 
     def to_dict(self) -> dict[str, Any]:
         values = {item.name: getattr(self, item.name) for item in fields(self)}

@@ -1,5 +1,6 @@
 """From `Traces` to results: a method and a reader, run on a batch."""
 
+import math
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
@@ -15,12 +16,13 @@ from rppg_torch.errors import UsageError
 from rppg_torch.face import FRONT_ENDS
 from rppg_torch.methods._own import OwnMethod
 from rppg_torch.result import FaceResult
-from rppg_torch.signals import Estimate, Signals
+from rppg_torch.signals import BAND_BPM, Estimate, Signals
 from rppg_torch.traces import Traces
 from rppg_torch.vitals import readers
 from rppg_torch.vitals.summary import summarise, too_short
 
 _PADDING_S = 4
+_ROUNDED_UP_FPS = 8  # below this, rounding down could put the band out of reach
 
 
 class Estimator(nn.Module):
@@ -49,6 +51,8 @@ class Estimator(nn.Module):
             names: dict[type, str] = {kind: name for name, kind in methods.METHODS.items()}
             config = replace(config, method=names.get(type(method), type(method).__name__), method_options={})
         self.method = method if isinstance(method, methods.Method) else OwnMethod(method, config.band_bpm)
+        if config.band_bpm == BAND_BPM:  # a method that was built with a band of its own keeps it
+            config = replace(config, band_bpm=self.method.band_bpm)
         self.regions, reader = config.regions or self.method.regions, config.reader or self.method.reader
         check_name(self.regions, FRONT_ENDS, "front end")
         self.reader = readers.create(reader, **{"band_bpm": config.band_bpm, **config.reader_options})
@@ -91,7 +95,7 @@ class Estimator(nn.Module):
 
 def _padded_clock(traces: Traces) -> tuple[int, int]:
     """The frame rate and the number of samples that the method sees."""
-    fps = max(1, round(traces.fps))
+    fps = round(traces.fps) if traces.fps >= _ROUNDED_UP_FPS else math.ceil(traces.fps - 1e-3) or 1
     return fps, -(-len(traces.time_s) // (_PADDING_S * fps)) * _PADDING_S * fps
 
 

@@ -1,6 +1,6 @@
 """`fit`: from any input to a `Result`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +24,7 @@ def fit(
     method: str | nn.Module | None = None,
     regions: str | None = None,
     reader: str | None = None,
-    config: Config | PathLike | None = None,
+    config: Config | Mapping[str, Any] | PathLike | None = None,
     start: float | None = None,
     end: float | None = None,
     window: float | None = None,
@@ -46,7 +46,7 @@ def fit(
         method: A name, by default `joint`, or a module that maps `(colour, fps=...)` to a pulse.
         regions: The front end. By default the method's own.
         reader: The rate reader. By default the method's own.
-        config: A `Config` or its YAML file. The other arguments override it.
+        config: A `Config`, its keys and values, or its YAML file. The other arguments override it.
         start: Seconds to leave out at the start. Times still count from the input's first frame.
         end: The time at which to stop, in seconds.
         window: Seconds that each rate is read from, by default 10.

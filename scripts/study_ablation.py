@@ -2,8 +2,8 @@
 
     python scripts/study_ablation.py DATA/ubfc-rppg [MORE DATASETS] [--leave-out]
 
-Prints, for each dataset, the mean absolute error in bpm and the share of windows over 3 bpm off, which is
-about the share with a slipped cycle. Some parts have no switch, so this script patches their constants.
+Prints, for each dataset, the mean absolute error in bpm and, given a contact PPG, the waveform's SNR.
+Some parts have no switch, so this script patches their constants.
 """
 
 import argparse
@@ -42,32 +42,32 @@ CANDIDATES = [
 ]
 
 
-def errors_by_subject(root: str, options: dict, constants: dict) -> dict[str, np.ndarray]:
-    """Each window's absolute error. As in `evaluate`, a window with no candidate is 50 bpm off."""
+def score(root: str, options: dict, constants: dict) -> tuple[dict[str, np.ndarray], float | None]:
+    """Each subject's absolute errors, in which no candidate is 50 bpm off; and the waveform's SNR in dB."""
     with ExitStack() as stack:
         for name, value in constants.items():
             stack.enter_context(patch(f"rppg_torch.{name}", value))
         out = stack.enter_context(tempfile.TemporaryDirectory())
-        evaluate(root, methods=[Config(method_options=options)], out=out, workers=0)
+        result = evaluate(root, methods={"joint": Config(method_options=options)}, out=out, workers=0)
         errors: dict[str, list[float]] = {}
         for row in csv.DictReader(Path(out, "windows.csv").read_text().splitlines()):
             if row["reference_bpm"]:
                 error_bpm = abs(float(row["candidate_bpm"] or "nan") - float(row["reference_bpm"]))
                 errors.setdefault(row["subject"], []).append(np.nan_to_num(error_bpm, nan=50.0))
-    return {subject: np.array(values) for subject, values in errors.items()}
+    return {name: np.array(row) for name, row in errors.items()}, result.methods["joint"]["waveform_snr_db"]
 
 
-def describe(errors: dict[str, np.ndarray]) -> str:
-    pooled = np.concatenate(list(errors.values()))
-    return f"{pooled.mean():.2f} ({(pooled > 3).mean():.1%})"
+def describe(errors: dict[str, np.ndarray], snr_db: float | None = None) -> str:
+    mae = f"{np.concatenate(list(errors.values())).mean():.2f}"
+    return mae if snr_db is None else f"{mae} ({snr_db:.1f} dB)"
 
 
 def leave_subjects_out(root: str) -> None:
     """Score each subject with the candidate that did best on all the others."""
-    scores = [errors_by_subject(root, *candidate) for candidate in CANDIDATES]
+    scores = [score(root, *candidate)[0] for candidate in CANDIDATES]
     held_out = {}
     for subject in scores[0]:
-        best = np.argmin([sum(e.sum() for name, e in score.items() if name != subject) for score in scores])
+        best = np.argmin([sum(e.sum() for name, e in each.items() if name != subject) for each in scores])
         held_out[subject] = scores[best][subject]
         print(f"Without {subject}: {CANDIDATES[best]}")
     print("Held out:", describe(held_out), "\nCandidates:", ", ".join(map(describe, scores)))
@@ -81,7 +81,7 @@ if arguments.leave_out:
     leave_subjects_out(arguments.datasets[0])
 else:
     rows = (
-        [name, *(describe(errors_by_subject(root, *change)) for root in arguments.datasets)]
+        [name, *(describe(*score(root, *change)) for root in arguments.datasets)]
         for name, change in ABLATIONS.items()
     )
     print(markdown_rows(["Taken out", *(Path(root).stem for root in arguments.datasets)], rows))

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from rppg_torch.cli._process import one_recording
+from rppg_torch.cli._process import tuned_for_video
 from rppg_torch.cli._summary import finish, print_row
 from rppg_torch.cli._terminal import progress_bar
 
@@ -23,7 +23,7 @@ def demo(
     )
     with progress_bar("Simulating"):
         truth = simulate.write_clip(out / "clip.mp4", scene)
-    with one_recording(), progress_bar("Measuring") as progress:
+    with tuned_for_video(), progress_bar("Measuring") as progress:
         result = pipeline.fit(out / "clip.mp4", out=out, progress=progress)
     print_row("Clip", f"{out / 'clip.mp4'}, simulated")
     print_row("Truth", f"{truth.rate_bpm:.1f} bpm, breathing {truth.breathing_per_min:.1f} a minute")

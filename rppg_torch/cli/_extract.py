@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from rppg_torch.cli import _arguments as shared
-from rppg_torch.cli._process import one_recording
+from rppg_torch.cli._process import tuned_for_video
 from rppg_torch.cli._summary import print_row
 from rppg_torch.cli._terminal import EXIT_NO_RATE, progress_bar, warn
 from rppg_torch.errors import UsageError
@@ -36,7 +36,7 @@ def extract(
         raise UsageError(f"--out must name a .npz file other than the input; got {out}.")
     check_folder(out.parent)
     estimator = Estimator(Config.of(config).updated(regions=regions))
-    with one_recording(), progress_bar("Reading") as progress:
+    with tuned_for_video(), progress_bar("Reading") as progress:
         found = extract_faces(
             source,
             regions=estimator.regions,

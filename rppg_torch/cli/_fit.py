@@ -7,7 +7,7 @@ from typer import Option
 
 import rppg_torch
 from rppg_torch.cli import _arguments as shared
-from rppg_torch.cli._process import one_recording
+from rppg_torch.cli._process import tuned_for_video
 from rppg_torch.cli._summary import finish
 from rppg_torch.cli._terminal import progress_bar
 
@@ -39,7 +39,7 @@ def fit(
     as_json: shared.Json = False,
 ) -> None:
     """Measure the pulse and its rate. Exits with 3 when no rate can be trusted."""
-    with one_recording(), progress_bar("Reading") as progress:
+    with tuned_for_video(), progress_bar("Reading") as progress:
         result = rppg_torch.fit(
             source,
             method=method,

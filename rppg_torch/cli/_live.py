@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from rppg_torch.cli._process import tuned_for_video
 from rppg_torch.errors import UsageError
 
 _EXTRA = ("fastapi", "uvicorn", "websockets", "cryptography", "segno", "ifaddr")
@@ -27,4 +28,5 @@ def live(
         raise UsageError(f'The live page needs {", ".join(missing)}. Run: pip install "rppg-torch[live]"')
     from rppg_torch.live import serve
 
-    serve(host=host, port=port, method=method, certificate=certificate, key=key)
+    with tuned_for_video():
+        serve(host=host, port=port, method=method, certificate=certificate, key=key)

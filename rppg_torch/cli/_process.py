@@ -7,8 +7,8 @@ from importlib import import_module
 
 
 @contextmanager
-def one_recording() -> Iterator[None]:
-    """Suit the process to measuring one video, and put it back afterwards.
+def tuned_for_video() -> Iterator[None]:
+    """Suit the process to measuring video, and put it back afterwards.
 
     The decoder has threads of its own, and the tracker's and the model's arrays are too small to share out,
     so more threads in OpenCV and torch would only compete with it. Importing torch makes many objects

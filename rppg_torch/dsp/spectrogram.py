@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate, pad
 
+from rppg_torch.signals import BAND_BPM
+
 HOP_S = 1.0
 STEP_BPM = 2.5
 _N_HARMONICS = 3
@@ -58,8 +60,9 @@ def spectrogram(
         weight: `(batch, time)`, the trust in each sample; zero where it was not seen.
         window_s: The length of the Hann window, unless 6.5 cycles of a rate take longer.
     """
-    slowest_hz, fastest_hz = band_bpm[0] / 60, band_bpm[1] / 60
-    n_rates = max(4, 1 + round((band_bpm[1] - band_bpm[0]) / STEP_BPM))
+    wide_bpm = widened(band_bpm, fps)
+    slowest_hz, fastest_hz = wide_bpm[0] / 60, wide_bpm[1] / 60
+    n_rates = max(4, 1 + round((wide_bpm[1] - wide_bpm[0]) / STEP_BPM))
     rate_hz = torch.linspace(slowest_hz, fastest_hz, n_rates, dtype=x.dtype, device=x.device)
     harmonics_hz = torch.stack([order * rate_hz for order in range(1, _N_HARMONICS + 1)])
     changes = x.diff() * torch.minimum(weight[:, 1:], weight[:, :-1])
@@ -73,7 +76,16 @@ def spectrogram(
     slope = torch.maximum(harmonics_hz**exponent, harmonics_hz.clamp(max=fastest_hz) ** exponent)
     floor = slope * _floor_level(power / slope[:, :, 0])[..., None]
     scale = floor.rsqrt() * (harmonics_hz < fps / 2)
-    return Spectrogram(torch.view_as_complex(parts * scale[..., None]), rate_hz, hop)
+    first, last = (
+        round((bpm - wide_bpm[0]) / (wide_bpm[1] - wide_bpm[0]) * (n_rates - 1)) for bpm in band_bpm
+    )
+    values = torch.view_as_complex(parts * scale[..., None])
+    return Spectrogram(values[..., first : last + 1], rate_hz[first : last + 1], hop)
+
+
+def widened(band_bpm: tuple[float, float], fps: float) -> tuple[float, float]:
+    """The band in which noise is measured. In a narrow one there may be nothing but the pulse."""
+    return min(band_bpm[0], BAND_BPM[0]), max(band_bpm[1], min(BAND_BPM[1], 0.9 * 30 * fps))
 
 
 def _transform(frames: Tensor, fps: float, harmonics_hz: Tensor, window_s: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ from rppg_torch.evaluation import tallies, waveforms
 from rppg_torch.evaluation.settings import Settings
 from rppg_torch.result import FaceResult
 from rppg_torch.traces import Traces
+from rppg_torch.vitals.summary import window_times
 
 READINGS = ("candidate_bpm", "rate_bpm", "low_bpm", "high_bpm", "confidence")
 WINDOW_COLUMNS = ("start_s", "end_s", "reference_bpm", *READINGS, "reason")
@@ -117,14 +118,9 @@ def score(face: FaceResult | None, truth: Truth, settings: Settings) -> dict[str
 
 
 def _windows(traces: Traces, settings: Settings) -> tuple[np.ndarray, float]:
-    """Starts at multiples of the hop, as `fit` has them, and the length. A short clip is one window."""
-    length_s, hop_s = settings.length_s, settings.step_s
-    end_s = traces.start_s + traces.duration_s
-    if length_s is not None:
-        steps = np.arange(np.ceil(traces.start_s / hop_s - 1e-6), (end_s - length_s + 1e-6) / hop_s)
-        if len(steps):
-            return np.abs(steps) * hop_s, length_s
-    return np.array([traces.start_s]), traces.duration_s
+    """The starts and the length of the windows, as `fit` has them. With no length, there is one."""
+    starts_s, length_s = window_times(traces, settings.length_s or 2 * traces.duration_s + 1, settings.step_s)
+    return starts_s.numpy(), length_s
 
 
 def _own_readings(face: FaceResult | None, starts_s: np.ndarray) -> dict[str, list[Any]]:

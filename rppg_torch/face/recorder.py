@@ -25,6 +25,7 @@ from rppg_torch.traces import Traces
 MAX_FACES = 32
 _BYSTANDERS = 2  # followed beyond the number asked for, so that none is taken for someone who left
 _MAX_REMEMBERED = 64
+_GONE_S = 1.5
 _MISSED_FOR_S = 60.0
 _ENOUGH_S = 5.0  # a face that is seen for less ranks behind the others, whatever its size
 
@@ -199,5 +200,9 @@ class Recorder:
         width = {person: person.width() for person in seen_s}
         longest_s = max(seen_s.values(), default=0.0)
         enough_s = max(min(_ENOUGH_S, longest_s / 2), longest_s / 4)
-        ranked = sorted(seen_s, key=lambda person: (seen_s[person] < enough_s, -width[person]))
+        # A live view, which forgets, is about whoever is there now.
+        gone_before_s = self._time_s[-1] - _GONE_S if seen_s and self._keep_s < math.inf else -math.inf
+        ranked = sorted(
+            seen_s, key=lambda one: (one.seen_s < gone_before_s, seen_s[one] < enough_s, -width[one])
+        )
         return sorted(ranked[: self._n_faces], key=lambda person: -width[person])

@@ -12,7 +12,7 @@ from rppg_torch.signals import Estimate, Signals
 
 
 class OwnMethod(Method):
-    """Calls `module(colour, fps=fps)` with gaps bridged, and with `valid` and `weight` if it names them."""
+    """Calls `module(colour, fps=fps)` in evaluation mode, with `valid` and `weight` if it names them."""
 
     def __init__(self, module: nn.Module, band_bpm: tuple[float, float]) -> None:
         super().__init__(band_bpm=band_bpm)
@@ -23,7 +23,13 @@ class OwnMethod(Method):
     def estimate(self, signals: Signals) -> Estimate:
         wanted = inspect.signature(self.module.forward).parameters
         extras = {name: getattr(signals, name) for name in ("valid", "weight") if name in wanted}
-        pulse = self.module(fill_gaps(signals.colour, signals.valid[:, :, None]), fps=signals.fps, **extras)
+        modes = {part: part.training for part in self.module.modules()}
+        try:
+            colour = fill_gaps(signals.colour, signals.valid[:, :, None])
+            pulse = self.module.eval()(colour, fps=signals.fps, **extras)
+        finally:
+            for part, mode in modes.items():
+                part.training = mode
         seen = signals.seen
         if not isinstance(pulse, Tensor) or pulse.shape != seen.shape:
             found = tuple(pulse.shape) if isinstance(pulse, Tensor) else type(pulse).__name__

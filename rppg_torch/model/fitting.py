@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Generic
+from typing import Any, Generic
 
 import torch
 from torch import Tensor, nn
@@ -132,5 +132,7 @@ def optimise(cost: Cost, start: S, optimiser: str | Optimiser, iterations: int) 
 
 
 def _detached(state: S) -> S:
-    copies = {name: x.detach().clone() for name, x in vars(state).items() if isinstance(x, Tensor)}
-    return replace(state, **vars(state) | copies)
+    copies: dict[str, Any] = {
+        name: x.detach().clone() for name, x in vars(state).items() if isinstance(x, Tensor)
+    }
+    return replace(state, **copies)

@@ -2,10 +2,13 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from rppg_torch.dsp.checks import check_band
 from rppg_torch.dsp.demodulation import blur, local_mean
+from rppg_torch.errors import UsageError
 from rppg_torch.signals import BAND_BPM
 from rppg_torch.vitals.phase import PulsePhase, follow_phase
 
@@ -14,8 +17,8 @@ _WIDTH_CYCLES = 0.3
 _ROUNDS = 2
 
 
-def find_beats(pulse: Tensor, fps: float, *, band_bpm: tuple[float, float] = BAND_BPM) -> Tensor:
-    """The systolic peaks of a `(time,)` waveform, from a camera or a contact sensor.
+def find_beats(pulse: Tensor | np.ndarray, fps: float, *, band_bpm: tuple[float, float] = BAND_BPM) -> Tensor:
+    """The systolic peaks of a `(time,)` waveform, from a camera or a contact sensor. NaN marks a gap.
 
     The pulse's phase says where each beat is due, so a dicrotic wave is never counted and a weak beat never
     missed. The mean beat is then slid to fit each cycle, which times it by its whole shape and not by one
@@ -24,6 +27,11 @@ def find_beats(pulse: Tensor, fps: float, *, band_bpm: tuple[float, float] = BAN
     Returns:
         `(beat,)`, float64 seconds from the first sample.
     """
+    pulse = torch.as_tensor(pulse).double()
+    if pulse.ndim != 1 or len(pulse) < 2:
+        raise UsageError(f"The pulse must be one row of samples; got shape {tuple(pulse.shape)}.")
+    check_band(band_bpm, fps)
+    pulse = pulse.nan_to_num(0.0, 0.0, 0.0)
     return beats_at(pulse, follow_phase(pulse[None], fps, band_bpm), fps)
 
 

@@ -17,8 +17,9 @@ _BLOOD = (0.12, 1.0)  # light and shading give 0; skin about 0.45, and less afte
 _ANY_SKIN = (-0.4, 1.3)
 _BACKGROUND, _RIM = 0.5, 0.55
 _STRONGEST = 30.0  # thousandths. A pulse is several times weaker
-_SWAY, _SWAY_SNR = 0.002, 3.0
+_SWAY, _SWAY_SNR = 0.0009, 3.0
 _LOCK = 0.8
+_STRONG_SNR = 25.0
 _BEYOND_DOUBT = 3.0  # standard errors
 
 
@@ -26,14 +27,17 @@ def log_odds(evidence: Evidence) -> dict[str, Tensor]:
     """The log odds of passing each test, `(step,)`, under the reason that its failure gives."""
     blood = _blood_errors(evidence)
     swaying = torch.minimum(evidence.sway / _SWAY, evidence.sway_snr / _SWAY_SNR)
-    # What keeps time with the head or with the codec needs the colour of blood beyond doubt.
+    unlocked = (_LOCK - evidence.codec_lock) / 0.05
+    # What keeps time with the head or with the codec needs other proof.
     margins = {
         reasons.NO_PULSE: torch.minimum(_stands_out(evidence, blood), _could_be_skin(evidence)),
         reasons.FLICKER: torch.minimum(
             _is_not_light(evidence, blood), _under(evidence.amplitude, _STRONGEST)
         ),
         reasons.SWAY: torch.maximum(_under(swaying, 1.0), blood - _BEYOND_DOUBT),
-        reasons.KEY_FRAMES: torch.maximum((_LOCK - evidence.codec_lock) / 0.05, blood - _BEYOND_DOUBT),
+        reasons.KEY_FRAMES: torch.maximum(
+            torch.maximum(unlocked, blood - _BEYOND_DOUBT), _on_skin_alone(evidence)
+        ),
     }
     return {reason: 2 * margin.clamp(-5, 5) for reason, margin in margins.items()}
 
@@ -68,14 +72,22 @@ def _is_not_light(evidence: Evidence, blood: Tensor) -> Tensor:
     background, rim = evidence.background or evidence.rim, evidence.rim or evidence.background
     if background is None or rim is None:
         return torch.full_like(blood, math.inf) if evidence.blood is None else blood
-    return torch.maximum(
-        _errors_below(background, _BACKGROUND) - 1, torch.minimum(_errors_below(rim, _RIM) + 2, blood - 1)
-    )
+    absent = torch.maximum(_errors_below(background, _BACKGROUND) - 1, _on_skin_alone(evidence))
+    # A rectangle that the user chose may be all skin, so it can show light to be absent but not present.
+    may_be_absent = _errors_below(rim, _RIM) + 2 if evidence.is_face else blood
+    return torch.maximum(absent, torch.minimum(may_be_absent, blood - 1.5))
+
+
+def _on_skin_alone(evidence: Evidence) -> Tensor:
+    """The rim lacks a rhythm that is too strong for a codec to have dropped it there."""
+    if evidence.rim is None:
+        return torch.full_like(evidence.snr, -math.inf)
+    return torch.minimum(_errors_below(evidence.rim, _RIM) - 0.5, -_under(evidence.snr, _STRONG_SNR))
 
 
 def _errors_below(swing: Measured, limit: float) -> Tensor:
-    """Light gives a swing of one, so a far greater one is no more like it."""
-    return (limit - swing.value.clamp(max=1.2)) / (swing.error + 0.02)
+    """A pulse gives a swing of zero and light of one, so a value far beyond either proves no more."""
+    return (limit - swing.value.clamp(0, 1.2)) / (swing.error + 0.02)
 
 
 def _under(value: Tensor, limit: float) -> Tensor:

@@ -34,6 +34,7 @@ class Evidence:
 
     Attributes:
         step_s: The time between steps. The first is at the first sample.
+        is_face: Whether the regions follow a face, rather than stand in a fixed rectangle or a table.
         seen_s: The seconds with data.
         own_snr: The power at the pulse's rate over the noise floor, within the 5 s around the step alone.
         snr: Its geometric mean.
@@ -48,6 +49,7 @@ class Evidence:
     """
 
     step_s: float
+    is_face: bool
     seen_s: Tensor
     own_snr: Tensor
     snr: Tensor
@@ -80,6 +82,7 @@ def gather_evidence(traces: Traces, phase: PulsePhase, band_bpm: tuple[float, fl
     sway, sway_snr = _sway(traces, probe, observation.factor)
     return Evidence(
         step_s=probe.step_s,
+        is_face=traces.motion is not None and bool(traces.motion.diff().any()),
         seen_s=probe.context_sum(probe.per_step(observation.seen[0])) / probe.fps,
         own_snr=own_snr,
         snr=snr,

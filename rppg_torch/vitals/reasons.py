@@ -15,9 +15,10 @@ NO_PULSE = (
 )
 TOO_DARK = "No pulse stands out from the noise, and the picture is dark. Use more light."
 TOO_RESTLESS = "No pulse stands out from the noise, and the head moves a lot. Record with less motion."
-FLICKER = "The rhythm could be that of the light rather than of blood. Use more light, and a steady one."
+FLICKER = "The rhythm could be the light's rather than the blood's. Use steady light and a higher bit rate."
 SWAY = "The rhythm follows the movement of the head or the camera. Record with less motion."
-KEY_FRAMES = "The rhythm follows the codec's key frames. Use a higher bit rate."
+KEY_FRAMES = "The rhythm follows the codec's key frames. Use a higher bit rate, or rarer key frames."
+OUT_OF_BAND = "The rhythm lies outside the rates that were searched. Widen them with --band."
 ELSEWHERE = "The reader's rate is not the pulse's own here. Try --reader phase, or less motion."
 
 BLURRED_BEATS = (

@@ -26,7 +26,7 @@ def summarise(
     """The result of one face. `estimate` is a batch of one, on the CPU."""
     seen, time_s = traces.seen, traces.time_s
     pulse = estimate.pulse[0] * seen
-    assessment = assess(traces, pulse, reader, *_window_times(traces, window_s, hop_s))
+    assessment = assess(traces, pulse, reader, *window_times(traces, window_s, hop_s))
     windows = assessment.windows
     trusted = _covered(time_s, [window for window in windows if window.rate_bpm is not None]) & seen
     beats_s = beats_at(pulse, assessment.phase, traces.fps)
@@ -61,7 +61,7 @@ def too_short(traces: Traces) -> FaceResult:
     )
 
 
-def _window_times(traces: Traces, window_s: float, hop_s: float) -> tuple[Tensor, float]:
+def window_times(traces: Traces, window_s: float, hop_s: float) -> tuple[Tensor, float]:
     """Windows start at multiples of the hop. If none fits, all of the traces are one window."""
     slack_s = 0.6 / traces.fps
     first = math.ceil((traces.start_s - 2 * slack_s) / hop_s)

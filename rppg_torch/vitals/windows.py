@@ -60,6 +60,9 @@ def assess(traces: Traces, pulse: Tensor, reader: Reader, start_s: Tensor, windo
     odds = {reason: by_window(steps) for reason, steps in log_odds(evidence).items()}
     odds[reasons.NO_PULSE] = torch.minimum(odds[reasons.NO_PULSE], 8 * (snr / _LEAST_SNR + 1e-6).log())
     odds[reasons.ELSEWHERE] = _DISAGREEMENT_BPM - apart_bpm
+    # The reader holds a rate to its band, so one at the very edge lies somewhere beyond it.
+    at_edge = (phase_bpm <= reader.band_bpm[0]) | (phase_bpm >= reader.band_bpm[1])
+    odds[reasons.OUT_OF_BAND] = torch.where(at_edge, -20.0, 20.0).to(snr)
     table = torch.stack(list(odds.values()), -1).nan_to_num(-math.inf)
     seen_s = cut_windows(traces.seen, fps, offset_s, window_s).sum(-1) / fps
     is_seen = seen_s >= max(_LEAST_SEEN * window_s, min(SHORTEST_S, 0.9 * window_s))

@@ -115,3 +115,26 @@ def test_vitals_are_withheld_when_the_signal_cannot_support_them(small):
     assert "too noisy" in face.variability.reason
     assert face.breathing_per_min is None
     assert face.breathing_reason
+
+
+def test_a_rectangle_of_skin_alone_gives_its_pulse_and_not_a_lamp():
+    random, wave = (
+        np.random.default_rng(0),
+        np.sin(2 * np.pi * 1.2 * np.arange(180) / 15)[:, None, None, None],
+    )
+    skin = np.array([0.7, 0.5, 0.4]) * random.uniform(0.7, 1.1, (4, 4, 3)).repeat(12, 0).repeat(12, 1)
+    rates_bpm = [
+        rppg_torch.fit(
+            skin * (1 - 0.005 * np.array(colour) * wave) + random.normal(0, 0.004, (180, 48, 48, 3)),
+            fps=15,
+            roi=(0, 0, 48, 48),
+        ).rate_bpm
+        for colour in ([0.33, 0.77, 0.53], [1, 1, 1])
+    ]
+    assert rates_bpm == [pytest.approx(72, abs=1), None]
+
+
+def test_a_clear_pulse_in_time_with_the_key_frames_is_still_a_pulse(small, tmp_path):
+    scene = small(rate_bpm=60, variability_ms=0, breathing_depth=0, key_interval_s=1, pulse_amplitude=0.015)
+    simulate.write_clip(tmp_path / "clip.mp4", scene)
+    assert rppg_torch.fit(tmp_path / "clip.mp4").rate_bpm == pytest.approx(60, abs=1)

@@ -134,6 +134,12 @@ def test_a_bad_config_names_its_fault(traces, tmp_path, text, message):
         rppg_torch.fit(traces, config=tmp_path / "bad.yaml")
 
 
+@pytest.mark.parametrize("options", [{"band": 60}, {"window": "long"}, {"hop": [1]}])
+def test_an_argument_of_the_wrong_type_is_named(traces, options):
+    with pytest.raises(UsageError, match=next(iter(options))):
+        rppg_torch.fit(traces, **options)
+
+
 def test_fit_changes_no_global_state(traces):
     def state():
         return torch.get_num_threads(), torch.is_grad_enabled(), torch.get_rng_state().tolist()
@@ -141,3 +147,29 @@ def test_fit_changes_no_global_state(traces):
     before = state()
     rppg_torch.fit(traces)
     assert state() == before
+
+
+@pytest.mark.parametrize("rate_bpm", [34, 38, 228])
+def test_a_pulse_beyond_the_band_is_not_reported_at_its_edge(skin, rate_bpm):
+    traces = Traces.from_colour(skin(rate_bpm, duration_s=20)[0].float(), fps=30)
+    [face] = rppg_torch.fit(traces).faces
+    assert face.rate_bpm is None
+    assert "--band" in face.reason
+    wide = rppg_torch.methods.create("joint", band_bpm=(25, 250))
+    assert rppg_torch.fit(traces, method=wide).rate_bpm == pytest.approx(rate_bpm, abs=0.5)
+
+
+def test_a_narrow_band_and_a_slow_camera_still_give_the_rate(traces, skin):
+    assert rppg_torch.fit(traces, config={"band_bpm": [65, 80]}).rate_bpm == pytest.approx(72, abs=0.5)
+    slow = Traces.from_colour(skin(fps=7.45, duration_s=20)[0].float(), fps=7.45)
+    assert rppg_torch.fit(slow).rate_bpm == pytest.approx(72, abs=0.5)
+
+
+def test_a_users_module_is_run_in_evaluation_mode_and_left_as_it_was(traces):
+    class Dropping(torch.nn.Dropout):
+        def forward(self, colour, fps):
+            return super().forward(-colour[:, :, 1].mean(1))
+
+    module = Dropping()
+    assert rppg_torch.fit(traces, method=module).rate_bpm == pytest.approx(72, abs=0.5)
+    assert module.training

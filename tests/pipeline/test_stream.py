@@ -49,3 +49,13 @@ def test_time_cannot_go_back():
     stream.push(frame, 1.0)
     with pytest.raises(UsageError, match="in order"):
         stream.push(frame, 0.5)
+
+
+def test_a_smaller_newcomer_is_measured_without_waiting_for_the_first_to_be_forgotten(small):
+    first = small(duration_s=14, away_s=(12, 14))
+    second = small(duration_s=10, face_size=0.42, light_colour=(0.6, 1, 1.2), rate_bpm=100)
+    stream = Stream()
+    for offset_s, scene in ((0, first), (14, second)):
+        for rgb, time_s in simulate.frames(scene):
+            reading = stream.push(rgb, offset_s + time_s)
+    assert reading.rate_bpm == pytest.approx(100, abs=2)

@@ -23,7 +23,7 @@ def test_beats_are_timed_between_frames(rate_bpm, harmonic):
 def test_contact_beats_agree_with_scipys_peaks(data):
     ppg = np.loadtxt(data / "contact-ppg/data.csv")  # 100 Hz, with a strong dicrotic wave
     peaks_s = signal.find_peaks(ppg, height=650, distance=50)[0] / 100
-    beats_s = find_beats(torch.tensor(ppg), 100).numpy()
+    beats_s = find_beats(ppg, 100).numpy()
     assert len(beats_s) == len(peaks_s) == 24
     assert np.sqrt(np.mean((np.diff(beats_s) - np.diff(peaks_s)) ** 2)) < 0.016
 

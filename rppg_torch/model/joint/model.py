@@ -25,7 +25,8 @@ _SHORTEST_S = 1.0
 class JointModel(Model[JointState]):
     """`J = likelihood + markov + prediction + energy + priors`; `docs/model.md` gives the equations.
 
-    Each of the numbers from `coherence_s` to `shrinkage` may be a tensor that requires a gradient.
+    Each of the numbers from `coherence_s` to `shrinkage` may be a tensor that requires a gradient. The terms'
+    weights are derived from them here, so build the model anew for each step of learning.
 
     Args:
         band_bpm: The rates that are searched.

@@ -10,6 +10,7 @@ from torch.nn.functional import avg_pool1d, pad
 from rppg_torch.dsp.comb import comb_period, remove_comb
 from rppg_torch.dsp.demodulation import local_mean
 from rppg_torch.dsp.filters import fast_length
+from rppg_torch.dsp.spectrogram import widened
 from rppg_torch.signals import Signals
 
 ROUNDING = 1e-8
@@ -49,7 +50,8 @@ class Observation:
 
 def observe(signals: Signals, band_bpm: tuple[float, float]) -> Observation:
     """Work from the changes between valid neighbours, so no step shows where a region comes or goes."""
-    factor = decimation(signals.fps, band_bpm)
+    band_bpm = widened(band_bpm, signals.fps)
+    factor = max(1, int(signals.fps * 60 / (_OVERSAMPLING * band_bpm[1])))
     valid = signals.valid & (signals.weight > 0)[..., None]
     both_valid = (valid[..., 1:] & valid[..., :-1])[:, :, None]
     changes = signals.colour.clamp(min=0).log1p().diff() * both_valid
@@ -65,11 +67,6 @@ def observe(signals: Signals, band_bpm: tuple[float, float]) -> Observation:
     seen = seen / seen.amax(-1, keepdim=True).clamp(min=1e-6)
     fps = signals.fps / factor
     return Observation(values, visible, seen, _burst_precision(values, seen, fps), period, factor, fps)
-
-
-def decimation(fps: float, band_bpm: tuple[float, float]) -> int:
-    """The input's samples to each of the model's."""
-    return max(1, int(fps * 60 / (_OVERSAMPLING * band_bpm[1])))
 
 
 def restore_clock(x: Tensor, factor: int, n_samples: int) -> Tensor:

@@ -11,6 +11,7 @@ from torch import Tensor
 from rppg_torch.model.random_walk import smooth_walk
 from rppg_torch.model.state import State
 from rppg_torch.model.terms import step_precision
+from rppg_torch.signals import shares
 
 N_HARMONICS = 2
 BLOOD_COLOUR = (0.33, 0.77, 0.53)
@@ -98,8 +99,7 @@ class JointState(State):
 
     @property
     def region_weights(self) -> Tensor:
-        shares = (self.matched_weights.view_as(self.loading) * self.loading).sum(-1).clamp(min=0)
-        return shares / shares.sum(-1, keepdim=True).clamp(min=1e-20)
+        return shares((self.matched_weights.view_as(self.loading) * self.loading).sum(-1).clamp(min=0))
 
     def noise_energy(self, x: Tensor) -> Tensor:
         rows = x.flatten(1, 2)
