@@ -1,7 +1,7 @@
 """The settings of a fit, and the YAML file that holds them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 from rppg_torch._files import PathLike, check_format, write_text

@@ -27,7 +27,6 @@ ABLATIONS = {
     "Correlation between regions and channels": ({"shrinkage": 1000}, {}),
     "Shared light in the noise prior": ({}, {"model.joint.start._SHARED": 0.0}),
     "Weights for bursts": ({}, {"model.joint.observation._BURST_SHARE": 0.0}),
-    "Damping of jolts": ({}, {"model.joint.observation._JOLT": 1e9}),
     "Removal of the codec's pattern": ({}, {"dsp.comb._CLEAR": np.inf}),
     "The noise floor's slope": ({}, {"dsp.spectrogram._SLOPE_RANGE": 1e-6}),
     "Harmonics in the search": ({}, {"dsp.tracking._HARMONICS_WEIGHT": 0.0}),

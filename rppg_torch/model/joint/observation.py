@@ -20,7 +20,6 @@ _UNIT = 1e-3  # observations are in thousandths of the colour, the size of a pul
 _UNSEEN = 1e-3  # the precision of a moment with no data. Above zero, it keeps every system definite
 _OVERSAMPLING = 2.7  # samples to a cycle of the fastest rate
 _STOP_SHARE = 0.8  # of the slowest rate
-_JOLT = 6.0  # a frame with this many times the usual change is a key frame or an exposure step
 _BURST_S = 0.5
 _BURST_SHARE = 0.5
 
@@ -57,10 +56,7 @@ def observe(signals: Signals, band_bpm: tuple[float, float]) -> Observation:
     changes = signals.colour.clamp(min=0).log1p().diff() * both_valid
     period = comb_period(torch.einsum("br,brct->bct", signals.weight, changes), signals.fps)
     changes = remove_comb(changes, both_valid, period, signals.fps)
-    energy = _relative_energy(changes, ROUNDING * _UNIT**2)
-    usual = energy.sum(-1, keepdim=True) / both_valid.any(1).sum(-1).clamp(min=1)
-    damping = ((_JOLT * usual + ROUNDING) / (energy + ROUNDING)).clamp(max=1)
-    values = _sum_within_band(changes * damping[:, None, None], signals.fps, factor, band_bpm[0] / 60)
+    values = _sum_within_band(changes, signals.fps, factor, band_bpm[0] / 60)
 
     visible = avg_pool1d(pad(valid.to(values.dtype), (factor // 2, factor)), factor)[..., : values.shape[-1]]
     seen = (signals.weight[:, None] @ visible)[:, 0]
@@ -89,13 +85,9 @@ def _sum_within_band(changes: Tensor, fps: float, factor: int, slowest_hz: float
 
 
 def _burst_precision(values: Tensor, seen: Tensor, fps: float) -> Tensor:
-    energy = pad(_relative_energy(values.diff(), ROUNDING), (1, 0))
+    """Less where the regions, each against its own usual energy, are disturbed together."""
+    energy = values.diff().square().sum(2)
+    energy = pad((energy / (energy.mean(-1, keepdim=True) + ROUNDING)).mean(1), (1, 0))
     energy = local_mean(energy, seen, fps, _BURST_S).clamp(min=0)
     usual = (energy * seen).sum(-1, keepdim=True) / seen.sum(-1, keepdim=True).clamp(min=1)
     return seen / (1 - _BURST_SHARE + _BURST_SHARE * energy / (usual + ROUNDING)) + _UNSEEN
-
-
-def _relative_energy(changes: Tensor, floor: float) -> Tensor:
-    """The mean over regions of each one's energy over its own mean, `(batch, time)`."""
-    energy = changes.square().sum(2)
-    return (energy / (energy.mean(-1, keepdim=True) + floor)).mean(1)
