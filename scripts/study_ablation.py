@@ -22,6 +22,7 @@ from rppg_torch.evaluation.tables import markdown_rows
 ABLATIONS = {
     "Nothing": ({}, {}),
     "Repeated searches": ({"searches": 1, "iterations": 1}, {}),
+    "Sparing any pulse in the first covariance": ({}, {"model.joint.start._ANY_PULSE_PASSES": 0}),
     "Fitted gains": ({"gain_spread": 0.001}, {}),
     "Shrinkage": ({"shrinkage": 0.01}, {}),
     "Correlation between regions and channels": ({"shrinkage": 1000}, {}),

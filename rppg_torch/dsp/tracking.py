@@ -14,7 +14,6 @@ _WINDOW_S = 3.0
 _WANDER_BPM = 1.5  # how far the rate moves in a step
 _TAILS = 8.0  # degrees of freedom of the Student distribution of those moves
 _LEAP = 1e-7  # the weight of a jump to any other rate
-_SHARPNESS = 2.0  # the weight of a step's score against the cost of moving
 _HARMONICS_WEIGHT = 1.0
 _LOCK_STEPS = 15  # on each side
 _USUAL_BPM, _USUAL_SPREAD, _USUAL_WEIGHT = 85.0, 0.6, 0.15  # a flat-topped prior, for when the data are mute
@@ -47,7 +46,7 @@ def track_rate(x: Tensor, fps: float, band_bpm: tuple[float, float], weight: Ten
     unusual = _USUAL_WEIGHT * ((rate_bpm / _USUAL_BPM).log() / _USUAL_SPREAD) ** 4
     moves = (rate_bpm[:, None] - rate_bpm) / _WANDER_BPM
     transition = (1 + moves.square() / _TAILS) ** (-(_TAILS + 1) / 2) + _LEAP
-    belief = posterior((_SHARPNESS * _score(spectra) - unusual).softmax(-1), transition)
+    belief = posterior((_score(spectra) - unusual).softmax(-1), transition)
     belief = belief * ((rate_bpm - rate_bpm[belief.argmax(-1, keepdim=True)]).abs() < 3.5 * STEP_BPM)
     belief = belief / belief.sum(-1, keepdim=True)
     rows = (spectra.rate_hz, spectra.snr[:, :, 0])

@@ -11,7 +11,7 @@ from rppg_torch.errors import UsageError
 from rppg_torch.model.fitting import OPTIMISERS, Fit, Model, Optimiser, follow, optimise
 from rppg_torch.model.joint.observation import observe, restore_clock
 from rppg_torch.model.joint.priors import GainPrior, NoisePrior, RatePrior, SignaturePrior
-from rppg_torch.model.joint.start import blank_state, search_rate
+from rppg_torch.model.joint.start import blank_state, first_noise, search_rate
 from rppg_torch.model.joint.state import JointState
 from rppg_torch.model.joint.steps import Steps
 from rppg_torch.model.terms import Energy, GaussianLikelihood, Markov, Scalar, SelfPrediction
@@ -87,7 +87,7 @@ class JointModel(Model[JointState]):
         steps = Steps(self._own_terms, state)
         if previous is not None:
             state = replace(state, gain=previous.gain, signature=previous.signature)
-        state = steps.fit_noise(state)
+        state = first_noise(state, steps)
         for index in range(self.searches if previous is None else 1):
             if index:
                 state = steps.fit_noise(steps.fit_loading(state))

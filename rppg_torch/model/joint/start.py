@@ -4,13 +4,16 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from rppg_torch.dsp.demodulation import angle_of, demodulate, phase_of
+from rppg_torch.dsp.demodulation import angle_of, blur, demodulate, phase_of
 from rppg_torch.dsp.tracking import track_rate
 from rppg_torch.model.joint.observation import ROUNDING, Observation
 from rppg_torch.model.joint.state import N_HARMONICS, JointState, blood_colour
 from rppg_torch.model.joint.steps import Steps
 
+_ANY_PULSE_WIDTH_S = 0.05  # a blur that halves 225 bpm
+_ANY_PULSE_PASSES = 2
 _AMPLITUDE_WIDTH_S = 0.7
 _CHANNEL_INDEPENDENCE = 0.1  # of each channel's variance is taken to be its own
 _SHARED = 0.95  # of what a region shares with the whole face is not its own noise
@@ -40,6 +43,21 @@ def blank_state(observation: Observation, weight: Tensor) -> JointState:
         own_noise=_own_noise(observation, skin),
         n_seen=observation.seen.sum(-1).clamp(min=1),
     )
+
+
+def first_noise(state: JointState, steps: Steps) -> JointState:
+    """The noise, before any rate is known.
+
+    A covariance that still holds the pulse helps to cancel it. A rate that is then missed stays missed,
+    because later passes protect only the pulse that was found. So all of the combination that is slow enough
+    to be a pulse is left out of the noise.
+    """
+    state = replace(steps.fit_noise(state), amplitude=torch.ones_like(state.amplitude))
+    for _ in range(_ANY_PULSE_PASSES):
+        pulse = blur(steps.combine(state)[0], state.fps, _ANY_PULSE_WIDTH_S)
+        oscillators = pad(pulse[:, None, :, None], (0, 1, 0, 0, 0, N_HARMONICS - 1))
+        state = steps.fit_noise(replace(state, oscillators=oscillators))
+    return state
 
 
 def search_rate(state: JointState, steps: Steps, band_bpm: tuple[float, float]) -> JointState:
