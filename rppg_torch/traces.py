@@ -18,7 +18,8 @@ __all__ = ["Traces", "load_traces", "save_traces"]
 
 FORMAT = 1
 MAX_STORED_BYTES = 8 * 2**30
-_TENSORS = ("colour", "time_s", "valid", "weight", "pixels", "polygons", "motion", "key_frames_s", "picture")
+_OPTIONAL = ("pixels", "polygons", "motion", "surroundings", "key_frames_s", "picture")
+_TENSORS = ("colour", "time_s", "valid", "weight", *_OPTIONAL)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,7 @@ class Traces:
         pixels: `(region,)`, the number of source pixels in each mean.
         polygons: `(region, corner, 2)`, each region's outline as x and y in `picture`.
         motion: `(4, time)`, the head's x and y in face widths, roll in radians, and log scale.
+        surroundings: `(patch, time)`, the green of parts of the frame that the face never came near.
         key_frames_s: Times of the codec's key frames.
         picture: `(height, width, 3)`, one small uint8 RGB image of the face, for the report.
         regions: Name of the front end, or `table`.
@@ -48,6 +50,7 @@ class Traces:
     pixels: Tensor | None = None
     polygons: Tensor | None = None
     motion: Tensor | None = None
+    surroundings: Tensor | None = None
     key_frames_s: Tensor | None = None
     picture: Tensor | None = None
     regions: str = "table"
@@ -68,6 +71,8 @@ class Traces:
             "pixels": (n_regions,),
             "motion": (4, n_samples),
         }
+        if self.surroundings is not None:
+            shapes["surroundings"] = (len(self.surroundings), n_samples)
         for name, shape in shapes.items():
             value = getattr(self, name)
             if value is not None and value.shape != shape:
@@ -118,6 +123,7 @@ class Traces:
             time_s=self.time_s[span],
             valid=self.valid[..., span],
             motion=None if self.motion is None else self.motion[..., span],
+            surroundings=None if self.surroundings is None else self.surroundings[..., span],
         )
 
     def save(self, path: PathLike) -> None:

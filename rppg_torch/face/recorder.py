@@ -17,6 +17,7 @@ from rppg_torch.face.person import Person
 from rppg_torch.face.pose import FACE, Box, Pose, to_xy
 from rppg_torch.face.roi import Roi
 from rppg_torch.face.search import Search
+from rppg_torch.face.surroundings import Surroundings
 from rppg_torch.face.trackers import TRACKERS
 from rppg_torch.inputs.clock import Clock
 from rppg_torch.inputs.frame import Frame
@@ -78,6 +79,7 @@ class Recorder:
         self._finder = Finder(self._settings.detector)
         self._search = Search(self._finder)
         self._people: list[Person] = []
+        self._surroundings = Surroundings()
         self._time_s: deque[float] = deque()
         self._key_frames_s: deque[float] = deque()
         self._n_frames = 0
@@ -92,6 +94,7 @@ class Recorder:
         if self._roi:
             self._follow_roi(frame, self._roi)
         else:
+            self._surroundings.record(frame)
             self._follow_faces(frame)
         self._n_frames += 1
         self._forget(frame.time_s - self._keep_s)
@@ -102,10 +105,7 @@ class Recorder:
         if not people:
             return []
         clock = Clock.fit(np.array(self._time_s))
-        n_kept = len(self._time_s)
-        key_frames_s = torch.from_numpy(np.array(self._key_frames_s, dtype=np.float64))
-        faces = (person.traces(clock, self._n_frames - n_kept, n_kept, self._regions) for person in people)
-        return [replace(face, key_frames_s=key_frames_s) for face in faces]
+        return [self._traces_of(person, clock) for person in people]
 
     def outlines(self) -> list[Outline | None]:
         """Each face's place in the latest frame, in the order of `traces`; `None` while it is away."""
@@ -122,6 +122,15 @@ class Recorder:
     def n_left_out(self) -> int:
         """How many more people than `faces` were seen for long enough to be measured."""
         return max(sum(self._seen_s(person) >= _ENOUGH_S for person in self._people) - self._n_faces, 0)
+
+    def _traces_of(self, person: Person, clock: Clock) -> Traces:
+        n_kept = len(self._time_s)
+        traces = person.traces(clock, self._n_frames - n_kept, n_kept, self._regions)
+        traces = replace(traces, key_frames_s=torch.tensor(self._key_frames_s, dtype=torch.float64))
+        if self._roi:  # what lies around a rectangle may well be the rest of the face
+            return traces
+        surroundings = self._surroundings.around([sample.pose for sample in person.samples], clock)
+        return replace(traces, surroundings=torch.from_numpy(surroundings))
 
     def _check(self, frame: Frame) -> None:
         if not math.isfinite(frame.time_s):
@@ -186,6 +195,8 @@ class Recorder:
         for times_s in (self._time_s, self._key_frames_s):
             while times_s and times_s[0] < before_s:
                 times_s.popleft()
+        while len(self._surroundings.greens) > len(self._time_s):
+            self._surroundings.greens.popleft()
         for person in self._people:
             while person.samples and person.samples[0].frame < self._n_frames - len(self._time_s):
                 person.samples.popleft()

@@ -11,6 +11,7 @@ from rppg_torch.errors import InputError
 from rppg_torch.inputs.limits import check_resolution
 
 _MAX_STRIDE = 1.3  # bilinear samples further apart than this many pixels would skip some
+_OVERVIEW_PIXELS = 64  # along each side of a plane
 _WARP = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
 
 
@@ -91,6 +92,15 @@ class Frame:
     def brightness(self, lattice: Lattice) -> np.ndarray:
         """Sample `(height, width)` float32 luma or green, in the plane's own units."""
         return self._sample(self.planes[self.luma], lattice, lattice.extent())
+
+    def overview(self, side: int) -> np.ndarray:
+        """`(side, side)` float32 green or grey of the whole picture, cheaply, from a sparse set of pixels."""
+        means = []
+        for plane in self.planes:
+            step_y, step_x = (max(length // _OVERVIEW_PIXELS, 1) for length in plane.shape)
+            sparse = plane[::step_y, ::step_x].astype(np.float32, order="C")
+            means.append(cv2.resize(sparse, (side, side), interpolation=cv2.INTER_AREA))
+        return cv2.transform(cv2.merge(means), self.matrix[len(means) // 2, None])
 
     def coverage(self, lattice: Lattice) -> np.ndarray | None:
         """How much of each pixel of a patch is inside the frame, or `None` when all of it is."""

@@ -15,7 +15,7 @@ _CLEAR_SPREADS = 2.5
 _AGREEMENT, _AGREEMENT_OF_BLOOD = 0.78, 0.55
 _BLOOD = (0.12, 1.0)  # light and shading give 0; skin about 0.45, and less after compression
 _ANY_SKIN = (-0.4, 1.3)
-_BACKGROUND, _RIM = 0.5, 0.55
+_BACKGROUND, _RIM, _SURROUNDINGS = 0.5, 0.55, 0.3
 _STRONGEST = 30.0  # thousandths. A pulse is several times weaker
 _SWAY, _SWAY_SNR = 0.0009, 3.0
 _LOCK = 0.8
@@ -68,6 +68,16 @@ def _could_be_skin(evidence: Evidence) -> Tensor:
 
 
 def _is_not_light(evidence: Evidence, blood: Tensor) -> Tensor:
+    """The rest of the picture can convict a lamp. It cannot clear one, which may shine on the face alone."""
+    by_the_face = _face_shows_no_light(evidence, blood)
+    if evidence.surroundings is None:
+        return by_the_face
+    absent = _errors_below(evidence.surroundings, _SURROUNDINGS)
+    blood_alone = torch.minimum(absent, blood) - _BEYOND_DOUBT
+    return torch.minimum(absent + 2, torch.maximum(by_the_face, blood_alone))
+
+
+def _face_shows_no_light(evidence: Evidence, blood: Tensor) -> Tensor:
     """Either the rhythm is clearly absent off the skin, or it has blood's colour and may be absent there."""
     background, rim = evidence.background or evidence.rim, evidence.rim or evidence.background
     if background is None or rim is None:

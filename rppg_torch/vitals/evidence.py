@@ -23,6 +23,7 @@ from rppg_torch.vitals.probe import Measured, Probe
 _NOT_SKIN = 0.3  # a region with less weight is a witness of the light alone
 _MOST_LEAK = 0.8  # a rim with more skin than this says nothing of the light
 _FEWEST_REGIONS = 12  # among fewer, signs agree by chance
+_LEAST_CHANGING = 0.1  # of its frames
 _FEWEST_KEY_FRAMES = 5
 _COMB_WIDTH_BPM = 8.0
 _GREY_LEVELS = 0.5
@@ -43,6 +44,7 @@ class Evidence:
         blood: How much more green swings than red and blue, as a share of green. White light gives 0.
         background: How much the regions that are not skin swing, as a share of the skin's. Light gives 1.
         rim: The same for the edge of the face, less the share that its own skin explains.
+        surroundings: The same for the rest of the picture, away from the face.
         sway: How far the head moves at the pulse's rate, in face widths.
         sway_snr: The power of that movement over its noise floor.
         codec_lock: One if the pulse keeps time with the key frames, or with the codec's pattern.
@@ -58,6 +60,7 @@ class Evidence:
     blood: Measured | None
     background: Measured | None
     rim: Measured | None
+    surroundings: Measured | None
     sway: Tensor
     sway_snr: Tensor
     codec_lock: Tensor
@@ -91,6 +94,7 @@ def gather_evidence(traces: Traces, phase: PulsePhase, band_bpm: tuple[float, fl
         blood=probe.share(green - (pooled[0] + pooled[2]) / 2, green) if is_colour else None,
         background=probe.share(not_skin @ greens, green) if not_skin.any() else None,
         rim=_rim(traces, probe, greens, quiet, skin),
+        surroundings=_surroundings(traces, probe, green, observation.comb_period),
         sway=sway,
         sway_snr=sway_snr,
         codec_lock=torch.maximum(_key_lock(traces, phase, probe), _comb_lock(observation, probe)),
@@ -118,6 +122,21 @@ def _rim(traces: Traces, probe: Probe, greens: Tensor, quiet: Tensor, skin: Tens
         return None
     swing = probe.share(rim @ greens, skin @ greens)
     return Measured((swing.value - leak) / (1 - leak), swing.error / (1 - leak))
+
+
+def _surroundings(traces: Traces, probe: Probe, green: Tensor, comb_period: Tensor) -> Measured | None:
+    """The swing of the rest of the picture. A patch that is clipped or frozen is no witness."""
+    if traces.surroundings is None:
+        return None
+    seen, patches = traces.seen, traces.surroundings.to(green).clamp(min=0).log1p()
+    changes = patches.diff()[:, seen[1:] & seen[:-1]]
+    is_alive = (changes != 0).sum(-1) > _LEAST_CHANGING * changes.shape[-1]
+    if not is_alive.any():
+        return None
+    variance = changes[is_alive].square().mean(-1)
+    light = (shares(1 / (variance + variance.median())) @ patches[is_alive]).expm1()
+    signals = Signals.of(light[None, None], traces.fps, valid=seen[None])
+    return probe.share(observe(signals, probe.band_bpm, comb_period).values[0, 0, 0], green)
 
 
 def _blood_projection(pooled: Tensor, precision: Tensor) -> Tensor:

@@ -19,6 +19,7 @@ def test_a_window_holds_the_end_of_the_whole_record(moved):
     [everything], [latest] = whole.traces(), window.traces()
     assert latest.time_s.tolist() == pytest.approx(everything.time_s[-11:].tolist())
     assert torch.equal(latest.colour, everything.colour[..., -11:])
+    assert latest.surroundings.shape[-1] == 11
 
 
 def test_memory_is_constant_with_a_window(astronaut):

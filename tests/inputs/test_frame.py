@@ -34,6 +34,13 @@ def test_a_hundredth_of_a_level_survives():
     assert Frame.from_array(pixels, 0).colour(square(0j, 5.0, 20)).mean() == pytest.approx(100.01, abs=1e-3)
 
 
+@pytest.mark.parametrize("channels", [np.s_[:], 1])
+def test_the_overview_is_the_green_of_each_patch(channels):
+    patches = np.random.default_rng(0).integers(0, 256, (4, 4, 3), dtype=np.uint8)
+    frame = Frame.from_array(patches.repeat(64, 0).repeat(96, 1)[..., channels], 0)
+    assert frame.overview(4) == pytest.approx(patches[..., 1], abs=1e-3)
+
+
 def test_the_whole_picture_comes_back():
     pixels = np.random.default_rng(0).integers(0, 256, (9, 13, 4), dtype=np.uint8)
     assert np.array_equal(Frame.from_array(pixels, 0).rgb(), pixels[..., :3])

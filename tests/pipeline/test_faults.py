@@ -1,5 +1,7 @@
 """Inputs that break other tools: slow and fast pulses, difficult skin and light, and no pulse at all."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -132,6 +134,31 @@ def test_a_rectangle_of_skin_alone_gives_its_pulse_and_not_a_lamp():
         for colour in ([0.33, 0.77, 0.53], [1, 1, 1])
     ]
     assert rates_bpm == [pytest.approx(72, abs=1), None]
+
+
+@pytest.mark.parametrize(
+    ("lamp", "regions"), [({"flicker_colour": (0.43, 1, 0.69)}, "grid"), ({"grey": True}, "box")]
+)
+def test_the_rest_of_the_picture_gives_a_lamp_away(small, lamp, regions):
+    scene = small(pulse_amplitude=0, flicker=0.005, **lamp)
+    [face] = rppg_torch.fit(simulate.frames(scene), regions=regions).faces
+    assert face.rate_bpm is None
+    assert "steady" in face.reason
+
+
+def test_a_pulse_that_fills_every_region_is_no_lamp_if_the_room_is_still(small):
+    scene = small(pulse_amplitude=0, face_size=0.35)
+
+    def frames():
+        for rgb, time_s in simulate.frames(scene):
+            frame, (height, width) = rgb / 255, rgb.shape[:2]
+            head = frame[height // 5 : -height // 5, width // 2 - height // 4 : width // 2 + height // 4]
+            head *= 1 - 0.005 * np.array([0.33, 0.77, 0.53]) * np.sin(2 * np.pi * 1.2 * time_s)
+            yield frame, time_s
+
+    traces = rppg_torch.extract(frames())
+    assert rppg_torch.fit(traces).rate_bpm == pytest.approx(72, abs=1)
+    assert rppg_torch.fit(replace(traces, surroundings=None)).rate_bpm is None
 
 
 def test_a_clear_pulse_in_time_with_the_key_frames_is_still_a_pulse(small, tmp_path):

@@ -47,14 +47,18 @@ class Observation:
     fps: float
 
 
-def observe(signals: Signals, band_bpm: tuple[float, float]) -> Observation:
-    """Work from the changes between valid neighbours, so no step shows where a region comes or goes."""
+def observe(signals: Signals, band_bpm: tuple[float, float], period: Tensor | None = None) -> Observation:
+    """Work from the changes between valid neighbours, so no step shows where a region comes or goes.
+
+    `period` is the `comb_period`, if another view of the same video has shown it already.
+    """
     band_bpm = widened(band_bpm, signals.fps)
     factor = max(1, int(signals.fps * 60 / (_OVERSAMPLING * band_bpm[1])))
     valid = signals.valid & (signals.weight > 0)[..., None]
     both_valid = (valid[..., 1:] & valid[..., :-1])[:, :, None]
     changes = signals.colour.clamp(min=0).log1p().diff() * both_valid
-    period = comb_period(torch.einsum("br,brct->bct", signals.weight, changes), signals.fps)
+    if period is None:
+        period = comb_period(torch.einsum("br,brct->bct", signals.weight, changes), signals.fps)
     changes = remove_comb(changes, both_valid, period, signals.fps)
     values = _sum_within_band(changes, signals.fps, factor, band_bpm[0] / 60)
 
