@@ -12,9 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, pad
 
-from rppg_torch.dsp.combining import mrc_weights
+from rppg_torch.model.joint.model import blind_combination
 from rppg_torch.model.joint.observation import ROUNDING, Observation, observe
-from rppg_torch.model.joint.state import blood_colour
 from rppg_torch.signals import Signals, green_of, shares
 from rppg_torch.traces import Traces
 from rppg_torch.vitals.phase import PulsePhase
@@ -76,7 +75,7 @@ def gather_evidence(traces: Traces, phase: PulsePhase, band_bpm: tuple[float, fl
     quiet, greens = _quietness(observation), green_of(regions)[:, 0]
     skin = shares(weight * quiet)
     pooled, green = torch.einsum("r,rct->ct", skin, regions), skin @ greens
-    own_snr, snr = probe.snr(torch.stack([green, _blood_projection(pooled, probe.precision)]))
+    own_snr, snr = probe.snr(torch.stack([green, blind_combination(observation, signals.weight)[0]]))
     amplitude = probe.amplitude(green)
 
     is_colour = len(pooled) == 3 and (signals.colour[..., ::30].diff(dim=2).abs() > _GREY_LEVELS).any()
@@ -137,14 +136,6 @@ def _surroundings(traces: Traces, probe: Probe, green: Tensor, comb_period: Tens
     light = (shares(1 / (variance + variance.median())) @ patches[is_alive]).expm1()
     signals = Signals.of(light[None, None], traces.fps, valid=seen[None])
     return probe.share(observe(signals, probe.band_bpm, comb_period).values[0, 0, 0], green)
-
-
-def _blood_projection(pooled: Tensor, precision: Tensor) -> Tensor:
-    """The mix of `(channel, time)` with the least noise for a signal of the colour of blood."""
-    changes = pooled.diff() * precision[:, 1:].sqrt()
-    covariance = changes @ changes.T
-    covariance = covariance + (0.01 * covariance.diagonal() + ROUNDING).diag()
-    return mrc_weights(blood_colour(pooled.T), covariance) @ pooled
 
 
 def _sway(traces: Traces, probe: Probe, factor: int) -> tuple[Tensor, Tensor]:

@@ -23,7 +23,7 @@ _LEAST_SNR = 1.5  # within the window itself, whatever its context shows
 _DISAGREEMENT_BPM = 8.0  # between the reader and the phase, which is what the evidence vouches for
 _BEAT_JITTER_S = 0.042  # of the span from the first beat to the last, against the smooth phase
 _PHASE_NOISE_CYCLES = 0.12  # at a signal-to-noise ratio of one
-_SLIP_SNR = 2.6  # below this a window may gain or lose a whole cycle
+_SLIP_SNR = 3.0  # below this a window may gain or lose a whole cycle
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,12 +4,13 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from rppg_torch._options import check_name
 from rppg_torch.dsp.checks import check_band, check_range
 from rppg_torch.errors import UsageError
 from rppg_torch.model.fitting import OPTIMISERS, Fit, Model, Optimiser, follow, optimise
-from rppg_torch.model.joint.observation import observe, restore_clock
+from rppg_torch.model.joint.observation import Observation, observe, restore_clock
 from rppg_torch.model.joint.priors import GainPrior, NoisePrior, RatePrior, SignaturePrior
 from rppg_torch.model.joint.start import blank_state, first_noise, search_rate
 from rppg_torch.model.joint.state import JointState
@@ -101,6 +102,13 @@ class JointModel(Model[JointState]):
             if self._is_own_cost
             else optimise(self.cost, [*states][-1], "lbfgs", _OPTIMISER_ITERATIONS)
         )
+
+
+def blind_combination(observation: Observation, weight: Tensor) -> Tensor:
+    """`(batch, time)`, the regions as the default model combines them before it knows any rate."""
+    state = blank_state(observation, weight)
+    steps = Steps(JointModel()._own_terms, state)
+    return steps.combine(first_noise(state, steps))[0]
 
 
 def _alternate(state: JointState, steps: Steps, iterations: int) -> Iterator[JointState]:
