@@ -17,6 +17,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 LOOP_S = 10  # a simulated clip this long is repeated, without encoding it again
@@ -68,17 +69,22 @@ def measure(clip: Path, device: str, repeats: int) -> dict[str, float]:
     return {name: statistics.median(run[name] for run in runs) for name in runs[0]}
 
 
+def simulate_part(path: Path, width: int, height: int, kbps: int) -> None:
+    from rppg_torch import simulate
+
+    scene = simulate.Scene(duration_s=LOOP_S, width=width, height=height, motion=0.01, bit_rate_kbps=kbps)
+    simulate.write_clip(path, scene)
+
+
 def make_clip(folder: Path, name: str, duration_s: int) -> Path:
     """An H.264 clip at 30 fps of a face that moves a little."""
     import av
 
-    from rppg_torch import simulate
-
-    width, height, kbps = CLIPS[name]
     part, path = folder / f"{name}.mp4", folder / f"{name}-{duration_s}s.mp4"
     if not part.exists():
-        scene = simulate.Scene(duration_s=LOOP_S, width=width, height=height, motion=0.01, bit_rate_kbps=kbps)
-        simulate.write_clip(part, scene)
+        # On Linux a child starts with its parent's peak memory, so this process has to stay small.
+        with ProcessPoolExecutor(1) as pool:
+            pool.submit(simulate_part, part, *CLIPS[name]).result()
     with av.open(str(path), "w") as output:
         stream = None
         for offset_s in range(0, duration_s, LOOP_S):
