@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from scipy import stats
+from scipy import linalg, stats
 
 from rppg_torch import UsageError
 from rppg_torch.model import Markov, QuantisedLikelihood, RubenModel, Term
@@ -57,6 +57,26 @@ def test_the_predictor_is_least_squares(state):
     runs = np.lib.stride_tricks.sliding_window_view(state.waveform[0].numpy(), 45)
     expected = np.linalg.lstsq(runs[:, :20], runs[:, -1], rcond=None)[0]
     np.testing.assert_allclose(state.with_best_predictor().predictor[0], expected, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"prediction": 0}, {"markov": 1e4, "prediction": 100}, {"horizon_s": 0.01, "memory_s": 0.01}],
+)
+@pytest.mark.parametrize("n_samples", [65, 101])
+def test_the_exact_step_is_the_dense_least_squares_solution(options, n_samples):
+    colour = 120 + torch.tensor(np.random.default_rng(0).normal(size=(1, 1, n_samples)).cumsum(-1))
+    model = RubenModel(iterations=1, **options)
+    start, weight = model.start(Signals.of(colour, 30)), {k: term.weight for k, term in model.cost.items()}
+    one, predict = np.eye(n_samples), prediction_matrix(start.predictor[0], start.horizon, n_samples)
+    priors = linalg.block_diag(
+        np.vstack([weight["prediction"] ** 0.5 * predict, weight["energy"] ** 0.5 * one]),
+        (21 * weight["markov"]) ** 0.5 * np.diff(one, axis=0),
+    )
+    system = np.vstack([10.5**0.5 * np.hstack([one, one]), priors])
+    target = np.r_[10.5**0.5 * start.observed[0, 0, 0], np.zeros(len(priors))]
+    expected = linalg.lstsq(system, target)[0][:n_samples]
+    np.testing.assert_allclose(model(colour, 30).state.waveform[0], expected, atol=1e-6)
 
 
 def test_lbfgs_and_the_exact_solver_reach_one_minimum(colour):

@@ -5,12 +5,14 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.fft import irfft, rfft
 from torch.nn.functional import pad
 
-from rppg_torch.dsp.banded import solve_banded
-from rppg_torch.model.random_walk import smooth_walk, walk_diagonal, walk_gradient
+from rppg_torch.model.random_walk import smooth_walk
 from rppg_torch.model.ruben.state import THESIS_REGIONS, RubenState
 from rppg_torch.model.terms import Cost, Scalar
+
+_LEAST_ENERGY = 1e-9  # with none, the pulse and the motion could trade a constant
 
 
 def gradient_descent(cost: Cost, state: RubenState, step: Scalar, iterations: int) -> Iterator[RubenState]:
@@ -42,10 +44,10 @@ def alternate(weights: Mapping[str, Scalar], state: RubenState, iterations: int)
     yield state
     scale, ratio = 2 / (THESIS_REGIONS * weights["likelihood"]), 2 * weights["markov"] / weights["likelihood"]
     mean = (state.observed[:, :, 0] * state.region_weights[..., None]).sum(1)
+    energy, prediction = scale * weights["energy"] + _LEAST_ENERGY, scale * weights["prediction"]
     for _ in range(iterations):
-        bands = _prediction_bands(state) * (scale * weights["prediction"])
-        bands = torch.cat([bands[:, :1] + scale * weights["energy"], bands[:, 1:]], 1)
-        waveform = _best_waveform(mean, bands, ratio)
+        row = pad(pad(state.coefficients, (0, state.horizon - 1)), (0, 1), value=-1.0)
+        waveform = _best_waveform(mean, row * prediction**0.5, ratio, energy)
         motion = smooth_walk(
             state.observed - waveform[:, None, None], state.precision, ratio * state.precision[:, 1:]
         )
@@ -53,30 +55,29 @@ def alternate(weights: Mapping[str, Scalar], state: RubenState, iterations: int)
         yield state
 
 
-def _prediction_bands(state: RubenState) -> Tensor:
-    """The bands of `P' P` in eq. 4.14, `(batch, lag, time)`."""
-    row = pad(pad(state.coefficients, (0, state.horizon - 1)), (0, 1), value=-1.0)
-    length, n_samples = row.shape[-1], state.waveform.shape[-1]
-    products = row[:, None] * pad(row, (0, length - 1)).unfold(-1, length, 1)
-    sums = pad(products.cumsum(-1), (1, 0))  # near the ends, only some rows of P reach a sample
-    time = torch.arange(n_samples, device=row.device)
-    return sums[..., (time + 1).clamp(max=length)] - sums[..., (time + length - n_samples).clamp(min=0)]
+def _best_waveform(mean: Tensor, row: Tensor, ratio: Scalar, energy: Scalar) -> Tensor:
+    """The `h` that minimises `|mean - h - u|^2 + |P h|^2 + ratio |D u|^2 + energy |h|^2`, along with `u`.
 
-
-def _best_waveform(mean: Tensor, prior: Tensor, ratio: Scalar) -> Tensor:
-    """The pulse, once the motion is eliminated. Only the regions' `mean` bears on it.
-
-    The best motion is `inverse(G) (mean - h)`, where `G = 1 + ratio D' D` and `D` takes differences. With
-    the bands `Q` of the `prior` and `h = G v`, the normal equations are `(G (Q + 1) G - G) v = (G - 1) mean`:
-    symmetric, and two bands wider than `Q`.
+    `P` (eq. 4.14) slides `row` along the pulse, and `D` takes differences. If time were a ring, each
+    frequency would be a problem of its own. The ring only adds the rows of `P` and `D` that span its seam,
+    and Woodbury's identity takes those few out again.
     """
-    n_samples, n_bands = mean.shape[-1], prior.shape[1] + 2
-    middle = 1 + ratio * walk_diagonal(mean.new_ones(n_samples - 1))
-    above = [pad(prior[:, lag : lag + 1], (lag, -lag)) for lag in (2, 1)]
-    bands = pad(torch.cat([*above, prior[:, :1] + 1, prior[:, 1:]], 1), (0, 0, 0, 4))  # from lag -2
-    bands = middle * bands[:, 1:-1] - ratio * (pad(bands[:, 2:], (1, -1)) + pad(bands[:, :-2], (-1, 1)))
-    by_row = pad(middle, (0, n_bands - 1)).unfold(-1, n_samples, 1)
-    bands = by_row * bands[:, 1:-1] - ratio * (bands[:, 2:] + bands[:, :-2])
-    bands = bands - pad(torch.stack([middle, -ratio * torch.ones_like(middle)]), (0, 0, 0, n_bands - 2))
-    v = solve_banded(bands, walk_gradient(mean, ratio))
-    return v + walk_gradient(v, ratio)
+    n_samples, n_wrapped = mean.shape[-1], row.shape[-1] - 1
+    difference = pad(torch.ones_like(row[:, :1]), (1, 1)).diff() * ratio**0.5
+    y, p, d = (rfft(x, n_samples) for x in (mean, row, difference))
+    roughness, prior = (d * d.conj()).real, energy + (p * p.conj()).real
+    inverse = 1 / (prior + roughness + prior * roughness)
+
+    # The seam's rows are the last `n_wrapped` of P, and the last of D.
+    index = torch.arange(n_wrapped + 1, device=mean.device)
+    kind, time = index // n_wrapped, (index - n_wrapped).clamp(max=-1)
+    spectra = [energy * (1 + roughness) + roughness, p.conj() * d, p * d.conj(), prior]
+    coupling = irfft(torch.stack(spectra, 1) * inverse[:, None], n_samples)
+    errors = irfft(
+        torch.stack([p.conj() * roughness, d.conj() * prior], 1) * (y * inverse)[:, None], n_samples
+    )
+    release = torch.linalg.solve_ex(
+        coupling[:, 2 * kind[:, None] + kind, time[:, None] - time], errors[:, kind, time, None]
+    ).result[..., 0]
+    of_p, of_d = (rfft(pad(x, (n_samples - x.shape[-1], 0))) for x in release.split(n_wrapped, -1))
+    return irfft((roughness * y + (1 + roughness) * p * of_p - d * of_d) * inverse, n_samples)
