@@ -69,15 +69,17 @@ class Estimator(nn.Module):
             raise UsageError("A batch must hold traces with one batch_key.")
         if batch[0].duration_s < SHORTEST_S:
             return [too_short(traces.to("cpu")) for traces in batch]
-        signals = self._stack(batch)
         check_band(self.config.band_bpm, min(traces.fps for traces in batch))
-        self.method.check(signals)
-        estimate = self.method.estimate(signals)
+        estimate = self._estimate(self._stack(batch))
         timing = {"window_s": self.config.window_s, "hop_s": self.config.hop_s}
         return [
             summarise(traces.to("cpu"), _item(estimate, index, len(traces.time_s)), self.reader, **timing)
             for index, traces in enumerate(batch)
         ]
+
+    def _estimate(self, signals: Signals) -> Estimate:
+        self.method.check(signals)
+        return self.method.estimate(signals)
 
     def _stack(self, batch: Sequence[Traces]) -> Signals:
         fps, n_samples = _padded_clock(batch[0])

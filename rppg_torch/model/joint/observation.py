@@ -59,8 +59,9 @@ def observe(signals: Signals, band_bpm: tuple[float, float], period: Tensor | No
     changes = signals.colour.clamp(min=0).log1p().diff() * both_valid
     if period is None:
         period = comb_period(torch.einsum("br,brct->bct", signals.weight, changes), signals.fps)
-    changes = remove_comb(changes, both_valid, period, signals.fps)
-    values = _sum_within_band(changes, signals.fps, factor, band_bpm[0] / 60)
+    # These are the largest arrays of a fit, so they are made for one channel at a time.
+    channels = (remove_comb(channel, both_valid, period, signals.fps) for channel in changes.split(1, 2))
+    values = torch.cat([_sum_within_band(x, signals.fps, factor, band_bpm[0] / 60) for x in channels], 2)
 
     visible = avg_pool1d(pad(valid.to(values.dtype), (factor // 2, factor)), factor)[..., : values.shape[-1]]
     seen = (signals.weight[:, None] @ visible)[:, 0]
@@ -85,7 +86,7 @@ def _sum_within_band(changes: Tensor, fps: float, factor: int, slowest_hz: float
     summation = 1 / (torch.exp(2j * math.pi * cycles / factor) - 1)
     response = pad(summation * high_pass * low_pass / (-_UNIT * factor), (1, 0))
     spectrum = torch.fft.rfft(changes, n_fft * factor)[..., : n_fft // 2 + 1]
-    return torch.fft.irfft(spectrum * response, n_fft)[..., :n_slow].contiguous()
+    return torch.fft.irfft(spectrum * response, n_fft)[..., :n_slow]
 
 
 def _burst_precision(values: Tensor, seen: Tensor, fps: float) -> Tensor:
