@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import cv2
@@ -95,12 +96,13 @@ class Frame:
 
     def overview(self, side: int) -> np.ndarray:
         """`(side, side)` float32 green or grey of the whole picture, cheaply, from a sparse set of pixels."""
-        means = []
-        for plane in self.planes:
-            step_y, step_x = (max(length // _OVERVIEW_PIXELS, 1) for length in plane.shape)
-            sparse = plane[::step_y, ::step_x].astype(np.float32, order="C")
-            means.append(cv2.resize(sparse, (side, side), interpolation=cv2.INTER_AREA))
-        return cv2.transform(cv2.merge(means), self.matrix[len(means) // 2, None])
+        *gains, offset = self.matrix[len(self.planes) // 2].tolist()
+        green = np.full((side, side), offset, np.float32)
+        for plane, gain in zip(self.planes, gains, strict=True):
+            if gain:
+                (step_y, down), (step_x, across) = (_averager(length, side) for length in plane.shape)
+                green += gain * (down @ plane[::step_y, ::step_x].astype(np.float32) @ across.T)
+        return green
 
     def coverage(self, lattice: Lattice) -> np.ndarray | None:
         """How much of each pixel of a patch is inside the frame, or `None` when all of it is."""
@@ -141,6 +143,14 @@ def _span(low: float, high: float, pitch: float, stored: int, shown: int) -> tup
     scale, n_blocks = stored / shown / block, stored // block
     first = min(max(int(low * scale) - 2, 0), n_blocks - 1)
     return first, max(min(int(high * scale) + 3, n_blocks), first + 1), block, scale
+
+
+@lru_cache
+def _averager(length: int, side: int) -> tuple[int, np.ndarray]:
+    """Along one axis: the step between sparse pixels, and the matrix that averages them into `side` parts."""
+    step = max(length // _OVERVIEW_PIXELS, 1)
+    identity = np.eye(math.ceil(length / step), dtype=np.float32)
+    return step, cv2.resize(identity, (len(identity), side), interpolation=cv2.INTER_AREA)
 
 
 def _as_pixels(image: Any) -> np.ndarray:
