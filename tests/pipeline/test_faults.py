@@ -1,7 +1,8 @@
-"""Inputs that break other tools: slow and fast pulses, difficult skin and light, and no pulse at all."""
+"""Inputs that break other tools: slow and fast pulses, difficult skin and light, size, and no pulse."""
 
 from dataclasses import replace
 
+import cv2
 import numpy as np
 import pytest
 
@@ -165,3 +166,21 @@ def test_a_clear_pulse_in_time_with_the_key_frames_is_still_a_pulse(small, tmp_p
     scene = small(rate_bpm=60, variability_ms=0, breathing_depth=0, key_interval_s=1, pulse_amplitude=0.015)
     simulate.write_clip(tmp_path / "clip.mp4", scene)
     assert rppg_torch.fit(tmp_path / "clip.mp4").rate_bpm == pytest.approx(60, abs=1)
+
+
+@pytest.mark.parametrize("size", [(1920, 1080), (3840, 2160)])
+def test_large_frames_give_the_true_rate(small, size):
+    scene = small(width=256, duration_s=8, fps=10)
+    frames = ((cv2.resize(rgb, size), time_s) for rgb, time_s in simulate.frames(scene))
+    assert rppg_torch.fit(frames).rate_bpm == pytest.approx(simulate.truth(scene).rate_bpm, abs=2)
+
+
+def test_an_hour_is_followed_to_its_end():
+    time_s = np.arange(3600 * 10) / 10
+    pulse = np.cos(2 * np.pi * (time_s + time_s**2 / 14400))  # from 60 to 90 bpm
+    colour = 120 - np.outer([0.2, 0.5, 0.3], pulse) + np.random.default_rng(0).normal(0, 0.1, (1, 3, 36000))
+    windows = rppg_torch.fit(rppg_torch.Traces.from_colour(colour, fps=10)).faces[0].windows
+    assert windows[-1].end_s == pytest.approx(3600)
+    assert [w.rate_bpm for w in windows] == pytest.approx(
+        [60 + (w.start_s + 5) / 120 for w in windows], abs=1
+    )

@@ -10,13 +10,15 @@ import rppg_torch
 
 
 def errors_bpm(face, beats_s):
-    """For each window that the reference covers: the candidate's error, and whether it was reported."""
+    """For each window that the reference covers: the error, if it was reported, and if its interval holds."""
     rows = []
     for window in face.windows:
         inside = beats_s[(beats_s >= window.start_s) & (beats_s <= window.end_s)]
         if len(inside) > 1 and np.ptp(inside) > 8:
             reference_bpm = 60 * (len(inside) - 1) / np.ptp(inside)
-            rows.append((abs(window.candidate_bpm - reference_bpm), window.rate_bpm is not None))
+            reported = window.rate_bpm is not None
+            holds = reported and window.low_bpm <= reference_bpm <= window.high_bpm
+            rows.append((abs(window.candidate_bpm - reference_bpm), reported, holds))
     return rows
 
 
@@ -26,12 +28,17 @@ def test_ubfc(data):
         traces, ppg = rppg_torch.extract(video), np.loadtxt(video.with_name("ground_truth.txt"))[0]
         band = signal.butter(2, [0.7, 3.5], "band", fs=traces.fps, output="sos")
         fine = signal.resample_poly(signal.sosfiltfilt(band, ppg), 8, 1)
-        peaks, _ = signal.find_peaks(fine, distance=0.3 * 8 * traces.fps, prominence=0.5 * fine.std())
+        peaks, _ = signal.find_peaks(fine, prominence=0.5 * fine.std())
+        # A peak within about half a beat of a higher one is a ripple.
+        peaks, _ = signal.find_peaks(
+            fine, prominence=0.5 * fine.std(), distance=0.55 * np.median(np.diff(peaks))
+        )
         rows += errors_bpm(rppg_torch.fit(traces).faces[0], peaks / (8 * traces.fps))
-    error_bpm, reported = np.array(rows).T
-    assert error_bpm.mean() <= 0.9
+    error_bpm, reported, holds = np.array(rows).T
+    assert error_bpm.mean() <= 0.55
     assert reported.mean() >= 0.9
     assert (error_bpm[reported > 0] > 10).mean() <= 0.01
+    assert 0.9 <= holds[reported > 0].mean() <= 0.99
 
 
 def test_colour_traces(data):
@@ -42,7 +49,7 @@ def test_colour_traces(data):
             found += errors_bpm(
                 rppg_torch.fit(table, fps=30, method=method, reader="phase").faces[0], beats_s
             )
-    (error_bpm, reported), (pos_error_bpm, _) = (np.array(found).T for found in rows.values())
+    (error_bpm, reported, _), (pos_error_bpm, _, _) = (np.array(found).T for found in rows.values())
     assert error_bpm.mean() < pos_error_bpm.mean()
     assert reported.mean() >= 0.35
     assert (error_bpm[reported > 0] > 10).mean() <= 0.03
