@@ -78,6 +78,7 @@ class Estimator(nn.Module):
         ]
 
     def _estimate(self, signals: Signals) -> Estimate:
+        """The padded copy lives only as long as this call, so it is freed before the traces are judged."""
         self.method.check(signals)
         return self.method.estimate(signals)
 

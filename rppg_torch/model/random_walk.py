@@ -12,7 +12,7 @@ def walk_diagonal(stiffness: Tensor) -> Tensor:
     return pad(stiffness, (1, 0)) + pad(stiffness, (0, 1))
 
 
-def walk_gradient(x: Tensor, stiffness: Tensor | float) -> Tensor:
+def walk_gradient(x: Tensor, stiffness: Tensor) -> Tensor:
     """The gradient of `sum(stiffness * diff(x)^2) / 2`."""
     return -pad(stiffness * x.diff(), (1, 1)).diff()
 
