@@ -113,7 +113,7 @@ def _already_pooled(source: Any, fps: float | None, timestamps: Any) -> list[Tra
         raise UsageError("The input's path is empty.")
     kind = kind_of(Path(source)) if isinstance(source, str | os.PathLike) else None
     if kind == "table":
-        from rppg_torch.inputs.colour_table import read_colour_table
+        from rppg_torch.inputs.tables.colour import read_colour_table
 
         time_s = None if timestamps is None else load_timestamps(timestamps)
         return [read_colour_table(source, fps=fps, timestamps=time_s)]

@@ -19,7 +19,7 @@ from rppg_torch.errors import UsageError
 from rppg_torch.extraction import Progress
 from rppg_torch.inputs.frame import Frame
 from rppg_torch.inputs.sources import open_frames
-from rppg_torch.inputs.video_writer import write_video
+from rppg_torch.inputs.video.writer import write_video
 from rppg_torch.signals import BAND_BPM
 
 __all__ = ["magnify"]

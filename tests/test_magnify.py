@@ -4,7 +4,7 @@ import av
 import numpy as np
 import pytest
 
-from rppg_torch.inputs.video_writer import write_video
+from rppg_torch.inputs.video.writer import write_video
 from rppg_torch.magnify import magnify
 
 EVEN_S = np.arange(180) / 30

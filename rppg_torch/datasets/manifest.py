@@ -14,9 +14,9 @@ from rppg_torch.datasets.recording import Recording
 from rppg_torch.datasets.reference import Reference
 from rppg_torch.datasets.series import ECG_NAMES, PPG_NAMES, RATE_NAMES, read_beats, read_series
 from rppg_torch.errors import InputError
-from rppg_torch.inputs.cells import to_number
 from rppg_torch.inputs.tables import Table, read_table
-from rppg_torch.inputs.timestamps import read_frame_times
+from rppg_torch.inputs.tables.cells import to_number
+from rppg_torch.inputs.tables.timestamps import read_frame_times
 from rppg_torch.traces import Traces
 
 FORMAT = 1

@@ -7,7 +7,7 @@ import numpy as np
 from rppg_torch.datasets.beats import MAX_BPM, MIN_BPM
 from rppg_torch.errors import InputError
 from rppg_torch.inputs.tables import Table, read_table
-from rppg_torch.inputs.timestamps import column_seconds, find_time_column, value_columns
+from rppg_torch.inputs.tables.timestamps import column_seconds, find_time_column, value_columns
 
 PPG_NAMES = ("ppg", "bvp", "pleth", "wave", "waveform", "pulse", "signal")
 ECG_NAMES = ("ecg", "ekg", "signal")

@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 
 from rppg_torch.errors import InputError, UsageError
-from rppg_torch.inputs.folder import FrameFolder
 from rppg_torch.inputs.frame import Frame
 from rppg_torch.inputs.kinds import kind_of
 from rppg_torch.inputs.limits import MAX_FPS, check_duration
-from rppg_torch.inputs.prefetch import prefetch
-from rppg_torch.inputs.video import Video, open_video
+from rppg_torch.inputs.video.decoder import Video, open_video
+from rppg_torch.inputs.video.folder import FrameFolder
+from rppg_torch.inputs.video.prefetch import prefetch
 
 _TOLERANCE_S = 1e-6
 
@@ -109,7 +109,7 @@ def check_timing(*, fps: float | None, timestamps: Any, start: float | None, end
 def load_timestamps(timestamps: Any) -> np.ndarray:
     """Seconds from the first, from a file or an array."""
     if isinstance(timestamps, str | os.PathLike):
-        from rppg_torch.inputs.timestamps import read_timestamps
+        from rppg_torch.inputs.tables.timestamps import read_timestamps
 
         return read_timestamps(timestamps)
     try:

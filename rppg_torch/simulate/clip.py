@@ -1,7 +1,7 @@
 """A simulated clip as a video file."""
 
 from rppg_torch._files import PathLike
-from rppg_torch.inputs.video_writer import write_video
+from rppg_torch.inputs.video.writer import write_video
 from rppg_torch.simulate.camera import frames
 from rppg_torch.simulate.physiology import Truth, truth
 from rppg_torch.simulate.scene import Scene

@@ -12,7 +12,7 @@ from scipy.io import savemat
 
 from rppg_torch import InputError, UsageError, extract
 from rppg_torch.datasets import LAYOUTS, find_recordings
-from rppg_torch.inputs.video_writer import write_video
+from rppg_torch.inputs.video.writer import write_video
 
 DURATION_S = 10
 BEATS_S = np.cumsum(np.linspace(0.6, 1.1, 30)) - 5  # slowing, so that a shifted or stretched clock shows

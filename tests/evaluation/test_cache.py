@@ -7,7 +7,7 @@ import pytest
 from rppg_torch import Traces, evaluate
 from rppg_torch.datasets import Recording, find_recordings
 from rppg_torch.evaluation import cache
-from rppg_torch.inputs.video_writer import write_video
+from rppg_torch.inputs.video.writer import write_video
 from rppg_torch.simulate import Scene, write_clip
 
 

@@ -142,7 +142,7 @@ def test_a_name_is_never_a_protocol(name, tmp_path, clip, encode, monkeypatch):
 
 
 def test_urls_and_playlists_fetch_nothing(tmp_path, clip, encode):
-    from rppg_torch.inputs.video import open_video
+    from rppg_torch.inputs.video.decoder import open_video
 
     encode(tmp_path / "part.ts", clip[:10])
     with socket.create_server(("127.0.0.1", 0)) as server:

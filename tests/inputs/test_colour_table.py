@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rppg_torch import InputError, RppgError
-from rppg_torch.inputs import tables
-from rppg_torch.inputs.colour_table import read_colour_table
+from rppg_torch.inputs.tables import reader
+from rppg_torch.inputs.tables.colour import read_colour_table
 
 N_ROWS, FPS = 40, 25
 COLOUR = (np.array([[140], [110], [92]]) + np.random.default_rng(0).normal(size=(3, N_ROWS))).round(3)
@@ -164,7 +164,7 @@ def test_what_is_wrong_or_ambiguous_is_named(save, text, message):
 
 @pytest.mark.parametrize("limit", ["MAX_SAMPLES", "MAX_CELLS"])
 def test_a_table_past_a_limit_is_refused(save, monkeypatch, limit):
-    monkeypatch.setattr(tables, limit, 100)
+    monkeypatch.setattr(reader, limit, 100)
     with pytest.raises(InputError, match="limit of 100"):
         read_colour_table(save("1;2;3\n" * 400), fps=30)
 

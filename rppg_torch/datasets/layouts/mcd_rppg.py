@@ -12,7 +12,7 @@ from rppg_torch.datasets.recording import Folder, Recording
 from rppg_torch.datasets.reference import Reference
 from rppg_torch.errors import InputError
 from rppg_torch.inputs.tables import read_table
-from rppg_torch.inputs.timestamps import read_timestamps
+from rppg_torch.inputs.tables.timestamps import read_timestamps
 from rppg_torch.traces import Traces
 
 _GROUPS = ("step", "camera", "view")

@@ -8,7 +8,7 @@ import numpy as np
 from rppg_torch.datasets.recording import VIDEO, Folder, Recording
 from rppg_torch.datasets.reference import Reference
 from rppg_torch.datasets.series import PPG_NAMES, read_series
-from rppg_torch.inputs.timestamps import read_frame_times
+from rppg_torch.inputs.tables.timestamps import read_frame_times
 from rppg_torch.traces import Traces
 
 _TIMES = "frames_timestamp.csv"

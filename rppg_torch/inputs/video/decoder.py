@@ -13,7 +13,7 @@ from av.container import InputContainer
 from rppg_torch.errors import InputError
 from rppg_torch.inputs.frame import Frame
 from rppg_torch.inputs.limits import MAX_SIDE_PX, check_resolution
-from rppg_torch.inputs.planes import to_frame
+from rppg_torch.inputs.video.planes import to_frame
 
 # FFmpeg reads from a file that Python opened and may open nothing else, so no name is ever a URL.
 _NO_PROTOCOLS = {"protocol_whitelist": "none", "max_pixels": str(MAX_SIDE_PX**2)}

@@ -11,9 +11,9 @@ import numpy as np
 
 from rppg_torch._files import PathLike
 from rppg_torch.errors import InputError
-from rppg_torch.inputs.cells import is_missing, to_number, words
-from rppg_torch.inputs.dialect import Row, filled_width, find_header, find_separator, split_rows
 from rppg_torch.inputs.limits import MAX_SAMPLES
+from rppg_torch.inputs.tables.cells import is_missing, to_number, words
+from rppg_torch.inputs.tables.dialect import Row, filled_width, find_header, find_separator, split_rows
 from rppg_torch.inputs.text import read_text
 
 MAX_CELLS = 30_000_000

@@ -9,8 +9,13 @@ from rppg_torch._files import PathLike
 from rppg_torch.errors import InputError, UsageError
 from rppg_torch.inputs.clock import Clock
 from rppg_torch.inputs.limits import MAX_FPS
-from rppg_torch.inputs.tables import Table, read_table
-from rppg_torch.inputs.timestamps import column_seconds, find_time_column, read_timestamps, value_columns
+from rppg_torch.inputs.tables.reader import Table, read_table
+from rppg_torch.inputs.tables.timestamps import (
+    column_seconds,
+    find_time_column,
+    read_timestamps,
+    value_columns,
+)
 from rppg_torch.traces import Traces
 
 _CHANNELS = {"r": 0, "red": 0, "g": 1, "green": 1, "b": 2, "blue": 2}

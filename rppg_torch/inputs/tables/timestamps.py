@@ -6,8 +6,8 @@ import numpy as np
 
 from rppg_torch._files import PathLike
 from rppg_torch.errors import InputError
-from rppg_torch.inputs.cells import DAY_S, UNITS_S, is_value, to_moment_s
-from rppg_torch.inputs.tables import Table, read_table
+from rppg_torch.inputs.tables.cells import DAY_S, UNITS_S, is_value, to_moment_s
+from rppg_torch.inputs.tables.reader import Table, read_table
 
 _TIME_WORDS = ("timestamp", "timestamps", "datetime", "time", "times", "timer", "elapsed", "pts", "ts", "t")
 _INDEX_WORDS = {"frame", "frames", "index", "idx", "sample", "n", "no", "nr", "number", "id", "unnamed"}

@@ -8,7 +8,7 @@ from itertools import pairwise
 
 from rppg_torch._files import PathLike
 from rppg_torch.errors import InputError
-from rppg_torch.inputs.cells import CLOCK, DATE, UNITS_S, is_missing, is_value, words
+from rppg_torch.inputs.tables.cells import CLOCK, DATE, UNITS_S, is_missing, is_value, words
 
 SPACES = " "
 ONE_COLUMN = "\0"

@@ -1,0 +1,1 @@
+"""Decode and write video files, and read folders of frames."""
