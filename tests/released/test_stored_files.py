@@ -1,0 +1,138 @@
+"""What release 0.1.0 stored opens whole, and what is written today still has all of its fields."""
+
+import asyncio
+import base64
+import csv
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import yaml
+
+import rppg_torch
+from rppg_torch import Config, Result, Traces, evaluate
+from rppg_torch.datasets import find_recordings
+from rppg_torch.evaluation import Evaluation
+from rppg_torch.live.limits import Limits
+from rppg_torch.live.server import prepare
+
+pytestmark = pytest.mark.usefixtures("samples")
+
+EVALUATED = {"methods": "face-average", "window": 5, "workers": 0}
+
+
+def read_json(path):
+    return json.loads(Path(path).read_text())
+
+
+def read_csv(path):
+    with Path(path).open(newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def keys_of(value, path=""):
+    """The path to every key of nested JSON."""
+    if isinstance(value, list):
+        return {key for item in value for key in keys_of(item, path)}
+    items = value.items() if isinstance(value, dict) else ()
+    return {key for name, item in items for key in (f"{path}/{name}", *keys_of(item, f"{path}/{name}"))}
+
+
+def cut_to(new, old):
+    """`new` without the keys that were added since `old`."""
+    if isinstance(old, dict):
+        return {key: cut_to(new[key], value) for key, value in old.items()}
+    return [cut_to(*pair) for pair in zip(new, old, strict=True)] if isinstance(old, list) else new
+
+
+def test_traces_keep_every_array():
+    traces = Traces.load("traces.npz")
+    with np.load("traces.npz") as stored:
+        arrays = {key.removeprefix("face0_"): stored[key] for key in stored if key.startswith("face0_")}
+        [notes] = json.loads(str(stored["faces"]))
+    assert len(arrays) == 10
+    for name, array in arrays.items():
+        np.testing.assert_array_equal(getattr(traces, name).numpy(), array, strict=True)
+    assert {"fps": traces.fps, "regions": traces.regions, "warnings": list(traces.warnings)} == notes
+    assert len(rppg_torch.fit("traces.npz", window=5).faces[0].windows) == 2
+
+
+def test_a_result_loads_and_is_saved_again_with_all_that_it_held():
+    result = Result.load("fit")
+    result.save("again")
+    for name, read in {"result.json": read_json, "rates.csv": read_csv, "pulse.csv": read_csv}.items():
+        stored = read(f"fit/{name}")
+        assert cut_to(read(f"again/{name}"), stored) == stored
+    assert f"{result.rate_bpm:.0f}" in rppg_torch.report.render_report(result)
+
+
+def test_configs_keep_every_setting_and_still_fit():
+    paths = [Path("config.yaml"), *(path for path in Path("configs").iterdir() if path.stem != "evaluate")]
+    assert len(paths) == 14
+    for path in paths:
+        stored = yaml.safe_load(path.read_text())
+        assert cut_to(Config.load(path).to_dict(), stored) == stored
+        assert rppg_torch.fit("traces.npz", config=path).method == stored["method"]
+
+
+def test_the_settings_of_an_evaluation_still_run():
+    found = evaluate("dataset", config="configs/evaluate.yaml", only={"recording": "table"})
+    assert (list(found.methods), found.failed) == (["joint", "pos", "pos-phase"], [])
+
+
+def test_a_manifest_keeps_its_recordings_labels_and_references():
+    clip, table = find_recordings("dataset")
+    assert (clip.name, clip.subject, clip.source.name) == ("clip", "s1", "clip.mp4")
+    assert (clip.labels(), table.fps()) == ({"light": "lamp", "start_s": "2"}, 10)
+    beats_s = clip.reference(Traces.load("traces.npz")).beats_s
+    assert beats_s == pytest.approx(np.loadtxt("dataset/beats.csv", skiprows=1))
+
+
+def test_a_cache_is_used_and_left_as_it_was():
+    entries = {path: path.read_bytes() for path in Path("cache").rglob("*.npz")}
+    found = evaluate("dataset", cache="cache", **EVALUATED)
+    assert (found.run["cached"], found.run["extracted"], found.failed) == (2, 0, [])
+    assert {path: path.read_bytes() for path in Path("cache").rglob("*.npz")} == entries
+
+
+def test_a_killed_evaluation_finishes():
+    finished = evaluate("dataset", out="killed", cache="cache", **EVALUATED)
+    assert finished.methods == evaluate("dataset", cache="cache", **EVALUATED).methods
+    assert not Path("killed/.unfinished").exists()
+
+
+def test_an_evaluation_loads_and_is_written_with_the_same_fields():
+    stored = read_json("evaluation/summary.json")
+    assert Evaluation(**{key: stored[key] for key in stored if key != "format"}).to_dict() == stored
+
+    evaluate("dataset", out="today", cache="cache", **EVALUATED)
+    assert keys_of(read_json("today/summary.json")) >= keys_of(stored)
+    for name, fixed in {"windows.csv": ("start_s", "end_s"), "recordings.csv": ("windows",)}.items():
+        old, new = read_csv(f"evaluation/{name}"), read_csv(f"today/{name}")
+        assert list(new[0])[: len(old[0])] == list(old[0])
+        kept = [{key: row[key] for key in ("recording", "method", "format", *fixed)} for row in old]
+        assert cut_to(new, kept) == kept
+    for name, line in (("table.md", 0), ("table.tex", 6)):
+        old, new = (Path(folder, name).read_text().splitlines()[line] for folder in ("evaluation", "today"))
+        assert "MAE" in old and new == old
+
+
+def test_the_live_server_answers_the_released_pages_frames():
+    site = prepare("127.0.0.1", "127.0.0.1", method="joint", certificate=None, key=None, limits=Limits())
+    exchanges, sent = read_json("live.json"), []
+    frames = [{"type": "websocket.receive", "bytes": base64.b64decode(one["frame"])} for one in exchanges]
+    events = [{"type": "websocket.connect"}, *frames, {"type": "websocket.disconnect"}]
+
+    async def receive():
+        return events.pop(0)
+
+    async def send(event):
+        sent.append(event)
+
+    scope = {"type": "websocket", "scheme": "ws", "path": "/frames", "query_string": b""}
+    asyncio.run(site.config.app(scope | {"headers": [(b"host", b"127.0.0.1")]}, receive, send))
+    for exchange, event in zip(exchanges, sent[1:], strict=True):
+        answer = json.loads(event["text"])
+        assert keys_of(answer) >= keys_of(exchange["answer"])
+        assert answer["crop"] == exchange["answer"]["crop"]
