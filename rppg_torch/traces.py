@@ -109,9 +109,15 @@ class Traces:
         return (self.valid & (self.weight > 0)[:, None]).any(0)
 
     def to(self, device: torch.device | str) -> "Traces":
-        """The same traces on another device."""
-        tensors = {name: getattr(self, name) for name in _TENSORS}
-        return replace(self, **{name: x.to(device) for name, x in tensors.items() if x is not None})
+        """The same traces on another device. On MPS, which has no float64, times stay where they are."""
+        tensors = {name: x for name in _TENSORS if (x := getattr(self, name)) is not None}
+        if torch.device(device).type == "mps":
+            tensors = {
+                name: x.float() if x.dtype == torch.float64 else x
+                for name, x in tensors.items()
+                if name not in ("time_s", "key_frames_s")
+            }
+        return replace(self, **{name: x.to(device) for name, x in tensors.items()})
 
     def segment(self, start_s: float | None = None, end_s: float | None = None) -> "Traces":
         """The samples from `start_s` up to `end_s`. They keep their times."""
