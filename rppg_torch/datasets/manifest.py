@@ -3,7 +3,7 @@
 import difflib
 import math
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -24,7 +24,8 @@ MAX_RECORDINGS = 200_000
 
 _SOURCES = ("video", "traces")
 _REFERENCES = ("beats", "ecg", "ppg", "rates", "rate_bpm")
-_NUMBERS = ("fps", "reference_hz", "offset_s", "rate_bpm", "format")
+_SEGMENT = ("start_s", "end_s")
+_NUMBERS = ("fps", "reference_hz", "offset_s", "rate_bpm", "format", *_SEGMENT)
 COLUMNS = (
     "recording",
     "subject",
@@ -103,19 +104,23 @@ class Listed(Recording):
         return time_s - first_s + offset_s
 
 
-def read_manifest(path: Path, warnings: list[str]) -> Iterator[Listed]:
-    """Read the rows. A fault in the manifest is an error here; one in a file that it names is not."""
-    table = read_table(path, names=COLUMNS)
+def read_manifest(path: Path, warnings: list[str], *, segments: bool = False) -> Iterator[Listed]:
+    """Read the rows. A fault in the manifest is an error here; one in a file that it names is not.
+
+    With `segments`, as `measure` reads it, a row needs no reference, and may have `start_s` and `end_s`.
+    """
+    known = (*COLUMNS, *_SEGMENT) if segments else COLUMNS
+    table = read_table(path, names=known)
     warnings += table.warnings
     if len(table.cells) > MAX_RECORDINGS:
         raise InputError(f"{path} is past the limit of {MAX_RECORDINGS:,} recordings. Split it.")
-    columns = _columns(table, warnings)
+    columns = _columns(table, known, [_SOURCES] if segments else [_SOURCES, _REFERENCES], warnings)
     for name, column in columns.items():
-        if name == "subject" or name not in COLUMNS:
+        if name == "subject" or name not in known:
             warnings += _near_twins(table, column)
     lines: dict[str, int] = {}
     for row in range(len(table.cells)):
-        recording = _recording(table, row, columns)
+        recording = _recording(table, row, columns, known)
         if (line := lines.setdefault(recording.name, recording.line)) != recording.line:
             raise InputError(
                 f"{path}, lines {line} and {recording.line} are both {recording.name!r}. "
@@ -124,15 +129,17 @@ def read_manifest(path: Path, warnings: list[str]) -> Iterator[Listed]:
         yield recording
 
 
-def _columns(table: Table, warnings: list[str]) -> dict[str, int]:
+def _columns(
+    table: Table, known: Sequence[str], required: list[Sequence[str]], warnings: list[str]
+) -> dict[str, int]:
     columns: dict[str, int] = {}
     for column, parts in enumerate(table.names):
         name = "_".join(parts)
         if name and columns.setdefault(name, column) != column:
             raise InputError(f"{table.path} has two columns named {name!r}. Rename or remove one.")
-        if name not in COLUMNS and (near := difflib.get_close_matches(name, COLUMNS, n=1, cutoff=0.8)):
+        if name not in known and (near := difflib.get_close_matches(name, known, n=1, cutoff=0.8)):
             warnings.append(f"{table.path}: took {table.label(column)} as a label. Did you mean {near[0]!r}?")
-    for needed in (_SOURCES, _REFERENCES):
+    for needed in required:
         if columns.keys().isdisjoint(needed):
             raise InputError(
                 f"{table.path} needs a column named one of {', '.join(needed)}; it has {', '.join(columns)}."
@@ -149,24 +156,27 @@ def _near_twins(table: Table, column: int) -> Iterator[str]:
             yield f"{table.path}: {twin!r} and {text!r} in {table.label(column)} are taken as different."
 
 
-def _recording(table: Table, row: int, columns: dict[str, int]) -> Listed:
+def _recording(table: Table, row: int, columns: dict[str, int], known: Sequence[str]) -> Listed:
     manifest, line = Path(table.path), int(table.lines[row, 0])
     cells = {name: text for name, column in columns.items() if (text := table.cells[row, column].strip())}
-    numbers = {name: _number(table, row, columns[name], name) for name in _NUMBERS if name in cells}
+    numbers = {
+        name: _number(table, row, columns[name], name) for name in _NUMBERS if name in cells and name in known
+    }
     numbers = {name: value for name, value in numbers.items() if not math.isnan(value)}
     stated = numbers.get("format", FORMAT)
     check_format(int(stated) if stated % 1 == 0 else stated, FORMAT, manifest)
     source = cells.get("traces") or cells.get("video")
     if source is None:
         raise InputError(f"{manifest}, line {line} names no video or traces. Fill it in, or remove the line.")
-    name = cells.get("recording", source.replace("\\", "/"))
+    span = "-".join(f"{numbers[edge]:.10g}" if edge in numbers else "" for edge in _SEGMENT)
+    name = cells.get("recording", source.replace("\\", "/") + ("" if span == "-" else f"@{span}"))
     files = ("beats", "ecg", "ppg", "rates", "timestamps")
     return Listed(
         name=name,
         subject=cells.get("subject", name),
         source=_locate(manifest.parent, source),
         reference_path=manifest,
-        groups={column: cells.get(column, "") for column in columns if column not in COLUMNS},
+        groups={column: cells.get(column, "") for column in columns if column not in known},
         line=line,
         files={column: _locate(manifest.parent, cells[column]) for column in files if column in cells},
         numbers=numbers,
