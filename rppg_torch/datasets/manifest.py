@@ -12,16 +12,21 @@ import numpy as np
 from rppg_torch._files import check_format
 from rppg_torch.datasets.recording import Recording
 from rppg_torch.datasets.reference import Reference
-from rppg_torch.datasets.series import ECG_NAMES, PPG_NAMES, RATE_NAMES, read_beats, read_series
+from rppg_torch.datasets.references.beat_lists import UNUSED_RATE, read_beats
+from rppg_torch.datasets.references.columns import ECG, PPG, RATES
+from rppg_torch.datasets.references.series import read_series
+from rppg_torch.datasets.references.timing import Times
 from rppg_torch.errors import InputError
 from rppg_torch.inputs.tables import Table, read_table
 from rppg_torch.inputs.tables.cells import to_number
-from rppg_torch.inputs.tables.timestamps import read_frame_times
+from rppg_torch.inputs.tables.frame_times import read_frame_times
+from rppg_torch.inputs.tables.moments import UNIX_S
 from rppg_torch.traces import Traces
 
 FORMAT = 1
 MAX_RECORDINGS = 200_000
 
+_MARGIN_S = 300  # of a waveform that is kept on each side of the video, to look for a better offset in
 _SOURCES = ("video", "traces")
 _REFERENCES = ("beats", "ecg", "ppg", "rates", "rate_bpm")
 _SEGMENT = ("start_s", "end_s")
@@ -34,6 +39,7 @@ COLUMNS = (
     "fps",
     "timestamps",
     "reference_hz",
+    "reference_column",
     "offset_s",
     "format",
 )
@@ -48,6 +54,7 @@ class Listed(Recording):
     line: int = 0
     files: dict[str, Path] = field(default_factory=dict)
     numbers: dict[str, float] = field(default_factory=dict)
+    column: str | None = None
 
     def fps(self) -> float | None:
         return self.numbers.get("fps")
@@ -64,44 +71,57 @@ class Listed(Recording):
                 f"{self.reference_path}, line {self.line} has no reference. "
                 f"Fill one of {', '.join(_REFERENCES)}."
             )
-        reference = self._read(best, traces, warnings)
+        reference = self._read(best, traces, warnings, self.column)
         if best != "ppg" and "ppg" in self.files:
-            contact = self._read("ppg", traces, warnings)
+            contact = self._read("ppg", traces, warnings, None)
             reference = replace(reference, ppg_time_s=contact.ppg_time_s, ppg=contact.ppg)
         return replace(reference, warnings=tuple(warnings))
 
-    def _read(self, column: str, traces: Traces, warnings: list[str]) -> Reference:
-        if column == "rate_bpm":
-            return Reference.from_rates(np.zeros(1), np.array([self.numbers[column]]))
-        path, rate_hz = self.files[column], self.numbers.get("reference_hz")
-        if column == "beats":
-            return Reference(
-                self._on_video_clock(read_beats(path, rate_hz=rate_hz), column, traces, warnings)
-            )
-        names, usual_step_s, make = {
-            "ppg": (PPG_NAMES, 1 / 100, Reference.from_ppg),
-            "ecg": (ECG_NAMES, 1 / 250, Reference.from_ecg),
-            "rates": (RATE_NAMES, 1 / 4, Reference.from_rates),
-        }[column]
-        time_s, values = read_series(path, names, rate_hz=rate_hz, usual_step_s=usual_step_s)
-        return make(self._on_video_clock(time_s, column, traces, warnings), values)
+    def _read(self, kind: str, traces: Traces, warnings: list[str], column: str | None) -> Reference:
+        rate_hz = self.numbers.get("reference_hz")
+        if kind == "rate_bpm":
+            if rate_hz:
+                warnings.append("The row names no reference file, so `reference_hz` was not used.")
+            return Reference.from_rates(np.zeros(1), np.array([self.numbers[kind]]))
+        path = self.files[kind]
+        if kind == "beats":
+            notes: list[str] = []
+            times = read_beats(path, rate_hz=rate_hz, column=column, warnings=notes)
+            warnings += [note for note in notes if "ppg" not in self.files or not note.endswith(UNUSED_RATE)]
+            return Reference.from_beats(self._on_video_clock(times, path, traces, warnings))
+        signal, make = {
+            "ppg": (PPG, Reference.from_ppg),
+            "ecg": (ECG, Reference.from_ecg),
+            "rates": (RATES, Reference.from_rates),
+        }[kind]
+        times, values = read_series(path, signal, rate_hz=rate_hz, column=column, warnings=warnings)
+        time_s = self._on_video_clock(times, path, traces, warnings)
+        near = np.abs(time_s - traces.start_s - traces.duration_s / 2) < traces.duration_s / 2 + _MARGIN_S
+        return make(time_s[near], values[near]) if signal.is_waveform and near.any() else make(time_s, values)
 
-    def _on_video_clock(
-        self, time_s: np.ndarray, column: str, traces: Traces, warnings: list[str]
-    ) -> np.ndarray:
-        offset_s = self.numbers.get("offset_s", 0.0)
-        first_s, last_s = np.nanmin(time_s), np.nanmax(time_s)
-        stamps_s = self.timestamps()
-        if stamps_s is not None and first_s + offset_s < stamps_s[-1] and last_s + offset_s > stamps_s[0]:
-            return time_s + offset_s - stamps_s[0]
-        if first_s + offset_s < traces.start_s + traces.duration_s:
-            return time_s + offset_s
+    def _on_video_clock(self, times: Times, path: Path, traces: Traces, warnings: list[str]) -> np.ndarray:
+        """By a clock of the file that overlaps the frames' own, or else by one that counts from 0."""
+        offset_s, stamps_s = self.numbers.get("offset_s", 0.0), self.timestamps()
+        first_s, last_s = np.nanmin(times.time_s) + offset_s, np.nanmax(times.time_s) + offset_s
+        spans_s = [(0.0, traces.start_s + traces.duration_s)]
+        spans_s = spans_s if stamps_s is None else [(stamps_s[0], stamps_s[-1]), *spans_s]
+        for start_s, end_s in spans_s:
+            for shift_s in times.shifts_s:
+                if first_s + shift_s < end_s and last_s + shift_s > start_s:
+                    if start_s != spans_s[0][0] and min(spans_s[0][0], max(times.shifts_s)) > UNIX_S[0]:
+                        warnings.append(
+                            f"{path.name} was not recorded during the frames' times, by its date; took "
+                            "the two as starting together. For another time zone, give `offset_s`."
+                        )
+                    return times.time_s + (offset_s + shift_s - start_s)
+        if last_s <= 0:
+            return times.time_s + offset_s
         if "offset_s" not in self.numbers:
             warnings.append(
-                f"The times in {self.files[column].name} are not on the video's clock; took the first as the "
+                f"The times in {path.name} are not on the video's clock; took the first as the "
                 "first frame's. Give `timestamps` on the same clock, or `offset_s`."
             )
-        return time_s - first_s + offset_s
+        return times.time_s - np.nanmin(times.time_s) + offset_s
 
 
 def read_manifest(path: Path, warnings: list[str], *, segments: bool = False) -> Iterator[Listed]:
@@ -180,6 +200,7 @@ def _recording(table: Table, row: int, columns: dict[str, int], known: Sequence[
         line=line,
         files={column: _locate(manifest.parent, cells[column]) for column in files if column in cells},
         numbers=numbers,
+        column=cells.get("reference_column"),
     )
 
 

@@ -1,14 +1,18 @@
 """`Reference`: what a contact sensor says about one recording, on the video's clock."""
 
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import ndimage
 
-from rppg_torch.datasets.beats import MAX_BPM, MIN_BPM, ecg_beats, ppg_beats
+from rppg_torch.datasets.references import quality
+from rppg_torch.datasets.references.detection import MAX_BPM, MIN_BPM, ecg_beats, ppg_beats
+from rppg_torch.datasets.references.quality import Fault, Shape, faults_where
 from rppg_torch.errors import InputError
 from rppg_torch.inputs.clock import Clock
+from rppg_torch.inputs.limits import MAX_FPS
 
 MAX_INTERVAL_S = 60 / MIN_BPM
 
@@ -16,6 +20,7 @@ _MIN_DURATION_S = 3.0
 _MIN_FPS = 8.0
 _FLAT_S = 1.5
 _HARMLESS_GAP_S = 0.1
+_STRIDE = 100  # samples, over which the rounding of their times evens out
 _POINTS_PER_WINDOW = 64
 
 
@@ -37,6 +42,7 @@ class Reference:
         rates_time_s: `(reading,)`. A single reading holds for the whole recording.
         rates_bpm: `(reading,)`, NaN for a fault code.
         warnings: What was assumed while reading.
+        faults: The stretches that were judged not to be the truth, each with its cause.
     """
 
     beats_s: np.ndarray = field(default_factory=_nothing)
@@ -46,17 +52,27 @@ class Reference:
     rates_time_s: np.ndarray = field(default_factory=_nothing)
     rates_bpm: np.ndarray = field(default_factory=_nothing)
     warnings: tuple[str, ...] = ()
+    faults: tuple[Fault, ...] = ()
+
+    @classmethod
+    def from_beats(cls, beats_s: np.ndarray) -> "Reference":
+        """Take rising beat times, and judge their intervals. NaN stands for beats that were lost."""
+        beats_s = np.asarray(beats_s, dtype=float).ravel()
+        known = np.flatnonzero(np.isfinite(beats_s))
+        beats_s = beats_s[known]
+        lost = faults_where(np.diff(known) > 1, beats_s[:-1], beats_s[1:], quality.MISSED_BEAT)
+        return cls(beats_s, faults=tuple(lost)).judged()
 
     @classmethod
     def from_ppg(cls, time_s: np.ndarray, ppg: np.ndarray) -> "Reference":
         """Find the beats of a contact PPG. Times may be uneven or repeat, and NaN marks a lost sample."""
-        clock, ppg = _evenly(time_s, ppg, "PPG")
-        return replace(_detect(clock, ppg, ppg_beats), ppg_time_s=clock.time_s, ppg=ppg)
+        return _detect(time_s, ppg, "PPG", ppg_beats, quality.PPG_SHAPE)
 
     @classmethod
     def from_ecg(cls, time_s: np.ndarray, ecg: np.ndarray) -> "Reference":
         """Find the R waves of one ECG lead."""
-        return _detect(*_evenly(time_s, ecg, "ECG"), ecg_beats)
+        reference = _detect(time_s, ecg, "ECG", ecg_beats, quality.ECG_SHAPE)
+        return replace(reference, ppg_time_s=_nothing(), ppg=_nothing())
 
     @classmethod
     def from_rates(cls, time_s: np.ndarray, rates_bpm: np.ndarray) -> "Reference":
@@ -65,24 +81,41 @@ class Reference:
         rates_bpm = np.where((rates_bpm >= MIN_BPM) & (rates_bpm <= MAX_BPM), rates_bpm, np.nan)
         if np.isnan(rates_bpm[timed]).all():
             raise InputError(f"No reference rate lies between {MIN_BPM:g} and {MAX_BPM:g} bpm.")
-        return cls(rates_time_s=time_s[timed], rates_bpm=rates_bpm[timed])
+        return cls(rates_time_s=time_s[timed], rates_bpm=rates_bpm[timed]).judged()
+
+    def judged(self) -> "Reference":
+        """With the faults of its intervals or readings marked. The `from_` methods have done this already."""
+        silent = [fault[:2] for fault in self.faults if fault.cause in (quality.NO_SIGNAL, quality.NO_PULSE)]
+        breaks = np.flatnonzero(_meets(self.beats_s[:-1], self.beats_s[1:], silent)) + 1
+        found = [
+            fault for run_s in np.split(self.beats_s, breaks) for fault in quality.interval_faults(run_s)
+        ]
+        found += quality.reading_faults(self.rates_time_s, self.rates_bpm)
+        return replace(self, faults=tuple(sorted({*self.faults, *found})))
 
     def rate_between(self, starts_s: np.ndarray, ends_s: np.ndarray) -> np.ndarray:
         """Each window's beat intervals over the time that they span, in bpm.
 
-        NaN where the reference does not cover the window: it meets a gap, or 2 s of it have no beat.
+        NaN where the reference does not cover the window: it meets a gap or a fault, or 2 s of it
+        have no beat.
         """
         starts_s, ends_s = np.asarray(starts_s, dtype=float), np.asarray(ends_s, dtype=float)
+        spoilt = _meets(starts_s, ends_s, [*self.gaps_s.tolist(), *(fault[:2] for fault in self.faults)])
         if len(self.beats_s) < 2:
-            return self._mean_reading(starts_s, ends_s)
+            return np.where(spoilt, np.nan, self._mean_reading(starts_s, ends_s))
         beats_s = self.beats_s
         first = np.searchsorted(beats_s, starts_s).clip(max=len(beats_s) - 1)
         last = (np.searchsorted(beats_s, ends_s, "right") - 1).clip(0)
         pauses = np.r_[0, np.cumsum(np.diff(beats_s) > MAX_INTERVAL_S)]
         edge_s = np.maximum(beats_s[first] - starts_s, ends_s - beats_s[last])
-        in_gap = np.searchsorted(self.gaps_s[:, 0], ends_s) > np.searchsorted(self.gaps_s[:, 1], starts_s)
-        covered = (last > first) & (pauses[first] == pauses[last]) & (edge_s <= MAX_INTERVAL_S) & ~in_gap
+        covered = (last > first) & (pauses[first] == pauses[last]) & (edge_s <= MAX_INTERVAL_S) & ~spoilt
         return 60 * (last - first) / np.where(covered, beats_s[last] - beats_s[first], np.nan)
+
+    def causes_between(self, starts_s: np.ndarray, ends_s: np.ndarray) -> Counter[str]:
+        """How many of these windows meet a fault of each cause."""
+        causes = dict.fromkeys(fault.cause for fault in self.faults)
+        spans = {cause: [fault[:2] for fault in self.faults if fault.cause == cause] for cause in causes}
+        return +Counter({cause: int(_meets(starts_s, ends_s, spans[cause]).sum()) for cause in causes})
 
     def waveform_at(self, time_s: np.ndarray) -> np.ndarray:
         """The contact PPG at other times; NaN wherever there is none."""
@@ -101,6 +134,12 @@ class Reference:
         return np.where(near, np.interp(points_s, time_s, self.rates_bpm), np.nan).mean(-1)
 
 
+def _meets(starts_s: np.ndarray, ends_s: np.ndarray, spans_s: Sequence[Sequence[float]]) -> np.ndarray:
+    """Which windows overlap any span. The spans may overlap one another."""
+    opens_s, closes_s = np.sort(np.reshape(spans_s, (-1, 2)), axis=0).T
+    return np.searchsorted(opens_s, ends_s) > np.searchsorted(closes_s, starts_s, "right")
+
+
 def _evenly(time_s: np.ndarray, values: np.ndarray, kind: str) -> tuple[Clock, np.ndarray]:
     """Resample to an even clock. A flat line is a sensor that has come off, and becomes NaN."""
     time_s, values = np.asarray(time_s, dtype=float).ravel(), np.asarray(values, dtype=float).ravel()
@@ -109,10 +148,11 @@ def _evenly(time_s: np.ndarray, values: np.ndarray, kind: str) -> tuple[Clock, n
     timed = np.isfinite(time_s)
     if not timed.any() or np.ptp(time_s[timed]) < _MIN_DURATION_S:
         raise InputError(f"The reference {kind} lasts less than {_MIN_DURATION_S:g} s.")
-    clock = Clock.fit(time_s[timed])
+    time_s, values = _thinned(time_s[timed], np.where(np.isfinite(values), values, np.nan)[timed])
+    clock = Clock.fit(time_s)
     if clock.fps < _MIN_FPS:
         raise InputError(f"The reference {kind} has {clock.fps:.3g} samples a second, too few to show beats.")
-    values = clock.resample(np.where(np.isfinite(values), values, np.nan)[timed])
+    values = clock.resample(values)
     unchanged = np.r_[False, np.diff(values) == 0]
     values[ndimage.grey_opening(unchanged, round(_FLAT_S * clock.fps))] = np.nan
     if np.isfinite(values).sum() < _MIN_DURATION_S * clock.fps:
@@ -120,10 +160,49 @@ def _evenly(time_s: np.ndarray, values: np.ndarray, kind: str) -> tuple[Clock, n
     return clock, values
 
 
-def _detect(clock: Clock, values: np.ndarray, find: Callable[[np.ndarray, float], np.ndarray]) -> Reference:
+def _thinned(time_s: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Average an amplifier's samples down to about 1 kHz, which still times a beat to a millisecond."""
+    step_s = np.median(time_s[_STRIDE:] - time_s[:-_STRIDE]) / _STRIDE if len(time_s) > _STRIDE else np.inf
+    size = round(1e-3 / step_s) if 0 < step_s < 1.1 / MAX_FPS else 1
+    length = len(time_s) // size * size
+    if size == 1 or not length:
+        return time_s, values
+    origin_s = time_s[0]  # a mean of Unix times would round
+    return origin_s + (time_s[:length] - origin_s).reshape(-1, size).mean(1), values[:length].reshape(
+        -1, size
+    ).mean(1)
+
+
+def _detect(
+    time_s: np.ndarray,
+    values: np.ndarray,
+    kind: str,
+    find: Callable[[np.ndarray, float], np.ndarray],
+    shape: Shape,
+) -> Reference:
+    """Find the beats of a waveform and judge them. It is kept as `ppg`, less wild samples and noise."""
+    clock, values = _evenly(time_s, values, kind)
+    time_s, fps, lost = clock.time_s, clock.fps, np.isnan(values)
+    wild = quality.wild_samples(_bridged(time_s, values), fps) & ~lost
+    values[wild] = np.nan
+    bridged = _bridged(time_s, values)
+    gaps = faults_where(lost, time_s, time_s + 1 / fps, quality.NO_SIGNAL)
+    gaps = [gap for gap in gaps if gap.end_s - gap.start_s > _HARMLESS_GAP_S]
+    gaps_s = np.reshape([gap[:2] for gap in gaps], (-1, 2))
+    beats_s = time_s[0] + find(bridged, fps)
+    beats_s = beats_s[~_meets(beats_s, beats_s, gaps_s.tolist())]
+    noise = quality.pauses(beats_s, time_s[0], time_s[-1])
+    if len(beats_s) > 1:
+        noise += quality.shape_faults(
+            quality.beat_likeness(bridged, fps, beats_s - time_s[0], shape), beats_s, shape
+        )
+    noise_s = [fault[:2] for fault in noise]
+    values[_meets(time_s, time_s, noise_s)] = np.nan
+    beats_s = beats_s[~_meets(beats_s, beats_s, noise_s)]
+    faults = (*gaps, *noise, *faults_where(wild, time_s, time_s + 1 / fps, quality.WILD_SAMPLE))
+    return Reference(beats_s, gaps_s, time_s, values, faults=faults).judged()
+
+
+def _bridged(time_s: np.ndarray, values: np.ndarray) -> np.ndarray:
     known = np.isfinite(values)
-    bridged = np.interp(clock.time_s, clock.time_s[known], values[known])
-    gaps_s = clock.time_s[0] + np.flatnonzero(np.diff(np.r_[True, known, True])).reshape(-1, 2) / clock.fps
-    gaps_s = gaps_s[np.diff(gaps_s)[:, 0] > _HARMLESS_GAP_S]
-    beats_s = clock.time_s[0] + find(bridged, clock.fps)
-    return Reference(beats_s[np.searchsorted(gaps_s.ravel(), beats_s) % 2 == 0], gaps_s)
+    return np.interp(time_s, time_s[known], values[known])

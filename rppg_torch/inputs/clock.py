@@ -42,7 +42,7 @@ class Clock:
         time_s = _increasing(np.asarray(time_s, dtype=np.float64), default_fps)
         index = np.arange(len(time_s), dtype=np.float64)
         span_s = float(time_s[-1] - time_s[0])
-        check_duration(span_s, "The input")
+        check_duration(span_s, "The input", "Split it, or correct its times.")
         fps = (len(time_s) - 1) / span_s if span_s else default_fps
         even = np.abs(time_s[0] + index / fps - time_s).max() <= _ROUNDING_S
         fps = fps if even else _usual_rate(np.diff(time_s))
@@ -50,7 +50,7 @@ class Clock:
         if fps > MAX_FPS or n_ticks > MAX_SAMPLES:
             raise InputError(
                 f"The times give {n_ticks:,} samples at {fps:.6g} a second, past the limits of "
-                f"{MAX_SAMPLES:,} and {MAX_FPS}. Check that they are in seconds, or give --fps."
+                f"{MAX_SAMPLES:,} and {MAX_FPS}. Check that they are in seconds, or split the input."
             )
         ticks_s = time_s[0] + np.arange(n_ticks) / fps
         return cls(ticks_s, fps, index if even else _positions(ticks_s, time_s, fps))

@@ -6,6 +6,8 @@ from pathlib import Path
 from typing import Literal
 
 from rppg_torch.errors import InputError
+from rppg_torch.inputs.arrays import holds_arrays, holds_frames
+from rppg_torch.inputs.foreign import ZIP, zip_members
 from rppg_torch.inputs.text import is_text
 
 _MEDIA_SUFFIXES = {
@@ -17,7 +19,7 @@ _TABLE_SUFFIXES = {".csv", ".tsv", ".txt"}
 _PLAYLIST_STARTS = (b"#EXTM3U", b"ffconcat", b"[playlist]", b"v=0\n", b"v=0\r")
 
 
-def kind_of(path: Path) -> Literal["folder", "video", "traces", "table"]:
+def kind_of(path: Path) -> Literal["folder", "video", "array", "traces", "table"]:
     """Judge by the first bytes and the suffix. Raises for what is missing, empty or a playlist."""
     try:
         mode = path.stat().st_mode
@@ -37,8 +39,11 @@ def kind_of(path: Path) -> Literal["folder", "video", "traces", "table"]:
         raise InputError(f"{path} is empty.")
     if head.removeprefix(codecs.BOM_UTF8).lstrip().startswith(_PLAYLIST_STARTS) or b"<MPD" in head[:512]:
         raise InputError(f"{path} is a playlist, and what it lists is never fetched. Give a video file.")
-    if suffix == ".npz" or head.startswith(b"PK\x03\x04"):
+    members = zip_members(path) if head.startswith(ZIP) else []
+    if "format.npy" in members or (suffix == ".npz" and not members):
         return "traces"
+    if holds_arrays(path):
+        return "array" if holds_frames(path) else "table"
     if suffix in _TABLE_SUFFIXES or (suffix not in _MEDIA_SUFFIXES and is_text(path)):
         return "table"
     return "video"

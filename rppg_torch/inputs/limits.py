@@ -6,6 +6,7 @@ MAX_SIDE_PX = 8192
 MAX_DURATION_S = 12 * 3600
 MAX_FPS = 2000
 MAX_SAMPLES = 5_000_000
+MAX_CELLS = 30_000_000
 
 
 def check_resolution(width: int, height: int, name: object) -> None:
@@ -15,9 +16,10 @@ def check_resolution(width: int, height: int, name: object) -> None:
         )
 
 
-def check_duration(duration_s: float, name: object) -> None:
+def check_duration(duration_s: float, name: object, advice: str) -> None:
+    """`advice` is what rescues this kind of input."""
     if duration_s > MAX_DURATION_S:
         raise InputError(
-            f"{name} spans {duration_s / 3600:.4g} hours, past the limit of {MAX_DURATION_S // 3600}. "
-            "Choose a part with --start and --end, or give --fps if its times are wrong."
+            f"{name} spans {duration_s / 3600:.4g} hours, "
+            f"past the limit of {MAX_DURATION_S // 3600} hours. {advice}"
         )

@@ -16,11 +16,15 @@ from rppg_torch.errors import InputError, UsageError
 from rppg_torch.inputs.frame import Frame
 from rppg_torch.inputs.kinds import kind_of
 from rppg_torch.inputs.limits import MAX_FPS, check_duration
+from rppg_torch.inputs.video.arrays import FrameArray
 from rppg_torch.inputs.video.decoder import Video, open_video
 from rppg_torch.inputs.video.folder import FrameFolder
 from rppg_torch.inputs.video.prefetch import prefetch
 
 _TOLERANCE_S = 1e-6
+_TOO_LONG = "Choose a part with --start and --end."
+
+Reader = Video | FrameFolder | FrameArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +40,7 @@ class Frames:
     duration_s: float | None
     _frames: Iterator[Frame]
     _notes: list[str]
-    _reader: Video | FrameFolder | None
+    _reader: Reader | None
 
     def __iter__(self) -> Iterator[Frame]:
         return self._frames
@@ -59,34 +63,37 @@ def open_frames(
     """Stream the frames of `source`. Files are decoded on another thread.
 
     Args:
-        source: The path of a video or a folder of frames; `(time, height, width[, 3])` as an array or
-            tensor; or an iterable of pictures, of `(picture, time_s)` pairs or of `Frame`s.
+        source: The path of a video, a folder of frames or a NumPy file of them; `(time, height, width[, 3])`
+            as an array or tensor; or an iterable of pictures, of `(picture, time_s)` pairs or of `Frame`s.
         fps: Frames a second, in place of the source's own times.
         timestamps: Each frame's time in seconds, as a file or an array, in place of the source's own.
         start: Leave out the frames before this many seconds.
         end: Leave out the frames from this many seconds on.
     """
     check_timing(fps=fps, timestamps=timestamps, start=start, end=end)
-    time_s = None if timestamps is None else load_timestamps(timestamps)
-    retimed = fps is not None or time_s is not None
     notes: list[str] = []
+    time_s = None if timestamps is None else load_timestamps(timestamps, notes)
+    retimed = fps is not None or time_s is not None
     with ExitStack() as stack:
         reader = _open(Path(source), stack) if isinstance(source, str | os.PathLike) else None
         if isinstance(reader, Video):
+            if not retimed:
+                reader.use_capture_rate()
             own_frames: Iterator[Frame | None] = reader.frames(0.0 if retimed else start or 0.0)
             n_frames = reader.duration_s * reader.fps if reader.duration_s else None
+        elif reader:
+            fps, time_s = None, reader.times(fps, time_s)
+            if time_s is None:
+                raise UsageError(f"{source} holds frames with no times. Give --fps or --timestamps.")
+            own_frames, n_frames = _wrap(reader.pictures(), need_times=False), len(reader)
         else:
-            if reader and not retimed:
-                raise UsageError(
-                    f"{source} is a folder of frames, with no times. Give --fps or --timestamps."
-                )
-            items, n_frames = (reader.pictures(), len(reader.paths)) if reader else _in_memory(source)
+            items, n_frames = _in_memory(source)
             own_frames = _wrap(items, need_times=not retimed)
         rate = fps or (reader.fps if isinstance(reader, Video) else 30.0)
         if time_s is not None and time_s[-1] > 0:
             rate = (len(time_s) - 1) / float(time_s[-1])
         duration_s = min(n_frames / rate, end or math.inf) - (start or 0.0) if n_frames else None
-        check_duration(duration_s or 0.0, source if reader else "The input")
+        check_duration(duration_s or 0.0, source if reader else "The input", _TOO_LONG)
         frames = _cut(_retime(own_frames, fps, time_s, notes), start or 0.0, end or math.inf)
         if reader:  # a user's own iterable stays on the user's thread
             frames = stack.enter_context(closing(prefetch(frames)))
@@ -106,12 +113,12 @@ def check_timing(*, fps: float | None, timestamps: Any, start: float | None, end
         raise UsageError(f"end must be after start; got {start or 0:g} to {end:g} s.")
 
 
-def load_timestamps(timestamps: Any) -> np.ndarray:
+def load_timestamps(timestamps: Any, warnings: list[str] | None = None) -> np.ndarray:
     """Seconds from the first, from a file or an array."""
     if isinstance(timestamps, str | os.PathLike):
-        from rppg_torch.inputs.tables.timestamps import read_timestamps
+        from rppg_torch.inputs.tables.frame_times import read_timestamps
 
-        return read_timestamps(timestamps)
+        return read_timestamps(timestamps, warnings)
     try:
         time_s = np.asarray(timestamps, dtype=np.float64)
     except (TypeError, ValueError):
@@ -123,11 +130,13 @@ def load_timestamps(timestamps: Any) -> np.ndarray:
     return time_s - time_s[0]
 
 
-def _open(path: Path, stack: ExitStack) -> Video | FrameFolder:
+def _open(path: Path, stack: ExitStack) -> Reader:
     kind = kind_of(path)
     if kind in ("traces", "table"):
         raise InputError(f"{path} is not a video or a folder of frames.")
-    return FrameFolder(path) if kind == "folder" else stack.enter_context(open_video(path))
+    if kind == "video":
+        return stack.enter_context(open_video(path))
+    return FrameFolder(path) if kind == "folder" else FrameArray(path)
 
 
 def _in_memory(source: Any) -> tuple[Iterable[Any], int | None]:
@@ -183,7 +192,7 @@ def _cut(frames: Iterator[Frame], start_s: float, end_s: float) -> Iterator[Fram
         if last_s >= end_s - _TOLERANCE_S:
             break
         if last_s >= start_s - _TOLERANCE_S:
-            check_duration(last_s - start_s, "The input")
+            check_duration(last_s - start_s, "The input", _TOO_LONG)
             n_kept += 1
             yield frame
     if last_s is None:

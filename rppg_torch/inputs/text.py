@@ -7,6 +7,7 @@ from pathlib import Path
 
 from rppg_torch._files import PathLike
 from rppg_torch.errors import InputError
+from rppg_torch.inputs.foreign import refuse_foreign
 
 MAX_TEXT_BYTES = 256 * 2**20
 
@@ -17,7 +18,6 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 _FENCE = re.compile(r"^```.*$", re.MULTILINE)
 _STRAY = re.compile("[\udc80-\udcff]")  # what `surrogateescape` makes of bytes that are not UTF-8
@@ -42,10 +42,9 @@ def read_text(path: PathLike, *, max_bytes: int = MAX_TEXT_BYTES, warnings: list
         warnings: Gains a line if a code page had to be assumed.
     """
     raw = _read_bytes(path, max_bytes + 1)
+    refuse_foreign(path, raw[:_HEAD_BYTES])
     if len(raw) > max_bytes:
         raise InputError(f"{path} is past the limit of {max_bytes / 2**20:g} MiB. Split or shorten it.")
-    if raw.startswith(_WORKBOOKS):
-        raise InputError(f"{path} is a workbook or an archive, not text. Save it as CSV.")
     if not _looks_like_text(raw[:_HEAD_BYTES]):
         raise InputError(f"{path} is not a text file.")
     text = _decode(raw).replace("\r\n", "\n").replace("\r", "\n").replace("\0", "").rstrip("\x1a")

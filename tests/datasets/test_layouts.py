@@ -164,7 +164,7 @@ def mahnob_hci(root):
     )
     signals = np.array([0 * ecg, -900 * ecg, status], dtype=np.int32)
     pyedflib.highlevel.write_edf(str(folder / "Part_1_S_Trial5_emotion.bdf"), signals, headers, digital=True)
-    return "mahnob-hci", "Sessions/10", "P1", {}
+    return "mahnob-hci", "Sessions/10", "P1", {"trial": "emotion"}
 
 
 def scamps(root):
@@ -196,7 +196,7 @@ def rlap(root):
 def mcd_rppg(root):
     key, time_s = "1020_USBVideo_after", ticks(24)
     video(root / f"video/{key}.avi", time_s, 30)
-    moments = [datetime(2023, 5, 1, 10) + timedelta(seconds=one) for one in time_s]
+    moments = [datetime(2023, 5, 1, 10) + timedelta(seconds=one) for one in ticks(24, 0, 12)]  # 48 to spare
     for kind, lines in {
         "meta": enumerate(moments),
         "ppg_sync": ((round(99 + 50 * x), 0.004) for x in pulse(time_s)),

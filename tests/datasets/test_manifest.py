@@ -96,7 +96,7 @@ def test_a_fault_in_the_manifest_is_named(tmp_path, text, message):
 @pytest.mark.parametrize(
     ("column", "text", "message"),
     [
-        ("beats", "0.80\n0.78\n0.83", "line 2.*not their intervals"),
+        ("beats", "beat_s\n5.0\n5.8\n5.4\n6.6", "line 4.*earlier than the beat before"),
         ("beats", "10\n20\n30", "Name the unit"),
         ("ppg", "5\n7\n6\n5", "reference_hz"),
         ("ppg", "time,a,b\n0,1,2\n0.1,2,1", "Name the right one `ppg`"),

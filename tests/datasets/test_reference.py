@@ -3,7 +3,8 @@ import pytest
 
 from rppg_torch import InputError
 from rppg_torch.datasets import Reference
-from rppg_torch.datasets.series import ECG_NAMES, PPG_NAMES, read_series
+from rppg_torch.datasets.references.columns import ECG, PPG
+from rppg_torch.datasets.references.series import read_series
 
 
 def heart(first_bpm, last_bpm, fps, duration_s=60):
@@ -81,13 +82,14 @@ def test_an_unusable_signal_is_refused(time_s, message):
 
 def test_a_real_ppg_and_ecg_agree(data):
     path = data / "contact-ppg/sample_vitals_1.csv"
-    ppg = Reference.from_ppg(*read_series(path, PPG_NAMES, rate_hz=30))
-    ecg = Reference.from_ecg(*read_series(path, ECG_NAMES, rate_hz=30))
+    (times, ppg), (_, ecg) = (read_series(path, signal, rate_hz=30) for signal in (PPG, ECG))
+    ppg, ecg = Reference.from_ppg(times.time_s, ppg), Reference.from_ecg(times.time_s, ecg)
     assert ppg.rate_between([0.5], [11.3]) == pytest.approx(ecg.rate_between([0.2], [11]), abs=0.5)
 
 
 def test_artefacts_in_a_real_ppg_do_not_halve_its_rate(data):
-    time_s, ppg = read_series(data / "contact-ppg/data3.csv", PPG_NAMES)
+    times, ppg = read_series(data / "contact-ppg/data3.csv", PPG)
     starts_s = np.arange(0, 670, 10)
-    rates = Reference.from_ppg(time_s - time_s[0], ppg).rate_between(starts_s, starts_s + 10)
-    assert 80 < rates.min() < rates.max() < 115
+    rates = Reference.from_ppg(times.time_s - times.time_s[0], ppg).rate_between(starts_s, starts_s + 10)
+    assert 80 < np.nanmin(rates) < np.nanmax(rates) < 115
+    assert np.isnan(rates).sum() <= 4  # the sensor falls to 0 at 169 s and 600 s

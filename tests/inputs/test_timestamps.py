@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rppg_torch import InputError
-from rppg_torch.inputs.tables.timestamps import read_timestamps
+from rppg_torch.inputs.tables.frame_times import read_timestamps
 
 
 @given(

@@ -9,6 +9,7 @@ from scipy.io import loadmat
 from rppg_torch.datasets.layouts.formats import as_text, open_hdf5, reading
 from rppg_torch.datasets.recording import Folder, Recording
 from rppg_torch.datasets.reference import Reference
+from rppg_torch.inputs.video.arrays import as_pictures
 from rppg_torch.traces import Traces
 
 _FPS = 30.0
@@ -59,10 +60,11 @@ class Scamps(Recording):
         return _FPS
 
     def frames(self) -> Iterator[np.ndarray]:
+        """The whole picture, with its surroundings; or the centre crop, in copies that keep only that."""
         with open_hdf5(self.source) as file:
             video = file["RawFrames" if "RawFrames" in file else "Xsub"]
             for first in range(0, video.shape[-1], _BLOCK_FRAMES):
-                yield from map(np.ascontiguousarray, video[..., first : first + _BLOCK_FRAMES].T)
+                yield from as_pictures(video[..., first : first + _BLOCK_FRAMES].T, self.source)
 
     def reference(self, traces: Traces) -> Reference:
         with open_hdf5(self.source) as file:

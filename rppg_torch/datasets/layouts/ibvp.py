@@ -8,6 +8,7 @@ import numpy as np
 from rppg_torch.datasets.recording import Folder, Recording
 from rppg_torch.datasets.reference import Reference
 from rppg_torch.inputs.tables import read_table
+from rppg_torch.inputs.video.folder import FrameFolder
 from rppg_torch.traces import Traces
 
 _FPS = 30.0
@@ -29,8 +30,9 @@ class Ibvp(Recording):
             groups = {"task": _TASKS.get(task, task)}
             yield cls(name, subject, folder.pick(f"{key}_rgb"), folder.pick(f"{key}_bvp.csv"), groups)
 
-    def fps(self) -> float:
-        return _FPS
+    def timestamps(self) -> np.ndarray:
+        """Frames go with the PPG by their order, whatever times their names hold."""
+        return np.arange(len(FrameFolder(self.source))) / _FPS
 
     def reference(self, traces: Traces) -> Reference:
         table = read_table(self.reference_path)

@@ -1,5 +1,6 @@
 """MAHNOB-HCI: an ECG in a BioSemi file that starts before the video."""
 
+import re
 from collections.abc import Iterator
 from typing import Self
 
@@ -14,10 +15,14 @@ from rppg_torch.traces import Traces
 _COLOUR_VIDEO = f".*C1 trigger.*{VIDEO}"
 _LEAD = "EXG3"
 _TRIGGER_BITS = 0xFFFF  # the higher bits of Status report the amplifier's own state
+_TRIALS = {r"_S_Trial\d+_emotion": "emotion", r"_N_Trial\d+_emotion": "neutral", "_tagging": "tagging"}
 
 
 class MahnobHci(Recording):
-    """`Sessions/<id>/`, with `session.xml`, a `.bdf` file and the colour camera's video."""
+    """`Sessions/<id>/`, with `session.xml`, a `.bdf` file and the colour camera's video.
+
+    The label `trial` is `emotion` for the stimulus trials, which are the usual benchmark.
+    """
 
     layout = "mahnob-hci"
 
@@ -29,7 +34,7 @@ class MahnobHci(Recording):
                 folder.pick("C1 trigger.avi", _COLOUR_VIDEO),
                 folder.pick("emotion.bdf", r".*\.bdf"),
             )
-            yield cls(folder.label(), f"P{found[0][1]}", video, signals)
+            yield cls(folder.label(), f"P{found[0][1]}", video, signals, {"trial": _trial(signals.name)})
 
     def fps(self) -> float:
         path = self.source.with_name("session.xml")
@@ -47,3 +52,7 @@ class MahnobHci(Recording):
             ecg = file.readSignal(lead)
             time_s = np.arange(len(ecg)) / file.getSampleFrequency(lead)
             return Reference.from_ecg(time_s - markers[0] / file.getSampleFrequency(status), ecg)
+
+
+def _trial(name: str) -> str:
+    return next((kind for mark, kind in _TRIALS.items() if re.search(mark, name, re.IGNORECASE)), "unknown")

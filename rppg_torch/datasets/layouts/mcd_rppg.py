@@ -12,11 +12,13 @@ from rppg_torch.datasets.recording import Folder, Recording
 from rppg_torch.datasets.reference import Reference
 from rppg_torch.errors import InputError
 from rppg_torch.inputs.tables import read_table
-from rppg_torch.inputs.tables.timestamps import read_timestamps
+from rppg_torch.inputs.tables.frame_times import read_timestamps
+from rppg_torch.inputs.video.decoder import open_video
 from rppg_torch.traces import Traces
 
 _GROUPS = ("step", "camera", "view")
 _COLUMNS = ("patient_id", "video", "meta", "ppg_sync")
+_MAX_SURPLUS_ROWS = 63
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,12 @@ class McdRppg(Recording):
             yield cls(folder.label(video.stem), row["patient_id"], video, ppg, groups, times)
 
     def timestamps(self) -> np.ndarray:
-        return read_timestamps(self.times_path)
+        """The recorder logs a few more times than it saves frames, so that surplus is no fault."""
+        time_s = read_timestamps(self.times_path)
+        with open_video(self.source) as video:
+            return (
+                time_s[: video.n_frames] if 0 < video.n_frames >= len(time_s) - _MAX_SURPLUS_ROWS else time_s
+            )
 
     def reference(self, traces: Traces) -> Reference:
         (ppg,), time_s = read_columns(self.reference_path, 0), self.timestamps()

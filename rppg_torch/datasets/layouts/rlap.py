@@ -7,8 +7,9 @@ import numpy as np
 
 from rppg_torch.datasets.recording import VIDEO, Folder, Recording
 from rppg_torch.datasets.reference import Reference
-from rppg_torch.datasets.series import PPG_NAMES, read_series
-from rppg_torch.inputs.tables.timestamps import read_frame_times
+from rppg_torch.datasets.references.columns import PPG
+from rppg_torch.datasets.references.series import read_series
+from rppg_torch.inputs.tables.frame_times import read_frame_times
 from rppg_torch.traces import Traces
 
 _TIMES = "frames_timestamp.csv"
@@ -31,5 +32,5 @@ class Rlap(Recording):
         return read_frame_times(self.source.with_name(_TIMES))
 
     def reference(self, traces: Traces) -> Reference:
-        time_s, ppg = read_series(self.reference_path, PPG_NAMES)
-        return Reference.from_ppg(time_s - self.timestamps()[0], ppg)
+        times, ppg = read_series(self.reference_path, PPG)
+        return Reference.from_ppg(times.time_s - self.timestamps()[0], ppg)

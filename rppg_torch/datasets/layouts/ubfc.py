@@ -8,7 +8,8 @@ import numpy as np
 from rppg_torch.datasets.layouts.formats import read_columns
 from rppg_torch.datasets.recording import VIDEO, Folder, Recording
 from rppg_torch.datasets.reference import Reference
-from rppg_torch.datasets.series import PPG_NAMES, read_series
+from rppg_torch.datasets.references.columns import PPG
+from rppg_torch.datasets.references.series import read_series
 from rppg_torch.traces import Traces
 
 _WRIST_HZ = 64
@@ -63,4 +64,5 @@ class UbfcPhys(Recording):
             )
 
     def reference(self, traces: Traces) -> Reference:
-        return Reference.from_ppg(*read_series(self.reference_path, PPG_NAMES, rate_hz=_WRIST_HZ))
+        times, ppg = read_series(self.reference_path, PPG, rate_hz=_WRIST_HZ)
+        return Reference.from_ppg(times.time_s, ppg)

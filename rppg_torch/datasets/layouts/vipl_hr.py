@@ -8,8 +8,9 @@ import numpy as np
 
 from rppg_torch.datasets.recording import VIDEO, Folder, Recording
 from rppg_torch.datasets.reference import Reference
-from rppg_torch.datasets.series import PPG_NAMES, read_series
-from rppg_torch.inputs.tables.timestamps import read_timestamps
+from rppg_torch.datasets.references.columns import PPG
+from rppg_torch.datasets.references.series import read_series
+from rppg_torch.inputs.tables.frame_times import read_timestamps
 from rppg_torch.traces import Traces
 
 _PPG_HZ = 60
@@ -40,7 +41,7 @@ class ViplHr(Recording):
 
     def reference(self, traces: Traces) -> Reference:
         """The PPG is spread over the video, unless the video's true length shows that one was cut short."""
-        time_s, ppg = read_series(self.reference_path, PPG_NAMES, rate_hz=_PPG_HZ)
+        times, ppg = read_series(self.reference_path, PPG, rate_hz=_PPG_HZ)
         stretch = traces.duration_s * _PPG_HZ / len(ppg)
         cut_short = abs(stretch - 1) > _MAX_STRETCH and self.timestamps() is not None
-        return Reference.from_ppg(time_s if cut_short else time_s * stretch, ppg)
+        return Reference.from_ppg(times.time_s * (1 if cut_short else stretch), ppg)

@@ -1,4 +1,4 @@
-"""Read a text table of colour means as `Traces`."""
+"""Read a table of colour means as `Traces`."""
 
 from dataclasses import replace
 
@@ -8,14 +8,12 @@ import torch
 from rppg_torch._files import PathLike
 from rppg_torch.errors import InputError, UsageError
 from rppg_torch.inputs.clock import Clock
-from rppg_torch.inputs.limits import MAX_FPS
-from rppg_torch.inputs.tables.reader import Table, read_table
-from rppg_torch.inputs.tables.timestamps import (
-    column_seconds,
-    find_time_column,
-    read_timestamps,
-    value_columns,
-)
+from rppg_torch.inputs.limits import MAX_FPS, check_duration
+from rppg_torch.inputs.tables.frame_times import read_timestamps, row_times
+from rppg_torch.inputs.tables.long_form import widen
+from rppg_torch.inputs.tables.reader import read_table
+from rppg_torch.inputs.tables.table import Table
+from rppg_torch.inputs.tables.timestamps import time_columns, value_columns
 from rppg_torch.traces import Traces
 
 _CHANNELS = {"r": 0, "red": 0, "g": 1, "green": 1, "b": 2, "blue": 2}
@@ -28,26 +26,43 @@ _FULL_SCALES = (255, 1023, 4095, 65535)
 def read_colour_table(
     path: PathLike, *, fps: float | None = None, timestamps: PathLike | np.ndarray | None = None
 ) -> Traces:
-    """Read one row a frame: red, green and blue means of one or more regions, or a single grey mean.
+    """Read red, green and blue means of one or more regions, or a single grey mean, for each frame.
 
     A row with a missing value, or with nothing but zeros, is a sample that is not valid.
 
     Args:
         path: The table.
-        fps: Rows a second. It replaces the table's own times.
+        fps: Frames a second. It replaces the table's own times, but keeps their gaps.
         timestamps: A file of times or an array of seconds, one for each row. It replaces both.
     """
+    if fps is not None and not 0 < fps <= MAX_FPS:
+        raise UsageError(f"fps must be above 0 and at most {MAX_FPS}; got {fps}.")
     table = read_table(path)
     warnings: list[str] = []
-    named = _named_regions(table)
-    time_column = find_time_column(table, ignoring=[column for region in named for column in region])
-    regions = named or [_by_position(table, time_column, warnings)]
+    table = widen(table, _flat(_named_regions(table)))
+    regions = _named_regions(table) or [_by_position(table, warnings)]
     colour = _scaled(table, regions, warnings)
-    time_s = _row_times(table, time_column, fps, timestamps, warnings)
+    if timestamps is not None:
+        timestamps = (
+            timestamps.astype(float)
+            if isinstance(timestamps, np.ndarray)
+            else read_timestamps(timestamps, warnings)
+        )
+    time_s = row_times(table, _flat(regions), fps, timestamps, warnings)
     timed = np.isfinite(time_s)
+    if not timed.all():
+        warnings.append(
+            f"{(~timed).sum()} of {len(timed)} rows have no time and were not used, "
+            f"the first on line {table.lines[timed.argmin(), 0]}."
+        )
+    check_duration(np.ptp(time_s[timed]), path, "Split the table, or correct its times.")
     clock = Clock.fit(time_s[timed] - time_s[timed][0])
     traces = Traces.from_colour(clock.resample(colour[..., timed]).astype(np.float32), fps=clock.fps)
     return replace(traces, time_s=torch.from_numpy(clock.time_s), warnings=tuple(warnings))
+
+
+def _flat(regions: list[list[int]]) -> list[int]:
+    return [column for region in regions for column in region]
 
 
 def _named_regions(table: Table) -> list[list[int]]:
@@ -77,8 +92,8 @@ def _named_regions(table: Table) -> list[list[int]]:
     return [] if grey is None else [[grey]]
 
 
-def _by_position(table: Table, time_column: int | None, warnings: list[str]) -> list[int]:
-    columns = value_columns(table, time_column)
+def _by_position(table: Table, warnings: list[str]) -> list[int]:
+    columns = value_columns(table, *time_columns(table))
     if len(columns) not in (1, 3):
         raise InputError(
             f"{table.path} has {len(columns)} columns that could be colours. Name them in a header, "
@@ -116,37 +131,3 @@ def _channel(table: Table, column: int) -> np.ndarray:
         fix = "is negative. Give plain colour means, not filtered ones, and leave missing values empty"
         raise table.error(int((values < 0).argmax()), column, fix)
     return values
-
-
-def _row_times(
-    table: Table,
-    column: int | None,
-    fps: float | None,
-    timestamps: PathLike | np.ndarray | None,
-    warnings: list[str],
-) -> np.ndarray:
-    n_rows = len(table.cells)
-    if timestamps is not None:
-        time_s = (
-            timestamps.astype(float) if isinstance(timestamps, np.ndarray) else read_timestamps(timestamps)
-        )
-        if time_s.shape != (n_rows,) or not np.isfinite(time_s).all():
-            raise InputError(f"{table.path} has {n_rows} rows, so it needs as many times; got {time_s.size}.")
-        return time_s
-    if fps is not None:
-        if not 0 < fps <= MAX_FPS:
-            raise UsageError(f"fps must be above 0 and at most {MAX_FPS}; got {fps}.")
-        if table.empty_lines:
-            warnings.append(
-                f"Skipped line {table.empty_lines[0]}, which is empty. For a lost frame, write NaN."
-            )
-        return np.arange(n_rows) / fps
-    if column is None:
-        raise InputError(f"{table.path} has no column of times. Give its frame rate with --fps.")
-    time_s = column_seconds(table, column)
-    if untimed := np.flatnonzero(np.isnan(time_s)).tolist():
-        line = table.lines[untimed[0], column]
-        warnings.append(
-            f"{len(untimed)} of {n_rows} rows have no time and were not used, the first on line {line}."
-        )
-    return time_s

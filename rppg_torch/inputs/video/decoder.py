@@ -1,4 +1,4 @@
-"""Decode a local video file, one frame at a time, with its true times and rotation."""
+"""Decode a local video file, one frame at a time, with its true times and orientation."""
 
 import heapq
 import itertools
@@ -11,8 +11,10 @@ import av
 from av.container import InputContainer
 
 from rppg_torch.errors import InputError
+from rppg_torch.inputs.foreign import refuse_foreign
 from rppg_torch.inputs.frame import Frame
 from rppg_torch.inputs.limits import MAX_SIDE_PX, check_resolution
+from rppg_torch.inputs.video.display import Orientation, capture_fps, shown_size
 from rppg_torch.inputs.video.planes import to_frame
 
 # FFmpeg reads from a file that Python opened and may open nothing else, so no name is ever a URL.
@@ -22,14 +24,16 @@ _INDEXED = {"mov", "matroska"}  # seeking in these is exact
 _REORDER_FRAMES = 6
 _MAX_STEP_BACK_S = 2.0
 _MAX_STATED_FPS = 500
+_MAX_DROPPED = 1.3
 
 
 class Video:
     """The video stream of an open file.
 
     Attributes:
-        fps: The rate that the header claims.
-        duration_s: The length that the header claims, if any.
+        fps: The rate of capture that the header claims.
+        duration_s: The length that the header claims, if any, in the time of capture.
+        n_frames: The number of frames that the header claims, or 0.
     """
 
     def __init__(self, path: Path, container: InputContainer) -> None:
@@ -49,7 +53,23 @@ class Video:
         self._n_damaged = 0
         self.fps = float(self._stream.average_rate or self._stream.guessed_rate or 25)
         self.duration_s = self._claimed_duration_s()
+        self.n_frames = self._stream.frames
         self._notes: list[str] = []
+        self._speed = 1.0  # seconds of capture in a second of the file
+
+    def use_capture_rate(self) -> None:
+        """If a tag says that the file plays slower or faster than it was taken, undo that."""
+        nominal_fps = float(self._stream.guessed_rate or 0)  # unlike the mean, not lowered by dropped frames
+        playback_fps = nominal_fps if self.fps <= nominal_fps < _MAX_DROPPED * self.fps else self.fps
+        if taken_fps := capture_fps({**self._container.metadata, **self._stream.metadata}, playback_fps):
+            self._speed = playback_fps / taken_fps
+            self._tick_s *= self._speed
+            self.fps /= self._speed
+            self.duration_s = self.duration_s and self.duration_s * self._speed
+            self._notes.append(
+                f"The video plays at {playback_fps:.4g} fps, but its tag says that it was taken at "
+                f"{taken_fps:.4g}; used that. If it has been edited since, give --fps."
+            )
 
     def frames(self, skip_s: float = 0.0) -> Iterator[Frame]:
         """Yield the frames, timed from the first. Those before `skip_s` may be left out."""
@@ -57,21 +77,16 @@ class Video:
         first = next(pictures, None)
         if first is None:
             raise InputError(f"{self._path} holds no frame that can be decoded.")
-        check_resolution(first.width, first.height, self._path)
-        turns = round(first.rotation / 90) % 4
-        width = round(first.width * (self._stream.sample_aspect_ratio or 1)) or 1
-        size = (first.height, width) if turns % 2 else (width, first.height)
         if first.pts is None:
             stated = self._stream.codec_context.framerate  # some encoders state their clock's rate here
             self.fps = float(stated) if stated and stated < _MAX_STATED_FPS else self.fps
             self._notes.append(f"The video has no time stamps; assumed {self.fps:.4g} fps. See --fps.")
-        elif skip_s > 0 and self._seek(first.pts * self._tick_s + skip_s):
+        elif skip_s > 0 and self._seek((first.pts * self._tick_s + skip_s) / self._speed):
             pictures = self._decode()
-        origin_s, time_s = None, 0.0
-        for picture, stamp_s in _in_order(self._stamp(itertools.chain([first], pictures))):
-            origin_s = stamp_s if origin_s is None else origin_s
-            time_s = stamp_s - origin_s
-            yield to_frame(picture, time_s, size=size, turns=turns)
+        time_s = 0.0
+        for frame in self._shown(_in_order(self._stamp(itertools.chain([first], pictures)))):
+            time_s = frame.time_s
+            yield frame
         if self.duration_s and time_s < self.duration_s - 0.5 - 2 / self.fps:
             self._notes.append(
                 f"The video is cut short: it ends at {time_s:.1f} s of a stated {self.duration_s:.1f} s."
@@ -83,6 +98,29 @@ class Video:
         places = f"{self._n_damaged} place{'s' * (self._n_damaged > 1)}"
         damage = [f"The video is damaged in {places}; used what could be read."] if self._n_damaged else []
         return [*self._notes, *damage]
+
+    def _shown(self, stamped: Iterable[tuple[av.VideoFrame, float]]) -> Iterator[Frame]:
+        """Lay each picture the right way up, in square pixels. An orientation holds until the next one."""
+        size: tuple[int, int] | None = None
+        origin_s, orientation, reshaped = None, Orientation(), False
+        pixel_aspect = float(self._stream.sample_aspect_ratio or 1)
+        for picture, stamp_s in stamped:
+            check_resolution(picture.width, picture.height, self._path)
+            origin_s = stamp_s if origin_s is None else origin_s
+            if size is None or picture.key_frame:
+                orientation = Orientation.of(picture) or orientation
+            width, height = round(picture.width * pixel_aspect) or 1, picture.height
+            before, size = (
+                size,
+                shown_size((height, width) if orientation.transposed else (width, height), size),
+            )
+            if before and size != before and not reshaped:
+                reshaped = True
+                self._notes.append(
+                    f"The frames change shape at {stamp_s - origin_s:.1f} s, from {before[0]} x {before[1]} "
+                    f"to {size[0]} x {size[1]}."
+                )
+            yield to_frame(picture, stamp_s - origin_s, size=size, orientation=orientation)
 
     def _claimed_duration_s(self) -> float | None:
         stream = self._stream
@@ -146,6 +184,7 @@ def open_video(path: Path) -> Iterator[Video]:
     with ExitStack() as stack:
         try:
             file = stack.enter_context(path.open("rb"))
+            refuse_foreign(path, file.peek())
             container = av.open(file, "r", options=_NO_PROTOCOLS, metadata_errors="replace")
         except av.FFmpegError:
             raise InputError(f"{path} is not a video, or is too damaged to open.") from None

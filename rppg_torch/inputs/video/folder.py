@@ -3,19 +3,28 @@
 import re
 from collections import Counter
 from collections.abc import Iterator
+from itertools import chain, pairwise
 from pathlib import Path
 
 import cv2
 import numpy as np
 
 from rppg_torch.errors import InputError
+from rppg_torch.inputs.numbering import (
+    counted_times,
+    numbers_in_names,
+    runs_at,
+    stamps_by_number,
+    times_in_names,
+)
 
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".webp", ".pgm", ".ppm")
-_NUMBER = re.compile(r"[0-9]+")
+_NUMBER = re.compile(r"[0-9]+(?:\.[0-9]+)?")
+_NAMES = "The numbers in the frames' names"
 
 
 class FrameFolder:
-    """The pictures of a folder that are named alike, in the order of the numbers in their names.
+    """The pictures of a folder that are named alike, in the order of the times or numbers in their names.
 
     Attributes:
         paths: The frames' files.
@@ -29,18 +38,52 @@ class FrameFolder:
         images = sorted(path for path in files if path.suffix.lower() in IMAGE_SUFFIXES)
         if not images:
             raise InputError(f"{folder} holds no frames ({', '.join(IMAGE_SUFFIXES)}). Is it a dataset?")
-        [(pattern, count)] = Counter(map(_pattern, images)).most_common(1)
-        self.paths = sorted((path for path in images if count == 1 or _pattern(path) == pattern), key=_order)
         self._folder = folder
+        self.paths = _named_alike(images)
         self._strays = sorted(set(files) - set(self.paths))
         self._unreadable: list[Path] = []
+        self._notes: list[str] = []
+        stems = [path.stem for path in self.paths]
+        self._time_s, self._fields = times_in_names(stems), numbers_in_names(stems)
+        if self._time_s is not None:
+            order = np.argsort(self._time_s, kind="stable")
+            self.paths = [self.paths[index] for index in order]
+            self._time_s = self._time_s[order] - self._time_s.min()
+
+    def __len__(self) -> int:
+        return len(self.paths)
+
+    def times(self, fps: float | None, stamps_s: np.ndarray | None) -> np.ndarray | None:
+        """Each frame's seconds: by `stamps_s`, by the names, or by their numbers at `fps`; or `None`."""
+        if stamps_s is not None:
+            counted = self._time_s is None and self._fields.shape[1] == 1
+            return stamps_by_number(self._fields[:, 0], stamps_s, _NAMES) if counted else stamps_s
+        if self._time_s is not None:
+            if fps and not runs_at(self._time_s, fps):
+                raise InputError(
+                    f"The names in {self._folder} are times, {len(self) / self._time_s[-1]:.3g} a second "
+                    f"and not {fps:g}. Leave out --fps to use them, or give --timestamps."
+                )
+            return self._time_s
+        if fps is None:
+            return None
+        numbers = self._numbers()
+        return (
+            np.arange(len(self)) / fps
+            if numbers is None
+            else counted_times(numbers, fps, _NAMES, self._notes)
+        )
 
     def pictures(self) -> Iterator[np.ndarray | None]:
-        """Yield each frame as RGB or grey, or `None` for one that is damaged or of another size."""
+        """Yield each frame as RGB or grey, or `None` for one that is damaged or alone in its size."""
         shape = None
-        for path in self.paths:
-            picture = _read(path)
-            if picture is not None and picture.shape[:2] == (shape := shape or picture.shape[:2]):
+        pictures = chain(map(_read, self.paths), [None])
+        for path, (picture, following) in zip(self.paths, pairwise(pictures), strict=True):
+            if picture is not None and (
+                shape is None or (following is not None and following.shape == picture.shape)
+            ):
+                shape = picture.shape[:2]
+            if picture is not None and picture.shape[:2] == shape:
                 yield picture
             else:
                 self._unreadable.append(path)
@@ -50,9 +93,34 @@ class FrameFolder:
 
     @property
     def warnings(self) -> list[str]:
-        """What was skipped in the frames read so far."""
+        """What was skipped or assumed in the frames read so far."""
         skipped = {"not named like the frames": self._strays, "damaged or of another size": self._unreadable}
-        return [f"Skipped as {why}: {_names(paths)}." for why, paths in skipped.items() if paths]
+        return self._notes + [
+            f"Skipped as {why}: {_names(paths)}." for why, paths in skipped.items() if paths
+        ]
+
+    def _numbers(self) -> np.ndarray | None:
+        """The number that rises from each name to the next, and most slowly."""
+        rising = [field for field in self._fields.T if (np.diff(field) > 0).all()]
+        if rising or not self._fields.size:
+            return min(rising, key=np.ptp, default=None)
+        first, last = (len(np.unique(self._fields[:, field])) for field in (0, -1))
+        if first >= last:
+            raise InputError(
+                f"{self._folder} holds several pictures for a frame, such as {_names(self.paths[:2])}. "
+                "Keep one series in a folder."
+            )
+        self._notes.append(f"{_NAMES} start again; took the series as following one another, with no gaps.")
+        return None
+
+
+def _named_alike(images: list[Path]) -> list[Path]:
+    """The largest series in natural order, with one file for each name, of the commonest type."""
+    [(pattern, count)] = Counter(map(_pattern, images)).most_common(1)
+    types = Counter(path.suffix for path in images)
+    series = (path for path in images if count == 1 or _pattern(path) == pattern)
+    by_name = {path.stem: path for path in sorted(series, key=lambda path: types[path.suffix])}
+    return sorted(by_name.values(), key=_order)
 
 
 def _pattern(path: Path) -> str:
@@ -60,7 +128,7 @@ def _pattern(path: Path) -> str:
 
 
 def _order(path: Path) -> tuple[str, list[int], str]:
-    return _pattern(path), [int(number) for number in _NUMBER.findall(path.stem)], path.name
+    return _pattern(path), [int(number) for number in re.findall("[0-9]+", path.stem)], path.name
 
 
 def _read(path: Path) -> np.ndarray | None:

@@ -8,6 +8,7 @@ import av
 import numpy as np
 
 from rppg_torch.inputs.frame import Frame
+from rppg_torch.inputs.video.display import Orientation
 
 _PLANAR = re.compile(r"(yuv[aj]?4\d\dp|gray)(\d+le)?")
 _INTERLEAVED = {"nv12": "yuv420p", "nv21": "yuv420p", "yuyv422": "yuv422p", "uyvy422": "yuv422p"}
@@ -25,12 +26,12 @@ _LUMA_WEIGHTS = {
 }
 
 
-def to_frame(picture: av.VideoFrame, time_s: float, *, size: tuple[int, int], turns: int) -> Frame:
-    """Wrap a picture, to be shown at `size` once it is turned anticlockwise by `turns` right angles."""
+def to_frame(
+    picture: av.VideoFrame, time_s: float, *, size: tuple[int, int], orientation: Orientation
+) -> Frame:
+    """Wrap a picture, to be shown at `size` once it is laid the right way up."""
     planes, matrix, luma = _planes(picture)
-    if turns:
-        planes = tuple(np.rot90(plane, turns) for plane in planes)
-    return Frame(planes, matrix, luma, *size, time_s, picture.key_frame)
+    return Frame(tuple(map(orientation.apply, planes)), matrix, luma, *size, time_s, picture.key_frame)
 
 
 def _planes(picture: av.VideoFrame) -> tuple[tuple[np.ndarray, ...], np.ndarray, int]:

@@ -29,7 +29,7 @@ def ppg_beats(ppg: np.ndarray, fps: float) -> np.ndarray:
     time_s = np.arange(len(ppg)) / fps
     rate_hz = _local_rate_hz(ppg, fps)
     slow_hz, fast_hz = np.percentile(rate_hz, [10, 90])
-    pulse = _filtered(ppg, fps, 0.7 * min(1.0, slow_hz), max(3.5, 1.5 * fast_hz))
+    pulse = filtered(ppg, fps, 0.7 * min(1.0, slow_hz), max(3.5, 1.5 * fast_hz))
     size = _moving_rms(pulse, _FRAME_S * fps)
     cycles = np.cumsum(rate_hz) / fps
     steps_s = np.interp(np.arange(cycles[0], cycles[-1], 1 / _STEPS_PER_BEAT), cycles, time_s)
@@ -49,7 +49,7 @@ def ecg_beats(ecg: np.ndarray, fps: float) -> np.ndarray:
     local height, or half that share inside an interval that is too long. Each is then moved to the
     extreme of its complex.
     """
-    qrs = _filtered(ecg, fps, min(8.0, fps / 4), 25.0)
+    qrs = filtered(ecg, fps, min(8.0, fps / 4), 25.0)
     width = max(1, round(_QRS_S * fps))
     energy = _moving_rms(qrs, width)
     block = round(60 / MIN_BPM * fps)  # every block holds a beat
@@ -81,7 +81,7 @@ def _local_rate_hz(ppg: np.ndarray, fps: float) -> np.ndarray:
     Unlike a spectral peak, this is not drawn to a second harmonic that is stronger than the first.
     """
     time_s = np.arange(len(ppg)) / fps
-    pulse = _filtered(ppg, fps, MIN_BPM / 60, 5.0)
+    pulse = filtered(ppg, fps, MIN_BPM / 60, 5.0)
     pulse /= _moving_rms(pulse, 60 / MIN_BPM * fps)  # so that an artefact counts no more than a beat
     fine = interpolate.CubicSpline(time_s, pulse)(np.arange(0, time_s[-1], 1 / _FINE_HZ))
     length = min(round(_FRAME_S * _FINE_HZ), len(fine))
@@ -96,7 +96,7 @@ def _local_rate_hz(ppg: np.ndarray, fps: float) -> np.ndarray:
     return np.interp(time_s, centres_s, _FINE_HZ / ndimage.median_filter(lag, 9, mode="mirror"))
 
 
-def _filtered(values: np.ndarray, fps: float, low_hz: float, high_hz: float) -> np.ndarray:
+def filtered(values: np.ndarray, fps: float, low_hz: float, high_hz: float) -> np.ndarray:
     return band_pass(torch.from_numpy(values), fps, (low_hz, high_hz), order=2).numpy()
 
 

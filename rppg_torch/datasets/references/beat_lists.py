@@ -1,0 +1,174 @@
+"""Read beats from a table: as times, sample indices, marks among samples, or RR intervals."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from rppg_torch.datasets.references.columns import ECG, chosen_column
+from rppg_torch.datasets.references.detection import MAX_BPM, MIN_BPM
+from rppg_torch.datasets.references.intervals import beats_from_intervals
+from rppg_torch.datasets.references.series import agreed_rate_hz, sample_times
+from rppg_torch.datasets.references.timing import Times, steadiest_clock
+from rppg_torch.errors import InputError
+from rppg_torch.inputs.tables import Table, read_table
+from rppg_torch.inputs.tables.cells import unit_s
+from rppg_torch.inputs.tables.moments import UNIX_S
+from rppg_torch.inputs.tables.timestamps import (
+    column_seconds,
+    counts_up,
+    holds_moments,
+    is_named_as_time,
+    time_columns,
+)
+
+Form = Literal["marks", "intervals", "positions"]
+
+UNUSED_RATE = "`reference_hz` was not used."
+
+_USUAL_BEAT_S = 0.8
+_INTERVAL_WORDS = {"rr", "rri", "rrs", "ibi", "ibis", "nn", "nni", "pp", "ppi", "interval", "intervals"}
+_PEAK_WORDS = {"peak", "peaks", "rpeak", "rpeaks", "qrs"}
+_BEAT_WORDS = {"beat", "beats", *_PEAK_WORDS}
+_SAMPLE_WORDS = {"sample", "samples", "index", "indices", "idx", "loc", "locs"}
+_OTHER_WAVES = ("p_peaks", "q_peaks", "s_peaks", "t_peaks", "scr_peaks", "rsp_peaks")
+
+
+def read_beats(
+    path: Path, *, rate_hz: float | None = None, column: str | None = None, warnings: list[str] | None = None
+) -> Times:
+    """The beats' times. NaN stands between two beats where the file shows that others were lost.
+
+    Args:
+        path: The table.
+        rate_hz: Samples a second, for beats that are counted in samples. If they are not, a warning says so.
+        column: The name or the number of the column to take, where the names do not tell.
+        warnings: Gains a line for whatever was assumed.
+    """
+    warnings = [] if warnings is None else warnings
+    table = read_table(path)
+    index = _choose(table) if column is None else chosen_column(table, column)
+    form = _form(table, index)
+    if form == "marks":
+        times = sample_times(table, index, ECG, rate_hz, warnings)
+        return replace(times, time_s=times.time_s[table.numbers(index) == 1])
+    if form == "intervals" and _stamps(
+        table, index
+    ):  # rows with no interval are other samples, or fault codes
+        table = table.rows(table.numbers(index) > 0)
+    samples_hz = _sampling_hz(table, index, form, rate_hz, warnings)
+    if rate_hz and not samples_hz:
+        warnings.append(f"{path}: {table.label(index)} holds no sample numbers, so {UNUSED_RATE}")
+    times = (_from_intervals if form == "intervals" else _from_positions)(table, index, samples_hz)
+    intervals_s = np.diff(times.time_s[np.isfinite(times.time_s)])
+    if not (intervals_s > 0).any() or not _is_beat(np.percentile(intervals_s[intervals_s > 0], 40)):
+        raise InputError(
+            f"{path} does not hold beats at {MIN_BPM:g} to {MAX_BPM:g} bpm. Name the unit in a header: "
+            "`beat_s`, `beat_ms`, `rr_s`, `rr_ms`, or `sample` with the right `reference_hz`."
+        )
+    return times
+
+
+def _choose(table: Table) -> int:
+    """A column that is named as beats; or else one of intervals, of times, or of anything that rises."""
+    forms = {column: _form(table, column) for column in range(table.n_columns)}
+    clocks = time_columns(table)
+
+    def rank(column: int) -> tuple[bool, ...]:
+        name, form = table.names[column], forms[column]
+        named = bool(_BEAT_WORDS.intersection(name)) and not "_".join(name).endswith(_OTHER_WAVES)
+        return (
+            named and form in ("marks", "positions"),
+            form == "intervals",
+            column in clocks[:1],
+            form == "positions",
+            form == "marks",
+        )
+
+    return max(forms, key=rank)
+
+
+def _form(table: Table, column: int) -> Form | None:
+    if holds_moments(table, column):
+        return "positions"
+    values, name = table.known_numbers(column), table.names[column]
+    if len(values) < 2 or not (values > 0).any() or counts_up(table, column):
+        return None
+    if set(np.unique(values)) == {0, 1}:
+        return "marks"
+    steps, usual = np.diff(values), np.median(values[values > 0])
+    rises = (steps > 0).sum() > 9 * (steps < 0).sum()
+    if _INTERVAL_WORDS.intersection(name) and not (
+        rises and (values[-1] > 2 * values[0] or usual > UNIX_S[0])
+    ):
+        return "intervals"
+    if rises:
+        return "positions"
+    unnamed = not name or table.n_columns == 1
+    return "intervals" if unnamed and (_is_beat(usual) or _is_beat(usual / 1000)) else None
+
+
+def _sampling_hz(
+    table: Table, column: int, form: Form | None, given_hz: float | None, warnings: list[str]
+) -> float | None:
+    """The rate at which a column counts samples, or `None` if it holds times."""
+    name, values = table.names[column], table.known_numbers(column)
+    if unit_s(name) or is_named_as_time(name) or holds_moments(table, column) or len(values) < 2:
+        return None
+    place, rate_hz = f"{table.path}: {table.label(column)}", agreed_rate_hz(table, given_hz)
+    whole = (values % 1 == 0).all() and values.max() < UNIX_S[0]
+    if _SAMPLE_WORDS.intersection(name) or (whole and form != "intervals" and _PEAK_WORDS.intersection(name)):
+        if rate_hz is None:
+            raise InputError(f"{place} counts samples. Give their number a second as `reference_hz`.")
+        return rate_hz
+    step = np.median(values if form == "intervals" else np.diff(values))
+    could_be_ms = whole and _is_beat(step / 1000) and rate_hz != 1000
+    if not (whole and rate_hz and _is_beat(step / rate_hz)):
+        if could_be_ms and not rate_hz and form != "intervals":
+            warnings.append(f"{place} states no unit; took milliseconds. For samples, give `reference_hz`.")
+        return None
+    if could_be_ms and form == "intervals":
+        raise InputError(f"{place} could be milliseconds or samples. Name it `rr_ms` or `rr_samples`.")
+    if could_be_ms:
+        warnings.append(f"{place} states no unit; took samples at {rate_hz:g} Hz, and not milliseconds.")
+    return rate_hz
+
+
+def _from_positions(table: Table, column: int, samples_hz: float | None) -> Times:
+    if samples_hz:
+        beats_s = table.numbers(column) / samples_hz
+    else:
+        beats_s = column_seconds(table, column, usual_step_s=_USUAL_BEAT_S)
+    if (back := beats_s < np.fmax.accumulate(beats_s)).any():
+        raise table.error(int(back.argmax()), column, "is earlier than the beat before it. Sort the beats")
+    return Times.from_start(table, beats_s)
+
+
+def _from_intervals(table: Table, column: int, samples_hz: float | None) -> Times:
+    values = table.numbers(column)
+    if (lost := ~(values >= 0)).any():
+        fix = "is not an interval, so no later beat has a time. Remove it, or add a column of times"
+        raise table.error(int(lost.argmax()), column, fix)
+    unit = 1 / samples_hz if samples_hz else unit_s(table.names[column])
+    intervals_s = values * (unit or (1 if np.median(values) < 20 else 1e-3))
+    if not (clocks := _stamps(table, column)):
+        return Times.from_start(table, np.r_[0, np.cumsum(intervals_s)])
+    _, stamps = steadiest_clock(table, clocks, _USUAL_BEAT_S)
+    timed = np.isfinite(stamps.time_s)
+    if intervals_s[timed][1:].sum() > 1.5 * np.ptp(stamps.time_s[timed]) + 5:
+        raise InputError(
+            f"{table.path}: the intervals in {table.label(column)} add up to more than the times span. "
+            "Keep one row for each beat."
+        )
+    return replace(stamps, time_s=beats_from_intervals(intervals_s[timed], stamps.time_s[timed]))
+
+
+def _stamps(table: Table, intervals: int) -> list[int]:
+    """The columns of times beside one of intervals. One that numbers the beats is none."""
+    clocks = time_columns(table, ignoring=(intervals,))
+    return [clock for clock in clocks if is_named_as_time(table.names[clock]) or not counts_up(table, clock)]
+
+
+def _is_beat(interval_s: float | np.floating) -> bool:
+    return bool(60 / MAX_BPM <= interval_s <= 60 / MIN_BPM)

@@ -1,0 +1,116 @@
+"""Choose the column of a device's export that holds a signal, among its relatives and their by-products."""
+
+from dataclasses import dataclass
+
+from rppg_torch.errors import InputError
+from rppg_torch.inputs.tables import Table
+from rppg_torch.inputs.tables.cells import words
+from rppg_torch.inputs.tables.timestamps import TIME_WORDS
+
+_DERIVED = {
+    *("quality", "sqi", "status", "peak", "peaks", "onsets", "offsets", "phase", "gain", "flag", "marker"),
+    *("ibi", "rr", "strength", "index", "count", "amplitude", "error", *TIME_WORDS),
+} - {"t"}
+_RATES = {"rate", "bpm", "hr", "pr"}
+_OTHER_VITALS = {
+    *("spo", "sp", "sao", "sat", "saturation", "oxygen", "pi", "perfusion", "temp", "temperature"),
+    *("resp", "rsp", "respiration", "respiratory", "breath", "breathing", "eda", "gsr", "sbp", "dbp", "emg"),
+}
+
+
+@dataclass(frozen=True)
+class Signal:
+    """One kind of series that a device exports.
+
+    Attributes:
+        name: What messages call it.
+        names: What its column may be called, likeliest first.
+        not_names: Words that mark a column as something else, even beside one of `names`.
+        usual_step_s: About how far apart its rows are, which settles the unit of unnamed times.
+        is_waveform: Whether it is sampled evenly, many times a beat.
+    """
+
+    name: str
+    names: tuple[str, ...]
+    not_names: frozenset[str]
+    usual_step_s: float
+    is_waveform: bool = True
+
+    def find(self, table: Table, warnings: list[str]) -> int | None:
+        """The column that is named as this signal. Of several leads or channels, the first."""
+        allowed = [(c, name) for c, name in enumerate(table.names) if self.not_names.isdisjoint(name)]
+        names = (*self.names, "channel") if ("ambient",) in table.names else self.names  # an optical sensor's
+        for exact in (True, False):
+            for wanted in names:
+                found = [c for c, name in allowed if _is_named(name, wanted, exact=exact)]
+                if len(found) > 1:
+                    warnings.append(
+                        f"{table.path}: took {table.label(found[0])} of {len(found)} that could be the "
+                        f"{self.name}. Name another in `reference_column`."
+                    )
+                if found:
+                    return found[0]
+        return None
+
+
+PPG = Signal(
+    "PPG",
+    (
+        "ppg",
+        "bvp",
+        "pleth",
+        "plethysmogram",
+        "wave",
+        "waveform",
+        "pulse",
+        "signal",
+        "green",
+        "ir",
+        "infrared",
+    ),
+    frozenset(_DERIVED | _RATES),
+    1 / 250,
+)
+ECG = Signal("ECG", ("ecg", "ekg", "signal", "lead", "ii", "mlii"), frozenset(_DERIVED | _RATES), 1 / 600)
+RATES = Signal(
+    "heart rate",
+    ("rate_bpm", "bpm", "hr", "heart_rate", "heartrate", "pulse_rate", "pulserate", "pr", "rate", "pulse"),
+    frozenset(
+        _DERIVED
+        | _OTHER_VITALS
+        | {"sample", "sampling", "frame", "hrv", "variability", "reminder", "alarm", "ms"}
+    ),
+    1 / 4,
+    is_waveform=False,
+)
+
+
+def chosen_column(table: Table, name: str) -> int:
+    """The column that the user named, or numbered from 1."""
+    if words(name) in table.names:
+        return table.names.index(words(name))
+    if name.isdecimal() and 0 < int(name) <= table.n_columns:
+        return int(name) - 1
+    there = ", ".join(table.header or [f"{table.n_columns} with no names"])
+    raise InputError(f"{table.path} has no column {name!r}; it has {there:.300}.")
+
+
+def check_meaning(table: Table, column: int, signal: Signal) -> None:
+    """Refuse a table's only column of values, if its name says that it is not `signal`."""
+    name = set(table.names[column])
+    waveforms = {"ppg", "bvp", "pleth", "wave", "waveform", "ecg", "ekg"}
+    others = (
+        _OTHER_VITALS - {"spo", "sp"}
+        if signal.is_waveform
+        else _OTHER_VITALS | waveforms | {"rr", "ibi", "interval", "hrv"}
+    )
+    if name & others or "%" in (table.header or [""] * table.n_columns)[column]:
+        raise InputError(
+            f"{table.path}: {table.label(column)} is no {signal.name}, by its name. "
+            f"Give a file that has one, or rename the column `{signal.names[0]}`."
+        )
+
+
+def _is_named(name: tuple[str, ...], wanted: str, *, exact: bool) -> bool:
+    joined = "_".join(name)
+    return joined == wanted if exact else f"_{wanted}_" in f"_{joined}_"

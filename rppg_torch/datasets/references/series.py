@@ -1,0 +1,145 @@
+"""Read a contact waveform or a device's rates from a table."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from rppg_torch.datasets.references.columns import Signal, check_meaning, chosen_column
+from rppg_torch.datasets.references.detection import MIN_BPM
+from rppg_torch.datasets.references.timing import Times, spread_packets, steadiest_clock
+from rppg_torch.errors import InputError
+from rppg_torch.inputs.tables import Table, read_table
+from rppg_torch.inputs.tables.settings import lift_bare_settings, stated_rate_hz
+from rppg_torch.inputs.tables.timestamps import (
+    counts_up,
+    find_count_column,
+    is_named_as_time,
+    states_unit,
+    time_columns,
+    value_columns,
+)
+
+MAX_HZ = 20_000
+
+_SAME_RATE = 0.02
+_OTHER_UNIT = 8  # times and a rate that differ by this factor are in different units
+_SATURATION = (93, 100)
+
+
+def read_series(
+    path: Path,
+    signal: Signal,
+    *,
+    rate_hz: float | None = None,
+    column: str | None = None,
+    warnings: list[str] | None = None,
+) -> tuple[Times, np.ndarray]:
+    """The times and the values of the column that is named as `signal`, or else of the only one.
+
+    Args:
+        path: The table.
+        signal: What to look for.
+        rate_hz: Rows a second. If the file disagrees, a warning or an error says so.
+        column: The name or the number of the column to take instead.
+        warnings: Gains a line for whatever was assumed.
+    """
+    warnings = [] if warnings is None else warnings
+    table, bare_hz = lift_bare_settings(
+        read_table(path), max_hz=MAX_HZ if signal.is_waveform else MIN_BPM - 1
+    )
+    index = signal.find(table, warnings) if column is None else chosen_column(table, column)
+    index = _only_other(table, signal, warnings) if index is None else index
+    times, values = (
+        sample_times(table, index, signal, rate_hz, warnings, bare_hz=bare_hz),
+        table.numbers(index),
+    )
+    if np.isnan(values).mean() > 0.5:  # a slow signal, among the rows of a faster one
+        known = np.isfinite(values)
+        return replace(times, time_s=times.time_s[known]), values[known]
+    return times, values
+
+
+def sample_times(
+    table: Table,
+    column: int,
+    signal: Signal,
+    rate_hz: float | None,
+    warnings: list[str],
+    *,
+    bare_hz: float | None = None,
+) -> Times:
+    """The time of each value in `column`, by the table's clocks or else by its rate."""
+    if clocks := time_columns(table, ignoring=(column,)):
+        return _by_clock(table, clocks, signal, rate_hz, warnings)
+    if (rate_hz := agreed_rate_hz(table, rate_hz, bare_hz)) is None:
+        raise InputError(f"{table.path} has no column of times. Give its rows a second as `reference_hz`.")
+    return Times.from_start(table, _sample_numbers(table, column) / rate_hz)
+
+
+def agreed_rate_hz(table: Table, given_hz: float | None, bare_hz: float | None = None) -> float | None:
+    """The rate that the user gave or the file states. Where there are both, they must be one."""
+    stated_hz = bare_hz or stated_rate_hz(table)
+    if given_hz and stated_hz and abs(given_hz / stated_hz - 1) > _SAME_RATE:
+        raise InputError(
+            f"{table.path} states {stated_hz:g} Hz above its samples, but `reference_hz` is {given_hz:g}. "
+            "Remove the one that is wrong."
+        )
+    return given_hz or stated_hz
+
+
+def _by_clock(
+    table: Table, clocks: list[int], signal: Signal, rate_hz: float | None, warnings: list[str]
+) -> Times:
+    clock, times = steadiest_clock(table, clocks, signal.usual_step_s)
+    if signal.is_waveform:
+        times = replace(times, time_s=spread_packets(times.time_s))
+    steps_s = np.diff(times.time_s[np.isfinite(times.time_s)])
+    place = f"{table.path}: {table.label(clock)}"
+    if not len(steps_s) or not (given_hz := rate_hz or stated_rate_hz(table)):
+        if signal.is_waveform and counts_up(table, clock) and not states_unit(table, clock):
+            warnings.append(
+                f"{place} rises in ones; took milliseconds. If it counts samples, give `reference_hz`."
+            )
+        return times
+    own_hz = 1 / steps_s[steps_s <= 2.5 * max(np.median(steps_s), steps_s.mean() / 2)].mean()
+    if min(abs(hz / given_hz - 1) for hz in (own_hz, 1 / steps_s.mean())) <= _SAME_RATE:
+        return times
+    if signal.is_waveform and not states_unit(table, clock):
+        numbers = table.numbers(clock)
+        step = float(np.nanmedian(np.diff(numbers)))
+        unnamed = bool(table.header) and not is_named_as_time(table.names[clock])
+        if step > 0 and (step == 1 or unnamed or not 1 / _OTHER_UNIT < own_hz / given_hz < _OTHER_UNIT):
+            warnings.append(f"{place} states no unit; took its usual step as one sample at {given_hz:g} Hz.")
+            return Times.from_start(table, (numbers - np.nanmin(numbers)) / step / given_hz)
+    if rate_hz:
+        warnings.append(f"{place} gives {own_hz:.4g} Hz, so `reference_hz` ({rate_hz:g}) was not used.")
+    return times
+
+
+def _sample_numbers(table: Table, values: int) -> np.ndarray:
+    """Each row's place among the samples. A counter shows those that were lost, even if it wraps round."""
+    column = find_count_column(table, ignoring=(values,))
+    numbers = np.empty(0) if column is None else table.known_numbers(column)
+    steps = np.diff(numbers)
+    if len(numbers) != len(table.cells) or not len(steps) or np.median(steps) != 1:
+        return np.arange(len(table.cells))
+    return np.r_[0, np.cumsum(steps % (np.ptp(numbers) + 1))]
+
+
+def _only_other(table: Table, signal: Signal, warnings: list[str]) -> int:
+    others = value_columns(table, *time_columns(table)) if table.n_columns > 1 else [0]
+    if len(others) != 1:
+        raise InputError(
+            f"{table.path} has {len(others)} columns of values. Name the right one `{signal.names[0]}`, "
+            "or give its name or number as `reference_column`."
+        )
+    check_meaning(table, others[0], signal)
+    if not signal.is_waveform:
+        values = table.known_numbers(others[0])
+        if ((values >= _SATURATION[0]) & (values <= _SATURATION[1])).sum() > 0.9 * len(values):
+            warnings.append(
+                f"{table.path}: {table.label(others[0])} stays near 97, as SpO2 does. "
+                "If it is a heart rate, name it `bpm`."
+            )
+    return others[0]

@@ -1,0 +1,151 @@
+"""Find a table's header among the titles, settings and rows of units that stand above its data."""
+
+import re
+from collections import Counter
+from collections.abc import Collection
+
+from rppg_torch.inputs.tables.cells import UNITS_S, is_missing, is_value, to_number, words
+from rppg_torch.inputs.tables.dialect import Row, filled_width
+
+_MAX_SUMMARY_ROWS = 3
+_UNIT = re.compile(
+    r"-|%|[(\[].*[)\]]|a\.? ?u\.?|bpm|k?hz|fps"
+    r"|[mu\N{MICRO SIGN}\N{GREEK SMALL LETTER MU}]?(v|volts?|g|s|siemens)"
+    r"|px|counts?|(no.)?units?|0-255|adc|adu|bits|ticks|k?ohms?|kpa|mmhg|(un)?cal|raw|local.*|deg.*|.*[°^].*"
+    r"|\w{1,5}/\(?\w{1,3}\)?|(yyyy|dd|hh).*|\d+ samples",
+    re.IGNORECASE,
+)
+_CHANNEL_COUNT = re.compile(r"(\d{1,3}) channels?\W*", re.IGNORECASE)
+
+
+def find_header(rows: list[Row], names: Collection[str], lines: list[str]) -> tuple[list[str] | None, int]:
+    """The header among a table's first rows, with any unit of time joined on, and where the data start.
+
+    Args:
+        rows: Those that are not blank.
+        names: With these, the header is the row that holds most of them. Without, it is the last row of
+            words above the numbers.
+        lines: The same part of the file, as it was written.
+    """
+    cells = [row for _, row in rows]
+    if names:
+        matches = [sum("_".join(words(cell)) in names for cell in row) for row in cells]
+        index, start = (matches.index(max(matches)) if max(matches) else None), 0
+    else:
+        index, start = _above_numbers(cells)
+    if index is None:
+        return None, start + _numbers_its_columns(cells[start:])
+    header, start = [cell.strip() for cell in _uncommented(cells[index])], index + 1
+    while start < len(cells) and _is_units(cells[start], strictly=bool(names)):
+        units = cells[start] + [""] * len(header)
+        header, start = list(map(_with_unit, header, units)), start + 1
+    if channels := _listed_channels(lines[: rows[index][0] - 1], filled_width(header)):
+        header[filled_width(header) - len(channels) : filled_width(header)] = channels
+        start += start < len(cells) and _counts_samples(cells[start], len(channels))
+    return header, start
+
+
+def _above_numbers(rows: list[list[str]]) -> tuple[int | None, int]:
+    body = rows[len(rows) // 2 :]
+    width = Counter(map(filled_width, body)).most_common(1)[0][0]
+    numeric = [i for i in range(min(width, 64)) if any(i < len(row) and is_value(row[i]) for row in body)]
+    data = [index for index, row in enumerate(rows) if _is_data(row, numeric)]
+    named = [
+        index
+        for index, row in enumerate(rows)
+        if index not in data
+        and _could_be_header(_uncommented(row), width)
+        and not (index and _is_units(row) and len(rows[index - 1]) >= width)
+    ]
+    start = data[0] if data else len(rows)
+    for index in named:
+        if index > start and _is_under_summary(rows, index, [row for row in data if row < index]):
+            start = next((row for row in data if row > index), len(rows))
+    named = [index for index in named if index < start]
+    # Under another candidate, `about 8` is more likely a damaged value than a column's name.
+    wordy = [index for index in named if not any(map(_holds_quantity, rows[index]))]
+    return max(wordy or named, default=None), start
+
+
+def _is_under_summary(rows: list[list[str]], index: int, earlier: list[int]) -> bool:
+    """Whether the few rows above a row of names only look like its data: a session's summary, or blanks."""
+    if len(earlier) > _MAX_SUMMARY_ROWS or rows[index] in rows[:index] or rows[index][0].startswith("#"):
+        return False
+    if not any(is_value(cell) for row in earlier for cell in rows[row]):
+        return True
+    return all(not all(is_value(cell) or is_missing(cell) for cell in rows[row]) for row in earlier) and any(
+        len(rows[row]) != len(rows[index]) or not is_value(rows[row][0]) for row in earlier
+    )
+
+
+def _holds_quantity(cell: str) -> bool:
+    parts = cell.split()
+    return bool(parts) and (is_value(parts[0]) or (is_value(parts[-1]) and parts[0].casefold() != "channel"))
+
+
+def _could_be_header(row: list[str], width: int) -> bool:
+    n_words = sum(not is_missing(cell) for cell in row)
+    return len(row) >= width and n_words >= max(1, min(width - 1, 2)) and not any(map(is_value, row))
+
+
+def _is_data(row: list[str], numeric: list[int]) -> bool:
+    cells = [row[index] for index in numeric if index < len(row)]
+    n_values = sum(map(is_value, cells))
+    clean = all(is_value(cell) or is_missing(cell) for cell in cells)
+    return 2 * n_values > len(numeric) or (
+        clean and len(cells) == len(numeric) and any(map(str.strip, cells))
+    )
+
+
+def _is_units(row: list[str], *, strictly: bool = False) -> bool:
+    """Whether most of a row's cells are units, and none is a value. Among rows of words, all must be."""
+    cells = [cell.strip() for cell in row if cell.strip()]
+    n_units = sum(bool(_UNIT.fullmatch(cell)) or cell.casefold() in UNITS_S for cell in cells)
+    if strictly:
+        return n_units == len(cells) and not any("/" in cell or "." in cell for cell in cells)
+    return 2 * n_units > len(cells) and not any(map(is_value, cells))
+
+
+def _with_unit(name: str, unit: str) -> str:
+    unit = unit.strip(" ()[]")
+    return f"{name} ({unit})" if unit.casefold() in UNITS_S and words(name)[-1:] != words(unit) else name
+
+
+def _uncommented(row: list[str]) -> list[str]:
+    """A row without the `#` or `%` that NumPy and MATLAB put before a header."""
+    return [row[0].removeprefix("# ").removeprefix("% "), *row[1:]]
+
+
+def _numbers_its_columns(rows: list[list[str]]) -> bool:
+    """Whether the first row is `0,1,2`, as pandas heads columns that have no names, and not a sample."""
+    if len(rows) < 3:
+        return False
+    first = [cell.strip() for cell in rows[0][: filled_width(rows[0])]]
+    indexed = first[0] == ""
+    labels = first[indexed:]
+    if labels not in ([str(base + n) for n in range(len(labels))] for base in (0, 1)):
+        return False
+    below = [to_number(row[len(first) - 1]) if len(row) >= len(first) else None for row in rows[1:]]
+    values = [value for value in below if value is not None and value == value]
+    if indexed or not values:
+        return indexed
+    spread = max(values) - min(values)
+    return not min(values) - spread <= int(labels[-1]) <= max(values) + spread or (
+        len(labels) > 1
+        and (rows[1][0].strip() in ("0", "0.0") or (len(labels) > 2 and "." in rows[1][len(first) - 1]))
+    )
+
+
+def _listed_channels(lines: list[str], width: int) -> list[str]:
+    """The names under a line such as `3 channels`, each above its unit, as BIOPAC lists them."""
+    for index, line in enumerate(lines):
+        if (count := _CHANNEL_COUNT.fullmatch(line.strip())) and 0 < int(count[1]) <= width:
+            listed = [name.strip(' \t,;"') for name in lines[index + 1 :: 2][: int(count[1])]]
+            return listed if len(listed) == int(count[1]) and all(listed) else []
+    return []
+
+
+def _counts_samples(row: list[str], n_channels: int) -> bool:
+    """Whether a row gives each channel's length, and nothing for the time."""
+    cells = [cell.strip() for cell in row if cell.strip()]
+    return len(cells) == n_channels and all(cell.isdecimal() for cell in cells)

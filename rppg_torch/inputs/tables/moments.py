@@ -1,0 +1,78 @@
+"""Dates and times of day, as devices and spreadsheets spell them.
+
+A time with no zone is taken as UTC, so that no result depends on the machine.
+"""
+
+import re
+from datetime import UTC, datetime
+from functools import lru_cache
+
+DAY_S = 86400.0
+UNIX_S = (9e8, 4e9)
+"""The Unix times of 1998 to 2096. No count of frames or of elapsed seconds comes near them."""
+
+DATE = r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}[- /][A-Za-z]{3,9}[- /]\d{2,4}|[A-Za-z]{3,9} \d{1,2},? \d{4}"
+CLOCK = r"(?:(\d+):)?(\d+):(\d\d)(?:[.,](\d+)|:(\d{3,9}))?(?: ?([AaPp])\.?[Mm]\.?)?"
+
+_CLOCK_AND_ZONE = re.compile(rf"{CLOCK}(?: ?(?:Z|UTC|GMT))?(?: ?([+-])(\d\d):?(\d\d)(?!\d))?")
+_COMPACT = re.compile(
+    r"(20[0-3]\d)[-_.]?([01]\d)[-_.]?([0-3]\d)[-_ T]?([0-2]\d)[-_.]?([0-5]\d)[-_.]?([0-5]\d)[-_.,]?(\d{0,9})"
+)
+_WEEKDAY = re.compile(r"\b(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*", re.IGNORECASE)
+_DAYS = re.compile(r"(\d{1,5}) days?")
+_DAY_FIRST = ("%d %m %Y", "%d %m %y")
+_MONTH_FIRST = ("%m %d %Y", "%m %d %y")
+_PLAIN_DATES = ("%Y %m %d", "%d %b %Y", "%d %B %Y", "%d %b %y", "%b %d %Y", "%B %d %Y", "%Y %b %d", "%Y%m%d")
+
+
+def parse_moment_s(text: str, *, day_first: bool = True) -> float | None:
+    """A date and time, in either order, as Unix seconds; a time of day as seconds; or else `None`."""
+    if ":" not in text:
+        return _compact_s(text)
+    try:
+        moment = datetime.fromisoformat(text)
+        return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+    except ValueError:
+        clock = _CLOCK_AND_ZONE.search(text)
+    if clock is None:
+        return None
+    date = f"{text[: clock.start()].removesuffix('T')} {text[clock.end() :]}".strip(" '[]")
+    day_s = midnight_s(date, day_first) if date else 0.0
+    if day_s is None:
+        return None
+    hours, minutes, seconds, decimals, thousandths, half, sign, zone_hours, zone_minutes = clock.groups()
+    if (date or half) and hours is None:  # here 10:11 is hours and minutes
+        hours, minutes, seconds = minutes, seconds, "0"
+    hour = float(hours or 0) % 12 + 12 * (half in "Pp") if half else float(hours or 0)
+    zone_s = float(f"{sign}1") * (3600 * int(zone_hours) + 60 * int(zone_minutes)) if sign else 0
+    return (
+        day_s
+        + 3600 * hour
+        + 60 * float(minutes)
+        + float(f"{seconds}.{decimals or thousandths or 0}")
+        - zone_s
+    )
+
+
+@lru_cache(maxsize=64)
+def midnight_s(date: str, day_first: bool = True) -> float | None:
+    """The Unix time at which a date starts, or `None`. `2 days`, as pandas writes a duration, counts too."""
+    plain = " ".join(re.sub("[-/.,_]", " ", _WEEKDAY.sub("", date)).split())
+    if days := _DAYS.fullmatch(plain):
+        return DAY_S * int(days[1])
+    either = _DAY_FIRST + _MONTH_FIRST if day_first else _MONTH_FIRST + _DAY_FIRST
+    for pattern in _PLAIN_DATES + either:
+        try:
+            return datetime.strptime(plain, pattern).replace(tzinfo=UTC).timestamp()
+        except ValueError:
+            continue
+    return None
+
+
+def _compact_s(text: str) -> float | None:
+    """`20240131_100000.033` and the like, which are spelled to suit a file's name."""
+    parts = _COMPACT.fullmatch(text)
+    day_s = parts and midnight_s(" ".join(parts.groups()[:3]))
+    if not parts or day_s is None:
+        return None
+    return day_s + 3600 * int(parts[4]) + 60 * int(parts[5]) + float(f"{parts[6]}.{parts[7]}0")
