@@ -20,6 +20,23 @@ _MARGIN = 0.3  # of the face's size on each side: room to move before the page h
 _BLOCK_PX = 8
 
 
+def max_message_bytes(limits: Limits) -> int:
+    return HEADER.size + 3 * limits.frame_side_px**2
+
+
+def split_messages(body: bytes, limits: Limits) -> list[bytes]:
+    """Cut a run of messages by the crop in each header. `Canvas.paste` refuses any that is malformed."""
+    messages: list[bytes] = []
+    while body or not messages:
+        if len(messages) == limits.frames_per_request:
+            raise InputError(f"A request is past the limit of {limits.frames_per_request} frames.")
+        *_, crop_width, crop_height = HEADER.unpack(body[: HEADER.size].ljust(HEADER.size, b"\0"))
+        length = HEADER.size + 3 * crop_width * crop_height
+        messages.append(body[:length])
+        body = body[length:]
+    return messages
+
+
 class Canvas:
     """The latest pixels of one camera."""
 

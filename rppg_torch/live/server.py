@@ -17,7 +17,7 @@ from rppg_torch._files import PathLike
 from rppg_torch.errors import InputError, UsageError
 from rppg_torch.live.access import LOOPBACK_NAMES, Access
 from rppg_torch.live.app import create_app
-from rppg_torch.live.canvas import HEADER
+from rppg_torch.live.canvas import max_message_bytes
 from rppg_torch.live.certificates import make_certificate, read_certificate
 from rppg_torch.live.limits import Limits
 from rppg_torch.stream import Stream
@@ -110,7 +110,7 @@ def prepare(
             create_app(method=method, access=Access(tuple(names), token), limits=limits),
             ssl_certfile=certificate,
             ssl_keyfile=key,
-            ws_max_size=HEADER.size + 3 * limits.frame_side_px**2,
+            ws_max_size=max_message_bytes(limits),
             ws_per_message_deflate=False,
             limit_concurrency=_MAX_CONNECTIONS,
             timeout_graceful_shutdown=_SHUTDOWN_S,

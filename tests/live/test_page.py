@@ -91,6 +91,40 @@ def test_the_page_shows_the_rate_saves_it_and_explains_a_lost_server(page, start
     )
 
 
+BLOCKS = {
+    "refused": "WebSocket = class extends WebSocket { constructor(url) { super(`${url}-not`); } };",
+    "hanging": "WebSocket = class { static OPEN = 1; readyState = 0; close() {} };",
+    "absent": "delete window.WebSocket;",
+}
+
+
+def test_with_websockets_blocked_the_rate_comes_by_requests(page, start_server):
+    server = start_server(address="192.0.2.7")
+    page.route_web_socket("**/frames", lambda link: link.close())
+    start_camera(page, f"{server.url}/?token={server.site.token}")
+    page.wait_for_function(
+        "() => Math.abs(document.getElementById('rate').textContent - 84) <= 3", polling=200
+    )
+    server.stop()
+    expect(page.locator("#problem")).to_contain_text("connection to the server was lost")
+
+
+@pytest.mark.parametrize("block", BLOCKS)
+def test_any_block_falls_back_and_stopping_frees_the_camera(page, start_server, block):
+    page.add_init_script(BLOCKS[block])
+    server = start_server(address="192.0.2.7", cameras=1)
+
+    def answered(response):
+        return "/cameras/" in response.url and response.request.method == "POST" and response.ok
+
+    with page.expect_response(answered):
+        start_camera(page, f"{server.url}/?token={server.site.token}")
+    with page.expect_response(lambda response: response.request.method == "DELETE"):
+        page.click("#toggle")
+    with page.expect_response(answered):
+        page.click("#toggle")
+
+
 def test_a_slow_link_thins_out_frames_and_then_sends_none(page, start_server):
     received = []
     page.route_web_socket("**/frames", lambda link: link.on_message(lambda message: received.append(message)))

@@ -6,6 +6,7 @@ import ssl
 import struct
 import subprocess
 import sys
+import time
 from types import SimpleNamespace
 
 import httpx
@@ -64,7 +65,8 @@ def test_only_our_own_host_and_origin_are_served(start_server):
         for host in ("other.example", "localhost.other.example", "localhost@other.example", "[", ""):
             assert http.get("/", headers={"Host": host}).status_code in (400, 403)
         for origin in ("https://other.example", "http://127.0.0.1:1", "null"):
-            assert http.post("/report", headers={"Origin": origin}).status_code == 403
+            for path in ("/report", "/cameras", "/cameras/any"):
+                assert http.post(path, headers={"Origin": origin}).status_code == 403
             with pytest.raises(InvalidStatus, match="403"):
                 camera(server, origin=origin)
     with camera(server, origin=server.url) as link:
@@ -87,7 +89,8 @@ def test_off_loopback_it_takes_https_and_the_token(start_server, scratch, capsys
     with client(server, verify=trust) as http:
         for path in ("/", "/?token=wröng", "/static/main.js", "/limits"):
             assert http.get(path).status_code == 403
-        assert http.post("/report").status_code == 403
+        for path in ("/report", "/cameras", "/cameras/any"):
+            assert http.post(path).status_code == 403
         assert http.get(f"/?token={token}").status_code == 200
         assert http.get("/static/main.js").status_code == 200
         with pytest.raises(httpx.TransportError):
@@ -133,6 +136,55 @@ def test_a_flood_a_huge_frame_and_silence_each_end_the_connection(start_server):
         send(link, 0, np.zeros((65, 65, 3), np.uint8))
     with camera(start_server(idle_s=0.1)) as link:
         assert "sent nothing" in json.loads(link.recv(PATIENCE_S))["error"]
+
+
+def batch(*times_s, side=8):
+    return b"".join(
+        struct.pack("<Hd6H", 1, t, side, side, 0, 0, side, side) + bytes(3 * side**2) for t in times_s
+    )
+
+
+def open_camera(http):
+    return f"/cameras/{http.post('/cameras').json()['camera']}"
+
+
+def test_requests_carry_frames_and_share_the_places_of_websockets(start_server):
+    server = start_server(cameras=1)
+    with client(server) as http:
+        address = open_camera(http)
+        for times_s in ((0,), (0.1, 0.2, 0.3)):
+            answers = http.post(address, content=batch(*times_s)).json()["answers"]
+            assert [answer["crop"] for answer in answers] == [[0, 0, 8, 8]] * len(times_s)
+        assert "limit of 1 cameras" in http.post("/cameras").json()["error"]
+        with camera(server) as link:
+            assert "limit of 1 cameras" in json.loads(link.recv(PATIENCE_S))["error"]
+        http.delete(address)
+        assert http.post(address, content=batch(0.4)).status_code == 404
+        with camera(server) as link:
+            assert "crop" in send(link, 0)
+            assert http.post("/cameras").status_code == 429
+
+
+def test_a_request_past_a_limit_ends_its_camera(start_server):
+    with client(start_server(cameras=1, frame_side_px=16, frames_per_request=4, messages_per_s=1)) as http:
+        for body, cause in [
+            (b"", "format"),
+            (batch(0)[:-1], "length"),
+            (batch(0, side=17), "limit of 16 pixels"),
+            (batch(0, 1, 2, 3, 4), "limit of 4 frames"),
+            (bytes(4000), "bytes"),
+            (batch(0, 1, 2, 3), "faster"),
+        ]:
+            address = open_camera(http)
+            assert cause in http.post(address, content=body).json()["error"]
+            assert http.post(address, content=batch(9)).status_code == 404
+
+
+def test_a_camera_that_sends_no_request_loses_its_place(start_server):
+    with client(start_server(cameras=1, idle_s=0.1)) as http:
+        address = open_camera(http)
+        assert any(http.post("/cameras").is_success or time.sleep(0.05) for _ in range(2000))
+        assert "sent nothing" in http.post(address, content=batch(0)).json()["error"]
 
 
 def test_an_upload_gives_its_report_and_leaves_nothing(start_server, scratch, video_at_90):

@@ -1,4 +1,6 @@
-// The WebSocket to the server. The message's layout is that of HEADER in canvas.py.
+// The link to the server. The message's layout is that of HEADER in canvas.py.
+
+import { Requests, Socket } from "./transports.js";
 
 const FORMAT = 1;
 const HEADER_BYTES = 22;
@@ -14,35 +16,31 @@ const UNREACHABLE = "The server cannot be reached. Check that it is running, and
 export class Link {
   sent = 0;
   dropped = 0;
-  #socket;
+  #transport;
+  #answered = false;
   #crop;
   #origin;
   #lastSent = -Infinity;
   #unanswered = 0;
   #watchdog;
+  #onReading;
   #onProblem;
 
   constructor(size, { onReading, onProblem }) {
     this.size = size;
     this.#crop = [0, 0, ...size];
+    this.#onReading = onReading;
     this.#onProblem = onProblem;
-    const address = new URL("frames", location.href);
-    address.protocol = address.protocol.replace("http", "ws");
-    this.#socket = new WebSocket(address);
-    this.#socket.onclose = () => onProblem(this.sent ? LOST : UNREACHABLE);
-    this.#socket.onmessage = ({ data }) => {
-      const { error, crop, reading } = JSON.parse(data);
-      if (error) return onProblem(error);
-      this.#unanswered -= 1;
-      this.#expectAnswer();
-      this.#crop = crop;
-      if (reading) onReading(reading);
-    };
+    try {
+      this.#connect(Socket);
+    } catch {
+      this.#connect(Requests);
+    }
   }
 
   /** Send the frame taken at `time` seconds, unless the link is behind. `pixels(crop)` gives its RGBA bytes. */
   offer(time, pixels) {
-    if (this.#socket.readyState !== WebSocket.OPEN) return;
+    if (!this.#transport.ready) return;
     const step = (this.#unanswered - FEW_UNANSWERED) * STEP_PER_UNANSWERED_S;
     if (this.#unanswered >= MAX_UNANSWERED || time - this.#lastSent < step) {
       this.dropped += 1;
@@ -50,7 +48,7 @@ export class Link {
     }
     this.#origin ??= time;
     this.#lastSent = time;
-    this.#socket.send(pack(time - this.#origin, this.size, this.#crop, pixels(this.#crop)));
+    this.#transport.send(pack(time - this.#origin, this.size, this.#crop, pixels(this.#crop)));
     this.sent += 1;
     this.#unanswered += 1;
     if (this.#unanswered === 1) this.#expectAnswer();
@@ -58,14 +56,35 @@ export class Link {
 
   close() {
     clearTimeout(this.#watchdog);
-    this.#socket.onclose = this.#socket.onmessage = null;
-    this.#socket.close();
+    this.#transport?.close();
+  }
+
+  #connect(Transport) {
+    this.close();
+    this.#origin = undefined;
+    this.#unanswered = 0;
+    this.#transport = new Transport({ onAnswer: (answer) => this.#onAnswer(answer), onLost: () => this.#onLost() });
+  }
+
+  #onAnswer({ error, crop, reading }) {
+    if (error) return this.#onProblem(error);
+    this.#answered = true;
+    this.#unanswered -= 1;
+    this.#expectAnswer();
+    this.#crop = crop;
+    if (reading) this.#onReading(reading);
+  }
+
+  // Safari on iOS can accept a self-signed certificate for the page, and yet refuse it for a WebSocket.
+  #onLost() {
+    if (!this.#answered && this.#transport instanceof Socket) this.#connect(Requests);
+    else this.#onProblem(this.#answered ? LOST : UNREACHABLE);
   }
 
   // A wireless link can die without closing.
   #expectAnswer() {
     clearTimeout(this.#watchdog);
-    if (this.#unanswered) this.#watchdog = setTimeout(() => this.#onProblem(LOST), MAX_SILENCE_MS);
+    if (this.#unanswered) this.#watchdog = setTimeout(() => this.#onLost(), MAX_SILENCE_MS);
   }
 }
 
