@@ -1,15 +1,21 @@
 """What `fit` returns, and the files that hold it."""
 
 import json
+from collections.abc import Iterable, Iterator
 from dataclasses import asdict, astuple, dataclass, field, fields
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from rppg_torch._files import PathLike, check_format, to_json, write_csv, write_text
+from rppg_torch._options import check_name
+from rppg_torch._pandas import data_frame
 from rppg_torch._version import __version__
 from rppg_torch.errors import InputError
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 __all__ = ["Diagnostics", "FaceResult", "Pulse", "Result", "Variability", "Window"]
 
@@ -98,6 +104,15 @@ class FaceResult:
             "breathing_reason": self.breathing_reason,
         }
 
+    def to_pandas(self, table: str = "windows") -> "DataFrame":
+        """The `windows`, the `pulse` or the `beats`, with a row for each window, sample or beat."""
+        return data_frame(_columns(table), self._rows(table))
+
+    def _rows(self, table: str) -> Iterable[tuple[Any, ...]]:
+        if table == "pulse":
+            return zip(self.pulse.time_s.tolist(), self.pulse.value.tolist(), strict=True)
+        return map(astuple, self.windows) if table == "windows" else zip(self.beats_s)
+
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "FaceResult":
         nested: dict[str, Any] = {
@@ -133,24 +148,19 @@ class Result:
         """Strict JSON, as `fit --json` prints it."""
         return to_json(self.to_dict())
 
+    def to_pandas(self, table: str = "windows") -> "DataFrame":
+        """`FaceResult.to_pandas` of every face, with a `face` column that counts from 0."""
+        return data_frame([*_columns(table), "face"], self._rows(table))
+
     def save(self, folder: PathLike) -> None:
         """Write `result.json`, `rates.csv` and `pulse.csv` into `folder`."""
-        faces = list(enumerate(self.faces))
         write_text(Path(folder, "result.json"), self.to_json() + "\n")
-        write_csv(
-            Path(folder, "rates.csv"),
-            [*(item.name for item in fields(Window)), "face", "format"],
-            ([*astuple(window), index, FORMAT] for index, face in faces for window in face.windows),
-        )
-        write_csv(
-            Path(folder, "pulse.csv"),
-            ["time_s", "value", "face", "format"],
-            (
-                [time_s, value, index, FORMAT]
-                for index, face in faces
-                for time_s, value in zip(face.pulse.time_s.tolist(), face.pulse.value.tolist(), strict=True)
-            ),
-        )
+        for name, table in {"rates.csv": "windows", "pulse.csv": "pulse"}.items():
+            rows = ([*row, FORMAT] for row in self._rows(table))
+            write_csv(Path(folder, name), [*_columns(table), "face", "format"], rows)
+
+    def _rows(self, table: str) -> Iterator[tuple[Any, ...]]:
+        return ((*row, index) for index, face in enumerate(self.faces) for row in face._rows(table))
 
     @classmethod
     def load(cls, path: PathLike) -> "Result":
@@ -164,3 +174,13 @@ class Result:
             raise InputError(f"Cannot read {path}: {error.strerror}.") from None
         except (AttributeError, KeyError, RecursionError, TypeError, ValueError) as error:
             raise InputError(f"{path} is damaged, or was not written by `rppg-torch fit`: {error}") from None
+
+
+def _columns(table: str) -> list[str]:
+    columns = {
+        "windows": [item.name for item in fields(Window)],
+        "pulse": ["time_s", "value"],
+        "beats": ["beat_s"],
+    }
+    check_name(table, columns, "table")
+    return columns[table]

@@ -1,25 +1,19 @@
 """`rppg-torch evaluate`."""
 
-import os
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from rppg_torch.cli._arguments import Json
-from rppg_torch.cli._dataset_options import (
-    Accelerator,
-    Cache,
-    Dataset,
-    Only,
-    Root,
-    Workers,
-    finish,
-    parse_only,
-)
-from rppg_torch.cli._terminal import progress_bar
+from rppg_torch.cli._runs import Root, finish, speaks_for_all, with_run_options
+from rppg_torch.cli._terminal import printable, progress_bar
+
+if TYPE_CHECKING:
+    from rppg_torch.evaluation import Evaluation
 
 
+@with_run_options()
 def evaluate(
     root: Root,
     methods: Annotated[
@@ -30,8 +24,6 @@ def evaluate(
     config: Annotated[
         Path | None, typer.Option(help="YAML file of these settings. Options replace them.")
     ] = None,
-    dataset: Dataset = None,
-    only: Only = None,
     protocol: Annotated[str | None, typer.Option(help="beats or toolbox.", show_default="beats")] = None,
     regions: Annotated[str | None, typer.Option(help="One front end for every method.")] = None,
     reader: Annotated[str | None, typer.Option(help="One rate reader for every method.")] = None,
@@ -43,19 +35,11 @@ def evaluate(
     tolerance: Annotated[
         float | None, typer.Option(help="For time within tolerance, in bpm.", show_default="5")
     ] = None,
-    cache: Cache = None,
-    workers: Workers = None,
-    batch_size: Annotated[int | None, typer.Option(help="Recordings in a batch.", show_default="8")] = None,
-    accelerator: Accelerator = None,
-    devices: Annotated[int | None, typer.Option(help="Processes on each node.", show_default="1")] = None,
-    nodes: Annotated[
-        int | None, typer.Option(help="Machines, under srun or torchrun.", show_default="1")
-    ] = None,
     as_json: Json = False,
+    **run: Any,
 ) -> None:
     """Score methods on a dataset."""
     from rppg_torch import evaluation
-    from rppg_torch.evaluation.tables import caption, plain_table
 
     with progress_bar("Evaluating") as progress:
         found = evaluation.evaluate(
@@ -63,8 +47,6 @@ def evaluate(
             methods=methods,
             out=out,
             config=config,
-            dataset=dataset,
-            only=parse_only(only),
             protocol=protocol,
             regions=regions,
             reader=reader,
@@ -72,18 +54,21 @@ def evaluate(
             hop=hop,
             band=band,
             tolerance=tolerance,
-            cache=cache,
-            workers=workers,
-            batch_size=batch_size,
-            accelerator=accelerator,
-            devices=devices,
-            nodes=nodes,
             progress=progress,
+            **run,
         )
-    rank = os.environ.get("RANK") or os.environ.get("SLURM_PROCID") or "0"
-    if rank != "0" and len(found.run["processes"]) > 1:
-        return  # the first of a launcher's processes speaks for all
-    text = f"{caption(found)}\n\n{plain_table(found.methods)}" + (
-        f"\n\nWrote {out / 'report.html'}" if out else ""
-    )
-    finish(found.to_json() if as_json else text, found.warnings, found.failed)
+    if speaks_for_all(found.run):
+        finish(found.to_json() if as_json else _text(found, out), found.warnings, found.failed)
+
+
+def _text(found: "Evaluation", out: Path | None) -> str:
+    from rppg_torch.evaluation.tables import caption, plain_table
+
+    scored = {label: figures for label, figures in found.methods.items() if figures["recordings"]}
+    paragraphs = [caption(found), plain_table(scored)] if scored else []
+    for label in (label for label in found.methods if label not in scored):
+        cause = next(one["reason"] for one in found.failed if one.get("method", label) == label)
+        paragraphs.append(
+            printable(f"{label} has no score, since every recording failed. The first: {cause}")
+        )
+    return "\n\n".join(paragraphs + ([f"Wrote {out / 'report.html'}"] if out else []))

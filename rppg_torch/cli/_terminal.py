@@ -9,10 +9,13 @@ EXIT_BAD_INPUT = 2
 EXIT_NO_RATE = 3
 
 
+def printable(text: str) -> str:
+    """One line, with no control character from a user's file."""
+    return "".join(character if character.isprintable() else " " for character in text)
+
+
 def warn(message: str, *, label: str = "warning") -> None:
-    """Print one line on standard error, with no control character from a user's file."""
-    line = "".join(character if character.isprintable() else " " for character in message)
-    print(f"{label}: {line}", file=sys.stderr)
+    print(f"{label}: {printable(message)}", file=sys.stderr)
 
 
 @contextmanager

@@ -1,40 +1,28 @@
 """`rppg-torch train`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from rppg_torch.cli._arguments import Json
-from rppg_torch.cli._dataset_options import (
-    Accelerator,
-    Cache,
-    Dataset,
-    Only,
-    Root,
-    Workers,
-    finish,
-    parse_only,
-)
+from rppg_torch.cli._runs import Root, finish, with_run_options
 from rppg_torch.cli._terminal import progress_bar
 
 
+@with_run_options(but=("batch_size", "devices", "nodes"))
 def train(
     root: Root,
     out: Annotated[
         Path, typer.Option(help="The YAML file to write, for `fit --config`.", show_default=False)
     ],
     config: Annotated[Path | None, typer.Option(help="A config of the joint method to start from.")] = None,
-    dataset: Dataset = None,
-    only: Only = None,
     held_out: Annotated[float, typer.Option(help="The share of subjects to test on.")] = 0.3,
     steps: Annotated[int, typer.Option(help="Optimiser steps, of four clips each.")] = 40,
     learning_rate: Annotated[float, typer.Option(help="On the hyperparameters' logarithms.")] = 0.1,
     seed: Annotated[int, typer.Option(help="Fixes the split and the clips.")] = 0,
-    cache: Cache = None,
-    workers: Workers = None,
-    accelerator: Accelerator = None,
     as_json: Json = False,
+    **run: Any,
 ) -> None:
     """Learn the joint model's hyperparameters from a dataset, through the solver."""
     from rppg_torch import evaluation
@@ -45,16 +33,12 @@ def train(
             root,
             out=out,
             config=config,
-            dataset=dataset,
-            only=parse_only(only),
             held_out=held_out,
             steps=steps,
             learning_rate=learning_rate,
             seed=seed,
-            cache=cache,
-            workers=workers,
-            accelerator=accelerator,
             progress=progress,
+            **run,
         )
     n_held_out = len(found.held_out_subjects)
     lines = [

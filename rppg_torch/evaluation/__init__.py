@@ -1,11 +1,13 @@
-"""Score methods on a dataset, and learn the joint model's hyperparameters from one.
+"""Work on many recordings: measure them, score methods on them, and learn from them.
 
-Lightning loads only when `evaluate` or `train` runs. `metrics` and `waveforms` work on any NumPy arrays.
+`running` takes recordings through the methods in batches, for `measuring`, `scoring` and `training` alike.
+Lightning loads only when one of those runs. `metrics` and `waveforms` work on any NumPy arrays.
 """
 
 from rppg_torch.evaluation import metrics, waveforms
-from rppg_torch.evaluation.run import evaluate
-from rppg_torch.evaluation.summary import Evaluation
+from rppg_torch.evaluation.running.options import RunOptions
+from rppg_torch.evaluation.scoring.run import evaluate
+from rppg_torch.evaluation.scoring.summary import Evaluation
 from rppg_torch.evaluation.training import Training, train
 
-__all__ = ["Evaluation", "Training", "evaluate", "metrics", "train", "waveforms"]
+__all__ = ["Evaluation", "RunOptions", "Training", "evaluate", "metrics", "train", "waveforms"]

@@ -1,10 +1,11 @@
 """How well estimated rates agree with reference rates. A NaN estimate is a window with no answer."""
 
 import numpy as np
+import torch
 from numpy.typing import ArrayLike
 
 from rppg_torch.errors import UsageError
-from rppg_torch.evaluation.tallies import derive, tally_rates, tally_runs
+from rppg_torch.evaluation.scoring.statistics import derive, rate_sums, run_sums
 
 __all__ = ["accurate_time", "rate_metrics"]
 
@@ -18,7 +19,7 @@ def rate_metrics(reference_bpm: ArrayLike, estimate_bpm: ArrayLike) -> dict[str,
         Altman's `bias_bpm`, `lower_limit_bpm` and `upper_limit_bpm`.
     """
     return {
-        name: float(value) for name, value in derive(tally_rates(*_pair(reference_bpm, estimate_bpm))).items()
+        name: float(value) for name, value in derive(rate_sums(*_pair(reference_bpm, estimate_bpm))).items()
     }
 
 
@@ -30,12 +31,12 @@ def accurate_time(
     Returns:
         The share of time within tolerance, and the mean seconds of an unbroken accurate run.
     """
-    found = derive(tally_runs(*_pair(reference_bpm, estimate_bpm), hop_s=hop_s, tolerance_bpm=tolerance_bpm))
+    found = derive(run_sums(*_pair(reference_bpm, estimate_bpm), hop_s=hop_s, tolerance_bpm=tolerance_bpm))
     return float(found["within_tolerance"]), float(found["accurate_run_s"])
 
 
-def _pair(reference_bpm: ArrayLike, estimate_bpm: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+def _pair(reference_bpm: ArrayLike, estimate_bpm: ArrayLike) -> tuple[torch.Tensor, torch.Tensor]:
     reference, estimate = np.asarray(reference_bpm, dtype=float), np.asarray(estimate_bpm, dtype=float)
     if reference.shape != estimate.shape:
         raise UsageError(f"Give one estimate for each reference; got {estimate.shape} for {reference.shape}.")
-    return reference.ravel(), estimate.ravel()
+    return torch.from_numpy(reference.flatten()), torch.from_numpy(estimate.flatten())

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from rppg_torch._files import to_json
-from rppg_torch.evaluation.summary import FORMAT, Evaluation
+from rppg_torch.evaluation.scoring.summary import FORMAT, Evaluation
 
 
 class Column(NamedTuple):
@@ -65,12 +65,15 @@ _LATEX = {
 
 def caption(evaluation: Evaluation) -> str:
     """What was scored, and how."""
-    settings, first = evaluation.settings, next(iter(evaluation.methods.values()))
+    settings, fullest = (
+        evaluation.settings,
+        max(evaluation.methods.values(), key=lambda one: one["recordings"]),
+    )
     windows = "one rate a recording"
     if settings["window_s"]:
         windows = f"{settings['window_s']:g} s windows every {settings['hop_s']:g} s"
     counts = [
-        f"{first[name]} {name if first[name] != 1 else name[:-1]}" for name in ("recordings", "subjects")
+        f"{fullest[name]} {name if fullest[name] != 1 else name[:-1]}" for name in ("recordings", "subjects")
     ]
     n_failed = len({failure["recording"] for failure in evaluation.failed})
     failed = f", {n_failed} failed" if n_failed else ""

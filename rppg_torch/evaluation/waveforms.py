@@ -1,28 +1,17 @@
-"""How well an estimated waveform and its beats agree with the contact signal.
+"""How well an estimated waveform and its beats agree with the contact signal, on NumPy arrays.
 
 A NaN in `pulse` is a sample with no estimate and counts as zero, so a gap lowers the score.
 """
 
 import numpy as np
 import torch
-from scipy import fft, ndimage, signal
 
-from rppg_torch.dsp.filters import band_pass
-from rppg_torch.dsp.spectra import periodogram
+from rppg_torch.errors import UsageError
+from rppg_torch.evaluation.scoring import agreement
+from rppg_torch.evaluation.scoring.agreement import TOOLBOX_BAND_BPM, WAVEFORM_BAND_HZ
+from rppg_torch.evaluation.scoring.padded import Padded, stacked
 
 __all__ = ["beat_errors", "macc", "spectral_snr_db", "waveform_snr_db"]
-
-MAX_LAG_S = 1.0
-"""A finger lags the face, and datasets are not tightly synchronised."""
-WORST_SNR_DB, BEST_SNR_DB = -20.0, 60.0
-"""Ratios are clipped to these. No pulse at all scores the worst."""
-TOOLBOX_BAND_BPM = (36.0, 198.0)
-
-_WAVEFORM_BAND_HZ = (0.5, 5.0)
-_FINE_HZ = 240
-_SETTLING_S = 1.0
-_HARMONIC_BPM = 6.0
-_BEAT_REACH = 0.25
 
 
 def waveform_snr_db(pulse: np.ndarray, reference: np.ndarray, fps: float) -> float:
@@ -32,22 +21,9 @@ def waveform_snr_db(pulse: np.ndarray, reference: np.ndarray, fps: float) -> flo
     `c^2 / (1 - c^2)` for a correlation `c`. Both are `(time,)`. Samples with no reference are left out,
     and so is the second beside each edge, in which the filter settles.
     """
-    factor = int(np.ceil(_FINE_HZ / fps))
-    settled = ndimage.minimum_filter1d(
-        np.isfinite(reference), 2 * round(_SETTLING_S * fps) + 1, mode="constant"
-    )
-    known = (settled if settled.any() else np.isfinite(reference)).repeat(factor)
-    camera, contact = (
-        signal.resample_poly(band_pass(centred(x), fps, _WAVEFORM_BAND_HZ, order=2).numpy(), factor, 1)
-        for x in (pulse, reference)
-    )
-    contact = contact * known
-    near = np.abs(signal.correlation_lags(len(camera), len(contact))) <= MAX_LAG_S * fps * factor
-    product = signal.correlate(camera, contact, method="fft")[near]
-    camera_energy = signal.correlate(camera**2, known.astype(float), method="fft")[near]
-    contact_energy = signal.correlate(np.ones_like(camera), contact**2, method="fft")[near]
-    shared = _divide(product.clip(0) ** 2, camera_energy * contact_energy).max()
-    return float(_decibels(shared, 1 - shared))
+    if fps <= 2 * WAVEFORM_BAND_HZ[0]:
+        raise UsageError(f"At {fps:g} fps there is no waveform to compare.")
+    return agreement.waveform_snr_db(_as_batch(stacked([pulse, reference]), fps)).item()
 
 
 def spectral_snr_db(
@@ -65,67 +41,30 @@ def spectral_snr_db(
         rate_bpm: `(...)`, the reference rate.
         band_bpm: The band that holds the noise.
     """
-    bpm, power = padded_spectrum(pulse, fps)
-    rate = np.asarray(rate_bpm)[..., None]
-    is_pulse = np.minimum(abs(bpm - rate), abs(bpm - 2 * rate)) <= _HARMONIC_BPM
-    is_noise = ~is_pulse & (bpm >= band_bpm[0]) & (bpm <= band_bpm[1])
-    return _decibels((power * is_pulse).sum(-1), (power * is_noise).sum(-1))
+    pulse, rates_bpm = np.broadcast_arrays(pulse, np.asarray(rate_bpm, dtype=float)[..., None])
+    windows, true_bpm = _as_batch(pulse[None], fps).centred(), torch.tensor(rates_bpm[..., 0].reshape(1, -1))
+    return agreement.spectral_snr_db(windows, true_bpm, band_bpm).numpy().reshape(pulse.shape[:-1])[()]
 
 
 def macc(pulse: np.ndarray, reference: np.ndarray) -> np.ndarray:
     """The largest absolute correlation of two `(..., time)` signals over all circular shifts."""
-    camera, contact = centred(pulse).numpy(), centred(reference).numpy()
-    product = fft.irfft(fft.rfft(camera) * fft.rfft(contact).conj(), camera.shape[-1])
-    return _divide(
-        np.abs(product).max(-1), np.linalg.norm(camera, axis=-1) * np.linalg.norm(contact, axis=-1)
-    )
+    pair = np.stack(np.broadcast_arrays(pulse, reference))
+    return agreement.macc(_as_batch(pair).centred()).numpy().reshape(pair.shape[1:-1])
 
 
 def beat_errors(beats_s: np.ndarray, reference_beats_s: np.ndarray) -> tuple[float, float]:
     """The RMSE of beat intervals in ms, and the share of beats missed (Kumar et al. 2015, section 5.4.2).
 
-    See `match_beats`. An interval counts when the beats at both of its ends were found.
+    After the best lag within a second, a reference beat is found if an estimate lies within a quarter of
+    a beat of it. An interval counts when the beats at both of its ends were found.
     """
-    matched_s = match_beats(np.asarray(beats_s, dtype=float), np.asarray(reference_beats_s, dtype=float))
-    errors_ms = interval_errors_ms(matched_s, np.asarray(reference_beats_s))
-    rmse_ms = np.sqrt(np.mean(errors_ms**2)) if len(errors_ms) else np.nan
-    return float(rmse_ms), float(np.isnan(matched_s).mean()) if len(matched_s) else np.nan
+    tables = stacked([beats_s], np.inf, least=2), stacked([reference_beats_s], least=2)
+    offsets_s = agreement.beat_offsets_s(*map(torch.from_numpy, tables))[0, : len(reference_beats_s)]
+    return 1000 * offsets_s.diff().square().nanmean().sqrt().item(), offsets_s.isnan().double().mean().item()
 
 
-def match_beats(beats_s: np.ndarray, reference_s: np.ndarray) -> np.ndarray:
-    """For each reference beat, the estimate within a quarter of a beat of it after the best lag, or NaN."""
-    if not len(beats_s) or len(reference_s) < 2:
-        return np.full(len(reference_s), np.nan)
-    reach_s = _BEAT_REACH * np.median(np.diff(reference_s))
-    due_s = reference_s + np.linspace(-MAX_LAG_S, MAX_LAG_S, 201)[:, None]
-    nearest_s = beats_s[np.interp(due_s, beats_s, np.arange(len(beats_s))).round().astype(int)]
-    distance_s = np.abs(nearest_s - due_s)
-    best = (np.minimum(distance_s, reach_s) ** 2).sum(1).argmin()
-    return np.where(distance_s[best] < reach_s, nearest_s[best], np.nan)
-
-
-def interval_errors_ms(matched_s: np.ndarray, reference_s: np.ndarray) -> np.ndarray:
-    errors_ms = 1000 * np.diff(matched_s - reference_s)
-    return errors_ms[np.isfinite(errors_ms)]
-
-
-def padded_spectrum(pulse: np.ndarray, fps: float) -> tuple[np.ndarray, np.ndarray]:
-    """Rates in bpm, and the untapered periodogram of `(..., time)` padded to a power of two."""
-    spectrum = periodogram(centred(pulse), fps, n_fft=1 << (np.shape(pulse)[-1] - 1).bit_length())
-    return 60 * spectrum.frequency_hz.numpy(), spectrum.power.numpy()
-
-
-def centred(values: np.ndarray) -> torch.Tensor:
-    """`(..., time)` in float64 less its mean, and zero where it is not finite."""
-    x = torch.tensor(np.where(np.isfinite(values), values, np.nan), dtype=torch.float64)
-    x = x - x.nanmedian(-1, keepdim=True).values  # a constant becomes exactly zero
-    return (x - x.nanmean(-1, keepdim=True)).nan_to_num()
-
-
-def _divide(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-    return np.divide(top, bottom, out=np.zeros(np.shape(top)), where=bottom > 0)
-
-
-def _decibels(wanted: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    ratio = _divide(wanted, np.maximum(noise, wanted * 10 ** (-BEST_SNR_DB / 10)))
-    return 10 * np.log10(np.maximum(ratio, 10 ** (WORST_SNR_DB / 10)))
+def _as_batch(signals: np.ndarray, fps: float = 1.0) -> Padded:
+    """`(signal, ..., time)` as the windows of one recording."""
+    n_samples = signals.shape[-1]
+    values = torch.tensor(np.array(signals, dtype=float).reshape(len(signals), 1, -1, n_samples))
+    return Padded(values, np.full((1, 1, 1), n_samples), np.full((1, 1, 1), float(fps)))

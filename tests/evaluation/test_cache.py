@@ -1,12 +1,13 @@
 import shutil
 
 import av
+import cv2
 import numpy as np
 import pytest
 
 from rppg_torch import Traces, evaluate
 from rppg_torch.datasets import Recording, find_recordings
-from rppg_torch.evaluation import cache
+from rppg_torch.evaluation.running import cache
 from rppg_torch.inputs.video.writer import write_video
 from rppg_torch.simulate import Scene, write_clip
 
@@ -38,15 +39,15 @@ def test_recordings_within_one_file_keep_their_own_traces(tmp_path):
 
     path, store = tmp_path / "takes.npz", cache.Cache.at(tmp_path / "cache")
     np.savez(path, short=np.zeros((10, 32, 32, 3), np.uint8), long=np.zeros((20, 32, 32, 3), np.uint8))
-    found = [store.fetch(Take(name, "s1", path, path), "grid", {})[1] for name in ("short", "long")]
+    found = [store.fetch(Take(name, "s1", path, path), "grid", {}).traces for name in ("short", "long")]
     assert [traces.duration_s for traces in found] == pytest.approx([1, 2])
 
 
-def test_the_key_is_the_content_the_settings_and_the_version(write_tables, tmp_path, monkeypatch):
+def test_the_key_is_the_content_the_settings_and_the_versions(write_tables, tmp_path, monkeypatch):
     store, root = cache.Cache.at(tmp_path / "cache"), write_tables(tmp_path / "data", [60])
 
     def extracts(folder=root, regions="grid", **options):
-        return store.fetch(find_recordings(folder)[0], regions, options)[2]
+        return store.fetch(find_recordings(folder)[0], regions, options).extracted
 
     assert extracts() and not extracts()
     assert not extracts(shutil.copytree(root, tmp_path / "moved"))
@@ -55,8 +56,9 @@ def test_the_key_is_the_content_the_settings_and_the_version(write_tables, tmp_p
     assert extracts()
     (root / "manifest.csv").write_text((root / "manifest.csv").read_text().replace(",30,", ",25,"))
     assert extracts()
-    monkeypatch.setattr(cache, "__version__", "99")
-    assert extracts() and not extracts()
+    for library in (cache, av, cv2):
+        monkeypatch.setattr(library, "__version__", "99")
+        assert extracts() and not extracts()
     for path in store.folder.rglob("*.npz"):
         path.write_bytes(path.read_bytes()[:200])
     assert extracts() and not extracts()

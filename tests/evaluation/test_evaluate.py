@@ -7,12 +7,15 @@ import signal
 import numpy as np
 import pytest
 import torch
+from lightning.pytorch.accelerators import MPSAccelerator
 from scipy import signal as scipy_signal
 from torch import nn
 
 import rppg_torch
 from rppg_torch import Config, UsageError, evaluate
-from rppg_torch.evaluation import engine
+from rppg_torch.dsp import fill_gaps
+from rppg_torch.evaluation.running.job import Job
+from rppg_torch.signals import Estimate
 
 FILES = {"summary.json", "windows.csv", "recordings.csv", "table.md", "table.tex", "report.html"}
 
@@ -109,7 +112,7 @@ def test_undefined_statistics_are_null(cli, tables, tmp_path):
     assert (run.code, json.loads(run.out)["methods"]["pos"]["mae_bpm"]) == (1, None)
 
 
-@pytest.mark.parametrize("window_s", [None, 7])
+@pytest.mark.parametrize("window_s", [None, 7, 6])
 def test_the_toolbox_protocol_agrees_with_scipy(tables, tmp_path, window_s):
     def toolbox_bpm(x):
         second = np.diff(np.eye(len(x)), 2, axis=0)
@@ -124,7 +127,9 @@ def test_the_toolbox_protocol_agrees_with_scipy(tables, tmp_path, window_s):
     pulse = rppg_torch.fit(tables / "0.txt", fps=30, method="pos").faces[0].pulse.value
     signals = {"candidate_bpm": pulse, "reference_bpm": np.loadtxt(tables / "0_ppg.txt")[:, 1]}
     for name, values in signals.items():
-        expected = [toolbox_bpm(piece) for piece in np.split(values, 2 if window_s else 1)]
+        expected = [
+            toolbox_bpm(piece) for piece in np.split(values, range(0, 420, 30 * (window_s or 14))[1:])
+        ]
         assert [float(row[name]) for row in rows_of(tmp_path / "windows.csv")] == pytest.approx(expected)
 
 
@@ -159,15 +164,15 @@ def test_users_text_stays_text(tables, tmp_path):
 
 
 def test_an_interrupted_run_resumes_and_notices_a_changed_reference(write_tables, tmp_path, monkeypatch):
-    root, estimate, done = write_tables(tmp_path / "data"), engine._estimate, []
+    root, estimate, done = write_tables(tmp_path / "data"), Job.estimate, []
 
-    def interrupt_the_fourth(estimator, traces):
-        done.extend(traces)
-        if traces and len(done) == 4:
+    def interrupt_the_fourth(job, label, batch):
+        done.extend(item.index for item in batch)
+        if len(done) == 4:
             raise KeyboardInterrupt
-        return estimate(estimator, traces)
+        return estimate(job, label, batch)
 
-    monkeypatch.setattr(engine, "_estimate", interrupt_the_fourth)
+    monkeypatch.setattr(Job, "estimate", interrupt_the_fourth)
     options = {"methods": "pos", "out": tmp_path / "out", "batch_size": 1, "workers": 0}
     with pytest.raises(KeyboardInterrupt):
         evaluate(root, **options)
@@ -176,6 +181,64 @@ def test_an_interrupted_run_resumes_and_notices_a_changed_reference(write_tables
     resumed = evaluate(root, **options)
     assert (done[4:], resumed.run["resumed"]) == ([1, 3, 4], 2)
     assert resumed.methods == evaluate(root, **options).methods
+
+
+def test_a_method_that_always_fails_gets_its_cause_and_no_score(cli, tables, tmp_path, monkeypatch):
+    def lacking(self, signals):
+        raise NotImplementedError("no cummax on this device")
+
+    monkeypatch.setattr(rppg_torch.methods.METHODS["pos"], "estimate", lacking)
+    alone = cli("evaluate", tables, "--methods", "pos", "--out", tmp_path)
+    assert alone.code == 1 and "no cummax on this device" in alone.out and "MAE" not in alone.out
+    assert "MAE" not in (tmp_path / "report.html").read_text()
+
+    found = evaluate(tables, methods="pos,green", out=tmp_path)
+    assert found.methods["pos"]["mae_bpm"] is found.groups["pace"]["slow"]["pos"]["mae_bpm"] is None
+    assert found.methods["green"]["mae_bpm"] < 1 and len(found.failed) == 5
+    assert {row["mae_bpm"] for row in rows_of(tmp_path / "recordings.csv") if row["method"] == "pos"} == {""}
+
+
+def test_auto_never_means_mps(tables, monkeypatch):
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    monkeypatch.setattr(MPSAccelerator, "is_available", staticmethod(lambda: True))
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 0)
+    assert evaluate(tables, methods="green").methods["green"]["mae_bpm"] < 1
+
+
+def test_a_module_is_left_as_it_was_given(tables, device):
+    class Mix(rppg_torch.methods.Method):
+        def __init__(self):
+            super().__init__()
+            self.weight = nn.Parameter(torch.tensor([0.0, -1.0, 0.0]))
+            self.dropout, self.frozen = nn.Dropout(1.0), nn.Identity().eval()
+
+        def estimate(self, signals):
+            colour = fill_gaps(signals.colour, signals.valid[:, :, None]).mean(1)
+            return Estimate(self.dropout(self.weight @ (colour - colour[..., :1])))
+
+    module = Mix().to(device)
+    module.weight.sum().backward()
+    assert evaluate(tables, methods=module).methods["Mix"]["mae_bpm"] < 1
+    assert module.weight.grad.tolist() == [1, 1, 1] and module.weight.device.type == device.type
+    assert [part.training for part in module.modules()] == [True, True, False]
+
+
+def test_an_evaluation_as_pandas_frames(tables, tmp_path):
+    pytest.importorskip("pandas")
+    rows = "".join(f"{name},{tables / '0.txt'},30,55,007\n" for name in ("NA", "=1"))
+    (tmp_path / "manifest.csv").write_text("recording,traces,fps,rate_bpm,site\n" + rows)
+    found = evaluate(tmp_path, methods="pos,green", out=tmp_path / "out")
+    methods = found.to_pandas().set_index("method")
+    assert methods.mae_bpm["green"] == found.methods["green"]["mae_bpm"]
+    assert methods.mae_bpm_high["pos"] == found.methods["pos"]["intervals"]["mae_bpm"][1]
+    assert methods.macc.dtype == float and methods.macc.isna().all()
+    assert found.to_pandas("groups").label_value.tolist() == ["007", "007"]
+    recordings, windows = found.to_pandas("recordings"), found.to_pandas("windows")
+    assert (recordings.recording.unique().tolist(), recordings.label_site[0]) == (["NA", "=1"], "007")
+    errors = (windows.candidate_bpm - windows.reference_bpm).abs().groupby(windows.method).mean()
+    assert errors.to_dict() == pytest.approx(methods.mae_bpm.to_dict())
+    with pytest.raises(UsageError, match="as `out`"):
+        evaluate(tmp_path, methods="pos").to_pandas("windows")
 
 
 def test_global_state_is_left_alone(tables):

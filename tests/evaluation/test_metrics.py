@@ -1,12 +1,19 @@
 import numpy as np
 import pytest
+import torch
 from scipy import signal, stats
 
-from rppg_torch.evaluation import tallies, waveforms
+from rppg_torch.evaluation import waveforms
 from rppg_torch.evaluation.metrics import accurate_time, rate_metrics
+from rppg_torch.evaluation.scoring import statistics
 
 FPS = 30.0
 TIME_S = np.arange(1800) / FPS
+
+
+def sums_of(reference_bpm, estimate_bpm):
+    sums = statistics.rate_sums(torch.tensor(reference_bpm), torch.tensor(estimate_bpm))
+    return {name: value.item() for name, value in sums.items()}
 
 
 def test_mape_gives_the_means_of_jiangs_table_1():
@@ -32,7 +39,7 @@ def test_sums_give_the_textbook_statistics():
         "upper_limit_bpm": error.mean() + 1.96 * error.std(ddof=1),
     }
     assert {name: found[name] for name in expected} == pytest.approx(expected)
-    errors = tallies.standard_errors(tallies.tally_rates(reference, reference + error))
+    errors = statistics.standard_errors(sums_of(reference, reference + error))
     assert errors["mae_bpm"] == pytest.approx(stats.sem(np.abs(error), ddof=0))
 
 
@@ -51,10 +58,10 @@ def test_time_within_tolerance_and_its_runs():
 
 def test_the_bootstrap_draws_subjects_not_windows():
     errors = np.random.default_rng(0).uniform(0, 10, 40)
-    subjects = [tallies.tally_rates(np.full(100, 70.0), np.full(100, 70 + error)) for error in errors]
+    subjects = [sums_of(np.full(100, 70.0), np.full(100, 70 + error)) for error in errors]
     expected = stats.bootstrap([errors], np.mean, method="percentile").confidence_interval
-    assert tallies.bootstrap(subjects)["mae_bpm"] == pytest.approx(tuple(expected), abs=0.15)
-    assert tallies.bootstrap(subjects[:1])["mae_bpm"] is None
+    assert statistics.bootstrap(subjects)["mae_bpm"] == pytest.approx(tuple(expected), abs=0.15)
+    assert statistics.bootstrap(subjects[:1])["mae_bpm"] is None
 
 
 def chirp(time_s):

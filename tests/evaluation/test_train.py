@@ -7,8 +7,8 @@ import torch
 
 from rppg_torch import Config, InputError, UsageError, evaluate, train
 from rppg_torch.datasets import Recording, Reference
-from rppg_torch.evaluation.learner import incoherence
-from rppg_torch.evaluation.training import split_by_subject
+from rppg_torch.evaluation.training.learner import incoherence
+from rppg_torch.evaluation.training.run import split_by_subject
 
 
 def test_training_mends_a_bad_start_and_writes_a_config_that_fit_takes(cli, write_tables, tmp_path):

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from rppg_torch.config import SHORTEST_S, Config
 from rppg_torch.datasets import Reference
 from rppg_torch.errors import RppgError
-from rppg_torch.evaluation.preparation import Prepared
+from rppg_torch.evaluation.running.preparation import Prepared
 from rppg_torch.methods.joint import Joint
 from rppg_torch.traces import Traces
 
@@ -61,10 +61,10 @@ class Learner(LightningModule):
     def training_step(self, batch: Prepared, batch_idx: int) -> Tensor | None:
         self.on_clip(batch_idx + 1)
         self.warnings[batch.recording.name] = batch.warnings
-        if batch.reference is None:
+        if None in batch.loaded().failures or batch.reference is None:
             self.failures[batch.recording.name] = batch.failures[None]
             return None
-        traces = Traces.load(batch.traces["joint"])
+        traces = batch.traces["joint"]
         start_s = traces.start_s + self._chance.uniform(0, max(0.0, traces.duration_s - CLIP_S))
         clip = traces.segment(start_s, start_s + CLIP_S)
         if clip.duration_s < SHORTEST_S or not clip.valid.any():
@@ -88,7 +88,7 @@ class Learner(LightningModule):
         return {"optimizer": optimiser, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
-        return batch  # it names traces, and holds none
+        return batch  # `forward` moves what it needs
 
     def _bounded(self) -> dict[str, Tensor]:
         return dict(zip(Joint.HYPERPARAMETERS, self.logs.clamp(-_LOG_RANGE, _LOG_RANGE).exp(), strict=True))

@@ -11,52 +11,54 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from rppg_torch.evaluation import tables
-from rppg_torch.evaluation.ledger import Ledger
-from rppg_torch.evaluation.summary import Evaluation, figures
+from rppg_torch.evaluation.running.checkpoint import Checkpoint
+from rppg_torch.evaluation.scoring.summary import Evaluation, figures
 from rppg_torch.report.page import INK, MUTED, SERIES, embed, render_page
 
 MAX_POINTS = 4000
 MAX_LISTED = 50
 
 
-def render_report(evaluation: Evaluation, ledger: Ledger) -> str:
+def render_report(evaluation: Evaluation, outcomes: Checkpoint) -> str:
     """One self-contained page, whose size does not grow with the dataset."""
-    points = _sample_windows(evaluation, ledger)
+    methods = {label: found for label, found in evaluation.methods.items() if found["recordings"]}
+    points = _sample_windows(methods, outcomes)
     plots = {
         label: embed(
             partial(_bland_altman, points=points[label], summary=summary, colour=SERIES[index % len(SERIES)]),
             alt=f"Bland-Altman plot of {label}",
         )
-        for index, (label, summary) in enumerate(evaluation.methods.items())
+        for index, (label, summary) in enumerate(methods.items())
         if len(points[label])
     }
     scored = (
-        (entry.recording, {label: figures(found["tally"]) for label, found in entry.scores.items()})
-        for entry in ledger
-        if entry.scores
+        (outcome.recording, {label: figures(outcome.results[label]["sums"]) for label in methods})
+        for outcome in outcomes
+        if outcome.results and methods
     )
-    first = next(iter(evaluation.methods))
     return render_page(
         "evaluation/templates/evaluation.html",
         title=f"Evaluation of {PurePath(evaluation.settings['root'] or 'recordings').name}",
         evaluation=evaluation,
+        methods=methods,
         caption=tables.caption(evaluation),
         tables=tables,
         plots=plots,
         groups={column: values for column, values in evaluation.groups.items() if len(values) > 1},
-        hardest=heapq.nlargest(MAX_LISTED, scored, key=lambda row: row[1][first]["mae_bpm"]),
+        hardest=heapq.nlargest(MAX_LISTED, scored, key=lambda row: next(iter(row[1].values()))["mae_bpm"]),
         most=MAX_LISTED,
     )
 
 
-def _sample_windows(evaluation: Evaluation, ledger: Ledger) -> dict[str, np.ndarray]:
+def _sample_windows(methods: Mapping[str, Any], outcomes: Checkpoint) -> dict[str, np.ndarray]:
     """For each method, `(window, 3)`: the reference, the candidate and the reported rate, thinned evenly."""
-    strides = {label: math.ceil(found["windows"] / MAX_POINTS) for label, found in evaluation.methods.items()}
+    strides = {label: math.ceil(found["windows"] / MAX_POINTS) for label, found in methods.items()}
     seen = dict.fromkeys(strides, 0)
     kept: dict[str, list[list[float]]] = {label: [] for label in strides}
-    for entry in ledger:
-        for label, found in entry.scores.items():
-            columns = [found["windows"][name] for name in ("reference_bpm", "candidate_bpm", "rate_bpm")]
+    for outcome in outcomes:
+        for label in methods if outcome.results else ():
+            windows = outcome.results[label]["windows"]
+            columns = [windows[name] for name in ("reference_bpm", "candidate_bpm", "rate_bpm")]
             rows = np.array(columns, dtype=float).T
             rows = rows[np.isfinite(rows[:, :2]).all(1)]
             kept[label] += rows[-seen[label] % strides[label] :: strides[label]].tolist()

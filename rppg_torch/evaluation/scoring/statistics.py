@@ -1,4 +1,4 @@
-"""Every metric as a function of sums.
+"""Every metric as a function of sums, its sufficient statistics.
 
 Sums add up over recordings, subjects and groups, so no window is kept in memory, and a bootstrap over
 subjects is one matrix product.
@@ -8,11 +8,14 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
 
 MISSING_ERROR_BPM = 50.0
 N_RESAMPLES = 2000
 
-Tally = dict[str, float]
+Sums = dict[str, float]
 
 _CENTRE_BPM = 100.0  # keeps the sums of squares small
 _NO_SPREAD = 1e-6
@@ -34,21 +37,20 @@ _RATIOS = {
 }
 
 
-def errors_bpm(reference_bpm: np.ndarray, estimate_bpm: np.ndarray) -> np.ndarray:
-    """Absolute errors. Giving no estimate costs `MISSING_ERROR_BPM`, so silence cannot flatter."""
-    return np.where(np.isfinite(estimate_bpm), np.abs(estimate_bpm - reference_bpm), MISSING_ERROR_BPM)
+def rate_sums(reference_bpm: Tensor, estimate_bpm: Tensor) -> dict[str, Tensor]:
+    """The sums behind the measures of accuracy, over those of `(..., window)` that have a reference.
 
-
-def tally_rates(reference_bpm: np.ndarray, estimate_bpm: np.ndarray) -> Tally:
-    """The sums behind the measures of accuracy, over the windows that have a reference."""
-    known = np.isfinite(reference_bpm)
-    reference_bpm, estimate_bpm = reference_bpm[known], estimate_bpm[known]
-    error, given = errors_bpm(reference_bpm, estimate_bpm), np.isfinite(estimate_bpm)
+    Giving no estimate costs `MISSING_ERROR_BPM`, so silence cannot flatter.
+    """
+    known, given = reference_bpm.isfinite(), estimate_bpm.isfinite()
+    error = torch.where(given, (estimate_bpm - reference_bpm).abs(), MISSING_ERROR_BPM).where(
+        known, torch.nan
+    )
     percent = 100 * error / reference_bpm
-    x, y = reference_bpm[given] - _CENTRE_BPM, estimate_bpm[given] - _CENTRE_BPM
-    return sums(
-        windows=len(error),
-        estimated=given,
+    x, y = (torch.where(known & given, bpm - _CENTRE_BPM, 0.0) for bpm in (reference_bpm, estimate_bpm))
+    return totals(
+        windows=known,
+        estimated=known & given,
         within_5=error <= 5,
         error=error,
         error2=error**2,
@@ -63,42 +65,47 @@ def tally_rates(reference_bpm: np.ndarray, estimate_bpm: np.ndarray) -> Tally:
     )
 
 
-def tally_runs(
-    reference_bpm: np.ndarray, estimate_bpm: np.ndarray, *, hop_s: float, tolerance_bpm: float
-) -> Tally:
+def run_sums(
+    reference_bpm: Tensor, estimate_bpm: Tensor, *, hop_s: Tensor | float, tolerance_bpm: float
+) -> dict[str, Tensor]:
     """The sums behind time within tolerance. A window with no reference ends a run."""
-    accurate = np.abs(estimate_bpm - reference_bpm) <= tolerance_bpm
-    starts = np.diff(accurate.astype(int), prepend=0) > 0
-    return sums(scored_s=hop_s * np.isfinite(reference_bpm), accurate_s=hop_s * accurate, runs=starts)
+    accurate = (estimate_bpm - reference_bpm).abs() <= tolerance_bpm
+    scored_s = hop_s * reference_bpm.isfinite().to(reference_bpm.dtype)
+    starts = accurate & ~pad(accurate, (1, 0))[..., :-1]
+    return totals(scored_s=scored_s, accurate_s=scored_s * accurate, runs=starts)
 
 
-def tally_trust(
-    reference_bpm: np.ndarray, rate_bpm: np.ndarray, low_bpm: np.ndarray, high_bpm: np.ndarray
-) -> Tally:
+def trust_sums(
+    reference_bpm: Tensor, rate_bpm: Tensor, low_bpm: Tensor, high_bpm: Tensor
+) -> dict[str, Tensor]:
     """The sums behind the trustworthiness of the rates that were not withheld."""
-    error = np.abs(rate_bpm - reference_bpm)
-    reported = np.isfinite(error)
-    return sums(
+    error = (rate_bpm - reference_bpm).abs()
+    reported = error.isfinite()
+    return totals(
         reported=reported,
-        reported_error=error[reported],
+        reported_error=error,
         reported_off=error > 10,
-        intervals=reported & np.isfinite(low_bpm),
+        intervals=reported & low_bpm.isfinite(),
         interval_holds=reported & (low_bpm <= reference_bpm) & (reference_bpm <= high_bpm),
     )
 
 
-def sums(**values: Any) -> Tally:
-    return {name: float(np.sum(value)) for name, value in values.items()}
+def totals(**values: Tensor) -> dict[str, Tensor]:
+    """Sum each over its last axis. NaN adds nothing."""
+    return {
+        name: value.nansum(-1) if value.is_floating_point() else value.sum(-1)
+        for name, value in values.items()
+    }
 
 
-def add(total: Tally, part: Mapping[str, float]) -> None:
+def add(total: Sums, part: Mapping[str, float]) -> None:
     for name, value in part.items():
         total[name] = total.get(name, 0.0) + value
 
 
-def derive(tally: Mapping[str, Any]) -> dict[str, np.ndarray]:
+def derive(sums: Mapping[str, Any]) -> dict[str, np.ndarray]:
     """Every metric whose sums are present; NaN where undefined. Each sum may be an array of resamples."""
-    t = {name: np.asarray(value, dtype=float) for name, value in tally.items()}
+    t = {name: np.asarray(value, dtype=float) for name, value in sums.items()}
     with np.errstate(divide="ignore", invalid="ignore"):
         found = {name: t[top] / t[bottom] for name, (top, bottom) in _RATIOS.items() if top in t}
         if "error2" in t:
@@ -110,29 +117,29 @@ def derive(tally: Mapping[str, Any]) -> dict[str, np.ndarray]:
     return found
 
 
-def standard_errors(tally: Tally) -> dict[str, float]:
+def standard_errors(sums: Sums) -> dict[str, float]:
     """Standard errors that take windows as independent, as rPPG-Toolbox reports them."""
-    found, n = derive(tally), tally["windows"]
+    found, n = derive(sums), sums["windows"]
 
     def of_mean(total: str, squares: str) -> float:
-        return np.sqrt(max(tally[squares] / n - (tally[total] / n) ** 2, 0) / n) if n > 1 else np.nan
+        return np.sqrt(max(sums[squares] / n - (sums[total] / n) ** 2, 0) / n) if n > 1 else np.nan
 
     with np.errstate(divide="ignore", invalid="ignore"):
         return {
             "mae_bpm": float(of_mean("error", "error2")),
             "rmse_bpm": float(of_mean("error2", "error4") / (2 * found["rmse_bpm"])),  # by the delta method
             "mape_percent": float(of_mean("percent", "percent2")),
-            "pearson_r": float(np.sqrt((1 - found["pearson_r"] ** 2) / (tally["estimated"] - 2))),
+            "pearson_r": float(np.sqrt((1 - found["pearson_r"] ** 2) / (sums["estimated"] - 2))),
         }
 
 
-def bootstrap(subjects: Sequence[Tally]) -> dict[str, list[float] | None]:
+def bootstrap(subjects: Sequence[Sums]) -> dict[str, list[float] | None]:
     """A 95 % percentile interval of each metric, from drawing whole subjects with replacement.
 
     It is `None` with fewer than two subjects, or if over 5 % of the draws leave the metric undefined.
     """
-    names, n = sorted({name for tally in subjects for name in tally}), len(subjects)
-    table = np.array([[tally.get(name, 0.0) for name in names] for tally in subjects])
+    names, n = sorted({name for sums in subjects for name in sums}), len(subjects)
+    table = np.array([[sums.get(name, 0.0) for name in names] for sums in subjects])
     generator = np.random.default_rng(0)
     draws = np.concatenate(
         [

@@ -1,7 +1,7 @@
 """The settings of an evaluation, from a YAML file and from arguments, and the methods that they name."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,8 @@ from rppg_torch.config import Config
 from rppg_torch.dsp.checks import check_band, check_range
 from rppg_torch.errors import UsageError
 from rppg_torch.estimator import Estimator
-from rppg_torch.evaluation.waveforms import TOOLBOX_BAND_BPM
+from rppg_torch.evaluation.running.options import RunOptions
+from rppg_torch.evaluation.scoring.agreement import TOOLBOX_BAND_BPM
 from rppg_torch.inputs.yaml_file import read_yaml
 from rppg_torch.signals import BAND_BPM
 
@@ -27,12 +28,10 @@ _YAML_SUFFIXES = (".yaml", ".yml")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
+class Settings(RunOptions):
     """The keys of an evaluation's YAML file. `evaluate` describes them."""
 
     methods: Any = "joint"
-    dataset: str | None = None
-    only: dict[str, Any] = field(default_factory=dict)
     protocol: str = "beats"
     regions: str | None = None
     reader: str | None = None
@@ -40,21 +39,12 @@ class Settings:
     hop_s: float | None = None
     band_bpm: tuple[float, float] | None = None
     tolerance_bpm: float = 5.0
-    cache: Path | None = None
-    workers: int | None = None
-    batch_size: int = 8
-    accelerator: str = "auto"
-    devices: int = 1
-    nodes: int = 1
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         check_name(self.protocol, PROTOCOLS, "protocol")
-        check_name(self.accelerator, ("auto", "cpu", "gpu", "cuda", "mps"), "accelerator")
         check_band(self.scored_band_bpm)
         check_range("tolerance_bpm", self.tolerance_bpm, 0, 100)
-        check_range("workers", self.workers, 0, 256)
-        for name in ("batch_size", "devices", "nodes"):
-            check_range(name, getattr(self, name), 1, 1024)
         if self.protocol == "toolbox" and (self.hop_s or self.reader):
             raise UsageError(
                 "The toolbox protocol has its own reader and back-to-back windows. Drop hop and reader."
@@ -87,14 +77,6 @@ class Settings:
     @property
     def scored_band_bpm(self) -> tuple[float, float]:
         return self.band_bpm or (TOOLBOX_BAND_BPM if self.protocol == "toolbox" else BAND_BPM)
-
-    @property
-    def wanted(self) -> dict[str, list[str]]:
-        """`only`, with every value as a list of text."""
-        return {
-            column: list(map(str, values if isinstance(values, list | tuple | set) else [values]))
-            for column, values in self.only.items()
-        }
 
     def modules(self) -> dict[str, nn.Module]:
         """The methods that are a user's own, by label."""

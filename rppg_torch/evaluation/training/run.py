@@ -13,11 +13,12 @@ from rppg_torch.datasets import Recording
 from rppg_torch.dsp.checks import check_range
 from rppg_torch.errors import InputError, UsageError
 from rppg_torch.estimator import Estimator
-from rppg_torch.evaluation.cache import Cache
-from rppg_torch.evaluation.preparation import Preparation
-from rppg_torch.evaluation.run import evaluate
-from rppg_torch.evaluation.selection import select
-from rppg_torch.evaluation.settings import Settings
+from rppg_torch.evaluation.running.cache import Cache
+from rppg_torch.evaluation.running.loading import loader
+from rppg_torch.evaluation.running.options import RunOptions
+from rppg_torch.evaluation.running.preparation import Preparation
+from rppg_torch.evaluation.running.selection import select
+from rppg_torch.evaluation.scoring.run import evaluate
 from rppg_torch.extraction import Progress
 
 FORMAT = 1
@@ -77,17 +78,14 @@ def train(
         root: A dataset's folder, a manifest, or a list of recordings.
         out: The YAML file to write, which `fit` and `evaluate` take.
         config: A config of the joint method to start from.
-        dataset: The layout, if it is not to be detected.
-        only: Labels, each with the value or values to keep.
         held_out: The share of subjects that is kept out of training; at least one.
         steps: Of Adam. Each takes a clip of up to 30 s from four recordings.
         learning_rate: The first step's size, on the logarithms of the hyperparameters.
         seed: Fixes the split, the order and the clips.
-        cache: Where traces are kept; shared with `evaluate`.
-        workers: Extracting processes.
-        accelerator: `auto`, `cpu`, `gpu`, `cuda` or `mps`.
+        dataset, only, cache, workers, accelerator: See `RunOptions`.
         progress: Called with the clips done and their total.
     """
+    options = RunOptions.among(locals())
     check_range("steps", steps, 1, 100_000)
     check_range("learning_rate", learning_rate, 1e-6, 10)
     start = _starting_config(config)
@@ -95,24 +93,22 @@ def train(
         check_folder(Path(out).parent)
         if Path(out).is_dir():
             raise UsageError(f"{out} is a folder. Name a file, such as {Path(out, 'learnt.yaml')}.")
-    machine: dict[str, Any] = {"cache": cache, "workers": workers, "accelerator": accelerator}
-    settings = Settings.load(None, {"dataset": dataset, "only": only, **machine})
     warnings: list[str] = []
-    learning, testing = split_by_subject(select(root, settings, warnings), held_out, seed)
+    learning, testing = split_by_subject(select(root, options, warnings), held_out, seed)
 
-    from rppg_torch.evaluation.launch import loader, quiet_trainer
-    from rppg_torch.evaluation.learner import RECORDINGS_PER_STEP, Learner
+    from rppg_torch.evaluation.running.launch import quiet_trainer
+    from rppg_torch.evaluation.training.learner import RECORDINGS_PER_STEP, Learner
 
     n_clips = steps * RECORDINGS_PER_STEP
     order = np.resize(np.random.default_rng(seed).permutation(len(learning)), n_clips).tolist()
-    preparation = Preparation(learning, {"joint": Estimator(start).config}, Cache.at(settings.cache))
+    preparation = Preparation(learning, {"joint": Estimator(start).config}, Cache.at(options.cache))
     on_clip = progress or (lambda done, total: None)
     learner = Learner(
         start, learning_rate=learning_rate, steps=steps, seed=seed, on_clip=lambda n: on_clip(n, n_clips)
     )
     initial = learner.values()
-    with quiet_trainer(settings, max_epochs=1, accumulate_grad_batches=RECORDINGS_PER_STEP) as trainer:
-        trainer.fit(learner, loader(preparation, order, settings))
+    with quiet_trainer(options, max_epochs=1, accumulate_grad_batches=RECORDINGS_PER_STEP) as trainer:
+        trainer.fit(learner, loader(preparation, order, options))
     failed = [{"recording": name, "reason": reason} for name, reason in learner.failures.items()]
     warnings += [f"{name}: {line}" for name, lines in learner.warnings.items() for line in lines]
     if not learner.losses:
@@ -122,6 +118,7 @@ def train(
     learnt = replace(start, method_options=start.method_options | learner.values())
     if out is not None:
         learnt.save(out)
+    machine: dict[str, Any] = {"cache": cache, "workers": workers, "accelerator": accelerator}
     tested = evaluate(
         testing, methods={"before": start, "after": learnt}, window=start.window_s, hop=start.hop_s, **machine
     )

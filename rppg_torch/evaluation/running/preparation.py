@@ -3,23 +3,25 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any, Self
 
 from torch.utils.data import Dataset
 
 from rppg_torch.config import Config
 from rppg_torch.datasets import Recording, Reference
 from rppg_torch.errors import RppgError
-from rppg_torch.evaluation.cache import Cache
+from rppg_torch.evaluation.running.cache import Cache
+from rppg_torch.traces import Traces
 
 
 @dataclass(eq=False)
 class Prepared:
-    """One recording, ready for its methods. It names traces rather than holds them, so it is small to send.
+    """One recording, ready for its methods.
 
     Attributes:
         index: Its place in the dataset.
-        traces: For each method, its entry in the cache.
-        reference: `None` if the recording cannot be scored at all.
+        paths: For each method, its entry in the cache.
+        traces: For each method, what that entry holds. Methods with one front end share one object.
         failures: Why a method cannot run on it; under the key `None`, why none can.
         extracted: Whether any frame had to be read.
     """
@@ -27,11 +29,26 @@ class Prepared:
     index: int
     recording: Recording
     labels: dict[str, str] = field(default_factory=dict)
-    traces: dict[str, Path] = field(default_factory=dict)
+    paths: dict[str, Path] = field(default_factory=dict)
+    traces: dict[str, Traces] = field(default_factory=dict)
     reference: Reference | None = None
     failures: dict[str | None, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     extracted: bool = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker sends no traces: they would pass through shared memory, which containers keep small."""
+        return vars(self) | {"traces": {}}
+
+    def loaded(self) -> Self:
+        """Itself, with the traces that a worker left in the cache."""
+        if not self.traces:
+            try:
+                stored = {path: Traces.load(path) for path in set(self.paths.values())}
+                self.traces = {label: stored[path] for label, path in self.paths.items()}
+            except RppgError as error:
+                self.failures = {None: str(error)}
+        return self
 
 
 class Preparation(Dataset[Prepared]):
@@ -55,30 +72,35 @@ class Preparation(Dataset[Prepared]):
             prepared.failures = {None: reason_for(error)}
         return prepared
 
+    def part(self, recording: Recording) -> dict[str, Any]:
+        """The `start`, `end` or `roi` of `extract`, if not all of a recording is wanted."""
+        return {}
+
+    def reference(self, recording: Recording, traces: Traces) -> Reference:
+        return recording.reference(traces)
+
     def _fill(self, prepared: Prepared) -> None:
-        recording, traces = prepared.recording, None
-        labels = list(self._front_ends)
+        recording, labels = prepared.recording, list(self._front_ends)
         while labels:  # each front end once, however many methods share it
-            front_end = self._front_ends[labels[0]]
+            regions, options = front_end = self._front_ends[labels[0]]
             sharing = [label for label in labels if self._front_ends[label] == front_end]
             labels = [label for label in labels if label not in sharing]
             try:
-                path, traces, extracted = self.cache.fetch(recording, *front_end)
+                entry = self.cache.fetch(recording, regions, options, **self.part(recording))
             except RppgError as error:
-                if traces is None and not labels:
+                if not prepared.traces and not labels:
                     raise
                 prepared.failures |= dict.fromkeys(sharing, str(error))
                 continue
-            prepared.traces |= dict.fromkeys(sharing, path)
-            prepared.extracted |= extracted
-            prepared.warnings += traces.warnings
-            if traces.regions not in (front_end[0], "table"):
-                prepared.warnings.append(
-                    f"The traces were pooled as {traces.regions!r}, not {front_end[0]!r}."
-                )
-        assert traces is not None
+            traces = entry.traces
+            prepared.paths |= dict.fromkeys(sharing, entry.path)
+            prepared.traces |= dict.fromkeys(sharing, traces)
+            prepared.extracted |= entry.extracted
+            prepared.warnings += traces.warnings + entry.warnings
+            if traces.regions not in (regions, "table"):
+                prepared.warnings.append(f"The traces were pooled as {traces.regions!r}, not {regions!r}.")
         prepared.labels = recording.labels()
-        prepared.reference = recording.reference(traces)
+        prepared.reference = self.reference(recording, traces)
         prepared.warnings = list(dict.fromkeys([*prepared.warnings, *prepared.reference.warnings]))
 
 

@@ -1,14 +1,14 @@
-"""Write an evaluation's files, streaming from the ledger."""
+"""Write an evaluation's files, streaming from the checkpoint."""
 
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from rppg_torch._files import write_csv, write_text
-from rppg_torch.evaluation.ledger import Entry, Ledger
-from rppg_torch.evaluation.protocols import WINDOW_COLUMNS
-from rppg_torch.evaluation.report import render_report
-from rppg_torch.evaluation.summary import COUNTS, FORMAT, METRICS, Evaluation, figures
+from rppg_torch.evaluation.running.checkpoint import Checkpoint, Outcome
+from rppg_torch.evaluation.scoring.protocols import WINDOW_COLUMNS
+from rppg_torch.evaluation.scoring.report import render_report
+from rppg_torch.evaluation.scoring.summary import COUNTS, FORMAT, METRICS, Evaluation, figures
 from rppg_torch.evaluation.tables import latex_table, markdown_table
 
 _IDENTITY = ("recording", "subject", "method")
@@ -16,41 +16,41 @@ _PROVENANCE = ("regions", "reader", "protocol", "settings_id", "version", "forma
 _FIGURES = (*METRICS, *COUNTS[1:])
 
 
-def write_outputs(folder: Path, evaluation: Evaluation, ledger: Ledger) -> None:
+def write_outputs(folder: Path, evaluation: Evaluation, outcomes: Checkpoint) -> None:
     """Write each file atomically, and `summary.json` last."""
-    labels = list(dict.fromkeys(column for entry in ledger for column in entry.labels))
+    labels = outcomes.labels()
     write_csv(
         folder / "windows.csv",
         [*_IDENTITY, *WINDOW_COLUMNS, *_PROVENANCE],
-        (row for entry in ledger for row in _window_rows(entry, evaluation)),
+        (row for outcome in outcomes for row in _window_rows(outcome, evaluation)),
     )
     write_csv(
         folder / "recordings.csv",
         [*_IDENTITY, *_FIGURES, "failure", "warnings", *(f"label_{name}" for name in labels), *_PROVENANCE],
-        (row for entry in ledger for row in _recording_rows(entry, evaluation, labels)),
+        (row for outcome in outcomes for row in _recording_rows(outcome, evaluation, labels)),
     )
     write_text(folder / "table.md", markdown_table(evaluation))
     write_text(folder / "table.tex", latex_table(evaluation))
-    write_text(folder / "report.html", render_report(evaluation, ledger))
+    write_text(folder / "report.html", render_report(evaluation, outcomes))
     write_text(folder / "summary.json", evaluation.to_json() + "\n")
 
 
-def _window_rows(entry: Entry, evaluation: Evaluation) -> Iterator[list[Any]]:
-    for method, found in entry.scores.items():
+def _window_rows(outcome: Outcome, evaluation: Evaluation) -> Iterator[list[Any]]:
+    for method, found in outcome.results.items():
         provenance = _provenance(evaluation, method)
         for window in zip(*(found["windows"][name] for name in WINDOW_COLUMNS), strict=True):
-            yield [entry.recording, entry.subject, method, *window, *provenance]
+            yield [outcome.recording, outcome.subject, method, *window, *provenance]
 
 
-def _recording_rows(entry: Entry, evaluation: Evaluation, labels: list[str]) -> Iterator[list[Any]]:
-    for method in evaluation.methods:
-        found = figures(entry.scores[method]["tally"] if method in entry.scores else {})
-        reasons = [failure["reason"] for failure in entry.failures if failure.get("method", method) == method]
+def _recording_rows(outcome: Outcome, evaluation: Evaluation, labels: list[str]) -> Iterator[list[Any]]:
+    for method, overall in evaluation.methods.items():
+        is_scored = method in outcome.results and overall["recordings"]
+        found = figures(outcome.results[method]["sums"] if is_scored else {})
         yield [
-            *(entry.recording, entry.subject, method),
+            *(outcome.recording, outcome.subject, method),
             *(found[name] for name in _FIGURES),
-            *(" ".join(reasons), " ".join(entry.warnings)),
-            *map(entry.labels.get, labels),
+            *(outcome.failure_of(method), " ".join(outcome.warnings)),
+            *map(outcome.labels.get, labels),
             *_provenance(evaluation, method),
         ]
 

@@ -1,4 +1,4 @@
-"""Choose the recordings that an evaluation or a training run uses."""
+"""Choose the recordings that a run takes."""
 
 import os
 from collections.abc import Sequence
@@ -7,18 +7,18 @@ from rppg_torch._files import PathLike
 from rppg_torch._options import check_name
 from rppg_torch.datasets import Recording, find_recordings
 from rppg_torch.errors import RppgError, UsageError
-from rppg_torch.evaluation.settings import Settings
+from rppg_torch.evaluation.running.options import RunOptions
 
 
-def select(root: PathLike | Sequence[Recording], settings: Settings, warnings: list[str]) -> list[Recording]:
+def select(root: PathLike | Sequence[Recording], options: RunOptions, warnings: list[str]) -> list[Recording]:
     """The recordings under `root` whose labels are among those wanted."""
     if isinstance(root, str | os.PathLike):
-        recordings = find_recordings(root, dataset=settings.dataset, warnings=warnings)
+        recordings = find_recordings(root, dataset=options.dataset, warnings=warnings)
     else:
         recordings = list(root)
         if not recordings or not all(isinstance(recording, Recording) for recording in recordings):
             raise UsageError("Give a dataset's folder, a manifest, or a list of `datasets.Recording`.")
-    if not (wanted := settings.wanted):
+    if not (wanted := options.wanted):
         return recordings
     labels = list(map(_labels, recordings))
     readable = list(filter(None, labels))

@@ -7,8 +7,10 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import av
+import cv2
 import numpy as np
 
 from rppg_torch._files import write_text
@@ -21,7 +23,14 @@ from rppg_torch.traces import Traces
 
 FORMAT = 1
 
-_NO_FACE = "No face was found, so every window counts as missed."
+NO_FACE = "No face was found, so every window counts as missed."
+"""The last warning of an entry that only keeps the length of a recording."""
+
+_FIRST_RELEASE = "0.1.0"
+_DATED = (
+    "Its traces were cached before the decoders' versions were noted, and may differ from those of `fit`. "
+    "Delete {path} to extract them again."
+)
 _NO_FACE_FPS = 30.0
 
 
@@ -38,6 +47,15 @@ def digest(*parts: Any) -> str:
     return total.hexdigest()[:32]
 
 
+class Entry(NamedTuple):
+    """The traces of a recording's largest face, where they are kept, and how they were come by."""
+
+    path: Path
+    traces: Traces
+    extracted: bool = False
+    warnings: tuple[str, ...] = ()
+
+
 @dataclass(frozen=True)
 class Cache:
     """A folder that any number of processes may share: every file in it appears whole, or not at all."""
@@ -51,20 +69,27 @@ class Cache:
             folder = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "rppg-torch")
         return cls(folder.expanduser().absolute() / f"format-{FORMAT}")
 
-    def fetch(
-        self, recording: Recording, regions: str, options: Mapping[str, Any]
-    ) -> tuple[Path, Traces, bool]:
-        """The entry's path, its traces, and whether they had to be extracted. A damaged entry is replaced."""
+    def fetch(self, recording: Recording, regions: str, options: Mapping[str, Any], **part: Any) -> Entry:
+        """A recording's entry, which is extracted if it is missing or damaged.
+
+        `part` holds the `start`, `end` or `roi` of `extract`.
+        """
         frames, fps, timestamps = video_of(recording)
         # Several recordings may take their frames from one array file.
         decoder = None if isinstance(frames, Path) else (type(recording).__name__, recording.name)
         files = {name: self._content(path) for name, value in options.items() if (path := _as_file(value))}
         content = self._content(frames if isinstance(frames, Path) else recording.source)
-        key = digest(__version__, content, decoder, fps, timestamps, regions, dict(options), files)
-        path = self.folder / "traces" / f"{key}.npz"
+        inputs = (content, decoder, fps, timestamps, regions, dict(options), files)
+        path = self._entry(__version__, *inputs, part, av.__version__, av.library_versions, cv2.__version__)
         with suppress(InputError):
-            return path, Traces.load(path), False
-        found = extract_faces(frames, regions=regions, options=options, fps=fps, timestamps=timestamps)
+            return Entry(path, Traces.load(path))
+        # The first release's keys name no decoder. Its entries may have taken days, so they are still used.
+        if not part and (dated := self._entry(_FIRST_RELEASE, *inputs)).exists():
+            with suppress(InputError):
+                return Entry(dated, Traces.load(dated), warnings=(_DATED.format(path=dated),))
+        found = extract_faces(
+            frames, regions=regions, options=options, fps=fps, timestamps=timestamps, **part
+        )
         # No picture of anyone's face is left in a cache.
         traces = (
             replace(found.faces[0], picture=None)
@@ -72,7 +97,10 @@ class Cache:
             else _unseen(found.duration_s, found.warnings)
         )
         traces.save(path)
-        return path, traces, True
+        return Entry(path, traces, extracted=True)
+
+    def _entry(self, *key: Any) -> Path:
+        return self.folder / "traces" / f"{digest(*key)}.npz"
 
     def _content(self, source: Path) -> str:
         """A hash of every byte of a file or a folder, remembered for as long as no file's status changes."""
@@ -114,4 +142,4 @@ def _unseen(duration_s: float, warnings: list[str]) -> Traces:
     if not duration_s:
         raise InputError("The traces file holds no face.")
     colour = np.full((1, max(1, round(duration_s * _NO_FACE_FPS))), np.nan, dtype=np.float32)
-    return replace(Traces.from_colour(colour, fps=_NO_FACE_FPS), warnings=(*warnings, _NO_FACE))
+    return replace(Traces.from_colour(colour, fps=_NO_FACE_FPS), warnings=(*warnings, NO_FACE))

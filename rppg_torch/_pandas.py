@@ -1,0 +1,48 @@
+"""Tables as pandas frames. pandas is optional, and is imported only here."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
+
+from rppg_torch.errors import InputError, UsageError
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_TEXT = {"recording", "subject", "method", "label", "label_value", "status", "result", "source", "version"}
+_TEXT |= {"reason", "failure", "warnings", "regions", "reader", "protocol", "settings_id"}
+
+
+def data_frame(columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> "DataFrame":
+    """A missing number is NaN, even in a column that holds nothing else."""
+    frame = _pandas().DataFrame(list(rows), columns=list(columns))
+    empty = [name for name in columns if not _is_text(name) and frame[name].isna().all()]
+    return frame.astype(dict.fromkeys(empty, float))
+
+
+def read_frame(path: Path) -> "DataFrame":
+    """One of the package's CSV files. A name such as `007` or `NA` stays as the user wrote it."""
+    pandas = _pandas()
+    try:
+        text = [name for name in pandas.read_csv(path, nrows=0) if _is_text(name)]
+        frame = pandas.read_csv(path, dtype=dict.fromkeys(text, str), keep_default_na=False, na_values=[""])
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    for name in text:  # without the apostrophe that keeps a spreadsheet from running it
+        frame[name] = frame[name].str.replace(r"^'(?= *[-=+@\t\r])", "", regex=True)
+    return frame
+
+
+def _is_text(column: str) -> bool:
+    return column in _TEXT or column.startswith("label_")
+
+
+def _pandas() -> ModuleType:
+    try:
+        import pandas
+    except ImportError:
+        raise UsageError(
+            "to_pandas needs pandas, which is not installed. Run `pip install pandas`."
+        ) from None
+    return pandas

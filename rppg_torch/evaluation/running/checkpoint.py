@@ -1,0 +1,110 @@
+"""Each recording's outcome as a file of its own, while a run lasts.
+
+This is how processes pool their work, how a killed run resumes, and why memory does not grow.
+"""
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal, get_args
+
+from rppg_torch._files import write_text
+from rppg_torch.errors import InputError
+
+FORMAT = 2
+"""A recording with an outcome in another format is run again, from its cached traces."""
+
+Origin = Literal["extracted", "cached", "resumed", "unreadable"]
+
+
+@dataclass
+class Outcome:
+    """All that is kept of one recording.
+
+    Attributes:
+        failures: Each with its `reason`, and its `method` unless the whole recording failed.
+        results: For each method, what the job made of it.
+        fingerprint: A hash of all that the results depend on; `None` if they must not be reused.
+        origin: The earliest stage that this run had to do.
+        process: The rank that did it.
+    """
+
+    recording: str
+    subject: str
+    labels: dict[str, str]
+    warnings: list[str]
+    failures: list[dict[str, str]] = field(default_factory=list)
+    results: dict[str, dict[str, Any]] = field(default_factory=dict)
+    fingerprint: str | None = None
+    origin: Origin = "cached"
+    process: int = 0
+
+    def fail(self, reason: str, method: str | None = None) -> None:
+        """Note that a method failed or, with none named, that the whole recording did."""
+        if method is None:
+            self.failures, self.results, self.origin = [{"reason": reason}], {}, "unreadable"
+        else:
+            self.failures.append({"method": method, "reason": reason})
+
+    def failure_of(self, method: str) -> str:
+        """Why a method has no result; empty if it did not fail."""
+        return " ".join(one["reason"] for one in self.failures if one.get("method", method) == method)
+
+
+@dataclass
+class RunLog:
+    """What a run's summary says of the run itself.
+
+    Attributes:
+        warnings: What was skipped or assumed.
+        failed: Each with its `recording` and `reason`, and its `method` if only that one failed.
+        counts: How many recordings had each origin, and how many each of the `processes` took.
+    """
+
+    warnings: list[str]
+    failed: list[dict[str, str]] = field(default_factory=list)
+    counts: dict[str, Any] = field(
+        default_factory=lambda: {**dict.fromkeys(get_args(Origin), 0), "processes": []}
+    )
+
+    def add(self, outcome: Outcome) -> None:
+        self.warnings += [f"{outcome.recording}: {warning}" for warning in outcome.warnings]
+        self.failed += [{"recording": outcome.recording, **failure} for failure in outcome.failures]
+        self.counts[outcome.origin] += 1
+        processes = self.counts["processes"]
+        processes += [0] * (outcome.process + 1 - len(processes))
+        processes[outcome.process] += 1
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """The outcomes of `size` recordings, in a folder that every process can reach."""
+
+    folder: Path
+    size: int
+
+    def write(self, index: int, outcome: Outcome) -> None:
+        write_text(self.folder / f"{index}.json", json.dumps({"format": FORMAT, **vars(outcome)}))
+
+    def read(self, index: int) -> Outcome | None:
+        try:
+            stored = json.loads((self.folder / f"{index}.json").read_bytes())
+            return Outcome(**stored) if stored.pop("format") == FORMAT else None
+        except (AttributeError, KeyError, OSError, TypeError, ValueError):
+            return None
+
+    def count(self) -> int:
+        return min(self.size, sum(1 for _ in self.folder.glob("[0-9]*.json")))
+
+    def labels(self) -> list[str]:
+        """The name of every label that some recording has."""
+        return list(dict.fromkeys(name for outcome in self for name in outcome.labels))
+
+    def __iter__(self) -> Iterator[Outcome]:
+        for index in range(self.size):
+            if (outcome := self.read(index)) is None:
+                raise InputError(
+                    f"{self.folder} lacks a recording's results. Every node must see this folder."
+                )
+            yield outcome

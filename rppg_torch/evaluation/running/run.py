@@ -1,0 +1,113 @@
+"""Run a job on every recording, on any number of devices, and resume it if it was killed."""
+
+import platform
+import shutil
+import tempfile
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from itertools import chain
+from pathlib import Path
+
+from torch import nn
+
+from rppg_torch._files import PathLike, check_folder
+from rppg_torch._version import __version__
+from rppg_torch.errors import UsageError
+from rppg_torch.evaluation.running.checkpoint import Checkpoint
+from rppg_torch.evaluation.running.job import Job, Summary
+from rppg_torch.evaluation.running.options import RunOptions
+from rppg_torch.evaluation.running.preparation import Preparation
+from rppg_torch.extraction import Progress
+
+_LIBRARIES = ("torch", "lightning", "numpy", "scipy", "av", "cv2")
+_UNFINISHED = ".unfinished"
+_POLL_S = 0.5
+
+
+def run_job(
+    job: Job[Summary],
+    preparation: Preparation,
+    options: RunOptions,
+    *,
+    out: PathLike | None,
+    progress: Progress | None,
+) -> Summary:
+    """The job's summary. Its files go into `out`, and so does the checkpoint while it runs."""
+    check_folder(preparation.cache.folder)
+
+    from rppg_torch.evaluation.running.launch import quiet_trainer
+    from rppg_torch.evaluation.running.module import JobModule, RecordingData
+    from rppg_torch.evaluation.running.strategies import cluster
+
+    if out is None and cluster(options):
+        raise UsageError("Under srun or torchrun, give `out`: a folder that every node can see.")
+    with quiet_trainer(options) as trainer, _checkpoint(out, len(preparation)) as checkpoint:
+        with _watching(checkpoint, progress), _put_back(job.estimators.values()):
+            data = RecordingData(preparation, options)
+            trainer.predict(JobModule(job, checkpoint), datamodule=data, return_predictions=False)
+        trainer.strategy.barrier()
+        summary = job.summarise(checkpoint)
+        trainer.strategy.barrier()
+        if out is not None and trainer.is_global_zero:
+            job.write(summary, checkpoint, Path(out))
+            shutil.rmtree(checkpoint.folder)
+        trainer.strategy.barrier()  # a launcher ends every process once one exits with an error code
+    return summary
+
+
+def versions() -> dict[str, str]:
+    """Those of this package, and of the libraries that its results depend on."""
+    libraries = {name: str(import_module(name).__version__) for name in _LIBRARIES}
+    return {"rppg-torch": __version__, "python": platform.python_version(), **libraries}
+
+
+@contextmanager
+def _checkpoint(out: PathLike | None, size: int) -> Iterator[Checkpoint]:
+    if out is None:
+        with tempfile.TemporaryDirectory() as folder:
+            yield Checkpoint(Path(folder), size)
+    else:
+        check_folder(Path(out, _UNFINISHED))
+        yield Checkpoint(Path(out, _UNFINISHED).absolute(), size)
+
+
+@contextmanager
+def _put_back(modules: Iterable[nn.Module]) -> Iterator[None]:
+    """Return every part of some modules to the mode and the device that it had."""
+    modes = {part: part.training for module in modules for part in module.modules()}
+    devices = {
+        part: tensor.device
+        for part in modes
+        for tensor in chain(part.buffers(recurse=False), part.parameters(recurse=False))
+    }
+    try:
+        yield
+    finally:
+        for part, mode in modes.items():
+            part.training = mode
+        for part, device in devices.items():  # parents come first, so each child has the last word
+            part.to(device)
+
+
+@contextmanager
+def _watching(checkpoint: Checkpoint, progress: Progress | None) -> Iterator[None]:
+    """Report progress from the checkpoint, which is the one thing that every process shares."""
+    if progress is None:
+        yield
+        return
+    done = threading.Event()
+
+    def watch() -> None:
+        while not done.wait(_POLL_S):
+            progress(checkpoint.count(), checkpoint.size)
+
+    thread = threading.Thread(target=watch, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
+    progress(checkpoint.size, checkpoint.size)

@@ -1,0 +1,1 @@
+"""Score methods against contact references: protocols, statistics and outputs."""

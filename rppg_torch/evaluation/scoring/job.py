@@ -1,0 +1,82 @@
+"""The job of `evaluate`."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from rppg_torch._version import __version__
+from rppg_torch.estimator import Estimator
+from rppg_torch.evaluation.running.cache import digest
+from rppg_torch.evaluation.running.checkpoint import Checkpoint, Outcome
+from rppg_torch.evaluation.running.job import Batch, Job
+from rppg_torch.evaluation.running.preparation import Prepared, reason_for
+from rppg_torch.evaluation.running.run import versions
+from rppg_torch.evaluation.scoring.protocols import score
+from rppg_torch.evaluation.scoring.settings import Settings
+from rppg_torch.evaluation.scoring.summary import Evaluation, summarise
+from rppg_torch.evaluation.scoring.truth import Truth
+
+
+class Scoring(Job[Evaluation]):
+    """Scores every method against each recording's reference.
+
+    Args:
+        estimators: By label.
+        settings: The protocol and its windows.
+        described: The settings as the summary states them.
+        warnings: Those of listing the recordings.
+    """
+
+    def __init__(
+        self,
+        estimators: Mapping[str, Estimator],
+        settings: Settings,
+        described: dict[str, Any],
+        warnings: list[str],
+    ) -> None:
+        # A user's module may have been edited since a killed run, and no hash would show it.
+        super().__init__(estimators, None if settings.modules() else digest(described["id"], __version__))
+        self.settings, self.described, self.warnings = settings, described, warnings
+
+    def process(self, batch: Batch, device: torch.device) -> None:
+        truths = {item: truth for item, outcome in batch.items() if (truth := self._truth(item, outcome))}
+        if not truths:
+            return
+        estimates = [
+            self.estimate(label, {item: batch[item] for item in truths}) for label in self.estimators
+        ]
+        faces = [[found.get(item) for found in estimates] for item in truths]
+        scores = score(list(truths.values()), faces, self.settings, device)
+        for (item, truth), found in zip(truths.items(), scores, strict=True):
+            batch[item].results = dict(zip(self.estimators, found, strict=True))
+            self._note_gaps(batch[item], truth, int(found[0]["sums"]["unreferenced"]))
+
+    def summarise(self, outcomes: Checkpoint) -> Evaluation:
+        return summarise(outcomes, settings=self.described, versions=versions(), warnings=self.warnings)
+
+    def write(self, summary: Evaluation, outcomes: Checkpoint, folder: Path) -> None:
+        from rppg_torch.evaluation.scoring.outputs import write_outputs  # it loads Matplotlib
+
+        write_outputs(folder, summary, outcomes)
+
+    def _truth(self, item: Prepared, outcome: Outcome) -> Truth | None:
+        assert item.reference is not None
+        try:
+            return Truth.of(next(iter(item.traces.values())), item.reference, self.settings)
+        except Exception as error:
+            outcome.fail(reason_for(error))
+            return None
+
+    def _note_gaps(self, outcome: Outcome, truth: Truth, n_unreferenced: int) -> None:
+        n_windows = len(truth.starts_s)
+        if n_unreferenced == n_windows:
+            outcome.fail("The reference covers none of the video's windows. Check that they share a clock.")
+            return
+        if n_unreferenced:
+            outcome.warnings.append(
+                f"{n_unreferenced} of {n_windows} windows have no reference, and were not scored."
+            )
+        if self.settings.protocol == "toolbox" and not truth.has_ppg:
+            outcome.warnings.append("There is no contact PPG, so the reference is the beat rate.")
