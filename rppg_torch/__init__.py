@@ -11,7 +11,7 @@ from rppg_torch.errors import InputError, NoFaceError, RppgError, UsageError
 
 if TYPE_CHECKING:
     from rppg_torch.config import Config
-    from rppg_torch.evaluation import evaluate, train
+    from rppg_torch.evaluation import evaluate, measure, train
     from rppg_torch.extraction import extract, extract_faces
     from rppg_torch.pipeline import fit
     from rppg_torch.result import FaceResult, Result, Window
@@ -30,6 +30,7 @@ _HOMES = {
     "extract": "extraction",
     "extract_faces": "extraction",
     "fit": "pipeline",
+    "measure": "evaluation",
     "train": "evaluation",
 }
 _SUBPACKAGES = (
@@ -66,6 +67,7 @@ __all__ = [
     "extract",
     "extract_faces",
     "fit",
+    "measure",
     "train",
 ]
 

@@ -10,7 +10,18 @@ from rppg_torch._version import __version__
 from rppg_torch.cli._terminal import EXIT_BAD_INPUT, warn
 from rppg_torch.errors import RppgError
 
-_COMMANDS = ("demo", "fit", "extract", "methods", "evaluate", "train", "simulate", "magnify", "live")
+_COMMANDS = (
+    "demo",
+    "fit",
+    "measure",
+    "extract",
+    "methods",
+    "evaluate",
+    "train",
+    "simulate",
+    "magnify",
+    "live",
+)
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 for name in _COMMANDS:

@@ -1,4 +1,4 @@
-"""The arguments that `fit` and `extract` share."""
+"""The arguments that `fit`, `extract` and `measure` share."""
 
 from pathlib import Path
 from typing import Annotated
@@ -12,6 +12,14 @@ Source = Annotated[
     Argument(metavar="INPUT", help="A video, a folder of frames, a traces .npz or a table of colour means."),
 ]
 Regions = Annotated[str | None, Option(metavar="NAME", help="The front end. By default the method's own.")]
+Method = Annotated[str | None, Option(metavar="NAME", help="The method.", show_default="joint")]
+Reader = Annotated[str | None, Option(metavar="NAME", help="The rate reader. By default the method's own.")]
+Window = Annotated[float | None, Option(metavar="S", help="Seconds to a rate.", show_default="10")]
+Hop = Annotated[float | None, Option(metavar="S", help="Seconds between rates.", show_default="1")]
+Band = Annotated[
+    tuple[float, float] | None,
+    Option(metavar="LOW HIGH", help="The rates to search, in bpm.", show_default="40 220"),
+]
 ConfigFile = Annotated[
     Path | None, Option(metavar="FILE", help="Settings in YAML, or a bundled name. Flags override it.")
 ]

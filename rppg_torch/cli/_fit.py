@@ -14,20 +14,15 @@ from rppg_torch.cli._terminal import progress_bar
 
 def fit(
     source: shared.Source,
-    method: Annotated[str | None, Option(metavar="NAME", help="The method.", show_default="joint")] = None,
+    method: shared.Method = None,
     regions: shared.Regions = None,
-    reader: Annotated[
-        str | None, Option(metavar="NAME", help="The rate reader. By default the method's own.")
-    ] = None,
+    reader: shared.Reader = None,
     config: shared.ConfigFile = None,
     start: shared.Start = None,
     end: shared.End = None,
-    window: Annotated[float | None, Option(metavar="S", help="Seconds to a rate.", show_default="10")] = None,
-    hop: Annotated[float | None, Option(metavar="S", help="Seconds between rates.", show_default="1")] = None,
-    band: Annotated[
-        tuple[float, float] | None,
-        Option(metavar="LOW HIGH", help="The rates to search, in bpm.", show_default="40 220"),
-    ] = None,
+    window: shared.Window = None,
+    hop: shared.Hop = None,
+    band: shared.Band = None,
     fps: shared.Fps = None,
     timestamps: shared.Timestamps = None,
     roi: shared.Roi = None,

@@ -65,7 +65,7 @@ def find_recordings(
     if dataset == Listed.layout or (dataset is None and manifest.exists()):
         return list(read_manifest(manifest, warnings))
     kinds = [LAYOUTS[dataset]] if dataset else LAYOUTS.values()
-    folders = _walk(path, "", set(), warnings)
+    folders = folders_under(path, warnings)
     found = [recording for folder in folders for kind in kinds for recording in kind.find(folder)]
     if not found:
         raise InputError(
@@ -73,6 +73,11 @@ def find_recordings(
             "For your own recordings, add a manifest.csv with the columns `video` and `ppg`."
         )
     return _told_apart(found) if len({recording.layout for recording in found}) > 1 else found
+
+
+def folders_under(root: Path, warnings: list[str]) -> Iterator[Folder]:
+    """`root`, and then the folders in it, to a depth of `MAX_DEPTH`. Hidden ones are left out."""
+    return _walk(root, "", set(), warnings)
 
 
 def _open(path: Path, name: str) -> Folder:

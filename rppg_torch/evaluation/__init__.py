@@ -5,9 +5,20 @@ Lightning loads only when one of those runs. `metrics` and `waveforms` work on a
 """
 
 from rppg_torch.evaluation import metrics, waveforms
+from rppg_torch.evaluation.measuring import Measurement, measure
 from rppg_torch.evaluation.running.options import RunOptions
 from rppg_torch.evaluation.scoring.run import evaluate
 from rppg_torch.evaluation.scoring.summary import Evaluation
 from rppg_torch.evaluation.training import Training, train
 
-__all__ = ["Evaluation", "RunOptions", "Training", "evaluate", "metrics", "train", "waveforms"]
+__all__ = [
+    "Evaluation",
+    "Measurement",
+    "RunOptions",
+    "Training",
+    "evaluate",
+    "measure",
+    "metrics",
+    "train",
+    "waveforms",
+]

@@ -10,12 +10,13 @@ from rppg_torch.inputs.arrays import holds_arrays, holds_frames
 from rppg_torch.inputs.foreign import ZIP, zip_members
 from rppg_torch.inputs.text import is_text
 
-_MEDIA_SUFFIXES = {
+VIDEO_SUFFIXES = (
     *(".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm", ".mpg", ".mpeg"),
     *(".ts", ".mts", ".wmv", ".flv", ".3gp", ".ogv", ".y4m"),
-    *(".wav", ".mp3", ".m4a", ".aac", ".flac", ".ogg"),
-}
-_TABLE_SUFFIXES = {".csv", ".tsv", ".txt"}
+)
+TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
+
+_MEDIA_SUFFIXES = (*VIDEO_SUFFIXES, ".wav", ".mp3", ".m4a", ".aac", ".flac", ".ogg")
 _PLAYLIST_STARTS = (b"#EXTM3U", b"ffconcat", b"[playlist]", b"v=0\n", b"v=0\r")
 
 
@@ -44,6 +45,6 @@ def kind_of(path: Path) -> Literal["folder", "video", "array", "traces", "table"
         return "traces"
     if holds_arrays(path):
         return "array" if holds_frames(path) else "table"
-    if suffix in _TABLE_SUFFIXES or (suffix not in _MEDIA_SUFFIXES and is_text(path)):
+    if suffix in TABLE_SUFFIXES or (suffix not in _MEDIA_SUFFIXES and is_text(path)):
         return "table"
     return "video"

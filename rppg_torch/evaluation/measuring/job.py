@@ -1,0 +1,196 @@
+"""The job of `measure`."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from rppg_torch._files import write_csv, write_text
+from rppg_torch._version import __version__
+from rppg_torch.config import Config
+from rppg_torch.datasets import Recording, Reference
+from rppg_torch.datasets.manifest import Listed
+from rppg_torch.estimator import Estimator
+from rppg_torch.evaluation.measuring.measurement import COLUMNS, FORMAT, Measurement
+from rppg_torch.evaluation.running.cache import NO_FACE, Cache, digest
+from rppg_torch.evaluation.running.checkpoint import Checkpoint, Outcome, RunLog
+from rppg_torch.evaluation.running.job import Batch, Job
+from rppg_torch.evaluation.running.preparation import Preparation, Prepared
+from rppg_torch.evaluation.running.run import versions
+from rppg_torch.result import FaceResult, Result, Window
+from rppg_torch.traces import Traces
+from rppg_torch.vitals import reasons
+
+RESULTS = "results"
+FILES = ("recordings.csv", "windows.csv", "report.html", "summary.json")
+LEAST_COVERAGE = 0.5
+"""A recording is doubtful unless at least this share of its windows have a trusted rate."""
+
+_WINDOW_COLUMNS = [item.name for item in fields(Window)]
+_LONGEST_NAME = 60  # characters, which at four bytes each still fit a file name
+
+
+class Segments(Preparation):
+    """Extracts the part of each recording that its manifest asks for, and reads no reference."""
+
+    def __init__(
+        self, recordings: Sequence[Recording], config: Config, cache: Cache, roi: Sequence[float] | None
+    ) -> None:
+        super().__init__(recordings, {config.method: config}, cache)
+        self.roi = None if roi is None else list(map(float, roi))
+
+    def part(self, recording: Recording) -> dict[str, Any]:
+        numbers = recording.numbers if isinstance(recording, Listed) else {}
+        part = {"start": numbers.get("start_s"), "end": numbers.get("end_s"), "roi": self.roi}
+        return {name: value for name, value in part.items() if value is not None}
+
+    def reference(self, recording: Recording, traces: Traces) -> Reference:
+        return Reference()
+
+
+class Measuring(Job[Measurement]):
+    """Writes each recording's `result.json` as soon as it is known, and the tables at the end.
+
+    Args:
+        estimator: The method and its reader.
+        recordings: All of the run's.
+        folder: Where the files go.
+        warnings: Those of listing the recordings.
+        resumable: False for a user's module, which may have been edited since a killed run.
+    """
+
+    def __init__(
+        self,
+        estimator: Estimator,
+        recordings: Sequence[Recording],
+        folder: Path,
+        warnings: list[str],
+        *,
+        resumable: bool,
+    ) -> None:
+        self.label, self.settings = estimator.config.method, estimator.config.to_dict()
+        super().__init__({self.label: estimator}, digest(self.settings, __version__) if resumable else None)
+        self.folder, self.warnings = folder, warnings
+        self.sources = [str(recording.source) for recording in recordings]
+        self.paths = _result_paths([recording.name for recording in recordings])
+
+    def process(self, batch: Batch, device: torch.device) -> None:
+        faces = self.estimate(self.label, batch)
+        for item, outcome in batch.items():
+            if outcome.failures:
+                continue
+            traces, face, path = item.traces[self.label], faces.get(item), self.paths[item.index]
+            write_text(self.folder / path, self._result(traces, face).to_json() + "\n")
+            outcome.warnings = [warning for warning in outcome.warnings if warning != NO_FACE]
+            # Traces with no face keep a segment's length, but not its start.
+            start_s = traces.start_s if face else getattr(item.recording, "numbers", {}).get("start_s", 0.0)
+            span = {"start_s": round(start_s, 6), "end_s": round(start_s + traces.duration_s, 6)}
+            outcome.results[self.label] = {
+                "row": {**_describe(face), **span, "result": path},
+                "windows": [vars(window) for window in face.windows] if face else [],
+            }
+
+    def is_done(self, item: Prepared, earlier: Outcome) -> bool:
+        path = self.paths[item.index]
+        is_same = not earlier.failures and earlier.results[self.label]["row"]["result"] == path
+        return is_same and (self.folder / path).is_file()
+
+    def summarise(self, outcomes: Checkpoint) -> Measurement:
+        log, rows = RunLog(list(self.warnings)), []
+        for outcome, source in zip(outcomes, self.sources, strict=True):
+            log.add(outcome)
+            failure = outcome.failure_of(self.label)
+            found = {"status": "failed", "reason": failure} if failure else outcome.results[self.label]["row"]
+            known = {"recording": outcome.recording, "subject": outcome.subject, "source": source}
+            rows.append(
+                dict.fromkeys(COLUMNS)
+                | known
+                | found
+                | {"warnings": outcome.warnings, "labels": outcome.labels}
+            )
+        failed = [{"recording": one["recording"], "reason": one["reason"]} for one in log.failed]
+        return Measurement(rows, failed, log.warnings, self.settings, versions(), log.counts, self.folder)
+
+    def write(self, summary: Measurement, outcomes: Checkpoint, folder: Path) -> None:
+        from rppg_torch.evaluation.measuring.overview import render_overview
+
+        for row, path in zip(summary.recordings, self.paths, strict=True):
+            if row["result"] is None:  # an earlier run's result must not pass for this one's
+                with suppress(OSError):
+                    (folder / path).unlink()
+        labels, provenance = (
+            outcomes.labels(),
+            {"method": self.label, "version": __version__, "format": FORMAT},
+        )
+        cells: Iterable[dict[str, Any]] = (
+            row | {"warnings": " ".join(row["warnings"])} for row in summary.recordings
+        )
+        write_csv(
+            folder / "recordings.csv",
+            [*COLUMNS, *(f"label_{name}" for name in labels), *provenance],
+            (
+                [*map(row.get, COLUMNS), *map(row["labels"].get, labels), *provenance.values()]
+                for row in cells
+            ),
+        )
+        write_csv(
+            folder / "windows.csv",
+            ["recording", "subject", *_WINDOW_COLUMNS, *provenance],
+            (
+                [outcome.recording, outcome.subject, *map(window.get, _WINDOW_COLUMNS), *provenance.values()]
+                for outcome in outcomes
+                for found in outcome.results.values()
+                for window in found["windows"]
+            ),
+        )
+        write_text(folder / "report.html", render_overview(summary, outcomes))
+        write_text(folder / "summary.json", summary.to_json() + "\n")
+
+    def _result(self, traces: Traces, face: FaceResult | None) -> Result:
+        return Result(
+            method=self.label,
+            duration_s=traces.duration_s,
+            faces=[face] if face else [],
+            reason=None if face else reasons.NO_FACE,
+            warnings=[warning for warning in traces.warnings if warning != NO_FACE],
+            settings=self.settings | ({"regions": traces.regions} if face else {}),
+        )
+
+
+def _describe(face: FaceResult | None) -> dict[str, Any]:
+    """The columns of `recordings.csv` that come from a recording's result."""
+    if face is None:
+        return {"status": "no_rate", "reason": reasons.NO_FACE, "coverage": 0.0, "windows": 0}
+    withheld = [window.reason for window in face.windows if window.rate_bpm is None]
+    coverage = 1 - len(withheld) / len(face.windows) if face.windows else 0.0
+    status, reason = "ok", None
+    if face.rate_bpm is None:
+        status, reason = "no_rate", face.reason
+    elif coverage < LEAST_COVERAGE:
+        status, reason = "doubtful", Counter(withheld).most_common(1)[0][0]
+    return {
+        "status": status,
+        "reason": reason,
+        "rate_bpm": face.rate_bpm,
+        "coverage": coverage,
+        "windows": len(face.windows),
+        **{name: getattr(face.variability, name) for name in ("sdnn_ms", "rmssd_ms", "lf_hf")},
+        "breathing_per_min": face.breathing_per_min,
+    }
+
+
+def _result_paths(names: Sequence[str]) -> list[str]:
+    """A folder for each recording. Whatever its name, that lies in `RESULTS` and is no other's."""
+    paths, taken = [], set()
+    for name in names:
+        folder = re.sub(r"[^\w.@-]+", "_", name).strip(".")
+        if not 0 < len(folder) <= _LONGEST_NAME or folder.casefold() in taken:
+            folder = f"{folder[-_LONGEST_NAME + 9 :].strip('.')}-{digest(name)[:8]}"
+        taken.add(folder.casefold())
+        paths.append(f"{RESULTS}/{folder}/result.json")
+    return paths

@@ -1,0 +1,72 @@
+"""`Measurement`: what `measure` returns."""
+
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from rppg_torch._files import to_json
+from rppg_torch._options import check_name
+from rppg_torch._pandas import read_frame
+from rppg_torch.errors import InputError
+from rppg_torch.result import Result
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+FORMAT = 1
+
+STATUSES = {"failed": "Failed", "no_rate": "No rate", "doubtful": "Doubtful", "ok": "Measured"}
+"""What became of a recording, the worst first, and how to say so."""
+COLUMNS = (
+    *("recording", "subject", "status", "rate_bpm", "coverage", "windows", "start_s", "end_s"),
+    *("sdnn_ms", "rmssd_ms", "lf_hf", "breathing_per_min", "reason", "warnings", "source", "result"),
+)
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """The heart rate of many recordings. `summary.json` holds all of this but `folder`.
+
+    Attributes:
+        recordings: One for each, failures included: the columns of `recordings.csv`, and its `labels`.
+        failed: Each with its `recording` and `reason`.
+        warnings: What was skipped or assumed.
+        settings: The config that was used.
+        versions: Those of this package and of the libraries that it leans on.
+        run: As in `Evaluation`.
+        folder: Holds the files. Without `out` it is temporary, and lasts as long as this object.
+    """
+
+    recordings: list[dict[str, Any]] = field(repr=False)
+    failed: list[dict[str, str]]
+    warnings: list[str] = field(repr=False)
+    settings: dict[str, Any] = field(repr=False)
+    versions: dict[str, str] = field(repr=False)
+    run: dict[str, Any] = field(repr=False)
+    folder: Path = field(compare=False)
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """The number of recordings with each status."""
+        return {status: sum(row["status"] == status for row in self.recordings) for status in STATUSES}
+
+    def result(self, recording: str) -> Result:
+        """One recording's windows, BVP and beats, as `fit` gives them."""
+        rows = {row["recording"]: row for row in self.recordings}
+        check_name(recording, rows, "recording")
+        if rows[recording]["result"] is None:
+            raise InputError(f"{recording} has no result: {rows[recording]['reason']}")
+        return Result.load(self.folder / rows[recording]["result"])
+
+    def to_dict(self) -> dict[str, Any]:
+        stored = {item.name: getattr(self, item.name) for item in fields(self) if item.name != "folder"}
+        return {"format": FORMAT, "counts": self.counts, **stored}
+
+    def to_json(self) -> str:
+        """Strict JSON, as `measure --json` prints it."""
+        return to_json(self.to_dict(), indent=2)
+
+    def to_pandas(self, table: str = "recordings") -> "DataFrame":
+        """The `recordings` or the `windows`, with the columns of their CSV files."""
+        check_name(table, ("recordings", "windows"), "table")
+        return read_frame(self.folder / f"{table}.csv")

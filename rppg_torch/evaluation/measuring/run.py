@@ -1,0 +1,121 @@
+"""`measure`: the heart rate of many recordings that have no reference."""
+
+import os
+import shutil
+import tempfile
+import weakref
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from rppg_torch._files import PathLike
+from rppg_torch.config import Config
+from rppg_torch.datasets import Recording
+from rppg_torch.datasets.manifest import Listed
+from rppg_torch.errors import UsageError
+from rppg_torch.estimator import Estimator
+from rppg_torch.evaluation.measuring.job import FILES, RESULTS, Measuring, Segments
+from rppg_torch.evaluation.measuring.measurement import Measurement
+from rppg_torch.evaluation.measuring.sources import Input, list_recordings
+from rppg_torch.evaluation.running.cache import Cache
+from rppg_torch.evaluation.running.options import RunOptions
+from rppg_torch.evaluation.running.run import run_job
+from rppg_torch.evaluation.running.selection import select
+from rppg_torch.extraction import Progress
+from rppg_torch.face import Recorder
+from rppg_torch.inputs.sources import check_timing
+
+
+def measure(
+    inputs: Input | Iterable[Input],
+    *,
+    out: PathLike | None = None,
+    method: str | nn.Module | None = None,
+    regions: str | None = None,
+    reader: str | None = None,
+    config: Config | Mapping[str, Any] | PathLike | None = None,
+    window: float | None = None,
+    hop: float | None = None,
+    band: tuple[float, float] | None = None,
+    fps: float | None = None,
+    roi: Sequence[float] | None = None,
+    dataset: str | None = None,
+    only: Mapping[str, Any] | None = None,
+    cache: PathLike | None = None,
+    workers: int | None = None,
+    batch_size: int | None = None,
+    accelerator: str | None = None,
+    devices: int | None = None,
+    nodes: int | None = None,
+    progress: Progress | None = None,
+) -> Measurement:
+    """Measure the largest face of many recordings, each as `fit` would.
+
+    A recording that cannot be read is named in the result's `failed`, and the rest are measured.
+
+    Args:
+        inputs: One or several of: a recording, a folder of them, or a manifest. A manifest's rows need no
+            reference, and may have `start_s` and `end_s`.
+        out: A folder for the tables, the overview and each `result.json`. A killed run resumes from it.
+        method, regions, reader, config, window, hop, band, roi: As in `fit`.
+        fps: Frames a second, for each recording whose manifest gives neither `fps` nor `timestamps`.
+        dataset, only, cache, workers, batch_size, accelerator, devices, nodes: See `RunOptions`.
+        progress: Called from another thread with the recordings done and their total.
+    """
+    options = RunOptions.among(locals())
+    name, module = (method, None) if isinstance(method, str) else (None, method)
+    config = Config.of(config).updated(
+        method=name, regions=regions, reader=reader, window_s=window, hop_s=hop, band_bpm=band
+    )
+    estimator, store = Estimator(config, module), Cache.at(options.cache)
+    # Bad usage is refused once, rather than for each recording.
+    check_timing(fps=fps, timestamps=None, start=None, end=None)
+    Recorder(estimator.regions, options=config.regions_options, roi=roi)
+    if out is None and options.nodes > 1:
+        raise UsageError("On several nodes, give `out`: a folder that every node can see.")
+
+    warnings: list[str] = []
+    given = [inputs] if isinstance(inputs, str | os.PathLike | Recording) else list(inputs)
+    is_output = partial(
+        _is_output, out=None if out is None else Path(out).resolve(), cache=store.folder.resolve()
+    )
+    recordings = list_recordings(given, dataset=options.dataset, is_output=is_output, warnings=warnings)
+    recordings = select([_timed(recording, fps) for recording in recordings], options, warnings)
+    if lost := next(filter(is_output, {recording.reference_path for recording in recordings}), None):
+        raise UsageError(f"{lost} is an input, but lies where this run writes. Choose another out or cache.")
+    preparation = Segments(recordings, estimator.config, store, roi)
+
+    def run(folder: Path) -> Measurement:
+        job = Measuring(estimator, recordings, folder, warnings, resumable=module is None)
+        return run_job(job, preparation, options, out=folder, progress=progress)
+
+    if out is not None:
+        return run(Path(out).absolute())
+    scratch = Path(tempfile.mkdtemp(prefix="rppg-torch-"))
+    try:
+        measurement = run(scratch)
+    except BaseException:
+        shutil.rmtree(scratch, ignore_errors=True)
+        raise
+    weakref.finalize(measurement, shutil.rmtree, scratch, ignore_errors=True)
+    return measurement
+
+
+def _timed(recording: Recording, fps: float | None) -> Recording:
+    if fps is None:
+        return recording
+    if not isinstance(recording, Listed):
+        raise UsageError("A dataset's layout gives its own frame times. Leave out fps.")
+    return replace(recording, numbers={"fps": float(fps)} | recording.numbers)
+
+
+def _is_output(path: Path, *, out: Path | None, cache: Path) -> bool:
+    """Whether a file is one that a run writes."""
+    path = path.resolve()
+    if path.name == "result.json":
+        return out is not None and path.is_relative_to(out / RESULTS)
+    return path.parent == out if path.name in FILES else path.is_relative_to(cache)
