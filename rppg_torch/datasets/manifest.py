@@ -20,7 +20,6 @@ from rppg_torch.errors import InputError
 from rppg_torch.inputs.tables import Table, read_table
 from rppg_torch.inputs.tables.cells import to_number
 from rppg_torch.inputs.tables.frame_times import read_frame_times
-from rppg_torch.inputs.tables.moments import UNIX_S
 from rppg_torch.traces import Traces
 
 FORMAT = 1
@@ -100,28 +99,8 @@ class Listed(Recording):
         return make(time_s[near], values[near]) if signal.is_waveform and near.any() else make(time_s, values)
 
     def _on_video_clock(self, times: Times, path: Path, traces: Traces, warnings: list[str]) -> np.ndarray:
-        """By a clock of the file that overlaps the frames' own, or else by one that counts from 0."""
-        offset_s, stamps_s = self.numbers.get("offset_s", 0.0), self.timestamps()
-        first_s, last_s = np.nanmin(times.time_s) + offset_s, np.nanmax(times.time_s) + offset_s
-        spans_s = [(0.0, traces.start_s + traces.duration_s)]
-        spans_s = spans_s if stamps_s is None else [(stamps_s[0], stamps_s[-1]), *spans_s]
-        for start_s, end_s in spans_s:
-            for shift_s in times.shifts_s:
-                if first_s + shift_s < end_s and last_s + shift_s > start_s:
-                    if start_s != spans_s[0][0] and min(spans_s[0][0], max(times.shifts_s)) > UNIX_S[0]:
-                        warnings.append(
-                            f"{path.name} was not recorded during the frames' times, by its date; took "
-                            "the two as starting together. For another time zone, give `offset_s`."
-                        )
-                    return times.time_s + (offset_s + shift_s - start_s)
-        if last_s <= 0:
-            return times.time_s + offset_s
-        if "offset_s" not in self.numbers:
-            warnings.append(
-                f"The times in {path.name} are not on the video's clock; took the first as the "
-                "first frame's. Give `timestamps` on the same clock, or `offset_s`."
-            )
-        return times.time_s - np.nanmin(times.time_s) + offset_s
+        end_s, offset_s = traces.start_s + traces.duration_s, self.numbers.get("offset_s")
+        return times.on_video_clock(self.timestamps(), end_s, offset_s, path.name, warnings)
 
 
 def read_manifest(path: Path, warnings: list[str], *, segments: bool = False) -> Iterator[Listed]:

@@ -1,26 +1,20 @@
 """`Reference`: what a contact sensor says about one recording, on the video's clock."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy import ndimage
 
 from rppg_torch.datasets.references import quality
 from rppg_torch.datasets.references.detection import MAX_BPM, MIN_BPM, ecg_beats, ppg_beats
-from rppg_torch.datasets.references.quality import Fault, Shape, faults_where
+from rppg_torch.datasets.references.quality import Fault, Shape, faults_where, meets
+from rppg_torch.datasets.references.sampling import evenly
 from rppg_torch.errors import InputError
-from rppg_torch.inputs.clock import Clock
-from rppg_torch.inputs.limits import MAX_FPS
 
 MAX_INTERVAL_S = 60 / MIN_BPM
 
-_MIN_DURATION_S = 3.0
-_MIN_FPS = 8.0
-_FLAT_S = 1.5
 _HARMLESS_GAP_S = 0.1
-_STRIDE = 100  # samples, over which the rounding of their times evens out
 _POINTS_PER_WINDOW = 64
 
 
@@ -86,7 +80,7 @@ class Reference:
     def judged(self) -> "Reference":
         """With the faults of its intervals or readings marked. The `from_` methods have done this already."""
         silent = [fault[:2] for fault in self.faults if fault.cause in (quality.NO_SIGNAL, quality.NO_PULSE)]
-        breaks = np.flatnonzero(_meets(self.beats_s[:-1], self.beats_s[1:], silent)) + 1
+        breaks = np.flatnonzero(meets(self.beats_s[:-1], self.beats_s[1:], silent)) + 1
         found = [
             fault for run_s in np.split(self.beats_s, breaks) for fault in quality.interval_faults(run_s)
         ]
@@ -100,7 +94,7 @@ class Reference:
         have no beat.
         """
         starts_s, ends_s = np.asarray(starts_s, dtype=float), np.asarray(ends_s, dtype=float)
-        spoilt = _meets(starts_s, ends_s, [*self.gaps_s.tolist(), *(fault[:2] for fault in self.faults)])
+        spoilt = meets(starts_s, ends_s, [*self.gaps_s.tolist(), *(fault[:2] for fault in self.faults)])
         if len(self.beats_s) < 2:
             return np.where(spoilt, np.nan, self._mean_reading(starts_s, ends_s))
         beats_s = self.beats_s
@@ -115,7 +109,7 @@ class Reference:
         """How many of these windows meet a fault of each cause."""
         causes = dict.fromkeys(fault.cause for fault in self.faults)
         spans = {cause: [fault[:2] for fault in self.faults if fault.cause == cause] for cause in causes}
-        return +Counter({cause: int(_meets(starts_s, ends_s, spans[cause]).sum()) for cause in causes})
+        return +Counter({cause: int(meets(starts_s, ends_s, spans[cause]).sum()) for cause in causes})
 
     def waveform_at(self, time_s: np.ndarray) -> np.ndarray:
         """The contact PPG at other times; NaN wherever there is none."""
@@ -134,45 +128,6 @@ class Reference:
         return np.where(near, np.interp(points_s, time_s, self.rates_bpm), np.nan).mean(-1)
 
 
-def _meets(starts_s: np.ndarray, ends_s: np.ndarray, spans_s: Sequence[Sequence[float]]) -> np.ndarray:
-    """Which windows overlap any span. The spans may overlap one another."""
-    opens_s, closes_s = np.sort(np.reshape(spans_s, (-1, 2)), axis=0).T
-    return np.searchsorted(opens_s, ends_s) > np.searchsorted(closes_s, starts_s, "right")
-
-
-def _evenly(time_s: np.ndarray, values: np.ndarray, kind: str) -> tuple[Clock, np.ndarray]:
-    """Resample to an even clock. A flat line is a sensor that has come off, and becomes NaN."""
-    time_s, values = np.asarray(time_s, dtype=float).ravel(), np.asarray(values, dtype=float).ravel()
-    if time_s.shape != values.shape:
-        raise InputError(f"The reference {kind} has {len(values)} values but {len(time_s)} times.")
-    timed = np.isfinite(time_s)
-    if not timed.any() or np.ptp(time_s[timed]) < _MIN_DURATION_S:
-        raise InputError(f"The reference {kind} lasts less than {_MIN_DURATION_S:g} s.")
-    time_s, values = _thinned(time_s[timed], np.where(np.isfinite(values), values, np.nan)[timed])
-    clock = Clock.fit(time_s)
-    if clock.fps < _MIN_FPS:
-        raise InputError(f"The reference {kind} has {clock.fps:.3g} samples a second, too few to show beats.")
-    values = clock.resample(values)
-    unchanged = np.r_[False, np.diff(values) == 0]
-    values[ndimage.grey_opening(unchanged, round(_FLAT_S * clock.fps))] = np.nan
-    if np.isfinite(values).sum() < _MIN_DURATION_S * clock.fps:
-        raise InputError(f"The reference {kind} is flat or missing.")
-    return clock, values
-
-
-def _thinned(time_s: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Average an amplifier's samples down to about 1 kHz, which still times a beat to a millisecond."""
-    step_s = np.median(time_s[_STRIDE:] - time_s[:-_STRIDE]) / _STRIDE if len(time_s) > _STRIDE else np.inf
-    size = round(1e-3 / step_s) if 0 < step_s < 1.1 / MAX_FPS else 1
-    length = len(time_s) // size * size
-    if size == 1 or not length:
-        return time_s, values
-    origin_s = time_s[0]  # a mean of Unix times would round
-    return origin_s + (time_s[:length] - origin_s).reshape(-1, size).mean(1), values[:length].reshape(
-        -1, size
-    ).mean(1)
-
-
 def _detect(
     time_s: np.ndarray,
     values: np.ndarray,
@@ -181,7 +136,7 @@ def _detect(
     shape: Shape,
 ) -> Reference:
     """Find the beats of a waveform and judge them. It is kept as `ppg`, less wild samples and noise."""
-    clock, values = _evenly(time_s, values, kind)
+    clock, values = evenly(time_s, values, kind)
     time_s, fps, lost = clock.time_s, clock.fps, np.isnan(values)
     wild = quality.wild_samples(_bridged(time_s, values), fps) & ~lost
     values[wild] = np.nan
@@ -190,15 +145,15 @@ def _detect(
     gaps = [gap for gap in gaps if gap.end_s - gap.start_s > _HARMLESS_GAP_S]
     gaps_s = np.reshape([gap[:2] for gap in gaps], (-1, 2))
     beats_s = time_s[0] + find(bridged, fps)
-    beats_s = beats_s[~_meets(beats_s, beats_s, gaps_s.tolist())]
+    beats_s = beats_s[~meets(beats_s, beats_s, gaps_s.tolist())]
     noise = quality.pauses(beats_s, time_s[0], time_s[-1])
     if len(beats_s) > 1:
         noise += quality.shape_faults(
             quality.beat_likeness(bridged, fps, beats_s - time_s[0], shape), beats_s, shape
         )
     noise_s = [fault[:2] for fault in noise]
-    values[_meets(time_s, time_s, noise_s)] = np.nan
-    beats_s = beats_s[~_meets(beats_s, beats_s, noise_s)]
+    values[meets(time_s, time_s, noise_s)] = np.nan
+    beats_s = beats_s[~meets(beats_s, beats_s, noise_s)]
     faults = (*gaps, *noise, *faults_where(wild, time_s, time_s + 1 / fps, quality.WILD_SAMPLE))
     return Reference(beats_s, gaps_s, time_s, values, faults=faults).judged()
 

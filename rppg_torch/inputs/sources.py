@@ -15,7 +15,7 @@ import numpy as np
 from rppg_torch.errors import InputError, UsageError
 from rppg_torch.inputs.frame import Frame
 from rppg_torch.inputs.kinds import kind_of
-from rppg_torch.inputs.limits import MAX_FPS, check_duration
+from rppg_torch.inputs.limits import MAX_FPS, MAX_SAMPLES, check_duration
 from rppg_torch.inputs.video.arrays import FrameArray
 from rppg_torch.inputs.video.decoder import Video, open_video
 from rppg_torch.inputs.video.folder import FrameFolder
@@ -94,6 +94,8 @@ def open_frames(
             rate = (len(time_s) - 1) / float(time_s[-1])
         duration_s = min(n_frames / rate, end or math.inf) - (start or 0.0) if n_frames else None
         check_duration(duration_s or 0.0, source if reader else "The input", _TOO_LONG)
+        if (duration_s or 0.0) * rate > MAX_SAMPLES:
+            raise InputError(f"The input is past the limit of {MAX_SAMPLES:,} frames. {_TOO_LONG}")
         frames = _cut(_retime(own_frames, fps, time_s, notes), start or 0.0, end or math.inf)
         if reader:  # a user's own iterable stays on the user's thread
             frames = stack.enter_context(closing(prefetch(frames)))

@@ -28,6 +28,7 @@ _TIDY = {
     **dict.fromkeys(map(ord, "\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}"), " "),
     **dict.fromkeys(map(ord, "\N{ZERO WIDTH NO-BREAK SPACE}\N{ZERO WIDTH SPACE}"), ""),
 }
+_UNTIDY = re.compile(f"[{''.join(map(chr, _TIDY))}]")  # far quicker than `translate` on a large file
 
 
 def read_text(path: PathLike, *, max_bytes: int = MAX_TEXT_BYTES, warnings: list[str] | None = None) -> str:
@@ -51,7 +52,7 @@ def read_text(path: PathLike, *, max_bytes: int = MAX_TEXT_BYTES, warnings: list
     if not text.isascii():
         if warnings is not None and (stray := _STRAY.search(text)):
             warnings.append(_assumed_code_page(path, text, stray.start()))
-        text = unicodedata.normalize("NFC", text.translate(_TIDY))
+        text = unicodedata.normalize("NFC", _UNTIDY.sub(lambda found: _TIDY[ord(found[0])], text))
     return _FENCE.sub("", text) if "```" in text else text
 
 

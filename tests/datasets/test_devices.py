@@ -1,5 +1,6 @@
 """Exports in the layouts of real devices give the rate of the heart that they recorded."""
 
+import re
 from datetime import UTC, datetime
 
 import numpy as np
@@ -257,7 +258,7 @@ EXPORTS = {
     "a rate in a row": (
         "ppg",
         "",
-        lambda: rows("Device,X1\nSample rate,50\nsample,pleth", np.arange(2000), ppg(50)),
+        lambda: rows("Camera,30 fps\nSample rate,50\nsample,pleth", np.arange(2000), ppg(50)),
     ),
     "samples named time": ("ppg", 100, lambda: rows("time,ppg", np.arange(4000), ppg(100))),
     "a pandas series": ("ppg", 50, lambda: rows("0", 900 + ppg(50))),
@@ -318,8 +319,8 @@ EXPORTS = {
 }
 
 
-def read(folder, kind, text, **columns):
-    (folder / "export.csv").write_text(text)
+def read(folder, kind, text, encoding="utf-8", **columns):
+    (folder / "export.csv").write_bytes(text.encode(encoding))
     (folder / "manifest.csv").write_text(
         f"video,{kind},{','.join(columns)}\na.mp4,export.csv,{','.join(map(str, columns.values()))}"
     )
@@ -385,7 +386,11 @@ def test_a_column_can_be_chosen(tmp_path):
         ("beats", "", rows("ECG_R_Peaks", (BEATS_S * 500).round()), "counts samples"),
         ("beats", 500, rows("RR", (RR_S * 500).round()), "milliseconds or samples"),
         ("beats", "", rows("time,ibi", ticks(10), 800), "one row for each beat"),
-        ("beats", "", rows("", bpm(BEATS_S)[::-1]), "earlier|not later"),
+        ("beats", "", rows("", bpm(BEATS_S)[::-1]), "neither rising"),
+        ("beats", "", rows("time,hr", ticks(1), 70), "neither rising"),
+        ("beats", "", rows("time,rr", late(BEATS_S, 1), "800 ms"), "'800 ms' is not a number"),
+        ("ppg", "", rows("# ACC sample rate: 32\n# BVP sample rate: 64", ppg(64)), "states 32 and 64 Hz"),
+        ("rates", 1, "SpO2,HR\n97,\n98,", "holds no values"),
         ("rates", "", rows("time,SpO2", ticks(1), 98), "no heart rate"),
         ("rates", "", rows("time,Resp rate", ticks(1), 31), "no heart rate"),
         ("rates", "", rows("time,pleth", ticks(60), 100 + ppg(60)), "no heart rate"),
@@ -397,6 +402,44 @@ def test_a_column_can_be_chosen(tmp_path):
 def test_a_doubt_is_named(tmp_path, kind, hz, text, message):
     with pytest.raises(InputError, match=message):
         read(tmp_path, kind, text, reference_hz=hz)
+
+
+@settings(max_examples=120)
+@given(
+    name=st.sampled_from(
+        [
+            "RR in s",
+            "RR, numbered",
+            "Polar RR by packet",
+            "Empatica IBI",
+            "Empatica HR",
+            "Polar HR",
+            "EMAY",
+            "Contec readings",
+            "NeuroKit peaks",
+            "a rate in a row",
+        ]
+    ),
+    separator=st.sampled_from([",", ", ", ";", "\t", "|"]),
+    decimal_comma=st.booleans(),
+    quoted=st.booleans(),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"]),
+    newline=st.sampled_from(["\n", "\r\n", "\r"]),
+    title=st.sampled_from([[], ["Séance 3", ""], ["# exported"]]),
+)
+def test_every_dialect_of_an_export_gives_the_same_rates(
+    tmp_path_factory, name, separator, decimal_comma, quoted, encoding, newline, title
+):
+    folder, (kind, hz, write) = tmp_path_factory.getbasetemp(), EXPORTS[name]
+    table = [re.split(", ?|;", line) for line in write().splitlines()]
+    point = "," if decimal_comma and "," not in separator and len(table[-1]) > 1 else "."
+    lines = [
+        separator.join(f'"{cell}"' if quoted else cell for cell in row).replace(".", point) for row in table
+    ]
+    respelt = read(folder, kind, newline.join(title + lines), encoding, reference_hz=hz)
+    np.testing.assert_allclose(
+        errors_bpm(respelt), errors_bpm(read(folder, kind, write(), reference_hz=hz)), atol=1e-6
+    )
 
 
 SMALL = {

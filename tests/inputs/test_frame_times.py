@@ -1,15 +1,21 @@
 """Frame numbers, names, ticks and rows for each region give the frames' true times, or a refusal."""
 
+import io
 import pickle
+import re
 import zipfile
 from datetime import UTC, datetime
 
 import cv2
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from rppg_torch import InputError, RppgError, extract
+from rppg_torch.inputs.names import times_in_names
 from rppg_torch.inputs.sources import open_frames
+from rppg_torch.inputs.tables.colour import read_colour_table
 
 FPS, START = 25, 1_709_546_398  # two seconds before a minute turns
 KEPT = np.array([n for n in range(100) if n % 10 != 7])
@@ -48,6 +54,7 @@ NAMED_NUMBERS = {
     "after a point": lambda n: f"take2.{n}",
     "ticks": lambda n: f"pts{3600 * n}",
     "ms": lambda n: 40 * n,
+    "digits of a clock": dated("%H%M%S%f", -3),
     "timecode": lambda n: f"00-00-{n // FPS:02}-{n % FPS:02}",
 }
 
@@ -63,7 +70,7 @@ def test_names_that_are_times(tmp_path, name, fps):
 def test_gaps_in_the_names_numbers_are_dropped_frames(tmp_path, name):
     time_s, warnings = folder_times(tmp_path, list(map(NAMED_NUMBERS[name], KEPT)), fps=FPS)
     np.testing.assert_allclose(time_s, KEPT / FPS, atol=1e-5)
-    assert name == "timecode" or "skip 10 frames" in warnings[-1]
+    assert name == "timecode" or re.search("skip 10 frames|times in ms", warnings[-1])
 
 
 def test_every_other_frame_and_stamps_for_dropped_frames(tmp_path):
@@ -81,6 +88,7 @@ def test_every_other_frame_and_stamps_for_dropped_frames(tmp_path):
         (40 * KEPT, {}, "Give --fps"),
         (START * 1000 + 40 * KEPT, {"fps": 30}, "are times"),
         ([f"{n}_{face}" for n in range(9) for face in (0, 1)], {"fps": 30}, "several pictures for a frame"),
+        (10 * KEPT, {"fps": 30}, "neither count"),
         (KEPT, {"timestamps": np.arange(95) / FPS}, "fit neither"),
         (np.unique(np.random.default_rng(0).integers(10**7, size=50)), {"fps": 30}, "neither count"),
     ],
@@ -125,6 +133,9 @@ def assert_true(traces, n_regions=1):
         ("time,R,G,B", dated("%a %b %d %H:%M:%S.%f %Y"), None),
         ("time,R,G,B", dated("%d.%m.%Y %H:%M:%S.%f +0100"), None),
         ("time,R,G,B", lambda n: f"0 days 00:00:{n / FPS:09.6f}", None),
+        ("time,R,G,B", dated("%H%M%S.%f"), None),
+        ("frame,roi_area,roi,R,G,B", lambda n: f"{n},{900 + n % 7},{int(n > 20)}", FPS),
+        ("T,timestamp,R,G,B", lambda n: f"21.5,{n / FPS}", None),
         ("Date,Time,R,G,B", dated("%d/%m/%Y,%H:%M:%S.%f"), None),
     ],
 )
@@ -179,6 +190,7 @@ def test_a_row_for_each_frame_and_region(tmp_path, lines, fps, n_regions):
         (["frame,R,G,B", *(f"{n},{RGB[n]}" for n, _ in PAIRS)], FPS, "line 3.*one for each frame"),
         (["frame,face_id,R,G,B", *(f"{n},{len(roi)},{RGB[n]}" for n, roi in PAIRS)], FPS, "mixes people"),
         (["video_time,cpu_time,R,G,B", *(f"{n / 25},{n / 9},{RGB[n]}" for n in KEPT)], None, "could both be"),
+        (["file,G", "1.png,9", "10.png,8", "2.png,9"], FPS, "line 4.*Sort the rows"),
         (["time_s,G", "0,9", "0.04,9", "50000,9"], None, "limit of 12 hours. Split"),
     ],
 )
@@ -262,3 +274,48 @@ def test_a_foreign_file_is_refused_as_what_it_is(tmp_path, name, write, message)
     write(tmp_path / name)
     with pytest.raises(InputError, match=message):
         extract(tmp_path / name, fps=30)
+
+
+def saved(save, *arrays, **named):
+    file = io.BytesIO()
+    save(file, *arrays, **named)
+    return file.getvalue()
+
+
+SOUND = [
+    "\n".join(["frame,roi,R,G,B", *(f"{n},{roi},{RGB[n]}" for n, roi in PAIRS[:20])]).encode(),
+    "\n".join(["pts;time_base;file;G", *(f"{512 * n};1/12800;{n}.png;9,5" for n in KEPT[:20])]).encode(),
+    "\n".join(["Date\tTime\tG", *(dated("%d/%m/%Y\t%H:%M:%S.%f\t99")(n) for n in range(20))]).encode(),
+    "\n".join(["# fps = 25", ",0,1,2", *(f"{n},{RGB[n]}" for n in KEPT[:20])]).encode(),
+    saved(np.save, COLOUR[:, :9]),
+    saved(np.savez, rgb=COLOUR[:, :9], time=np.arange(9) / FPS),
+]
+JUNK = st.binary(max_size=3) | st.sampled_from(
+    [b"\n", b",", b";", b'"', b"-", b":", b"nan", b"1e308", b"9" * 30]
+)
+
+
+@settings(max_examples=400)
+@given(
+    raw=st.sampled_from(SOUND),
+    edits=st.lists(st.tuples(st.floats(0, 1), st.integers(0, 40), JUNK), min_size=1, max_size=4),
+    fps=st.sampled_from([None, FPS]),
+)
+def test_a_damaged_table_gives_traces_or_an_input_error(tmp_path_factory, raw, edits, fps):
+    for place, n_removed, junk in edits:
+        at = int(place * len(raw))
+        raw = raw[:at] + junk + raw[at + n_removed :]
+    path = tmp_path_factory.getbasetemp() / "damaged.csv"
+    path.write_bytes(raw)
+    try:
+        traces = read_colour_table(path, fps=fps)
+    except InputError:
+        return
+    assert traces.colour.isfinite().all() and (traces.time_s.diff() > 0).all()
+
+
+@settings(max_examples=300)
+@given(st.lists(st.text("0123456789._-ms", min_size=1, max_size=24), min_size=1, max_size=6, unique=True))
+def test_any_names_give_finite_times_or_none(names):
+    time_s = times_in_names(names)
+    assert time_s is None or (len(time_s) == len(names) and np.isfinite(time_s).all())

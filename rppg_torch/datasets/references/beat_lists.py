@@ -15,13 +15,9 @@ from rppg_torch.errors import InputError
 from rppg_torch.inputs.tables import Table, read_table
 from rppg_torch.inputs.tables.cells import unit_s
 from rppg_torch.inputs.tables.moments import UNIX_S
-from rppg_torch.inputs.tables.timestamps import (
-    column_seconds,
-    counts_up,
-    holds_moments,
-    is_named_as_time,
-    time_columns,
-)
+from rppg_torch.inputs.tables.roles import counts_up, is_named_as_time, time_columns
+from rppg_torch.inputs.tables.settings import lift_bare_settings
+from rppg_torch.inputs.tables.timestamps import column_seconds, holds_moments
 
 Form = Literal["marks", "intervals", "positions"]
 
@@ -47,9 +43,14 @@ def read_beats(
         warnings: Gains a line for whatever was assumed.
     """
     warnings = [] if warnings is None else warnings
-    table = read_table(path)
+    table, _ = lift_bare_settings(read_table(path), max_hz=0)
     index = _choose(table) if column is None else chosen_column(table, column)
-    form = _form(table, index)
+    if (form := _form(table, index)) is None:
+        table.numbers(index)  # names the cell at fault, if one is
+        raise InputError(
+            f"{path}: {table.label(index)} holds neither rising beat times nor RR intervals. "
+            "Name the right column `beat_s`, `rr_ms` or `sample`."
+        )
     if form == "marks":
         times = sample_times(table, index, ECG, rate_hz, warnings)
         return replace(times, time_s=times.time_s[table.numbers(index) == 1])
@@ -81,6 +82,7 @@ def _choose(table: Table) -> int:
         return (
             named and form in ("marks", "positions"),
             form == "intervals",
+            form is None and bool(_INTERVAL_WORDS.intersection(name)),  # damaged: its stamps are no beats
             column in clocks[:1],
             form == "positions",
             form == "marks",
@@ -93,8 +95,10 @@ def _form(table: Table, column: int) -> Form | None:
     if holds_moments(table, column):
         return "positions"
     values, name = table.known_numbers(column), table.names[column]
-    if len(values) < 2 or not (values > 0).any() or counts_up(table, column):
+    if len(values) < 2 or not (values > 0).any():
         return None
+    if counts_up(table, column):  # only a list of nothing but times can mean exactly 60 bpm
+        return "positions" if table.n_columns == 1 and (not name or is_named_as_time(name)) else None
     if set(np.unique(values)) == {0, 1}:
         return "marks"
     steps, usual = np.diff(values), np.median(values[values > 0])
@@ -103,14 +107,13 @@ def _form(table: Table, column: int) -> Form | None:
         rises and (values[-1] > 2 * values[0] or usual > UNIX_S[0])
     ):
         return "intervals"
-    if rises:
-        return "positions"
-    unnamed = not name or table.n_columns == 1
-    return "intervals" if unnamed and (_is_beat(usual) or _is_beat(usual / 1000)) else None
+    if not rises and (not name or table.n_columns == 1) and (_is_beat(usual) or _is_beat(usual / 1000)):
+        return "intervals"
+    return "positions" if rises or is_named_as_time(name) else None
 
 
 def _sampling_hz(
-    table: Table, column: int, form: Form | None, given_hz: float | None, warnings: list[str]
+    table: Table, column: int, form: Form, given_hz: float | None, warnings: list[str]
 ) -> float | None:
     """The rate at which a column counts samples, or `None` if it holds times."""
     name, values = table.names[column], table.known_numbers(column)
@@ -146,6 +149,9 @@ def _from_positions(table: Table, column: int, samples_hz: float | None) -> Time
 
 
 def _from_intervals(table: Table, column: int, samples_hz: float | None) -> Times:
+    table = table.rows(
+        slice(np.isfinite(table.numbers(column)).argmax(), None)
+    )  # the first beat may have none
     values = table.numbers(column)
     if (lost := ~(values >= 0)).any():
         fix = "is not an interval, so no later beat has a time. Remove it, or add a column of times"

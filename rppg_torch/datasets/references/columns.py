@@ -5,16 +5,20 @@ from dataclasses import dataclass
 from rppg_torch.errors import InputError
 from rppg_torch.inputs.tables import Table
 from rppg_torch.inputs.tables.cells import words
-from rppg_torch.inputs.tables.timestamps import TIME_WORDS
+from rppg_torch.inputs.tables.roles import TIME_WORDS
 
 _DERIVED = {
     *("quality", "sqi", "status", "peak", "peaks", "onsets", "offsets", "phase", "gain", "flag", "marker"),
     *("ibi", "rr", "strength", "index", "count", "amplitude", "error", *TIME_WORDS),
 } - {"t"}
 _RATES = {"rate", "bpm", "hr", "pr"}
+_WAVEFORMS = {"ppg", "bvp", "pleth", "wave", "waveform", "ecg", "ekg"}
+_OXYGEN = {"spo", "sao", "o", "sat", "saturation", "oxygen"}
+_INTERVALS = {"rr", "ibi", "interval", "hrv", "variability", "ms"}
+_SETTINGS = {"sample", "sampling", "frame", "reminder", "alarm"}
 _OTHER_VITALS = {
-    *("spo", "sp", "sao", "sat", "saturation", "oxygen", "pi", "perfusion", "temp", "temperature"),
-    *("resp", "rsp", "respiration", "respiratory", "breath", "breathing", "eda", "gsr", "sbp", "dbp", "emg"),
+    *("pi", "perfusion", "temp", "temperature", "eda", "gsr", "sbp", "dbp", "emg"),
+    *("resp", "rsp", "respiration", "respiratory", "breath", "breathing"),
 }
 
 
@@ -75,11 +79,7 @@ ECG = Signal("ECG", ("ecg", "ekg", "signal", "lead", "ii", "mlii"), frozenset(_D
 RATES = Signal(
     "heart rate",
     ("rate_bpm", "bpm", "hr", "heart_rate", "heartrate", "pulse_rate", "pulserate", "pr", "rate", "pulse"),
-    frozenset(
-        _DERIVED
-        | _OTHER_VITALS
-        | {"sample", "sampling", "frame", "hrv", "variability", "reminder", "alarm", "ms"}
-    ),
+    frozenset(_DERIVED | _OTHER_VITALS | _INTERVALS | _SETTINGS),
     1 / 4,
     is_waveform=False,
 )
@@ -97,14 +97,8 @@ def chosen_column(table: Table, name: str) -> int:
 
 def check_meaning(table: Table, column: int, signal: Signal) -> None:
     """Refuse a table's only column of values, if its name says that it is not `signal`."""
-    name = set(table.names[column])
-    waveforms = {"ppg", "bvp", "pleth", "wave", "waveform", "ecg", "ekg"}
-    others = (
-        _OTHER_VITALS - {"spo", "sp"}
-        if signal.is_waveform
-        else _OTHER_VITALS | waveforms | {"rr", "ibi", "interval", "hrv"}
-    )
-    if name & others or "%" in (table.header or [""] * table.n_columns)[column]:
+    others = _OTHER_VITALS if signal.is_waveform else _OTHER_VITALS | _WAVEFORMS | _OXYGEN | _INTERVALS
+    if others.intersection(table.names[column]) or (not signal.is_waveform and "%" in table.label(column)):
         raise InputError(
             f"{table.path}: {table.label(column)} is no {signal.name}, by its name. "
             f"Give a file that has one, or rename the column `{signal.names[0]}`."

@@ -3,6 +3,7 @@
 Every test compares the reference with itself. None sees the camera's pulse, so none can favour a method.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -59,6 +60,12 @@ def faults_where(bad: np.ndarray, starts_s: np.ndarray, ends_s: np.ndarray, caus
     """One fault for each run of `bad` items, which last from `starts_s` to `ends_s`."""
     runs = np.flatnonzero(np.diff(np.r_[False, bad, False])).reshape(-1, 2)
     return [Fault(float(starts_s[first]), float(ends_s[past - 1]), cause) for first, past in runs]
+
+
+def meets(starts_s: np.ndarray, ends_s: np.ndarray, spans_s: Sequence[Sequence[float]]) -> np.ndarray:
+    """Which windows overlap any span. The spans may overlap one another."""
+    opens_s, closes_s = np.sort(np.reshape(spans_s, (-1, 2)), axis=0).T
+    return np.searchsorted(opens_s, ends_s) > np.searchsorted(closes_s, starts_s, "right")
 
 
 def wild_samples(values: np.ndarray, fps: float) -> np.ndarray:

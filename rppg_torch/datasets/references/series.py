@@ -10,15 +10,15 @@ from rppg_torch.datasets.references.detection import MIN_BPM
 from rppg_torch.datasets.references.timing import Times, spread_packets, steadiest_clock
 from rppg_torch.errors import InputError
 from rppg_torch.inputs.tables import Table, read_table
-from rppg_torch.inputs.tables.settings import lift_bare_settings, stated_rate_hz
-from rppg_torch.inputs.tables.timestamps import (
+from rppg_torch.inputs.tables.roles import (
     counts_up,
     find_count_column,
     is_named_as_time,
-    states_unit,
     time_columns,
     value_columns,
 )
+from rppg_torch.inputs.tables.settings import lift_bare_settings, stated_rates_hz
+from rppg_torch.inputs.tables.timestamps import states_unit
 
 MAX_HZ = 20_000
 
@@ -55,7 +55,9 @@ def read_series(
         table.numbers(index),
     )
     if np.isnan(values).mean() > 0.5:  # a slow signal, among the rows of a faster one
-        known = np.isfinite(values)
+        known = np.isfinite(values) & np.isfinite(times.time_s)
+        if not known.any():
+            raise InputError(f"{path}: {table.label(index)} holds no values.")
         return replace(times, time_s=times.time_s[known]), values[known]
     return times, values
 
@@ -79,13 +81,16 @@ def sample_times(
 
 def agreed_rate_hz(table: Table, given_hz: float | None, bare_hz: float | None = None) -> float | None:
     """The rate that the user gave or the file states. Where there are both, they must be one."""
-    stated_hz = bare_hz or stated_rate_hz(table)
-    if given_hz and stated_hz and abs(given_hz / stated_hz - 1) > _SAME_RATE:
+    stated_hz = [bare_hz] if bare_hz else stated_rates_hz(table)
+    listed = " and ".join(f"{hz:g}" for hz in stated_hz)
+    if given_hz is None and len(stated_hz) > 1:
+        raise InputError(f"{table.path} states {listed} Hz above its samples. Give one as `reference_hz`.")
+    if given_hz and stated_hz and all(abs(given_hz / hz - 1) > _SAME_RATE for hz in stated_hz):
         raise InputError(
-            f"{table.path} states {stated_hz:g} Hz above its samples, but `reference_hz` is {given_hz:g}. "
+            f"{table.path} states {listed} Hz above its samples, but `reference_hz` is {given_hz:g}. "
             "Remove the one that is wrong."
         )
-    return given_hz or stated_hz
+    return given_hz or next(iter(stated_hz), None)
 
 
 def _by_clock(
@@ -96,7 +101,7 @@ def _by_clock(
         times = replace(times, time_s=spread_packets(times.time_s))
     steps_s = np.diff(times.time_s[np.isfinite(times.time_s)])
     place = f"{table.path}: {table.label(clock)}"
-    if not len(steps_s) or not (given_hz := rate_hz or stated_rate_hz(table)):
+    if not len(steps_s) or not (given_hz := rate_hz or next(iter(stated_rates_hz(table)), None)):
         if signal.is_waveform and counts_up(table, clock) and not states_unit(table, clock):
             warnings.append(
                 f"{place} rises in ones; took milliseconds. If it counts samples, give `reference_hz`."

@@ -7,6 +7,7 @@ from scipy import ndimage
 
 from rppg_torch.errors import InputError
 from rppg_torch.inputs.tables import Table
+from rppg_torch.inputs.tables.moments import UNIX_S
 from rppg_torch.inputs.tables.settings import stated_start_s
 from rppg_torch.inputs.tables.timestamps import column_seconds
 
@@ -31,6 +32,46 @@ class Times:
         """Times that count from the start which the lines above the table state, if they do."""
         start_s = stated_start_s(table)
         return cls(time_s, (0.0,) if start_s is None else (0.0, start_s))
+
+    def on_video_clock(
+        self,
+        stamps_s: np.ndarray | None,
+        end_s: float,
+        offset_s: float | None,
+        name: str,
+        warnings: list[str],
+    ) -> np.ndarray:
+        """Seconds from the first frame, by a clock that the frames share, or else by one that starts at 0.
+
+        Args:
+            stamps_s: The frames' times on their own clock, if they have one.
+            end_s: When the video ends, from its first frame.
+            offset_s: Added to the times.
+            name: How warnings refer to the file.
+            warnings: Gains a line if the clocks do not meet.
+        """
+        time_s = self.time_s + (offset_s or 0.0)
+        first_s, last_s = np.nanmin(time_s), np.nanmax(time_s)
+
+        def shift_into(start_s: float, end_s: float) -> float | None:
+            meeting = (s for s in self.shifts_s if first_s + s < end_s and last_s + s > start_s)
+            return next((shift_s - start_s for shift_s in meeting), None)
+
+        if stamps_s is not None and (shift_s := shift_into(stamps_s[0], stamps_s[-1])) is not None:
+            return time_s + shift_s
+        if (shift_s := shift_into(0, end_s)) is not None or last_s <= 0:
+            if stamps_s is not None and min(stamps_s[0], first_s + max(self.shifts_s)) > UNIX_S[0]:
+                warnings.append(
+                    f"By its date, {name} was not recorded during the video; took the two as starting "
+                    "together. For another time zone, give `offset_s`."
+                )
+            return time_s + (shift_s or 0.0)
+        if offset_s is None:
+            warnings.append(
+                f"The times in {name} are not on the video's clock; took the first as the first frame's. "
+                "Give `timestamps` on the same clock, or `offset_s`."
+            )
+        return self.time_s - np.nanmin(self.time_s) + (offset_s or 0.0)
 
 
 def steadiest_clock(table: Table, columns: list[int], usual_step_s: float) -> tuple[int, Times]:

@@ -1,6 +1,8 @@
 """Read a table of colour means as `Traces`."""
 
+from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -11,9 +13,9 @@ from rppg_torch.inputs.clock import Clock
 from rppg_torch.inputs.limits import MAX_FPS, check_duration
 from rppg_torch.inputs.tables.frame_times import read_timestamps, row_times
 from rppg_torch.inputs.tables.long_form import widen
-from rppg_torch.inputs.tables.reader import read_table
+from rppg_torch.inputs.tables.reader import read_ends, read_table
+from rppg_torch.inputs.tables.roles import time_columns, value_columns
 from rppg_torch.inputs.tables.table import Table
-from rppg_torch.inputs.tables.timestamps import time_columns, value_columns
 from rppg_torch.traces import Traces
 
 _CHANNELS = {"r": 0, "red": 0, "g": 1, "green": 1, "b": 2, "blue": 2}
@@ -21,6 +23,8 @@ _GREY = ("grey", "gray", "intensity", "luma", "brightness", "nir", "ir")
 _FILLERS = {"mean", "avg", "average", "channel", "value", "raw"}
 _NOT_MEANS = {"std", "sd", "stdev", "var", "variance", "min", "max"}
 _FULL_SCALES = (255, 1023, 4095, 65535)
+_LARGE_BYTES = 8 * 2**20
+_TOO_LONG = "Split the table, or correct its times."
 
 
 def read_colour_table(
@@ -37,6 +41,8 @@ def read_colour_table(
     """
     if fps is not None and not 0 < fps <= MAX_FPS:
         raise UsageError(f"fps must be above 0 and at most {MAX_FPS}; got {fps}.")
+    if timestamps is None:
+        check_duration(_glimpsed_duration_s(path, fps), path, _TOO_LONG)
     table = read_table(path)
     warnings: list[str] = []
     table = widen(table, _flat(_named_regions(table)))
@@ -55,10 +61,23 @@ def read_colour_table(
             f"{(~timed).sum()} of {len(timed)} rows have no time and were not used, "
             f"the first on line {table.lines[timed.argmin(), 0]}."
         )
-    check_duration(np.ptp(time_s[timed]), path, "Split the table, or correct its times.")
+    check_duration(np.ptp(time_s[timed]), path, _TOO_LONG)
     clock = Clock.fit(time_s[timed] - time_s[timed][0])
     traces = Traces.from_colour(clock.resample(colour[..., timed]).astype(np.float32), fps=clock.fps)
     return replace(traces, time_s=torch.from_numpy(clock.time_s), warnings=tuple(warnings))
+
+
+def _glimpsed_duration_s(path: PathLike, fps: float | None) -> float:
+    """A large table's length by its ends alone, so that a refusal need not wait for the rest; or else 0."""
+    with suppress(InputError, OSError, ValueError):  # reading it whole will say why
+        if Path(path).stat().st_size > _LARGE_BYTES:
+            ends, n_rows = read_ends(path)
+            table = widen(ends, _flat(_named_regions(ends)))
+            if fps:
+                return n_rows * len(table.cells) / len(ends.cells) / fps
+            time_s = row_times(table, _flat(_named_regions(table)), None, None, [])
+            return float(np.nanmax(time_s) - np.nanmin(time_s))
+    return 0.0
 
 
 def _flat(regions: list[list[int]]) -> list[int]:

@@ -24,7 +24,8 @@ _NEEDS_CARE = re.compile(r'[":(\[]')
 
 def find_separator(lines: list[str], path: PathLike) -> str:
     """The separator of a table whose first lines, blank ones aside, are `lines`."""
-    if declared := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "), re.IGNORECASE):
+    declared = re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "), re.IGNORECASE)
+    if declared and (declared[1] in lines[-1] or is_value(lines[-1])):  # it may outlive a change of separator
         return declared[1]
     bare = [_QUOTED.sub("x", line).strip(" ") for line in lines if not line.startswith("# ")]
     body = bare[len(bare) // 2 :]  # titles and notes are at the top

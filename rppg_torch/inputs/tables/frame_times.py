@@ -7,22 +7,13 @@ import numpy as np
 
 from rppg_torch._files import PathLike
 from rppg_torch.errors import InputError
-from rppg_torch.inputs.numbering import (
-    counted_times,
-    numbers_in_names,
-    runs_at,
-    stamps_by_number,
-    times_in_names,
-)
+from rppg_torch.inputs.names import numbers_in_names, times_in_names
+from rppg_torch.inputs.numbering import counted_times, runs_at, stamps_by_number
 from rppg_torch.inputs.tables.reader import read_table
-from rppg_torch.inputs.tables.settings import stated_rate_hz
+from rppg_torch.inputs.tables.roles import find_count_column, find_time_column
+from rppg_torch.inputs.tables.settings import stated_fps
 from rppg_torch.inputs.tables.table import Table
-from rppg_torch.inputs.tables.timestamps import (
-    column_seconds,
-    find_count_column,
-    find_time_column,
-    states_unit,
-)
+from rppg_torch.inputs.tables.timestamps import column_seconds, states_unit
 
 _TICK_WORDS = {"pts", "dts", "tick", "ticks"}
 _POSSIBLE_FPS = (3.5, 260)
@@ -74,8 +65,9 @@ def row_times(
         if (column := find_time_column(table, ignoring=colours)) is not None:
             return _frame_seconds(table, column, warnings)
         if (named_s := times_in_names(_file_names(table))) is not None:
+            _check_rising(table, _file_column(table) or 0, named_s)
             return named_s
-    if not (fps := fps or stated_rate_hz(table)):
+    if not (fps := fps or stated_fps(table)):
         raise InputError(f"{table.path} has no column of times. Give its frame rate with --fps.")
     return _at_rate(table, colours, fps, warnings)
 
@@ -116,19 +108,30 @@ def _frame_numbers(table: Table, colours: Collection[int]) -> tuple[np.ndarray, 
     """Each row's frame number, from a column of them or of file names, and what messages call them."""
     column = find_count_column(table, ignoring=colours)
     if column is None:
+        named = _file_column(table)
         fields = numbers_in_names(_file_names(table))
-        rising = fields.shape[1] == 1 and (np.diff(fields[:, 0]) > 0).all()
-        return (fields[:, 0], "The numbers in the file names") if rising else None
-    numbers = table.numbers(column)
-    if (wrong := ~(np.diff(numbers, prepend=-np.inf) > 0)).any():
-        fix = "is not above the frame number before it. Sort the rows, and keep one for each frame and region"
-        raise table.error(int(wrong.argmax()), column, fix)
+        if named is None or fields.shape[1] != 1:
+            return None
+        column, numbers = named, fields[:, 0]
+    else:
+        numbers = table.numbers(column)
+    _check_rising(table, column, numbers)
     return (numbers, f"The numbers in {table.label(column)}") if (numbers % 1 == 0).all() else None
 
 
+def _check_rising(table: Table, column: int, numbers: np.ndarray) -> None:
+    if (wrong := ~(np.diff(numbers, prepend=-np.inf) > 0)).any():
+        fix = "does not follow the frame before it. Sort the rows, and keep one for each frame and region"
+        raise table.error(int(wrong.argmax()), column, fix)
+
+
+def _file_column(table: Table) -> int | None:
+    return next((c for c, cell in enumerate(table.cells[0]) if cell.strip().lower().endswith(_IMAGES)), None)
+
+
 def _file_names(table: Table) -> list[str]:
-    columns = [cells for cells in table.cells.T if cells[0].strip().lower().endswith(_IMAGES)]
-    return [PureWindowsPath(cell.strip()).stem for cell in columns[0]] if columns else []
+    column = _file_column(table)
+    return [] if column is None else [PureWindowsPath(cell.strip()).stem for cell in table.cells[:, column]]
 
 
 def _frame_seconds(table: Table, column: int, warnings: list[str]) -> np.ndarray:

@@ -15,7 +15,7 @@ _UNIT = re.compile(
     r"|\w{1,5}/\(?\w{1,3}\)?|(yyyy|dd|hh).*|\d+ samples",
     re.IGNORECASE,
 )
-_CHANNEL_COUNT = re.compile(r"(\d{1,3}) channels?\W*", re.IGNORECASE)
+_CHANNEL = re.compile(r"CH ?(\d{1,4})", re.IGNORECASE)
 
 
 def find_header(rows: list[Row], names: Collection[str], lines: list[str]) -> tuple[list[str] | None, int]:
@@ -39,10 +39,10 @@ def find_header(rows: list[Row], names: Collection[str], lines: list[str]) -> tu
     while start < len(cells) and _is_units(cells[start], strictly=bool(names)):
         units = cells[start] + [""] * len(header)
         header, start = list(map(_with_unit, header, units)), start + 1
-    if channels := _listed_channels(lines[: rows[index][0] - 1], filled_width(header)):
-        header[filled_width(header) - len(channels) : filled_width(header)] = channels
-        start += start < len(cells) and _counts_samples(cells[start], len(channels))
-    return header, start
+    channels = _listed_channels(header, lines[: rows[index][0] - 1])
+    if channels and start < len(cells) and _counts_samples(cells[start], channels):
+        start += 1
+    return [channels.get(column, name) for column, name in enumerate(header)], start
 
 
 def _above_numbers(rows: list[list[str]]) -> tuple[int | None, int]:
@@ -121,31 +121,36 @@ def _numbers_its_columns(rows: list[list[str]]) -> bool:
     if len(rows) < 3:
         return False
     first = [cell.strip() for cell in rows[0][: filled_width(rows[0])]]
-    indexed = first[0] == ""
-    labels = first[indexed:]
-    if labels not in ([str(base + n) for n in range(len(labels))] for base in (0, 1)):
+    indexed = not first[0]
+    labels = [to_number(cell) for cell in first[indexed:]]
+    if labels not in (list(range(len(labels))), list(range(1, len(labels) + 1))):
         return False
-    below = [to_number(row[len(first) - 1]) if len(row) >= len(first) else None for row in rows[1:]]
-    values = [value for value in below if value is not None and value == value]
-    if indexed or not values:
-        return indexed
-    spread = max(values) - min(values)
-    return not min(values) - spread <= int(labels[-1]) <= max(values) + spread or (
-        len(labels) > 1
-        and (rows[1][0].strip() in ("0", "0.0") or (len(labels) > 2 and "." in rows[1][len(first) - 1]))
-    )
+    if indexed or (len(labels) > 2 and "".join(first).isdecimal() and "." in rows[1][-1]):
+        return True
+    # Otherwise the last label must be out of place among the values below it.
+    below = [
+        to_number(cell) or 0
+        for row in rows[1:]
+        for cell in row[len(first) - 1 : len(first)]
+        if is_value(cell)
+    ]
+    restarts = len(labels) > 1 and to_number(rows[1][0]) == 0 == labels[0]
+    return restarts or (bool(below) and len(labels) < 2 * min(below) - max(below))
 
 
-def _listed_channels(lines: list[str], width: int) -> list[str]:
-    """The names under a line such as `3 channels`, each above its unit, as BIOPAC lists them."""
-    for index, line in enumerate(lines):
-        if (count := _CHANNEL_COUNT.fullmatch(line.strip())) and 0 < int(count[1]) <= width:
-            listed = [name.strip(' \t,;"') for name in lines[index + 1 :: 2][: int(count[1])]]
-            return listed if len(listed) == int(count[1]) and all(listed) else []
-    return []
+def _listed_channels(header: list[str], lines: list[str]) -> dict[int, str]:
+    """Names for the columns `CH1`, `CH2` and so on, which BIOPAC lists with units under `2 channels`."""
+    numbers = {
+        column: int(found[1]) for column, name in enumerate(header) if (found := _CHANNEL.fullmatch(name))
+    }
+    bare = [line.strip(' \t,;"') for line in lines]
+    for index, line in enumerate(bare):
+        if line.casefold() in (f"{len(numbers)} channels", f"{len(numbers)} channel"):
+            return dict(zip(sorted(numbers, key=numbers.__getitem__), bare[index + 1 :: 2], strict=False))
+    return {}
 
 
-def _counts_samples(row: list[str], n_channels: int) -> bool:
+def _counts_samples(row: list[str], channels: Collection[int]) -> bool:
     """Whether a row gives each channel's length, and nothing for the time."""
-    cells = [cell.strip() for cell in row if cell.strip()]
-    return len(cells) == n_channels and all(cell.isdecimal() for cell in cells)
+    numbers = {column: to_number(cell) for column, cell in enumerate(row) if is_value(cell)}
+    return numbers.keys() <= set(channels) and all(n and n > 0 and n % 1 == 0 for n in numbers.values())

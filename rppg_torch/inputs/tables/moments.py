@@ -7,6 +7,8 @@ import re
 from datetime import UTC, datetime
 from functools import lru_cache
 
+import numpy as np
+
 DAY_S = 86400.0
 UNIX_S = (9e8, 4e9)
 """The Unix times of 1998 to 2096. No count of frames or of elapsed seconds comes near them."""
@@ -67,6 +69,24 @@ def midnight_s(date: str, day_first: bool = True) -> float | None:
         except ValueError:
             continue
     return None
+
+
+def without_clock_digits(values: np.ndarray) -> np.ndarray:
+    """Make numbers that spell a time of day count evenly: 100059.97 and 100100.00 are a frame apart.
+
+    They are known by a leap over the 40 seconds that a minute lacks. Any others come back as they are.
+    """
+    for per_second in (1, 1e3, 1e6):
+        minutes, seconds = np.divmod(values / per_second, 100)
+        leaps = np.diff(values / per_second)[np.diff(minutes) > 0]
+        if (
+            len(leaps)
+            and (abs(leaps % 4000 - 40.5) <= 0.5).all()
+            and not (seconds >= 60).any()
+            and not (minutes >= 2400).any()
+        ):
+            return (3600 * (minutes // 100) + 60 * (minutes % 100) + seconds) * per_second
+    return values
 
 
 def _compact_s(text: str) -> float | None:

@@ -20,7 +20,7 @@ from rppg_torch.inputs.tables.table import Table
 from rppg_torch.inputs.text import read_text
 
 _SAMPLE_ROWS = 200
-_NOTES_CHARS = 2**16
+_END_CHARS = 2**16
 _MAX_SERIES_IN_ROWS = 4
 _MARKUP = {
     "JSON": re.compile(r'\s*(\{\s*"|\[\s*[{\[]|\[\s*-?[\d.]+\s*,)'),
@@ -41,12 +41,24 @@ def read_table(path: PathLike, *, names: Collection[str] = ()) -> Table:
     if holds_arrays(path):
         return read_saved_arrays(path)
     warnings: list[str] = []
-    text = read_text(path, warnings=warnings)
+    return _parse(read_text(path, warnings=warnings), path, names, warnings)
+
+
+def read_ends(path: PathLike) -> tuple[Table, int]:
+    """Only the first and the last rows of a long text table, and about how many it has, at little cost."""
+    text = read_text(path)
+    _sample(text, path)
+    head, tail = text[:_END_CHARS].rpartition("\n")[0], text[-_END_CHARS:].partition("\n")[2]
+    table = _parse(f"{head}\n{tail}", path, (), [])
+    return table, text.count("\n") * len(table.cells) // int(table.lines[-1, 0])
+
+
+def _parse(text: str, path: PathLike, names: Collection[str], warnings: list[str]) -> Table:
     separator = find_separator(_sample(text, path), path)
     empty_lines: list[int] = []
     rows = _filled(split_rows(io.StringIO(text), separator, path), empty_lines)
     top = list(islice(rows, _SAMPLE_ROWS))
-    above = text[:_NOTES_CHARS].split("\n")
+    above = text[:_END_CHARS].split("\n")
     header, start = find_header(top, names, above) if top else (None, 0)
     if names and header is None:
         raise InputError(f"{path} has no header. Name its columns on the first line: {', '.join(names)}.")

@@ -6,16 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from rppg_torch.inputs.tables.cells import UNITS_S, to_moment_s, to_number
+from rppg_torch.inputs.tables.cells import UNITS_S, is_missing, to_moment_s, to_number
 from rppg_torch.inputs.tables.moments import UNIX_S
 from rppg_torch.inputs.tables.table import Table
 
 _NUMBER = r"(\d+(?:[.,]\d+)?)"
 _IS = r"""(?:[ _]?[(\[]?hz[)\]]?)?[\s"':=,;|]+"""
-_RATE_NAME = r"sampl\w*[ _]?(?:rate|freq\w*)|frame[ _]?rate|fps|fs|srate|sfreq"
-_RATE = re.compile(
-    rf"\b(?:{_RATE_NAME}){_IS}{_NUMBER} ?(khz)?|{_NUMBER} ?(k?)(?:samples/s|fps\b)", re.IGNORECASE
-)
+_SAMPLE_RATE = r"sampl\w*[ _]?(?:rate|freq\w*)|fs|srate|sfreq"
+_FRAME_RATE = rf"{_SAMPLE_RATE}|frame[ _]?rate|fps"
 _BARE_RATE = re.compile(rf"\W*{_NUMBER} ?(k?)hz\W*", re.IGNORECASE)
 _STEP = re.compile(
     rf"{_NUMBER} ?(\w+)/sample|^\W*(?:sampl\w*[ _]?)?(?:interval|period){_IS}{_NUMBER} ?(\w+)", re.IGNORECASE
@@ -24,14 +22,20 @@ _START = re.compile(r"(?:start|recording on|recorded)[a-z_ ]*[\s:=,;|]+(.+)", re
 _FIRST_CELL = re.compile(r"[^,;\t|]*")
 
 
-def stated_rate_hz(table: Table) -> float | None:
-    """Rows a second, from a line above the data or from a column that holds nothing else."""
-    rates_hz = [_rate_in(line) for line in table.notes]
+def stated_rates_hz(table: Table, names: str = _SAMPLE_RATE) -> list[float]:
+    """Each rate that a line above the data states, or that a column holds throughout, under `names`."""
+    rates_hz = [_rate_in(line, names) for line in table.notes]
     for column, name in enumerate(table.names):
-        if re.fullmatch(f"(?:{_RATE_NAME})(?: hz)?", " ".join(name)):
+        if re.fullmatch(f"(?:{names})(?: hz)?", " ".join(name)):
             values = np.unique(table.known_numbers(column))
             rates_hz.append(float(values[0]) if len(values) == 1 else None)
-    return next((rate_hz for rate_hz in rates_hz if rate_hz and 0 < rate_hz < math.inf), None)
+    return list(dict.fromkeys(float(f"{hz:.9g}") for hz in rates_hz if hz and 0 < hz < math.inf))
+
+
+def stated_fps(table: Table) -> float | None:
+    """The frame rate, if the file states just one."""
+    rates_hz = stated_rates_hz(table, _FRAME_RATE)
+    return rates_hz[0] if len(rates_hz) == 1 else None
 
 
 def stated_start_s(table: Table) -> float | None:
@@ -50,16 +54,20 @@ def lift_bare_settings(table: Table, *, max_hz: float) -> tuple[Table, float | N
     Returns:
         The rest of the table, and the number under the start time if it could be a rate of up to `max_hz`.
     """
-    if len(table.cells) < 4 or _unix_s(table.cells[0, 0]) is None or _unix_s(table.cells[2, 0]) is not None:
+    top = next((row for row, cell in enumerate(table.cells[:5, 0]) if not is_missing(cell)), 0)
+    firsts = table.cells[top : top + 4, 0]
+    if len(firsts) < 4 or _unix_s(firsts[0]) is None or any(_unix_s(cell) for cell in firsts[1:]):
         return table, None
+    table = table.rows(slice(top, None))
     rate_hz = to_number(table.cells[1, 0]) or 0.0
     is_rate = 0 < rate_hz <= max_hz and len({cell.strip() for cell in table.cells[1]}) == 1
     rest = table.rows(slice(1 + is_rate, None))
     return replace(rest, notes=[table.cells[0, 0], *table.notes]), rate_hz if is_rate else None
 
 
-def _rate_in(line: str) -> float | None:
-    if found := _RATE.search(line) or _BARE_RATE.fullmatch(line):
+def _rate_in(line: str, names: str) -> float | None:
+    labelled = rf"(?<![a-z])(?:{names}){_IS}{_NUMBER} ?(khz)?|{_NUMBER} ?(k?)(?:samples/s|(?=fps)(?:{names}))"
+    if found := re.search(labelled, line, re.IGNORECASE) or _BARE_RATE.fullmatch(line):
         number, *kilo = filter(None, found.groups())
         return float(number.replace(",", ".")) * (1000 if kilo else 1)
     if found := _STEP.search(line):

@@ -81,11 +81,12 @@ class Table:
         return np.where(np.isfinite(values), values, np.nan)
 
     def known_numbers(self, column: int) -> np.ndarray:
-        """The numbers of a column without the missing ones; none at all if it holds anything else."""
+        """The numbers among a column's cells, by which to tell what it holds even if some are damaged."""
+        cells = self.cells[:, column]
         try:
-            values = self.numbers(column)
-        except InputError:
-            return np.empty(0)
+            values = cells.astype(np.float64)
+        except ValueError:
+            values = np.array(list(map(to_number, cells)), dtype=np.float64)
         return values[np.isfinite(values)]
 
     def label(self, column: int) -> str:

@@ -39,7 +39,7 @@ class FrameArray:
         """Each frame's seconds: by `stamps_s`, `fps`, or the times or rate saved with them; or `None`."""
         from rppg_torch.inputs.tables import read_table
         from rppg_torch.inputs.tables.frame_times import row_times
-        from rppg_torch.inputs.tables.settings import stated_rate_hz
+        from rppg_torch.inputs.tables.settings import stated_fps
 
         if stamps_s is not None:
             return stamps_s
@@ -49,7 +49,7 @@ class FrameArray:
             if np.isnan(time_s).any():
                 raise InputError(f"{self._path} lacks the time of a frame. Give --fps or --timestamps.")
             return time_s - time_s[0]
-        fps = fps or (stated_rate_hz(table) if table else None)
+        fps = fps or (stated_fps(table) if table else None)
         return np.arange(len(self)) / fps if fps else None
 
 
@@ -63,7 +63,7 @@ def as_pictures(frames: np.ndarray, path: Path) -> Iterator[np.ndarray]:
     top = np.nan_to_num(frames[:: max(1, len(frames) // _SAMPLED_FRAMES)]).max()
     white = 1 if top <= 2 and frames.dtype.kind == "f" else 255 if top <= 300 else 65535
     for picture in frames:
-        if frames.dtype == np.uint8 or white == 1:
+        if frames.dtype in (np.uint8, np.uint16) or white == 1:
             yield np.ascontiguousarray(picture)
         else:
             yield np.ascontiguousarray(picture, dtype=np.float32) / white

@@ -10,13 +10,8 @@ import cv2
 import numpy as np
 
 from rppg_torch.errors import InputError
-from rppg_torch.inputs.numbering import (
-    counted_times,
-    numbers_in_names,
-    runs_at,
-    stamps_by_number,
-    times_in_names,
-)
+from rppg_torch.inputs.names import numbers_in_names, times_in_names
+from rppg_torch.inputs.numbering import counted_times, runs_at, stamps_by_number
 
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".webp", ".pgm", ".ppm")
 _NUMBER = re.compile(r"[0-9]+(?:\.[0-9]+)?")
