@@ -9,7 +9,7 @@ import numpy as np
 from rppg_torch.datasets.references import quality
 from rppg_torch.datasets.references.detection import MAX_BPM, MIN_BPM, ecg_beats, ppg_beats
 from rppg_torch.datasets.references.quality import Fault, Shape, faults_where, meets
-from rppg_torch.datasets.references.sampling import evenly
+from rppg_torch.datasets.references.sampling import evenly, outline
 from rppg_torch.errors import InputError
 
 MAX_INTERVAL_S = 60 / MIN_BPM
@@ -37,6 +37,7 @@ class Reference:
         rates_bpm: `(reading,)`, NaN for a fault code.
         warnings: What was assumed while reading.
         faults: The stretches that were judged not to be the truth, each with its cause.
+        recorded: `(2, sample)`, the times and values of the PPG or ECG with all its faults, thinned to draw.
     """
 
     beats_s: np.ndarray = field(default_factory=_nothing)
@@ -47,6 +48,7 @@ class Reference:
     rates_bpm: np.ndarray = field(default_factory=_nothing)
     warnings: tuple[str, ...] = ()
     faults: tuple[Fault, ...] = ()
+    recorded: np.ndarray = field(default_factory=lambda: np.empty((2, 0)))
 
     @classmethod
     def from_beats(cls, beats_s: np.ndarray) -> "Reference":
@@ -138,6 +140,7 @@ def _detect(
     """Find the beats of a waveform and judge them. It is kept as `ppg`, less wild samples and noise."""
     clock, values = evenly(time_s, values, kind)
     time_s, fps, lost = clock.time_s, clock.fps, np.isnan(values)
+    recorded = outline(time_s, values, fps)
     wild = quality.wild_samples(_bridged(time_s, values), fps) & ~lost
     values[wild] = np.nan
     bridged = _bridged(time_s, values)
@@ -155,7 +158,7 @@ def _detect(
     values[meets(time_s, time_s, noise_s)] = np.nan
     beats_s = beats_s[~meets(beats_s, beats_s, noise_s)]
     faults = (*gaps, *noise, *faults_where(wild, time_s, time_s + 1 / fps, quality.WILD_SAMPLE))
-    return Reference(beats_s, gaps_s, time_s, values, faults=faults).judged()
+    return Reference(beats_s, gaps_s, time_s, values, faults=faults, recorded=recorded).judged()
 
 
 def _bridged(time_s: np.ndarray, values: np.ndarray) -> np.ndarray:

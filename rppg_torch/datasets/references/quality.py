@@ -91,9 +91,7 @@ def beat_likeness(values: np.ndarray, fps: float, beats_s: np.ndarray, shape: Sh
     """
     period_s = ndimage.median_filter(np.gradient(beats_s), _NEIGHBOURS, mode="mirror").clip(max=60 / MIN_BPM)
     points_s = beats_s[:, None] + period_s[:, None] * np.linspace(-0.5, 0.5, _SHAPE_POINTS)
-    cycles = _unit(
-        ndimage.map_coordinates(filtered(values, fps, *shape.band_hz), [points_s * fps], mode="nearest")
-    )
+    cycles = _unit(np.interp(points_s * fps, np.arange(len(values)), filtered(values, fps, *shape.band_hz)))
     template = ndimage.uniform_filter1d(cycles, _NEIGHBOURS, axis=0, mode="constant") * _NEIGHBOURS - cycles
     return (cycles * _unit(template)).sum(1)
 

@@ -10,6 +10,7 @@ from rppg_torch.inputs.limits import MAX_FPS
 _MIN_DURATION_S = 3.0
 _MIN_FPS = 8.0
 _FLAT_S = 1.5
+_DRAWN_HZ = 50
 _STRIDE = 100  # samples, over which the rounding of their times evens out
 
 
@@ -31,6 +32,14 @@ def evenly(time_s: np.ndarray, values: np.ndarray, kind: str) -> tuple[Clock, np
     if np.isfinite(values).sum() < _MIN_DURATION_S * clock.fps:
         raise InputError(f"The reference {kind} is flat or missing.")
     return clock, values
+
+
+def outline(time_s: np.ndarray, values: np.ndarray, fps: float) -> np.ndarray:
+    """`(2, sample)`, times and values at a rate fit to draw. Each block keeps its extreme sample."""
+    size = max(1, int(fps / _DRAWN_HZ))
+    blocks = values[: len(values) // size * size].reshape(-1, size)
+    kept = size * np.arange(len(blocks)) + np.abs(blocks - np.nanmedian(values)).argmax(1)
+    return np.stack([time_s[kept], values[kept]])
 
 
 def _thinned(time_s: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -25,6 +25,7 @@ class Outcome:
     Attributes:
         failures: Each with its `reason`, and its `method` unless the whole recording failed.
         results: For each method, what the job made of it.
+        excerpt: A few seconds of its signals, for the report.
         fingerprint: A hash of all that the results depend on; `None` if they must not be reused.
         origin: The earliest stage that this run had to do.
         process: The rank that did it.
@@ -36,6 +37,7 @@ class Outcome:
     warnings: list[str]
     failures: list[dict[str, str]] = field(default_factory=list)
     results: dict[str, dict[str, Any]] = field(default_factory=dict)
+    excerpt: dict[str, Any] = field(default_factory=dict)
     fingerprint: str | None = None
     origin: Origin = "cached"
     process: int = 0

@@ -77,7 +77,7 @@ class Preparation(Dataset[Prepared]):
         return {}
 
     def reference(self, recording: Recording, traces: Traces) -> Reference:
-        return recording.reference(traces)
+        return recording.reference(traces).judged()
 
     def _fill(self, prepared: Prepared) -> None:
         recording, labels = prepared.recording, list(self._front_ends)

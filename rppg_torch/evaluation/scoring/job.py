@@ -14,6 +14,7 @@ from rppg_torch.evaluation.running.job import Batch, Job
 from rppg_torch.evaluation.running.preparation import Prepared, reason_for
 from rppg_torch.evaluation.running.run import versions
 from rppg_torch.evaluation.scoring.protocols import score
+from rppg_torch.evaluation.scoring.review import review
 from rppg_torch.evaluation.scoring.settings import Settings
 from rppg_torch.evaluation.scoring.summary import Evaluation, summarise
 from rppg_torch.evaluation.scoring.truth import Truth
@@ -49,9 +50,13 @@ class Scoring(Job[Evaluation]):
         ]
         faces = [[found.get(item) for found in estimates] for item in truths]
         scores = score(list(truths.values()), faces, self.settings, device)
-        for (item, truth), found in zip(truths.items(), scores, strict=True):
-            batch[item].results = dict(zip(self.estimators, found, strict=True))
-            self._note_gaps(batch[item], truth, int(found[0]["sums"]["unreferenced"]))
+        for (item, truth), row, found in zip(truths.items(), faces, scores, strict=True):
+            assert item.reference is not None
+            outcome = batch[item]
+            outcome.results = dict(zip(self.estimators, found, strict=True))
+            review(outcome, item.reference, truth, dict(zip(self.estimators, row, strict=True)))
+            if outcome.results and self.settings.protocol == "toolbox" and not truth.has_ppg:
+                outcome.warnings.append("There is no contact PPG, so the reference is the beat rate.")
 
     def summarise(self, outcomes: Checkpoint) -> Evaluation:
         return summarise(outcomes, settings=self.described, versions=versions(), warnings=self.warnings)
@@ -68,15 +73,3 @@ class Scoring(Job[Evaluation]):
         except Exception as error:
             outcome.fail(reason_for(error))
             return None
-
-    def _note_gaps(self, outcome: Outcome, truth: Truth, n_unreferenced: int) -> None:
-        n_windows = len(truth.starts_s)
-        if n_unreferenced == n_windows:
-            outcome.fail("The reference covers none of the video's windows. Check that they share a clock.")
-            return
-        if n_unreferenced:
-            outcome.warnings.append(
-                f"{n_unreferenced} of {n_windows} windows have no reference, and were not scored."
-            )
-        if self.settings.protocol == "toolbox" and not truth.has_ppg:
-            outcome.warnings.append("There is no contact PPG, so the reference is the beat rate.")

@@ -11,12 +11,14 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from rppg_torch.evaluation import tables
-from rppg_torch.evaluation.running.checkpoint import Checkpoint
+from rppg_torch.evaluation.running.checkpoint import Checkpoint, Outcome
+from rppg_torch.evaluation.scoring.review import EXCERPT_S
 from rppg_torch.evaluation.scoring.summary import Evaluation, figures
-from rppg_torch.report.page import INK, MUTED, SERIES, embed, render_page
+from rppg_torch.report.page import INK, MUTED, PULSE, RULE, SERIES, embed, render_page
 
 MAX_POINTS = 4000
 MAX_LISTED = 50
+MAX_DRAWN = 4
 
 
 def render_report(evaluation: Evaluation, outcomes: Checkpoint) -> str:
@@ -46,6 +48,7 @@ def render_report(evaluation: Evaluation, outcomes: Checkpoint) -> str:
         plots=plots,
         groups={column: values for column, values in evaluation.groups.items() if len(values) > 1},
         hardest=heapq.nlargest(MAX_LISTED, scored, key=lambda row: next(iter(row[1].values()))["mae_bpm"]),
+        worst=_worst(methods, outcomes),
         most=MAX_LISTED,
     )
 
@@ -86,3 +89,52 @@ def _bland_altman(figure: Figure, *, points: np.ndarray, summary: Mapping[str, A
     axes.legend(
         frameon=False, fontsize=8.5, ncols=2, loc="lower right", bbox_to_anchor=(1, 0.98), markerscale=1.5
     )
+
+
+def _worst(methods: Mapping[str, Any], outcomes: Checkpoint) -> list[dict[str, Any]]:
+    """The recordings with the largest errors, each with its figure."""
+
+    def mae_bpm(outcome: Outcome) -> float:
+        return figures(outcome.results[outcome.excerpt["method"]]["sums"])["mae_bpm"]
+
+    drawable = (outcome for outcome in outcomes if outcome.excerpt.get("method") in methods)
+    return [
+        {
+            "outcome": outcome,
+            "mae_bpm": mae_bpm(outcome),
+            "plot": embed(
+                partial(_beside_reference, outcome=outcome),
+                alt=f"The reference of {outcome.recording} with its beats, beside the camera's pulse",
+                height_in=3.6,
+            ),
+        }
+        for outcome in heapq.nlargest(MAX_DRAWN, drawable, key=mae_bpm)
+    ]
+
+
+def _beside_reference(figure: Figure, *, outcome: Outcome) -> None:
+    """Both rates over the whole recording, above both waveforms around its worst window."""
+    excerpt = outcome.excerpt
+    windows, span_s = (
+        outcome.results[excerpt["method"]]["windows"],
+        (excerpt["start_s"], excerpt["start_s"] + EXCERPT_S),
+    )
+    rates, waves = figure.add_subplot(5, 1, (1, 2)), figure.add_subplot(5, 1, (3, 5))
+    centres_s = (np.array(windows["start_s"]) + windows["end_s"]) / 2
+    for name, label, colour in (
+        ("reference_bpm", "reference", INK),
+        ("candidate_bpm", excerpt["method"], PULSE),
+    ):
+        rates.plot(centres_s, np.array(windows[name], float), ".-", color=colour, label=label, lw=1, ms=2.5)
+    rates.axvspan(*span_s, color=RULE, alpha=0.6, linewidth=0)
+    rates.set(ylabel="Heart rate (bpm)")
+    rates.legend(frameon=False, fontsize=8.5, ncols=2, loc="lower right", bbox_to_anchor=(1, 0.95))
+
+    waves.vlines(excerpt["beats_s"], 0, 2.3, color=MUTED, linewidth=0.5, alpha=0.6)
+    waves.plot(excerpt["beats_s"], [2.3] * len(excerpt["beats_s"]), "v", color=INK, markersize=3)
+    for name, level, colour in (("reference", 1.15, INK), ("pulse", 0, PULSE)):
+        time_s, values = excerpt[name]
+        waves.plot(time_s, level + np.array(values), color=colour, linewidth=0.9)
+    for fault_s in excerpt["faults_s"]:
+        waves.axvspan(*fault_s, color=SERIES[3], alpha=0.2, linewidth=0)
+    waves.set(xlim=span_s, xlabel="Time (s)", yticks=[0.5, 1.65], yticklabels=["camera", "reference"])
