@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from rppg_torch._options import check_name
+from rppg_torch.face.dense import DenseTracker
 from rppg_torch.face.detection import Detector
 from rppg_torch.face.finder import Finder
 from rppg_torch.face.flow import find_corners, follow_corners, normalise
@@ -94,6 +95,7 @@ class RepeatedDetection:
 
 
 TRACKERS: dict[str, Callable[[Finder, Frame, Pose], Tracker]] = {
+    "dense": DenseTracker,
     "klt": KltTracker,
     "points": PointTracker,
     "detect": RepeatedDetection,
@@ -101,13 +103,13 @@ TRACKERS: dict[str, Callable[[Finder, Frame, Pose], Tracker]] = {
 
 
 def track(
-    frames: Iterable[Frame | tuple[Any, float]], *, tracker: str = "klt", detector: str | Detector = "mtcnn"
+    frames: Iterable[Frame | tuple[Any, float]], *, tracker: str = "dense", detector: str | Detector = "mtcnn"
 ) -> Iterator[Box | None]:
     """Follow the largest face, and pool nothing.
 
     Args:
         frames: `Frame`s, or `(picture, time_s)` pairs.
-        tracker: `klt`, `points`, or `detect` to run the detector on every frame.
+        tracker: `dense`, `klt`, `points`, or `detect` to run the detector on every frame.
         detector: `mtcnn`, `cascade`, or a function.
 
     Yields:

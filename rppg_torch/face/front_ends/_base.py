@@ -7,6 +7,7 @@ import cv2
 import numpy as np
 
 from rppg_torch._options import check_name
+from rppg_torch.face.dense import DenseTracker
 from rppg_torch.face.detection import Detector
 from rppg_torch.face.pose import Box, Pose
 from rppg_torch.face.trackers import TRACKERS
@@ -20,13 +21,13 @@ class FrontEnd:
     Attributes:
         source: Where the front end was published.
         detector: `mtcnn`, `cascade`, or a function `(rgb, min_face_px) -> list[Detection]`.
-        tracker: `klt`, `points` or `detect`.
+        tracker: `dense`, `klt`, `points` or `detect`.
     """
 
     source: ClassVar[str] = ""
 
     detector: str | Detector = "mtcnn"
-    tracker: str = "klt"
+    tracker: str = "dense"
 
     def start(self, roi: Box | None) -> None:
         """Check the options and lay out the regions: on a face, or over `roi` in face coordinates."""
