@@ -35,7 +35,7 @@ class Extraction:
 def extract_faces(
     source: Any,
     *,
-    regions: str = "grid",
+    regions: str = "changes",
     options: Mapping[str, Any] | None = None,
     faces: int = 1,
     roi: Sequence[float] | None = None,
@@ -86,7 +86,7 @@ def extract_faces(
 def extract(
     source: Any,
     *,
-    regions: str = "grid",
+    regions: str = "changes",
     options: Mapping[str, Any] | None = None,
     roi: Sequence[float] | None = None,
     fps: float | None = None,

@@ -5,6 +5,7 @@ import zipfile
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
@@ -18,8 +19,23 @@ __all__ = ["Traces", "load_traces", "save_traces"]
 
 FORMAT = 1
 MAX_STORED_BYTES = 8 * 2**30
-_OPTIONAL = ("pixels", "polygons", "motion", "surroundings", "key_frames_s", "picture")
-_TENSORS = ("colour", "time_s", "valid", "weight", *_OPTIONAL)
+_SERIES = ("colour", "time_s", "valid", "motion", "surroundings", "precision", "absence")
+_TENSORS = (*_SERIES, "weight", "pixels", "polygons", "key_frames_s", "picture", "strip", "strip_time_s")
+
+
+class Absence(IntEnum):
+    """Why a face was not measured at some moment. The numbers are stored in files."""
+
+    NONE = 0
+    NOT_FOUND = 1
+    LEFT_FRAME = 2
+    HIDDEN = 3
+    CUT = 4
+    CROSSED = 5
+    RESHAPED = 6
+    FROZEN = 7
+    NO_FRAMES = 8
+    NO_REGION = 9
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +56,11 @@ class Traces:
         picture: `(height, width, 3)`, one small uint8 RGB image of the face, for the report.
         regions: Name of the front end, or `table`.
         warnings: What was skipped or assumed while reading.
+        precision: `(region, time)`, proportional to the inverse variance of the change in log colour since
+            the sample before; zero where that was not measured. Only `changes` gives it.
+        absence: `(time,)`, uint8: zero while the face was measured, and otherwise why not, as an `Absence`.
+        strip: `(picture, height, width, 3)`, uint8 RGB thumbnails of the tracked face, for the report.
+        strip_time_s: `(picture,)`, their times.
     """
 
     colour: Tensor
@@ -55,6 +76,10 @@ class Traces:
     picture: Tensor | None = None
     regions: str = "table"
     warnings: tuple[str, ...] = field(default=())
+    precision: Tensor | None = None
+    absence: Tensor | None = None
+    strip: Tensor | None = None
+    strip_time_s: Tensor | None = None
 
     def __post_init__(self) -> None:
         if self.colour.ndim != 3 or self.colour.shape[1] not in (1, 3) or not self.colour.shape[0]:
@@ -70,7 +95,11 @@ class Traces:
             "weight": (n_regions,),
             "pixels": (n_regions,),
             "motion": (4, n_samples),
+            "precision": (n_regions, n_samples),
+            "absence": (n_samples,),
         }
+        if self.strip is not None:
+            shapes["strip_time_s"] = (len(self.strip),)
         if self.surroundings is not None:
             shapes["surroundings"] = (len(self.surroundings), n_samples)
         for name, shape in shapes.items():
@@ -123,14 +152,8 @@ class Traces:
         """The samples from `start_s` up to `end_s`. They keep their times."""
         first = 0 if start_s is None else int((self.time_s < start_s - 1e-6).sum())
         span = slice(first, None if end_s is None else int((self.time_s < end_s - 1e-6).sum()))
-        return replace(
-            self,
-            colour=self.colour[..., span],
-            time_s=self.time_s[span],
-            valid=self.valid[..., span],
-            motion=None if self.motion is None else self.motion[..., span],
-            surroundings=None if self.surroundings is None else self.surroundings[..., span],
-        )
+        series = {name: getattr(self, name) for name in _SERIES}
+        return replace(self, **{name: x[..., span] for name, x in series.items() if x is not None})
 
     def save(self, path: PathLike) -> None:
         """Write a `.npz` file that `fit` and `Traces.load` read."""

@@ -8,17 +8,37 @@ import numpy as np
 from rppg_torch.face.pose import Box, Patch, Pose
 from rppg_torch.inputs.frame import Frame
 
+# Bounds on `Appearance.difference`. Of 1,540 pairs of views of 23 different people, the nearest differed by
+# 0.23, 1 % by less than 0.37 and 5 % by less than 0.52. Of 218 views of people who talk and grimace, 97 % lay
+# within 0.32 of one from the three seconds before, and all within 0.37.
+ALIKE_ANYWHERE, ALIKE_AFTER_A_JUMP, ALIKE_IN_PLACE, UNLIKE = 0.22, 0.33, 0.5, 0.7
+
 _INNER_FACE = Box(-0.42, -0.4, 0.84, 0.98)
 _SIZE = (30, 35)
 _SLACK = 2  # pixels by which two views of one face may be misaligned
+_HEAD = Box(-0.8, -1.0, 1.6, 2.0)
+_HEAD_SIZE = (16, 20)
+_FACE_IN_HEAD = np.s_[6:15, 5:11]
+_DARK_LEVEL = 8.0
+_TINT_WEIGHT, _TEXTURE_WEIGHT = 2.0, 0.3
+_SKIN_TINT, _SKIN_BRIGHTNESS = 0.12, 0.5  # how far skin strays from its median, in log colour
 
 
 @dataclass(frozen=True, eq=False)
 class Appearance:
-    """A face's features with the lighting taken out, and the colour of its skin."""
+    """One look at a face.
+
+    Attributes:
+        texture: Its features, with the lighting taken out.
+        chromaticity: Each channel's share of its mean colour.
+        tone: The median log colour of its skin.
+        head: A coarse picture of the face, hair and collar, in log colour less `tone`.
+    """
 
     texture: np.ndarray
     chromaticity: np.ndarray
+    tone: np.ndarray
+    head: np.ndarray
 
     @classmethod
     def of(cls, frame: Frame, pose: Pose) -> "Appearance":
@@ -28,12 +48,31 @@ class Appearance:
             np.log(np.maximum(cv2.transform(colour, np.full((1, n_channels), 1 / n_channels)), 0) + 4)
         )
         mean = np.maximum(cv2.mean(colour)[:n_channels], 1e-3)
-        return cls(texture, mean / mean.sum())
+        coarse = frame.colour(Patch(_HEAD, *_HEAD_SIZE).lattice(pose))
+        head = np.log(np.maximum(cv2.GaussianBlur(coarse, (0, 0), 0.7), 0) + _DARK_LEVEL).reshape(coarse.shape)
+        tone = np.median(head[_FACE_IN_HEAD].reshape(-1, n_channels), 0)
+        return cls(texture, mean / mean.sum(), tone, head - tone)
 
     def likeness(self, other: "Appearance") -> float:
-        """Up to 1 for one person: the correlation, less a penalty for another colour of skin."""
+        """Up to 1 for one expression of one person: the correlation, less a penalty for another colour."""
         tint = float(np.abs(self.chromaticity - other.chromaticity).sum())
         return correlate(self.texture, other.texture, slack=_SLACK) - tint
+
+    def difference(self, other: "Appearance") -> float:
+        """From 0. It rests on the whole head and the skin's tint, so expression and exposure count little."""
+        layout = float(np.median(np.abs(self.head - other.head).mean(2)))
+        tint = float(_tint(self.tone - other.tone))
+        return layout + _TINT_WEIGHT * tint + _TEXTURE_WEIGHT * (1 - self.likeness(other))
+
+    def skin_share(self, known: "Appearance") -> float:
+        """The share of this face that has the colour of the skin of a `known` one."""
+        offset = self.head[_FACE_IN_HEAD] + self.tone - known.tone
+        return float(np.mean((_tint(offset) < _SKIN_TINT) & (np.abs(offset.mean(2)) < _SKIN_BRIGHTNESS)))
+
+
+def _tint(log_ratio: np.ndarray) -> np.ndarray:
+    """The size of a change of `(..., channel)` log colour, apart from its brightness."""
+    return np.abs(log_ratio - log_ratio[..., [log_ratio.shape[-1] // 2]]).sum(-1)
 
 
 def detail(image: np.ndarray) -> np.ndarray:

@@ -2,7 +2,9 @@
 
 import cmath
 import math
+from collections import deque
 
+from rppg_torch.face.appearance import ALIKE_AFTER_A_JUMP, UNLIKE, Appearance
 from rppg_torch.face.finder import Finder
 from rppg_torch.face.pose import Pose
 from rppg_torch.face.registration import Match, Registration, similarity
@@ -10,12 +12,18 @@ from rppg_torch.inputs.frame import Frame
 
 _TEMPLATE_S = 0.25  # the running template's memory
 _ANCHOR_SHARE = 0.3  # of the template, while the face looks just as it did at the anchor
-_SLIP, _BREAK = 0.1, 0.3  # falls in the similarity of one view to the next
-_STEADINESS_SHARE = 0.3
+
+# Falls in the similarity of one view to the next, below its usual value. Two people's faces are at most 0.68
+# similar, but a quick grimace may be as low as 0.56, so between the last two the whole head decides.
+_SLIP, _JUMP, _BREAK = 0.1, 0.2, 0.55
+_FIRST_STEADINESS, _STEADINESS_SHARE = 0.9, 0.3
 
 _CHECK_EVERY_S = 0.5
 _UNCHANGED, _RECOGNISABLE = 0.8, 0.6  # similarities to the face as the detector saw it
-_MAX_UNSURE_S = 3.0
+_MAX_UNSURE_S, _MAX_UNSURE_ON_SKIN_S = 1.0, 6.0
+_ON_SKIN = 0.3  # share of the view
+_N_LOOKS = 12
+_DISSOLVE_S = 1.5
 _MAX_OFFSET, _MAX_GLIDE = 0.12, 0.5  # face widths
 _GLIDE_S = 0.7
 
@@ -32,7 +40,8 @@ class DenseTracker:
     def __init__(self, finder: Finder, frame: Frame, pose: Pose) -> None:
         self._finder, self._registration = finder, Registration()
         self._start_at(frame, pose)
-        self._steadiness: float | None = None  # the usual similarity of one view to the next
+        self._steadiness = _FIRST_STEADINESS
+        self._looks = deque([(frame.time_s, Appearance.of(frame, pose))], _N_LOOKS)
         self._time_s = self._checked_s = frame.time_s
         self._offset = self._aim = (0j, 0j)  # a shift in face widths, and the log of a change of axis
         self.sure_s = math.inf
@@ -44,10 +53,10 @@ class DenseTracker:
             return None
         elapsed_s, self._time_s = max(frame.time_s - self._time_s, 0.0), frame.time_s
         self._match = match
-        self._running = self._running + -math.expm1(-elapsed_s / _TEMPLATE_S) * (match.view - self._running)
+        self._running = self._running - math.expm1(-elapsed_s / _TEMPLATE_S) * (match.view - self._running)
         self._glide(elapsed_s)
         is_due = frame.time_s - self._checked_s >= _CHECK_EVERY_S
-        return None if is_due and not self._check(frame) else self._pose()
+        return None if is_due and not self._check(frame) else _moved(self._match.pose, *self._offset)
 
     def _start_at(self, frame: Frame, pose: Pose) -> None:
         self._match = self._registration.look(frame, pose)
@@ -57,37 +66,57 @@ class DenseTracker:
         """`None` when nothing nearby continues the last view, as at a cut."""
         pose, last = self._match
         share = _ANCHOR_SHARE * max(similarity(self._running, self._anchor), 0.0) ** 2
-        template = self._running + share * (self._anchor - self._running)
-        match = self._registration.refine(frame, pose, template)
-        steadiness, usual = similarity(match.view, last), self._steadiness or 0.9
-        if steadiness < usual - _SLIP:
+        match = self._registration.refine(frame, pose, self._running + share * (self._anchor - self._running))
+        steadiness = similarity(match.view, last)
+        if steadiness < self._steadiness - _SLIP:
             other = self._registration.search(frame, pose, last)
             if (found := similarity(other.view, last)) > steadiness + _SLIP / 2:
                 match, steadiness = other, found
-        self.debug = (steadiness, usual)
-        if steadiness < usual - _BREAK:
+        fall = self._steadiness - steadiness
+        if fall > _BREAK or (fall > _JUMP and not self._is_same_head(frame, match.pose)):
             return None
-        self._steadiness = usual + _STEADINESS_SHARE * (steadiness - usual)
+        self._steadiness -= _STEADINESS_SHARE * fall
         return match
 
+    def _is_same_head(self, frame: Frame, pose: Pose) -> bool:
+        look = Appearance.of(frame, pose)
+        return any(look.difference(known) < ALIKE_AFTER_A_JUMP for _, known in reversed(self._looks))
+
     def _check(self, frame: Frame) -> bool:
-        """Whether the face is still there. Starts a glide if the tracker has drifted from it."""
+        """Whether the face may still be there. A turned or covered face gets longer while skin shows."""
         last_check_s, self._checked_s = self._checked_s, frame.time_s
         pose, view = self._match
-        likeness = max(similarity(view, self._anchor), similarity(view, self._confirmed))
-        found = self._finder.near(frame, pose) if likeness < _UNCHANGED else None
+        look = Appearance.of(frame, pose)
+        likeness = similarity(view, self._anchor)
+        is_unchanged = max(likeness, similarity(view, self._confirmed)) >= _UNCHANGED
+        found = None if is_unchanged else self._finder.near(frame, pose)
         if found and pose.distance(found) > _MAX_GLIDE:
             self.sure_s = min(self.sure_s, last_check_s)
             return False
+        if found and self._is_someone_else(look, frame.time_s):
+            self.sure_s = min(self.sure_s, frame.time_s - _DISSOLVE_S - _CHECK_EVERY_S)
+            return False
         if found:
-            self._confirmed = view
-            if pose.distance(found) > _MAX_OFFSET:
-                self._offset, self._aim = (
-                    _offset_of(_moved(pose, *offset), found) for offset in (self._offset, self._aim)
-                )
-                self._start_at(frame, found)
-        self.sure_s = math.inf if found or likeness >= _RECOGNISABLE else min(self.sure_s, last_check_s)
-        return frame.time_s - self.sure_s < _MAX_UNSURE_S
+            self._confirm(frame, found)
+        if found or is_unchanged or likeness >= _RECOGNISABLE:
+            self.sure_s = math.inf
+            self._looks.append((frame.time_s, look))
+            return True
+        self.sure_s = min(self.sure_s, last_check_s)
+        is_on_skin = look.skin_share(self._looks[-1][1]) > _ON_SKIN
+        return frame.time_s - self.sure_s < (_MAX_UNSURE_ON_SKIN_S if is_on_skin else _MAX_UNSURE_S)
+
+    def _is_someone_else(self, look: Appearance, time_s: float) -> bool:
+        """Whether the face has turned into another, by a dissolve or by passing in front of it."""
+        earlier = [known for seen_s, known in self._looks if seen_s <= time_s - _DISSOLVE_S]
+        return bool(earlier) and all(look.difference(known) > UNLIKE for known in reversed(earlier))
+
+    def _confirm(self, frame: Frame, found: Pose) -> None:
+        """Take the detector's word for the face, and glide there if the tracker has drifted from it."""
+        pose, self._confirmed = self._match
+        if pose.distance(found) > _MAX_OFFSET:
+            self._offset, self._aim = (_offset(found, _moved(pose, *lag)) for lag in (self._offset, self._aim))
+            self._start_at(frame, found)
 
     def _glide(self, elapsed_s: float) -> None:
         kept = math.exp(-elapsed_s / _GLIDE_S)
@@ -95,13 +124,11 @@ class DenseTracker:
         self._offset = (aim_shift + kept * (shift - aim_shift), aim_turn + kept * (turn - aim_turn))
         self._aim = (kept * aim_shift, kept * aim_turn)
 
-    def _pose(self) -> Pose:
-        return _moved(self._match.pose, *self._offset)
-
 
 def _moved(pose: Pose, shift: complex, turn: complex) -> Pose:
     return Pose(pose.to_frame(shift), pose.axis * cmath.exp(turn))
 
 
-def _offset_of(pose: Pose, origin: Pose) -> tuple[complex, complex]:
+def _offset(origin: Pose, pose: Pose) -> tuple[complex, complex]:
+    """What moves `origin` to `pose`."""
     return origin.to_face(pose.centre), cmath.log(pose.axis / origin.axis)

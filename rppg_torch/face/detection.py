@@ -16,10 +16,12 @@ class Detection:
         box: Its x, y, width and height in pixels, from the forehead to the chin.
         landmarks: `(5, 2)`, x and y of the eyes, the nose and the corners of the mouth, each pair from
             the left of the picture. Without them, the face is taken to be upright.
+        score: The detector's confidence, up to 1. A doubtful face must be found in more views to count.
     """
 
     box: tuple[float, float, float, float]
     landmarks: np.ndarray | None = None
+    score: float = 1.0
 
     @property
     def pose(self) -> Pose:

@@ -21,6 +21,9 @@ _SEARCH_FACE_PX = 24  # a search scales the smallest face that it wants down to 
 _NEAR_FACE_PX = 60
 _NEAR = Box(-1.1, -1.1, 2.2, 2.2)
 _MAX_GAIN = 12.0
+_STEPS_A_PIXEL = 8
+_SURE, _LIKELY = 0.998, 0.95  # of the detector's score
+_OTHER_VIEWS = (cmath.rect(1.15, 0.2), cmath.rect(0.9, -0.2))
 
 
 class Finder:
@@ -61,15 +64,30 @@ class Finder:
 
     def near(self, frame: Frame, pose: Pose) -> Pose | None:
         """The face at about `pose`, if there is one. Seen upright, its landmarks are at their best."""
+        return self._nearest(frame, pose)[0]
+
+    def confirm(self, frame: Frame, candidate: Pose) -> Pose | None:
+        """As `near`, for a new face. A doubtful one must also be found larger, smaller and tilted.
+
+        A real face is. Foliage, or a face that is upside down, looks like one only from a lucky angle.
+        """
+        pose, score = self._nearest(frame, candidate)
+        if pose is None or score >= _SURE:
+            return pose
+        views = (Pose(pose.centre, pose.axis * change) for change in _OTHER_VIEWS)
+        return pose if all(self._nearest(frame, view)[1] >= _LIKELY for view in views) else None
+
+    def _nearest(self, frame: Frame, pose: Pose) -> tuple[Pose | None, float]:
         side = round(_NEAR.width * _NEAR_FACE_PX)
         lattice = Patch(_NEAR, side, side).lattice(pose)
-        for mirror in (False, True) if _inset(frame, pose) < 0.3 else (False,):
+        for mirror in (False, True) if pose.inset(frame) < 0.3 else (False,):
             found = self._detect(frame, lattice, 0.8 * _NEAR_FACE_PX, mirror)
             if nearest := min(filter(pose.overlaps, found), key=pose.distance, default=None):
-                return nearest
-        return None
+                return nearest, found[nearest]
+        return None, 0.0
 
-    def _detect(self, frame: Frame, lattice: Lattice, min_face_px: float, mirror: bool) -> list[Pose]:
+    def _detect(self, frame: Frame, lattice: Lattice, min_face_px: float, mirror: bool) -> dict[Pose, float]:
+        """The score of each face."""
         colour = frame.colour(lattice)
         if not mirror and (coverage := frame.coverage(lattice)) is not None:
             colour[coverage < 0.5] = colour[::8, ::8].mean((0, 1))
@@ -77,15 +95,18 @@ class Finder:
         gain = float(np.clip(220 / max(np.percentile(colour[::8, ::8], 98), 1.0), 1.0, _MAX_GAIN))
         rgb = cv2.convertScaleAbs(colour, alpha=gain)
         rgb = cv2.cvtColor(rgb, cv2.COLOR_GRAY2RGB) if colour.shape[2] == 1 else rgb
-        in_patch = (found.pose for found in _checked(self._detector(rgb, min_face_px)))
-        poses = (Pose(lattice.to_frame(z.real, z.imag), axis * lattice.across) for z, axis in in_patch)
-        return [pose for pose in poses if 1 < pose.width < math.inf and _inset(frame, pose) > -0.15]
+        scores = {}
+        for found in _checked(self._detector(rgb, min_face_px)):
+            centre, axis = map(_rounded, found.pose)
+            pose = Pose(lattice.to_frame(centre.real, centre.imag), axis * lattice.across)
+            if 1 < pose.width < math.inf and pose.inset(frame) > -0.15:
+                scores[pose] = found.score
+        return scores
 
 
-def _inset(frame: Frame, pose: Pose) -> float:
-    """How far inside the frame the middle of a face is, in face widths."""
-    x, y = pose.centre.real, pose.centre.imag
-    return min(x, y, frame.width - x, frame.height - y) / pose.width
+def _rounded(point: complex) -> complex:
+    """A network's last digits depend on the number of threads, and nothing that follows should."""
+    return complex(np.round(point * _STEPS_A_PIXEL)) / _STEPS_A_PIXEL
 
 
 def _checked(found: object) -> Sequence[Detection]:

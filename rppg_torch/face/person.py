@@ -1,35 +1,47 @@
-"""Everything that is recorded of one person, and its assembly into `Traces`."""
+"""Everything that is recorded of one person, and who they may be."""
 
 import math
 from collections import deque
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import cv2
 import numpy as np
-import torch
 
-from rppg_torch.face.appearance import Appearance
+from rppg_torch.face.album import Album
+from rppg_torch.face.appearance import ALIKE_AFTER_A_JUMP, ALIKE_ANYWHERE, ALIKE_IN_PLACE, Appearance
 from rppg_torch.face.front_ends import FrontEnd
-from rppg_torch.face.pose import Box, Patch, Pose, to_xy
+from rppg_torch.face.pose import Box, Pose
+from rppg_torch.face.repeats import Repeats
 from rppg_torch.face.trackers import Tracker
-from rppg_torch.inputs.clock import Clock
 from rppg_torch.inputs.frame import Frame
-from rppg_torch.traces import Traces
+from rppg_torch.traces import Absence
 
-_PICTURE_PX = 256
-_PICTURE_ZOOM = 1.35
-_PICTURE_AFTER_S = 1.0  # by then, a camera's exposure has settled
 _NOTE_EVERY_S = 1.0
 _N_FIRST_LOOKS, _N_LATEST_LOOKS = 3, 9
-_SAME_PERSON = 0.78  # above the likeness of any two of 17 people tried
+_SAME_FEATURES = 0.78  # above the likeness of any two of 23 people tried
+_JUST_NOW_S = 10.0
+_NEW_FOR_S = 3.5  # a hand may still be over a face that has just been found
+_MAX_DOUBT_S = 1.0
+_IN_PLACE = {Absence.HIDDEN: ALIKE_IN_PLACE, Absence.RESHAPED: ALIKE_IN_PLACE}
 
 
 class Sample(NamedTuple):
+    """One frame of one person.
+
+    Attributes:
+        pooled: What the front end made of it.
+        skin_px: The area of usable skin. It is zero in a repeat.
+        is_repeat: Whether the face is exactly as in the frame before.
+        size: The frame's width and height, as a complex number.
+    """
+
     frame: int
     time_s: float
-    colour: np.ndarray
+    pooled: np.ndarray
     pose: Pose
+    skin_px: float
+    is_repeat: bool
+    size: complex
 
 
 class Person:
@@ -40,6 +52,9 @@ class Person:
         tracker: What follows them; `None` while they are away.
         pose: Where they were last seen.
         samples: One for each frame in which they were seen.
+        losses: Why they were lost, by the number of the first frame without them.
+        album: Their pictures.
+        seen_s: When they were last seen.
     """
 
     def __init__(self, front_end: FrontEnd, extent: Box, frame: Frame, pose: Pose) -> None:
@@ -47,113 +62,102 @@ class Person:
         self.tracker: Tracker | None = None
         self.pose = pose
         self.samples: deque[Sample] = deque()
+        self.losses: dict[int, Absence] = {}
+        self.album = Album(extent, frame, pose)
         self.seen_s = self._first_s = frame.time_s
+        self._extent, self._first_pose = extent, pose
+        self._repeats = Repeats()
         self._noted_s = -math.inf
-        self._looks: list[Appearance] = []
-        self._portrait = _portrait(extent)
-        self._picture = self._photograph(frame)
+        self._looks: list[tuple[float, Appearance]] = []
+        self._skin_share = 1.0
+        self._places: list[Pose] = []  # where they may be found again
+        self._loss = Absence.NONE
+
+    @property
+    def sure_s(self) -> float:
+        """When they were last known to be in view."""
+        return min(self.seen_s, self.tracker.sure_s) if self.tracker else self.seen_s
+
+    @property
+    def is_in_doubt(self) -> bool:
+        """Whether the tracker has gone on for a while with no sign that it is on the face."""
+        return self.seen_s - self.sure_s >= _MAX_DOUBT_S
 
     def record(self, index: int, frame: Frame, pose: Pose) -> None:
         """Pool the regions of frame number `index`."""
-        is_picture_due = self.seen_s < self._first_s + _PICTURE_AFTER_S <= frame.time_s
         self.pose, self.seen_s = pose, frame.time_s
-        self.samples.append(Sample(index, frame.time_s, self.front_end.pool(frame, pose), pose))
-        if is_picture_due:
-            self._picture = self._photograph(frame)
+        is_repeat, skin_px = self._repeats.is_repeat(frame), 0.0
+        if not is_repeat:
+            box = pose.bounds(self._extent)
+            self._repeats.remember(frame, box)
+            skin_px = self._skin_share * pose.width**2 * box.share_within(frame.width, frame.height)
+        pooled = (self.front_end.pool_repeat if is_repeat else self.front_end.pool)(frame, pose)
+        size = complex(frame.width, frame.height)
+        self.samples.append(Sample(index, frame.time_s, pooled, pose, skin_px, is_repeat, size))
+        self.album.add(frame, pose, is_seen=self.sure_s == self.seen_s)
 
-    def leave(self) -> None:
+    def leave(self, why: Absence, places: Sequence[Pose] = ()) -> None:
         """Stop following, and take back what was pooled after the tracker was last sure of the face."""
-        while self.tracker and self.samples and self.samples[-1].time_s > self.tracker.sure_s:
+        sure_s, self._places, self._loss = self.sure_s, [*places, self.pose], why
+        while self.samples and self.samples[-1].time_s > sure_s:
             self.samples.pop()
-        self.tracker = None
+        self._looks = [look for look in self._looks if look[0] <= sure_s]
+        self.tracker, self.seen_s = None, sure_s
+        if self.samples:
+            self.pose = self.samples[-1].pose
+            self._places.append(self.pose)
+            self.losses[self.samples[-1].frame + 1] = why
+
+    def forget_place(self) -> None:
+        """After a cut, where they were says nothing of who is there now."""
+        self._places = []
+
+    def forget(self, before_frame: int, before_s: float) -> None:
+        while self.samples and self.samples[0].frame < before_frame:
+            self.samples.popleft()
+        while len(self.losses) > 1 and sorted(self.losses)[1] < before_frame:
+            del self.losses[min(self.losses)]
+        self.album.forget(before_s)
 
     def note_look(self, frame: Frame) -> bool:
         """Remember how the face looks, if that is due. The first few looks and the latest few are kept."""
-        if frame.time_s - self._noted_s < _NOTE_EVERY_S or (
-            self.tracker and self.tracker.sure_s < frame.time_s
-        ):
+        if frame.time_s - self._noted_s < _NOTE_EVERY_S or self.sure_s < frame.time_s:
             return False
-        self._noted_s = frame.time_s
-        self._looks.append(Appearance.of(frame, self.pose))
+        look = Appearance.of(frame, self.pose)
+        self._noted_s, self._skin_share = frame.time_s, (1 + look.skin_share(look)) / 2
+        self._looks.append((frame.time_s, look))
         del self._looks[_N_FIRST_LOOKS:-_N_LATEST_LOOKS]
         return True
 
-    def recognise(self, absent: Sequence["Person"]) -> "Person | None":
-        """Who the latest look shows this to be, of those who left before this person came."""
-        likeness = {
-            other: max(map(self._looks[-1].likeness, other._looks))
-            for other in absent
-            if other.seen_s < self._first_s
-        }
-        best = max(likeness, key=likeness.__getitem__, default=None)
-        return best if best and likeness[best] > _SAME_PERSON else None
+    def recognise(self, others: Sequence["Person"]) -> "Person | None":
+        """Who the latest look shows this to be, of those who were last seen before this person came."""
+        look, matches = self._looks[-1][1], {}
+        for other in others:
+            if other.sure_s < self._first_s and other._looks:
+                difference = min(look.difference(known) for _, known in other._looks)
+                if difference < self._allowance(other) or any(
+                    look.likeness(known) > _SAME_FEATURES for _, known in other._looks
+                ):
+                    matches[other] = difference
+        return min(matches, key=matches.__getitem__, default=None)
+
+    def _allowance(self, other: "Person") -> float:
+        """How different this face may look and still be `other`: more if it came just where they were."""
+        is_in_place = (
+            self._first_s - other.seen_s < _JUST_NOW_S
+            and self.seen_s - self._first_s < _NEW_FOR_S
+            and any(map(self._first_pose.is_near, other._places))
+        )
+        return _IN_PLACE.get(other._loss, ALIKE_AFTER_A_JUMP) if is_in_place else ALIKE_ANYWHERE
 
     def absorb(self, earlier: "Person") -> None:
-        """Take over the record of an earlier visit."""
+        """Take over the record of an earlier visit, which has ended."""
         if earlier.samples and earlier.samples[-1].frame + 1 == self.samples[0].frame:
-            earlier.samples.pop()  # the pose has jumped, which must leave a gap and not a step
+            # The pose has jumped, which must leave a gap and not a step.
+            earlier.losses[earlier.samples.pop().frame] = earlier._loss
         earlier.samples.extend(self.samples)
         self.samples, self._looks = earlier.samples, earlier._looks + self._looks
-        self._first_s, self._picture = earlier._first_s, earlier._picture
+        self.losses = earlier.losses | self.losses
+        self._first_s, self._first_pose = earlier._first_s, earlier._first_pose
+        self.album.absorb(earlier.album)
         self.front_end.absorb(earlier.front_end)
-
-    def width(self) -> float:
-        """The usual width of the face, in pixels."""
-        return float(np.median([sample.pose.width for sample in self.samples]))
-
-    def traces(self, clock: Clock, first_frame: int, n_frames: int, regions: str) -> Traces:
-        """Resample to `clock`, which was fitted to `n_frames` frames from number `first_frame` on."""
-        colour = np.full((n_frames, *self.samples[0].colour.shape), np.nan, np.float32)
-        for sample in self.samples:
-            colour[sample.frame - first_frame] = sample.colour
-        colour = clock.resample(np.moveaxis(colour, 0, -1))
-        valid = np.isfinite(colour.sum(1))
-        _fill(colour, valid)
-        width = self.width()
-        polygons = self.front_end.polygons()
-        lattice = self._portrait.lattice(Pose(0j, 1 + 0j))
-        return Traces(
-            colour=torch.from_numpy(colour),
-            time_s=torch.from_numpy(clock.time_s),
-            fps=clock.fps,
-            valid=torch.from_numpy(valid),
-            weight=torch.from_numpy(self.front_end.weight().astype(np.float32)),
-            pixels=torch.from_numpy((self.front_end.areas() * width**2).astype(np.float32)),
-            polygons=torch.from_numpy(to_xy((polygons - lattice.origin) / lattice.across)),
-            motion=torch.from_numpy(self._motion(clock, first_frame, width)),
-            picture=torch.from_numpy(self._picture),
-            regions=regions,
-        )
-
-    def _motion(self, clock: Clock, first_frame: int, width: float) -> np.ndarray:
-        """`(4, tick)`, with straight lines across the times when the face was away."""
-        frames = np.array([sample.frame for sample in self.samples]) - first_frame
-        centre, axis = np.array([tuple(sample.pose) for sample in self.samples]).T
-        rows = (
-            centre.real / width,
-            centre.imag / width,
-            np.unwrap(np.angle(axis)),
-            np.log(np.abs(axis) / width),
-        )
-        ticks, known = np.arange(len(clock.position)), np.isfinite(clock.position)
-        position = np.interp(ticks, ticks[known], clock.position[known])
-        return np.array([np.interp(position, frames, row) for row in rows], dtype=np.float32)
-
-    def _photograph(self, frame: Frame) -> np.ndarray:
-        colour = frame.colour(self._portrait.lattice(self.pose)).clip(0, 255).round().astype(np.uint8)
-        return cv2.cvtColor(colour, cv2.COLOR_GRAY2RGB) if colour.shape[2] == 1 else colour
-
-
-def _portrait(extent: Box) -> Patch:
-    """A square that shows `extent` with a margin."""
-    side = _PICTURE_ZOOM * max(extent.width, extent.height)
-    corner = extent.centre - side * (0.5 + 0.5j)
-    return Patch(Box(corner.real, corner.imag, side, side), _PICTURE_PX, _PICTURE_PX)
-
-
-def _fill(colour: np.ndarray, valid: np.ndarray) -> None:
-    """In place: hold `(region, channel, time)` to its range, and put each region's mean in its gaps."""
-    for region in np.flatnonzero(~valid.all(1)):
-        seen = valid[region]
-        colour[region][:, ~seen] = colour[region][:, seen].mean(1, keepdims=True) if seen.any() else 0.0
-    colour.clip(0, 255, out=colour)

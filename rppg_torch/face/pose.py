@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rppg_torch.inputs.frame import Lattice
+from rppg_torch.inputs.frame import Frame, Lattice
 
 LANDMARKS = np.array([-0.23 - 0.12j, 0.23 - 0.12j, 0.13j, -0.19 + 0.38j, 0.19 + 0.38j])
 """The eyes, the tip of the nose and the corners of the mouth, each pair from left to right."""
@@ -43,6 +43,12 @@ class Box(NamedTuple):
         node = x + 1j * y[:, None]
         return np.stack([node[:-1, :-1], node[:-1, 1:], node[1:, 1:], node[1:, :-1]], -1).reshape(-1, 4)
 
+    def share_within(self, width: float, height: float) -> float:
+        """How much of the box lies in a frame of this size."""
+        across = min(self.x + self.width, width) - max(self.x, 0)
+        down = min(self.y + self.height, height) - max(self.y, 0)
+        return max(across, 0) * max(down, 0) / (self.width * self.height)
+
     def corners(self) -> np.ndarray:
         return self.cells(1, 1)[0]
 
@@ -69,6 +75,11 @@ class Pose(NamedTuple):
     def width(self) -> float:
         return abs(self.axis)
 
+    @property
+    def quarter_turns(self) -> int:
+        """The nearest number of right angles by which the face is turned clockwise, from 0 to 3."""
+        return round(cmath.phase(self.axis) / (math.pi / 2)) % 4
+
     def to_frame(self, points: Any) -> Any:
         return self.centre + self.axis * points
 
@@ -77,7 +88,18 @@ class Pose(NamedTuple):
 
     def box(self) -> Box:
         """The upright box around the face."""
-        return Box.around(self.to_frame(FACE.corners()))
+        return self.bounds(FACE)
+
+    def bounds(self, box: Box) -> Box:
+        """The upright box in the frame around one in face coordinates."""
+        cos, sin, middle = abs(self.axis.real), abs(self.axis.imag), self.to_frame(box.centre)
+        width, height = cos * box.width + sin * box.height, sin * box.width + cos * box.height
+        return Box(middle.real - width / 2, middle.imag - height / 2, width, height)
+
+    def inset(self, frame: Frame) -> float:
+        """How far inside the frame the middle of the face is, in face widths."""
+        x, y = self.centre.real, self.centre.imag
+        return min(x, y, frame.width - x, frame.height - y) / self.width
 
     def distance(self, other: "Pose") -> float:
         """How far a typical point of the face lies from its place in `other`, in face widths."""
@@ -85,6 +107,10 @@ class Pose(NamedTuple):
 
     def overlaps(self, other: "Pose") -> bool:
         return abs(self.centre - other.centre) < max(self.width, other.width) / 2
+
+    def is_near(self, other: "Pose") -> bool:
+        """Whether one head could be in both places, a moment apart."""
+        return abs(self.centre - other.centre) < self.width and 0.6 < other.width / self.width < 1 / 0.6
 
 
 @dataclass

@@ -13,7 +13,9 @@ _LARGE, _SMALL = 1 / 6, 1 / 30  # face widths, as shares of the frame's short si
 _SMALLEST_PX = 32
 _ROLL = math.radians(40)
 _MARGIN = 0.3  # of the short side
-_N_COSTLY = 5  # kinds of costly search
+_N_COSTLY = 7  # kinds of costly search
+_TURNED = (math.pi / 2, -math.pi / 2, math.pi)
+_COMPANY = 0.6  # beside several faces, others that are this much smaller are sought too
 _SCOUT_EVERY_S = 4.0
 _IDLE_POLLS = 8  # while the scene stays the same, only one poll in this many leads to a search
 _THUMBNAIL = (40, 30)
@@ -24,7 +26,7 @@ class Search:
     """Looks for faces often just after one went missing, then less often; rarely when none is missing.
 
     Most searches are for faces that are large, or as large as the one that left. The costlier ones, for
-    faces that are small, cut by the edge or rolled, take turns.
+    faces that are small, cut by the edge, rolled or turned over, take turns.
     """
 
     def __init__(self, finder: Finder) -> None:
@@ -36,23 +38,30 @@ class Search:
         self._searched = np.zeros(_THUMBNAIL[::-1], np.float32)  # the scene at the last search
         self._known: Sequence[Pose] = ()
         self._left: Sequence[Pose] = ()  # the faces as they were just before one left
+        self._roll = 0.0  # the right angles by which the faces are turned, in radians
 
     def new_faces(self, frame: Frame, known: Sequence[Pose], n_wanted: int) -> list[Pose]:
         """Faces that are not among the `known` ones, largest first; none when no search is due."""
         if len(known) < len(self._known):
             self._wanting_since_s, self._left = None, self._known
         self._known = known
+        if known:
+            self._roll = known[0].quarter_turns * math.pi / 2
         return self._scout(frame) if len(known) >= n_wanted else self._seek(frame, n_wanted - len(known))
 
     def _scout(self, frame: Frame) -> list[Pose]:
-        """Look for a newcomer, who matters if larger than a known face."""
-        self._wanting_since_s = None
-        if frame.time_s - self._polled_s < _SCOUT_EVERY_S:
+        """Look for a newcomer, who matters if larger than a known face, and count the rest of a group."""
+        is_first, self._wanting_since_s = self._wanting_since_s is not None, None
+        is_company = len(self._known) > 1
+        if frame.time_s - self._polled_s < _SCOUT_EVERY_S and not (is_first and is_company):
             return []
         self._polled_s = frame.time_s
-        if self._is_idle(frame, min(pose.width for pose in self._known) ** 2):
+        smallest_px = min(pose.width for pose in self._known)
+        if self._is_idle(frame, smallest_px**2) and not (is_first and is_company):
             return []
-        return _confirmed(self._finder, frame, self._known, self._finder.search(frame, _sizes(frame)[0]))
+        large_px, small_px = _sizes(frame)
+        size_px = max(min(large_px, _COMPANY * smallest_px), small_px) if is_company else large_px
+        return _confirmed(self._finder, frame, self._known, self._find(frame, size_px))
 
     def _seek(self, frame: Frame, n_missing: int) -> list[Pose]:
         now_s = frame.time_s
@@ -70,7 +79,7 @@ class Search:
             return []
         large_px, small_px = _sizes(frame)
         size_px = max(min([large_px, *(0.75 * pose.width for pose in self._left)]), small_px)
-        found = _confirmed(self._finder, frame, self._known, self._finder.search(frame, size_px))
+        found = _confirmed(self._finder, frame, self._known, self._find(frame, size_px))
         if len(found) < n_missing and now_s - self._costly_s >= min(0.4 * in_vain_s, 2.0):
             self._costly_s = now_s
             found += _confirmed(self._finder, frame, [*self._known, *found], self._try_harder(frame, size_px))
@@ -80,11 +89,19 @@ class Search:
         turn = self._n_turns % _N_COSTLY
         self._n_turns += 1
         if turn == 0:
-            return self._finder.search(frame, _sizes(frame)[1])
+            return self._find(frame, _sizes(frame)[1])
         if turn in (1, 2):
             margin = _MARGIN * min(frame.width, frame.height)
-            return self._finder.search(frame, size_px, margin=margin, mirror=turn == 2)
-        return self._finder.search(frame, size_px, roll=_ROLL if turn == 3 else -_ROLL)
+            return self._finder.search(frame, size_px, roll=self._roll, margin=margin, mirror=turn == 2)
+        if turn in (4, 5):
+            return self._find(frame, size_px, _ROLL if turn == 4 else -_ROLL)
+        if self._known:  # they show which way is up
+            return []
+        size_px = size_px if turn == 3 else max(size_px / 2.5, _sizes(frame)[1])
+        return [pose for roll in _TURNED for pose in self._find(frame, size_px, roll)]
+
+    def _find(self, frame: Frame, size_px: float, roll: float = 0.0) -> list[Pose]:
+        return self._finder.search(frame, size_px, roll=self._roll + roll)
 
     def _is_idle(self, frame: Frame, area_px: float) -> bool:
         """Whether a search can wait, because less than `area_px` has changed since the last one."""
@@ -119,7 +136,7 @@ def _confirmed(finder: Finder, frame: Frame, known: Sequence[Pose], candidates: 
     found: list[Pose] = []
     for candidate in candidates:
         if not any(map(candidate.overlaps, [*known, *found])):
-            pose = finder.near(frame, candidate)
+            pose = finder.confirm(frame, candidate)
             if pose and not any(map(pose.overlaps, [*known, *found])):
                 found.append(pose)
     return found

@@ -5,12 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rppg_torch.face.pose import Box, Pose
+from rppg_torch.face.pose import Box
 from rppg_torch.inputs.clock import Clock
 from rppg_torch.inputs.frame import Frame
 
 _PATCHES_A_SIDE = 6
 _CLEARANCE = 0.9  # face widths from the middle of the face, which takes in the ears and the neck
+_CUT = 0.15  # the median change of the patches' log green, apart from that of the exposure
+_DARK_LEVEL = 8.0
 
 
 class Surroundings:
@@ -22,23 +24,33 @@ class Surroundings:
 
     def __init__(self) -> None:
         self.greens: deque[np.ndarray] = deque()
-        self._frame = Box(0, 0, 1, 1)
 
     def record(self, frame: Frame) -> None:
-        self._frame = Box(0, 0, frame.width, frame.height)
         self.greens.append(frame.overview(_PATCHES_A_SIDE).flatten())
 
-    def around(self, poses: Sequence[Pose], clock: Clock) -> np.ndarray:
-        """`(patch, tick)`, the patches that a face never came near. Zero where frames are missing."""
-        centre, axis = np.array(poses).T
+    def is_cut(self) -> bool:
+        """Whether most of the latest frame differs from the one before, by more than its exposure."""
+        if len(self.greens) < 2 or np.count_nonzero(abs(self.greens[-1] - self.greens[-2]) > 1) < _PATCHES_A_SIDE:
+            return False
+        before, after = (np.maximum(self.greens[index], 0) + _DARK_LEVEL for index in (-2, -1))
+        change, middle = np.sort(np.log(after / before)), _PATCHES_A_SIDE**2 // 2
+        return bool(np.sort(abs(change - change[middle]))[middle] > _CUT)
+
+    def around(self, places: Sequence[tuple[complex, complex, complex]], clock: Clock) -> np.ndarray:
+        """`(patch, tick)`, the patches that a face never came near. Zero where frames are missing.
+
+        Each of the `places` is the centre and the axis of a pose, and the size of its frame.
+        """
+        centre, axis, size = np.array(places).T
         is_clear = [
-            (_distance(centre, Box.around(corners)) > _CLEARANCE * np.abs(axis)).all()
-            for corners in self._frame.cells(_PATCHES_A_SIDE, _PATCHES_A_SIDE)
+            (_distance(centre, Box.around(corners), size) > _CLEARANCE * np.abs(axis)).all()
+            for corners in Box(0, 0, 1, 1).cells(_PATCHES_A_SIDE, _PATCHES_A_SIDE)
         ]
         return np.nan_to_num(clock.resample(np.array(self.greens).T[is_clear]))
 
 
-def _distance(points: np.ndarray, box: Box) -> np.ndarray:
-    offset = points - box.centre
-    beyond_x, beyond_y = np.abs(offset.real) - box.width / 2, np.abs(offset.imag) - box.height / 2
+def _distance(points: np.ndarray, box: Box, size: np.ndarray) -> np.ndarray:
+    """In pixels, to a box that is given in shares of the frame's `size`."""
+    beyond_x = np.abs(points.real - box.centre.real * size.real) - box.width * size.real / 2
+    beyond_y = np.abs(points.imag - box.centre.imag * size.imag) - box.height * size.imag / 2
     return np.hypot(beyond_x.clip(0), beyond_y.clip(0))

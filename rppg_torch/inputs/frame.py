@@ -90,6 +90,12 @@ class Frame:
         patch = cv2.merge([self._sample(plane, lattice, extent) for plane in self.planes])
         return cv2.transform(patch, self.matrix).reshape(lattice.height, lattice.width, -1)
 
+    def channels(self, lattice: Lattice) -> np.ndarray:
+        """As `colour`, but `(channel, height, width)`, on which arithmetic is faster."""
+        extent, matrix = lattice.extent(), self.matrix.astype(np.float32)
+        patch = np.array([self._sample(plane, lattice, extent) for plane in self.planes])
+        return (matrix[:, :-1] @ patch.reshape(len(patch), -1) + matrix[:, -1:]).reshape(patch.shape)
+
     def brightness(self, lattice: Lattice) -> np.ndarray:
         """Sample `(height, width)` float32 luma or green, in the plane's own units."""
         return self._sample(self.planes[self.luma], lattice, lattice.extent())

@@ -21,6 +21,7 @@ class Joint(Method):
     """
 
     source = "This project, after Ruben 2015 and Kumar, Veeraraghavan and Sabharwal 2015"
+    regions = "changes"
     HYPERPARAMETERS: ClassVar[tuple[str, ...]] = (
         "coherence_s",
         "wander_bpm",

@@ -20,7 +20,7 @@ def pulsing():
 def test_every_front_end_carries_the_pulse(name, pulsing):
     frames, truth = pulsing
     traces = extract(frames, regions=name)
-    n_regions = {"grid": 64, "forehead": 21, "planar": 106}.get(name, 1)
+    n_regions = {"changes": 64, "grid": 64, "forehead": 21, "planar": 106}.get(name, 1)
     assert traces.colour.shape == (n_regions, 3, 60)
     assert traces.regions == name and FRONT_ENDS[name].source
     assert traces.valid.all()
@@ -40,7 +40,7 @@ def test_grey_frames_give_one_channel(name, astronaut):
 def test_cells_of_a_roi_are_the_means_of_its_blocks():
     blocks = np.random.default_rng(0).integers(0, 256, (3, 4, 3), dtype=np.uint8)
     frame = np.pad(blocks.repeat(18, 0).repeat(18, 1), ((5, 9), (7, 2), (0, 0)))
-    traces = extract([frame], fps=30, roi=(7, 5, 72, 54), options={"rows": 3, "columns": 4})
+    traces = extract([frame], fps=30, regions="grid", roi=(7, 5, 72, 54), options={"rows": 3, "columns": 4})
     assert traces.colour[..., 0].numpy() == pytest.approx(blocks.reshape(12, 3), abs=1e-3)
     assert traces.pixels.tolist() == pytest.approx([18 * 18] * 12)
 

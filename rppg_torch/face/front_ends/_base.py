@@ -1,7 +1,8 @@
 """The interface that every front end shares."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import cv2
 import numpy as np
@@ -11,7 +12,33 @@ from rppg_torch.face.dense import DenseTracker
 from rppg_torch.face.detection import Detector
 from rppg_torch.face.pose import Box, Pose
 from rppg_torch.face.trackers import TRACKERS
+from rppg_torch.inputs.clock import Clock
 from rppg_torch.inputs.frame import Frame
+
+
+class Timeline(NamedTuple):
+    """When a person's samples were taken.
+
+    Attributes:
+        clock: The clock of the traces.
+        time_s: `(frame,)`, the times that it was fitted to.
+        frames: `(sample,)`, each sample's index among them.
+        is_repeat: `(sample,)`, whether the face was exactly as in the frame before.
+    """
+
+    clock: Clock
+    time_s: np.ndarray
+    frames: np.ndarray
+    is_repeat: np.ndarray
+
+
+class Series(NamedTuple):
+    """A front end's part of `Traces`. `is_frozen` marks the samples that it left out as repeats."""
+
+    colour: np.ndarray
+    valid: np.ndarray
+    precision: np.ndarray | None = None
+    is_frozen: np.ndarray | None = None
 
 
 @dataclass(kw_only=True, eq=False)
@@ -36,6 +63,22 @@ class FrontEnd:
     def pool(self, frame: Frame, pose: Pose) -> np.ndarray:
         """`(region, channel)`, the mean colours in one frame; NaN for a region that is not seen."""
         raise NotImplementedError
+
+    def pool_repeat(self, frame: Frame, pose: Pose) -> np.ndarray:
+        """As `pool`, for a frame in which the face is exactly as it was in the last."""
+        return self.pool(frame, pose)
+
+    def resample(self, pooled: Sequence[np.ndarray], timeline: Timeline) -> Series:
+        """Put what `pool` gave on the clock. A region's gaps hold its mean."""
+        by_frame = np.full((len(timeline.time_s), *pooled[0].shape), np.nan, np.float32)
+        for frame, means in zip(timeline.frames, pooled, strict=True):
+            by_frame[frame] = means
+        colour = timeline.clock.resample(np.moveaxis(by_frame, 0, -1))
+        valid = np.isfinite(colour.sum(1))
+        for region in np.flatnonzero(~valid.all(1)):
+            seen = valid[region]
+            colour[region][:, ~seen] = colour[region][:, seen].mean(1, keepdims=True) if seen.any() else 0.0
+        return Series(colour.clip(0, 255, out=colour), valid)
 
     def absorb(self, earlier: Self) -> None:
         """Take over what was learnt on the same person's earlier visit."""

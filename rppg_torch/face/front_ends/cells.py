@@ -23,6 +23,7 @@ class _Cells(FrontEnd):
     """Plain means of `rows` by `columns` cells. A cell counts only while all of it is in the frame."""
 
     extent: ClassVar[Box] = FACE
+    samples_a_side: ClassVar[int] = _SAMPLES_A_SIDE
 
     rows: int
     columns: int
@@ -32,7 +33,7 @@ class _Cells(FrontEnd):
         check_range("rows", self.rows, 1, _MAX_CELLS_A_SIDE)
         check_range("columns", self.columns, 1, _MAX_CELLS_A_SIDE)
         box = roi or self.extent
-        density = _SAMPLES_A_SIDE / max(box.width, box.height)
+        density = self.samples_a_side / max(box.width, box.height)
         width, height = (
             count * max(math.ceil(density * length / count - 1e-6), _MIN_SAMPLES_A_CELL)
             for count, length in ((self.columns, box.width), (self.rows, box.height))

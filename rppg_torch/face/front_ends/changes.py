@@ -1,0 +1,82 @@
+"""`changes`: pool each frame's change of log colour, under weights that are made anew for that frame."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import cv2
+import numpy as np
+
+from rppg_torch.face.front_ends._base import Series, Timeline, cell_means
+from rppg_torch.face.front_ends._comparison import Comparison
+from rppg_torch.face.front_ends._summation import DARK_LEVEL, sum_changes
+from rppg_torch.face.front_ends.cells import Grid
+from rppg_torch.face.pose import Box, Pose
+from rppg_torch.face.skin_tone import SkinMap
+from rppg_torch.inputs.frame import Frame
+
+_NOT_SKIN = 0.02  # the weight of other pixels, so that a cell with no skin still has changes of its own
+
+
+@dataclass(kw_only=True, eq=False)
+class Changes(Grid):
+    """The cells of `grid`, as the sum over time of weighted changes from frame to frame.
+
+    A new weight would put a step in a mean of colours, but puts none in a sum of changes. So a blink, a lip
+    or a hand can be left out in just the pixels and frames that it disturbs.
+    """
+
+    source: ClassVar[str] = "This project"
+    samples_a_side: ClassVar[int] = 96
+
+    def start(self, roi: Box | None) -> None:
+        super().start(roi)
+        self._skin = SkinMap(self._patch.points() if self._on_face else None)
+        self._comparison: Comparison | None = None
+        self._latest = np.zeros(0, np.float16)
+
+    def pool(self, frame: Frame, pose: Pose) -> np.ndarray:
+        """`(cell, 2 * channel + 1)`: the change of log colour, the plain mean, and the sum of the weights."""
+        lattice = self._patch.lattice(pose)
+        return self._measure(frame.channels(lattice), frame.coverage(lattice), frame.time_s)
+
+    def pool_repeat(self, frame: Frame, pose: Pose) -> np.ndarray:
+        return self._unchanged(self._latest[:, self._latest.shape[1] // 2 : -1])
+
+    def resample(self, pooled: Sequence[np.ndarray], timeline: Timeline) -> Series:
+        return sum_changes(pooled, timeline)
+
+    def _measure(self, colour: np.ndarray, coverage: np.ndarray | None, time_s: float) -> np.ndarray:
+        """`colour` is `(channel, height, width)`."""
+        n_channels = len(colour)
+        colour = colour.clip(0, 255, out=colour)
+        self._observe(colour.transpose(1, 2, 0))
+        log = cv2.log(colour.reshape(n_channels, -1) + DARK_LEVEL).reshape(colour.shape)
+        skin = self._skin.update(log, time_s) + _NOT_SKIN
+        record = self._unchanged(self._means(colour))
+        if coverage is not None:
+            record[self._means(coverage[None])[:, 0] < 0.999, n_channels:-1] = np.nan
+        if self._comparison is None:
+            self._comparison = Comparison(log)
+        else:
+            change, trust = self._comparison.compare(log, skin)
+            weight = trust * skin
+            total = self._means(weight[None])
+            was_seen = np.isfinite(record[:, n_channels] + self._latest[:, n_channels])[:, None]
+            record[:, :n_channels] = was_seen * self._means(change * weight) / total
+            record[:, -1:] = was_seen * total
+        self._latest = record
+        return record
+
+    def _means(self, planes: np.ndarray) -> np.ndarray:
+        """From `(channel, height, width)` to `(cell, channel)`."""
+        stacked = planes.reshape(-1, planes.shape[2])
+        return cell_means(stacked, len(planes) * self.rows, self.columns).reshape(len(planes), -1).T
+
+    @staticmethod
+    def _unchanged(means: np.ndarray) -> np.ndarray:
+        """Half precision keeps three digits of a change, which is far below its noise."""
+        n_cells, n_channels = means.shape
+        record = np.zeros((n_cells, 2 * n_channels + 1), np.float16)
+        record[:, n_channels:-1] = means
+        return record

@@ -1,0 +1,136 @@
+"""Who is in a clip: follow each face, know it again after a loss, and rank them all."""
+
+import heapq
+import math
+from collections.abc import Callable
+
+from rppg_torch.face.finder import Finder
+from rppg_torch.face.front_ends import FrontEnd
+from rppg_torch.face.person import Person
+from rppg_torch.face.pose import FACE, Pose
+from rppg_torch.face.search import Search
+from rppg_torch.face.trackers import TRACKERS
+from rppg_torch.inputs.frame import Frame
+from rppg_torch.traces import Absence
+
+_BYSTANDERS = 2  # followed beyond the number asked for, so that none is taken for someone who left
+_LARGER = 1.25  # a newcomer who is this much wider takes the place of the smallest face that is followed
+_MAX_REMEMBERED = 64
+_MISSED_FOR_S = 60.0
+_MOSTLY_INSIDE = 0.8  # share of the face's box
+
+
+class People:
+    """Everyone who has been seen.
+
+    Attributes:
+        all: In the order in which they last came.
+    """
+
+    def __init__(self, new_front_end: Callable[[], FrontEnd], n_faces: int) -> None:
+        settings = new_front_end()
+        self._new_front_end, self._n_faces = new_front_end, n_faces
+        self._finder, self._new_tracker = Finder(settings.detector), TRACKERS[settings.tracker]
+        self._search = Search(self._finder)
+        self._size = 0j
+        self._crowds: list[int] = []  # the most faces in view at two searches that found more than was room for
+        self.all: list[Person] = []
+
+    def follow(self, index: int, frame: Frame, *, is_cut: bool) -> None:
+        """Record frame number `index`. `is_cut` says that the whole picture has just changed."""
+        size = complex(frame.width, frame.height)
+        is_reshaped = self._size not in (0j, size)
+        for person in self.all:
+            if is_reshaped and person.tracker:
+                person.leave(Absence.RESHAPED, _places_after_reshaping(person.pose, self._size, size))
+        self._size = size
+        self._track(index, frame, is_cut)
+        for person in self.all:
+            if not person.tracker:
+                person.album.add(frame, person.pose, is_seen=False)
+                if is_cut and not is_reshaped:
+                    person.forget_place()
+        self._welcome(index, frame)
+        self.all = [person for person in self.all if person.samples or person.tracker]
+
+    def n_in_view_at_once(self) -> int:
+        """The size of a crowd, of which only some were followed; zero if everyone was."""
+        return min(self._crowds, default=0)
+
+    def _present(self) -> list[Person]:
+        return [person for person in self.all if person.tracker]
+
+    def _track(self, index: int, frame: Frame, is_cut: bool) -> None:
+        poses = {person: person.tracker.follow(frame) for person in self.all if person.tracker}
+        sure = {person: pose for person, pose in poses.items() if pose and person.sure_s == person.seen_s}
+        for person, pose in poses.items():
+            if not pose:
+                person.leave(_why_lost(person, frame, is_cut))
+            # When two trackers meet, either may be on the wrong face, so both start again.
+            elif any(other is not person and pose.overlaps(place) for other, place in sure.items()):
+                person.leave(Absence.CROSSED)
+            else:
+                person.record(index, frame, pose)
+        for person in self._present():
+            self._identify(person, frame)
+
+    def _welcome(self, index: int, frame: Frame) -> None:
+        """Search, if that is due, and follow the largest new faces."""
+        present = self._present()
+        found = self._search.new_faces(frame, [person.pose for person in present], self._n_wanted(frame))
+        if (crowd := len(present) + len(found)) > self._n_faces + _BYSTANDERS and found:
+            self._crowds = heapq.nlargest(2, [*self._crowds, crowd])
+        for pose in found:
+            if len(present := self._present()) >= self._n_faces + _BYSTANDERS:
+                smallest = min(present, key=lambda person: person.pose.width)
+                if pose.width < _LARGER * smallest.pose.width:
+                    break
+                smallest.leave(Absence.NOT_FOUND)
+            person = Person(self._new_front_end(), FACE, frame, pose)
+            person.tracker = self._new_tracker(self._finder, frame, pose)
+            self.all.append(person)
+            person.record(index, frame, pose)
+            self._identify(person, frame)
+
+    def _identify(self, person: Person, frame: Frame) -> None:
+        """Each time that a face's look is noted, ask whether it is someone who left."""
+        if not person.tracker or not person.note_look(frame):
+            return
+        while earlier := person.recognise(self.all):
+            if earlier.tracker:  # it had slipped off the face
+                earlier.leave(Absence.HIDDEN)
+            person.absorb(earlier)
+            self.all.remove(earlier)
+        absent = [other for other in self.all if not other.tracker]
+        if len(absent) > _MAX_REMEMBERED:
+            self.all.remove(min(absent, key=lambda other: len(other.samples)))
+
+    def _n_wanted(self, frame: Frame) -> int:
+        """The faces asked for, or one more than are followed while someone is missed."""
+        is_anyone_missed = any(
+            person.sure_s < person.seen_s
+            if person.tracker
+            else frame.time_s - person.seen_s < _MISSED_FOR_S and _span_s(person) > 1
+            for person in self.all
+        )
+        return max(self._n_faces, len(self._present()) + is_anyone_missed)
+
+
+def _span_s(person: Person) -> float:
+    return person.samples[-1].time_s - person.samples[0].time_s if person.samples else 0.0
+
+
+def _why_lost(person: Person, frame: Frame, is_cut: bool) -> Absence:
+    is_sudden = person.tracker is None or person.tracker.sure_s == math.inf
+    if person.pose.box().share_within(frame.width, frame.height) < _MOSTLY_INSIDE and not is_cut:
+        return Absence.LEFT_FRAME
+    return Absence.CUT if is_sudden or is_cut else Absence.HIDDEN
+
+
+def _places_after_reshaping(pose: Pose, before: complex, after: complex) -> list[Pose]:
+    """Where a face may be once the picture is cropped, padded or scaled about its middle, or turned."""
+    places = []
+    for turn, old in ((1, before), (1j, complex(before.imag, before.real)), (-1j, complex(before.imag, before.real))):
+        for scale in (1.0, after.real / old.real, after.imag / old.imag):
+            places.append(Pose(after / 2 + scale * turn * (pose.centre - before / 2), scale * turn * pose.axis))
+    return places
