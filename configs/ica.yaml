@@ -5,7 +5,7 @@ method: ica
 regions: skin-bayes
 reader: smoothed-fft
 regions_options:
-  tracker: klt  # points is the dissertation's own, which detects again when the box changes size
+  tracker: dense  # points is the dissertation's own, which detects again when the box changes size
 method_options:
   algorithm: fastica
   iterations: 15  # of FastICA; a fixed number, so that every item of a batch does the same work

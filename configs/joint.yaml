@@ -1,7 +1,7 @@
 # The joint model, this project's default. docs/model.md gives its equations.
 format: 1
 method: joint
-regions: grid
+regions: changes
 reader: phase
 method_options:
   coherence_s: 2.0  # how long the pulse keeps its amplitude and phase

@@ -49,7 +49,9 @@ class Appearance:
         )
         mean = np.maximum(cv2.mean(colour)[:n_channels], 1e-3)
         coarse = frame.colour(Patch(_HEAD, *_HEAD_SIZE).lattice(pose))
-        head = np.log(np.maximum(cv2.GaussianBlur(coarse, (0, 0), 0.7), 0) + _DARK_LEVEL).reshape(coarse.shape)
+        head = np.log(np.maximum(cv2.GaussianBlur(coarse, (0, 0), 0.7), 0) + _DARK_LEVEL).reshape(
+            coarse.shape
+        )
         tone = np.median(head[_FACE_IN_HEAD].reshape(-1, n_channels), 0)
         return cls(texture, mean / mean.sum(), tone, head - tone)
 

@@ -46,7 +46,9 @@ def assemble(person: Person, clock: Clock, time_s: np.ndarray, first_frame: int,
     )
 
 
-def _absence(person: Person, timeline: Timeline, first_frame: int, is_frozen: np.ndarray | None) -> np.ndarray:
+def _absence(
+    person: Person, timeline: Timeline, first_frame: int, is_frozen: np.ndarray | None
+) -> np.ndarray:
     """`(tick,)`, why the face was missing from either frame beside each tick."""
     why = np.full(len(timeline.time_s), Absence.NOT_FOUND, np.uint8)
     for frame, loss in sorted(person.losses.items()):

@@ -4,6 +4,8 @@ import cmath
 import math
 from collections import deque
 
+import numpy as np
+
 from rppg_torch.face.appearance import ALIKE_AFTER_A_JUMP, UNLIKE, Appearance
 from rppg_torch.face.finder import Finder
 from rppg_torch.face.pose import Pose
@@ -36,6 +38,8 @@ class DenseTracker:
     detector runs only when the view has changed. When it places the face elsewhere, the registration starts
     again there, and the pose glides to it through two first-order lags: neither it nor its speed has a step.
     """
+
+    _running: np.ndarray
 
     def __init__(self, finder: Finder, frame: Frame, pose: Pose) -> None:
         self._finder, self._registration = finder, Registration()
@@ -115,7 +119,9 @@ class DenseTracker:
         """Take the detector's word for the face, and glide there if the tracker has drifted from it."""
         pose, self._confirmed = self._match
         if pose.distance(found) > _MAX_OFFSET:
-            self._offset, self._aim = (_offset(found, _moved(pose, *lag)) for lag in (self._offset, self._aim))
+            self._offset, self._aim = (
+                _offset(found, _moved(pose, *lag)) for lag in (self._offset, self._aim)
+            )
             self._start_at(frame, found)
 
     def _glide(self, elapsed_s: float) -> None:

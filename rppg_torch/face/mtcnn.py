@@ -21,7 +21,9 @@ def detect_mtcnn(rgb: np.ndarray, min_face_px: float) -> list[Detection]:
     boxes = _square(boxes[_suppress(boxes, score, 0.5, _MAX_REFINED)])
     boxes, score, landmarks = _refine(rgb, boxes, "onet", 48, _MIN_FINAL)
     return [
-        Detection((*boxes[index, :2].tolist(), *_size(boxes)[index].tolist()), landmarks[index], float(score[index]))
+        Detection(
+            (*boxes[index, :2].tolist(), *_size(boxes)[index].tolist()), landmarks[index], float(score[index])
+        )
         for index in _suppress(boxes, score, 0.3, _MAX_REFINED)
     ]
 

@@ -33,7 +33,9 @@ class People:
         self._finder, self._new_tracker = Finder(settings.detector), TRACKERS[settings.tracker]
         self._search = Search(self._finder)
         self._size = 0j
-        self._crowds: list[int] = []  # the most faces in view at two searches that found more than was room for
+        self._crowds: list[
+            int
+        ] = []  # the most faces in view at two searches that found more than was room for
         self.all: list[Person] = []
 
     def follow(self, index: int, frame: Frame, *, is_cut: bool) -> None:
@@ -130,7 +132,13 @@ def _why_lost(person: Person, frame: Frame, is_cut: bool) -> Absence:
 def _places_after_reshaping(pose: Pose, before: complex, after: complex) -> list[Pose]:
     """Where a face may be once the picture is cropped, padded or scaled about its middle, or turned."""
     places = []
-    for turn, old in ((1, before), (1j, complex(before.imag, before.real)), (-1j, complex(before.imag, before.real))):
+    for turn, old in (
+        (1, before),
+        (1j, complex(before.imag, before.real)),
+        (-1j, complex(before.imag, before.real)),
+    ):
         for scale in (1.0, after.real / old.real, after.imag / old.imag):
-            places.append(Pose(after / 2 + scale * turn * (pose.centre - before / 2), scale * turn * pose.axis))
+            places.append(
+                Pose(after / 2 + scale * turn * (pose.centre - before / 2), scale * turn * pose.axis)
+            )
     return places

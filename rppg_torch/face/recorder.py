@@ -105,7 +105,9 @@ class Recorder:
     def outlines(self) -> list[Outline | None]:
         """Each face's place in the latest frame, in the order of `traces`; `None` while it is away."""
         return [
-            Outline(person.pose.bounds(self._extent), to_xy(person.pose.to_frame(person.front_end.polygons())))
+            Outline(
+                person.pose.bounds(self._extent), to_xy(person.pose.to_frame(person.front_end.polygons()))
+            )
             if person.samples[-1].frame == self._n_frames - 1 and not person.is_in_doubt
             else None
             for person in self._chosen()

@@ -30,7 +30,9 @@ _WARP = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
 
 def _view_patch(margin_px: int) -> Patch:
     width, height = _WIDTH + 2 * margin_px, _HEIGHT + 2 * margin_px
-    return Patch(Box(*(np.array([-width / 2, -height / 2, width, height]) / _PX_A_FACE).tolist()), width, height)
+    return Patch(
+        Box(*(np.array([-width / 2, -height / 2, width, height]) / _PX_A_FACE).tolist()), width, height
+    )
 
 
 _POINTS = _view_patch(0).points()
@@ -48,7 +50,7 @@ class Match(NamedTuple):
 
 
 class Registration:
-    """Fits a similarity transform by Gauss-Newton steps on band-passed log brightness, with Cauchy weights."""
+    """Fits a similarity transform by Gauss-Newton on band-passed log brightness, with Cauchy weights."""
 
     def __init__(self) -> None:
         self._patch, self._wide = _view_patch(0), _view_patch(_REACH_PX)
@@ -81,7 +83,10 @@ class Registration:
         view, shift_px, axis = start.view, 0j, 1 + 0j
         for _ in range(_MAX_STEPS):
             x, y, growth, turn = step = _step(view - template, slopes, window)
-            shift_px, axis = shift_px + axis * complex(x, y), axis * cmath.exp(complex(growth, turn) / _RADIUS_PX)
+            shift_px, axis = (
+                shift_px + axis * complex(x, y),
+                axis * cmath.exp(complex(growth, turn) / _RADIUS_PX),
+            )
             view = _warped(start.view, shift_px, axis)
             if math.hypot(*step) < _SETTLED_PX:
                 break

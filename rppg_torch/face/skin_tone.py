@@ -12,7 +12,8 @@ _BRIGHTNESS_SPREAD = 0.7  # of log brightness; wide, since shading is no sign th
 _DARK_LEVEL = 4.0
 _AXES = {  # from log colour to features with a spread of one, by the number of channels
     1: np.array([[1 / _BRIGHTNESS_SPREAD]], np.float32),
-    3: np.array([[1, -1, 0], [0, -1, 1], [0, _CHROMA_SPREAD / _BRIGHTNESS_SPREAD, 0]], np.float32) / _CHROMA_SPREAD,
+    3: np.array([[1, -1, 0], [0, -1, 1], [0, _CHROMA_SPREAD / _BRIGHTNESS_SPREAD, 0]], np.float32)
+    / _CHROMA_SPREAD,
 }
 _RECENT_S = 0.1  # a map from a single frame would follow its noise
 _TONE_S = 1.0
@@ -45,7 +46,9 @@ class SkinMap:
     """
 
     def __init__(self, points: np.ndarray | None) -> None:
-        self._cheeks = slice(None, None, 7) if points is None else np.flatnonzero(_on_cheeks(points[::2, ::2]))
+        self._cheeks = (
+            slice(None, None, 7) if points is None else np.flatnonzero(_on_cheeks(points[::2, ::2]))
+        )
         self._recent = self._tone = np.zeros(0, np.float32)
         self._time_s = -math.inf
 

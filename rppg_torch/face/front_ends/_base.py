@@ -8,7 +8,6 @@ import cv2
 import numpy as np
 
 from rppg_torch._options import check_name
-from rppg_torch.face.dense import DenseTracker
 from rppg_torch.face.detection import Detector
 from rppg_torch.face.pose import Box, Pose
 from rppg_torch.face.trackers import TRACKERS

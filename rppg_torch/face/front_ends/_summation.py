@@ -58,7 +58,9 @@ def _sources(timeline: Timeline) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     is_start = ~is_repeat | ~follows
     before = np.r_[0, np.maximum.accumulate(index * is_start)[:-1]]  # the picture that a change is from
     is_end = ~is_repeat | np.r_[~follows[1:], True]
-    after = np.minimum.accumulate(np.where(is_end, index, len(index))[::-1])[::-1]  # and the one that it is to
+    after = np.minimum.accumulate(np.where(is_end, index, len(index))[::-1])[
+        ::-1
+    ]  # and the one that it is to
     span_s = time_s[frames[after]] - time_s[frames[before]]
     is_brief = span_s <= max(MAX_GAP_S, _MAX_GAP_FRAMES / clock.fps) + 2e-3
     source, share = np.zeros(len(time_s), np.intp), np.zeros(len(time_s), np.float32)

@@ -33,7 +33,7 @@ class Changes(Grid):
         super().start(roi)
         self._skin = SkinMap(self._patch.points() if self._on_face else None)
         self._comparison: Comparison | None = None
-        self._latest = np.zeros(0, np.float16)
+        self._latest: np.ndarray = np.zeros((0, 0), np.float16)
 
     def pool(self, frame: Frame, pose: Pose) -> np.ndarray:
         """`(cell, 2 * channel + 1)`: the change of log colour, the plain mean, and the sum of the weights."""
