@@ -1,82 +1,159 @@
-"""CPU time and peak memory of `evaluate` on 100 and on 1,000 cached recordings, each in a fresh process.
+"""How well `evaluate` batches, on simulated traces that are already in its cache.
 
-python scripts/benchmark_evaluation.py [--method pos] [--sizes 100 1000]
+    python scripts/benchmark_evaluation.py [--release f4e25d0] [--device cpu]
+
+It prints the torch operations for 8 and for 64 recordings, the time beside that of an earlier release, the
+share of that time that a device would take over, and the peak memory for 64 and for 512 recordings. Each
+figure comes from a fresh process with one torch thread, after a warm-up that does the imports.
 """
 
 import argparse
-import multiprocessing
+import io
+import json
+import os
 import resource
+import subprocess
 import sys
+import tarfile
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
+from contextlib import nullcontext
+from functools import partial
+from itertools import cycle, islice
 from pathlib import Path
 
 import numpy as np
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import rppg_torch
-from rppg_torch.datasets import find_recordings
 
-FPS, DURATION_S, N_REGIONS = 30, 60, 16
+ROOT = Path(__file__).parents[1]
+METHODS = "joint,pos,chrom"
+N_RECORDINGS, N_REGIONS, FPS = 64, 64, 30
 
 
-def write_dataset(folder: Path, size: int) -> None:
-    """One minute of traces and of contact PPG for each recording. No two are alike."""
-    generator = np.random.default_rng(0)
-    time_s = np.arange(FPS * DURATION_S) / FPS
-    rows = ["traces,ppg,reference_hz,subject"]
-    for index in range(size):
-        pulse = np.cos(2 * np.pi * generator.uniform(0.9, 2.0) * time_s)
-        colour = (
-            120 - np.outer([0.2, 0.5, 0.3], pulse) + generator.normal(0, 0.5, (N_REGIONS, 3, len(time_s)))
-        )
+class Operations(TorchDispatchMode):
+    """Counts and times the torch operations of this thread, which are those that run on the device.
+
+    The thread that loads the next batch is not watched: its work stays on the host.
+    """
+
+    def __init__(self):
+        super().__init__()
+        self.count, self.cpu_s = 0, 0.0
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        start_s = time.thread_time()
+        result = operation(*args, **(kwargs or {}))
+        self.count += 1
+        if not operation.is_view:  # the host works out a view's shape, wherever its data is
+            self.cpu_s += time.thread_time() - start_s
+        return result
+
+
+def write_dataset(folder: Path, durations_s: np.ndarray) -> None:
+    """Traces with noise and drifting light, and a contact PPG, for each recording. No two are alike."""
+    generator, rows = np.random.default_rng(0), ["traces,ppg,reference_hz,subject"]
+    folder.mkdir()
+    for index, duration_s in enumerate(durations_s):
+        time_s = np.arange(round(duration_s * FPS)) / FPS
+        pulse = np.cos(2 * np.pi * generator.uniform(0.9, 2.0) * time_s + np.sin(0.3 * time_s))
+        light = 1 + 1e-4 * generator.normal(size=len(time_s)).cumsum()
+        colour = (np.c_[[150, 110, 90]] - np.outer([0.1, 0.25, 0.15], pulse)) * light
+        colour = colour + generator.normal(0, 0.5, (N_REGIONS, *colour.shape))
         rppg_torch.Traces.from_colour(colour.astype(np.float32), fps=FPS).save(folder / f"{index}.npz")
         np.savetxt(folder / f"{index}.txt", pulse, "%.4f")
         rows.append(f"{index}.npz,{index}.txt,{FPS},{index // 4}")
     (folder / "manifest.csv").write_text("\n".join(rows))
 
 
-def measure(folder: Path, size: int, method: str, accelerator: str) -> tuple[float, float, int]:
-    """CPU seconds after a warm-up that does the imports, peak MiB, and the recordings that the cache held."""
-    recordings = find_recordings(folder)[:size]
-    options = {
-        "methods": method,
-        "out": folder / "out",
-        "cache": folder / "cache",
-        "accelerator": accelerator,
+def measure(folder: str, size: int, watched: bool = False, **options) -> dict[str, float]:
+    """Evaluate `size` recordings, taking the dataset's over again if it has fewer."""
+    torch.set_num_threads(1)
+    listed = rppg_torch.datasets.find_recordings(folder)
+    options |= {"workers": 0}
+    fill_cache(listed[:size], options)
+    rppg_torch.evaluate(listed[:1], **options)
+
+    operations, wall_s, cpu_s = Operations(), time.perf_counter(), time.process_time()
+    with operations if watched else nullcontext():
+        found = rppg_torch.evaluate(list(islice(cycle(listed), size)), **options)
+    wall_s, cpu_s = time.perf_counter() - wall_s, time.process_time() - cpu_s
+    if found.failed or found.run["cached"] != size:
+        raise RuntimeError(f"Not every recording was scored from the cache: {found.run} {found.failed[:1]}")
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    return {
+        "wall_s": wall_s,
+        "cpu_s": cpu_s,
+        "peak_mib": peak,
+        "count": operations.count,
+        "operations_s": operations.cpu_s,
     }
-    rppg_torch.evaluate(recordings[:1], workers=0, **options)
-    start = time.process_time()
-    result = rppg_torch.evaluate(recordings, workers=0, **options)
-    elapsed_s = time.process_time() - start
-    if result.failed:
-        raise RuntimeError(result.failed[0])
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return elapsed_s, peak / (2**20 if sys.platform == "darwin" else 2**10), result.run["cached"]
+
+
+def fill_cache(recordings: list, options: dict) -> None:
+    """Extract with each method's front end. The traces pass through a method that fails at once."""
+    front_ends = {rppg_torch.methods.METHODS[name].regions for name in options["methods"].split(",")}
+    for regions in front_ends:
+        rppg_torch.evaluate(
+            recordings, **options | {"methods": torch.nn.Module(), "regions": regions, "hop": 60}
+        )
+
+
+def in_fresh_process(package: Path, **arguments) -> dict[str, float]:
+    command = [sys.executable, __file__, "--measure", json.dumps(arguments, default=str)]
+    environment = os.environ | {"PYTHONPATH": str(package)}
+    return json.loads(subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout)
+
+
+def tree_of(release: str, scratch: Path) -> Path:
+    """A folder as it is, or a commit of this repository unpacked."""
+    if Path(release).is_dir():
+        return Path(release).absolute()
+    archive = subprocess.run(["git", "archive", release], cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(scratch / "release", filter="data")
+    return scratch / "release"
+
+
+def compare(scratch: Path, release: str, device: str) -> None:
+    earlier, minutes, unlike = tree_of(release, scratch), scratch / "minutes", scratch / "unlike"
+    write_dataset(minutes, np.full(N_RECORDINGS, 60))
+    write_dataset(unlike, np.random.default_rng(0).uniform(20, 60, N_RECORDINGS))
+    run = partial(in_fresh_process, ROOT, cache=scratch / "cache", accelerator=device, methods=METHODS)
+
+    few, many = (run(folder=unlike, size=size, batch_size=size, watched=True)["count"] for size in (8, 64))
+    print(f"Operations in one batch of unlike lengths: {few} for 8, {many} for 64: {many / few:.2f} times")
+
+    now = run(folder=minutes, size=N_RECORDINGS)
+    then = in_fresh_process(
+        earlier, **run.keywords | {"cache": scratch / "old"}, folder=minutes, size=N_RECORDINGS
+    )
+    for clock, name in (("wall_s", "Wall"), ("cpu_s", "CPU")):
+        print(
+            f"{name} time of {METHODS} on {N_RECORDINGS} minutes: {now[clock]:.1f} s; {then[clock]:.1f} s "
+            f"at {release}: {then[clock] / now[clock]:.2f} times as fast"
+        )
+    if device == "cpu":
+        inside_s = run(folder=minutes, size=N_RECORDINGS, watched=True)["operations_s"]
+        print(f"In the device's operations: {inside_s:.1f} s, {inside_s / now['cpu_s']:.0%} of the CPU time")
+
+    small, large = (run(folder=minutes, size=size, methods="pos")["peak_mib"] for size in (64, 512))
+    print(f"Peak memory of pos: {small:.0f} MiB for 64 recordings, {large:.0f} MiB for 512")
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--method", default="pos")
-    parser.add_argument("--sizes", type=int, nargs=2, default=[100, 1000])
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--release", default="f4e25d0", help="a commit, or a folder that holds rppg_torch")
     parser.add_argument("--device", default="cpu", help="cpu, cuda or mps")
+    parser.add_argument("--measure", type=json.loads, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
-    small, large = sorted(arguments.sizes)
-
-    context = multiprocessing.get_context("spawn")
-    with (
-        tempfile.TemporaryDirectory() as scratch,
-        ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool,
-    ):
-        write_dataset(Path(scratch), large)
-        _, *runs = (  # the first fills the cache
-            pool.submit(measure, Path(scratch), size, arguments.method, arguments.device).result()
-            for size in (large, small, large)
-        )
-        for size, (elapsed_s, peak_mib, n_cached) in zip((small, large), runs, strict=True):
-            print(f"{size:6} recordings, {n_cached} cached: {elapsed_s:6.1f} CPU s, peak {peak_mib:.0f} MiB")
-    time_ratio, memory_ratio, _ = np.divide(runs[1], runs[0])
-    print(f"{large / small:g} times the work: {time_ratio:.1f} times the time, {memory_ratio:.2f} the memory")
+    if arguments.measure:
+        print(json.dumps(measure(**arguments.measure)))
+        return
+    with tempfile.TemporaryDirectory() as scratch:
+        compare(Path(scratch), arguments.release, arguments.device)
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ from rppg_torch.dsp.resampling import resample
 from rppg_torch.dsp.windows import join_blocks, split_blocks
 from rppg_torch.methods._pooled import PooledMethod
 
-_LARGEST_SMOOTHING = 100.0  # what float32 can solve
+LARGEST_SMOOTHING = 100.0  # what float32 can solve
 
 
 class SeparatingMethod(PooledMethod):
@@ -31,19 +31,22 @@ class SeparatingMethod(PooledMethod):
 
     def pulse(self, colour: Tensor, fps: float, seen: Tensor) -> Tensor:
         length = max(2, round(self.interval_s * fps))
-        blocks = split_blocks(self._detrend(colour - colour[..., :1], fps), length).transpose(1, 2)
+        blocks = split_blocks(self.detrend(colour - colour[..., :1], fps), length).transpose(1, 2)
         source = self.separate(blocks, fps, split_blocks(seen, length))
         follows_green = (source * blocks[..., 1, :]).sum(-1, keepdim=True) > 0
         pulse = join_blocks(torch.where(follows_green, -source, source), colour.shape[-1])
-        return keep_band(pulse, fps, self.band_bpm)
+        return self.filter(pulse, fps)
 
     def separate(self, colour: Tensor, fps: float, seen: Tensor) -> Tensor:
         """Choose the pulse's source, `(..., time)`, in blocks of detrended colour, `(..., 3, time)`."""
         raise NotImplementedError
 
-    def _detrend(self, colour: Tensor, fps: float) -> Tensor:
+    def filter(self, pulse: Tensor, fps: float) -> Tensor:
+        return keep_band(pulse, fps, self.band_bpm)
+
+    def detrend(self, colour: Tensor, fps: float) -> Tensor:
         """Smoothness priors. At a high frame rate the trend is found on a slower clock."""
-        if smoothing_for(self.detrend_hz, fps) <= _LARGEST_SMOOTHING:
+        if smoothing_for(self.detrend_hz, fps) <= LARGEST_SMOOTHING:
             return detrend_smoothness_priors(colour, smoothing_for(self.detrend_hz, fps))
         slow_fps = 40 * self.detrend_hz
         slow = resample(colour, fps, slow_fps)

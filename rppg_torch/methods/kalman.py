@@ -1,5 +1,6 @@
 """A Kalman filter that smooths the green channel and amplifies its pulse, light enough for a phone."""
 
+import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -58,6 +59,6 @@ class Kalman(PooledMethod):
         normalised = fill_gaps(darkening * (variance + NOISE_LEVELS**2).rsqrt(), seen[:, None])
         samples = pad(resample(normalised, fps, self.filter_fps), (0, len(self.taps)), "replicate")[:, 0]
         smoothed = kalman_filter(samples, alpha=self.alpha, process_noise=self.process_noise)
-        filtered = convolve(smoothed, smoothed.new_tensor(self.taps))
+        filtered = convolve(smoothed, torch.from_numpy(self.taps).to(smoothed, non_blocking=True))
         delay_s = (len(self.taps) - 1) / 2 / self.filter_fps
         return resample(filtered, self.filter_fps, fps, n_samples=colour.shape[-1], start_s=delay_s)

@@ -3,6 +3,8 @@
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from rppg_torch.dsp.filters import keep_band
+from rppg_torch.dsp.pca import centre, principal_components
 from rppg_torch.methods._blockwise import BlockwiseMethod, green_residual
 from rppg_torch.signals import BAND_BPM
 
@@ -15,12 +17,26 @@ class Lgi(BlockwiseMethod):
     Args:
         band_bpm: The rates that are searched.
         interval_s: A block's length.
+        centred: Take `u` from the whole clip less its mean, as the first author's PPGI-Toolbox does, and use
+            no blocks. That drops the direction in which the colour changes most. Otherwise `u` is all but
+            the mean colour, as in rPPG-Toolbox and pyVHR.
     """
 
     source = "Pilz, Zaunseder, Krajewski and Blazek 2018"
 
-    def __init__(self, *, band_bpm: tuple[float, float] = BAND_BPM, interval_s: float = 10.0) -> None:
+    def __init__(
+        self, *, band_bpm: tuple[float, float] = BAND_BPM, interval_s: float = 10.0, centred: bool = False
+    ) -> None:
         super().__init__(band_bpm=band_bpm, interval_s=interval_s)
+        self.centred = centred
+
+    def pulse(self, colour: Tensor, fps: float, seen: Tensor) -> Tensor:
+        if not self.centred:
+            return super().pulse(colour, fps, seen)
+        changes = centre(colour - colour[..., :1], seen)
+        direction = normalize(changes @ principal_components(changes, valid=seen)[:, :1].mT, dim=-2)
+        filtered = keep_band(colour, fps, self.band_bpm)
+        return (direction @ (direction.mT @ filtered) - filtered)[:, 1]
 
     def project(self, colour: Tensor, filtered: Tensor) -> Tensor:
         # The mean colour dwarfs its changes, so the power iteration from it converges at once.

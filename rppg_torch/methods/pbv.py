@@ -1,13 +1,19 @@
 """The projection that keeps the blood volume pulse's own colour and the least of all else."""
 
+from typing import Literal
+
+import numpy as np
 import torch
 from torch import Tensor
 
+from rppg_torch._options import check_name
 from rppg_torch.dsp.checks import check_range
 from rppg_torch.dsp.combining import mrc_weights
+from rppg_torch.dsp.filters import keep_band
+from rppg_torch.dsp.pca import centre, count_valid
 from rppg_torch.errors import UsageError
 from rppg_torch.methods._blockwise import BlockwiseMethod
-from rppg_torch.methods._pooled import VARIANCE_FLOOR
+from rppg_torch.methods._pooled import DARKEST_LEVEL, VARIANCE_FLOOR
 from rppg_torch.signals import BAND_BPM
 
 
@@ -18,6 +24,8 @@ class Pbv(BlockwiseMethod):
         band_bpm: The rates that are searched.
         interval_s: A block's length.
         signature: The pulse's relative strength in R, G and B. It depends on the camera and the light.
+            `estimated` takes the channels' deviations in its place, as rPPG-Toolbox and pyVHR do: over the
+            whole unfiltered clip, with no blocks and no ridge.
         ridge: The share of the total variance added to the diagonal of `C C'`. Without it, a clean pulse
             whose colour is slightly off the signature cancels itself.
     """
@@ -29,19 +37,48 @@ class Pbv(BlockwiseMethod):
         *,
         band_bpm: tuple[float, float] = BAND_BPM,
         interval_s: float = 3.2,
-        signature: tuple[float, float, float] = (0.33, 0.77, 0.53),
+        signature: tuple[float, float, float] | Literal["estimated"] = (0.33, 0.77, 0.53),
         ridge: float = 0.001,
     ) -> None:
         super().__init__(band_bpm=band_bpm, interval_s=interval_s)
         check_range("ridge", ridge, 1e-6, 1e3)
-        if not any(signature):
+        if isinstance(signature, str):
+            check_name(signature, ["estimated"], "signature")
+        elif not any(signature):
             raise UsageError(f"signature must not be zero in every channel; got {signature}.")
         self.signature, self.ridge = signature, ridge
+
+    def pulse(self, colour: Tensor, fps: float, seen: Tensor) -> Tensor:
+        if not isinstance(self.signature, str):
+            return super().pulse(colour, fps, seen)
+        count = count_valid(colour, seen)
+        level = ((colour * seen[:, None]).sum(-1, keepdim=True) / count).clamp(min=DARKEST_LEVEL)
+        normalised = (colour - colour[..., :1]) / level
+        changes = centre(normalised, seen)
+        weights = _estimated_weights(changes @ changes.mT / count)
+        return -keep_band((weights.mT @ normalised)[:, 0], fps, self.band_bpm)
 
     def project(self, colour: Tensor, filtered: Tensor) -> Tensor:
         normalised = filtered / colour.mean(-1, keepdim=True)
         total = normalised.square().sum((-2, -1), keepdim=True) + VARIANCE_FLOOR
         identity = torch.eye(3, dtype=colour.dtype, device=colour.device)
         covariance = normalised @ normalised.mT / total + self.ridge * identity
-        weights = mrc_weights(colour.new_tensor(self.signature).expand(covariance.shape[:-1]), covariance)
+        signature = torch.from_numpy(np.array(self.signature)).to(colour, non_blocking=True)
+        weights = mrc_weights(signature.expand(covariance.shape[:-1]), covariance)
         return -(weights[..., None] * normalised).sum(-2)
+
+
+def _estimated_weights(covariance: Tensor) -> Tensor:
+    """`(batch, 3, 1)`, which pass the channels' deviations with a gain of one.
+
+    The toolboxes leave the mean of 1 in `C`, so they invert `1 1' + covariance`, in which float32 would lose
+    the covariance. The Sherman-Morrison formula gives the same weights from the covariance alone.
+    """
+    variance = covariance.diagonal(dim1=-2, dim2=-1)[..., None] + VARIANCE_FLOOR
+    total, ones = variance.sum(-2, keepdim=True), torch.ones_like(variance)
+    signature = (variance / total).sqrt()
+    rounding = torch.diag_embed(torch.finfo(total.dtype).eps * variance[..., 0] + VARIANCE_FLOOR)
+    solved = torch.linalg.solve_ex((covariance + rounding) / total, torch.cat([signature, ones], -1)).result
+    of_signature, of_ones = solved.split(1, -1)
+    weights = of_signature - of_ones * (ones.mT @ of_signature) / (total + ones.mT @ of_ones)
+    return weights / (signature.mT @ weights).clamp(min=VARIANCE_FLOOR)

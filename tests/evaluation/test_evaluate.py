@@ -152,6 +152,12 @@ def test_modules_configs_and_a_settings_file(tables, tmp_path):
     assert found.settings["methods"]["Green"]["method"] == "Green"
 
 
+def test_the_bundled_toolbox_baselines_run_by_name(tables):
+    found = evaluate(tables, config="evaluate-toolbox", only={"recording": "r2"})
+    assert found.settings["methods"]["pbv-toolbox"]["method_options"] == {"signature": "estimated"}
+    assert len(found.methods) == 7 and all(figures["mae_bpm"] < 4 for figures in found.methods.values())
+
+
 def test_users_text_stays_text(tables, tmp_path):
     text = "=<b>a_b|$x$ & 5%"
     rows = "".join(f"{text}{i},{tables / f'{i}.txt'},30,60,{text}{i}\n" for i in range(2))

@@ -1,13 +1,12 @@
 import pytest
 
-from rppg_torch import methods
+from rppg_torch import Config, methods
+
+VARIANTS = ("pbv-toolbox", "ica-toolbox", "lgi-centred")
 
 
-@pytest.fixture(params=[*methods.METHODS, "ica-jade"])
+@pytest.fixture(params=[*methods.METHODS, *VARIANTS])
 def method(request) -> methods.Method:
-    """Every method in the table."""
-    return (
-        methods.create("ica", algorithm="jade")
-        if request.param == "ica-jade"
-        else methods.create(request.param)
-    )
+    """Every method in the table, and the bundled variants."""
+    config = Config.load(request.param)
+    return methods.create(config.method, **config.method_options)

@@ -6,10 +6,11 @@ from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from rppg_torch import methods
+from rppg_torch import Config, methods
 from rppg_torch.vitals import readers
 
 FPS = 15.0
+VARIANTS = ("pbv-toolbox", "ica-toolbox", "lgi-centred")
 # These wait for the device: they read a value back, or the shape of their result depends on one.
 SYNCHRONISING = {
     "_local_scalar_dense",
@@ -37,12 +38,12 @@ class Operations(TorchDispatchMode):
         return result
 
 
-@pytest.fixture(params=[*methods.METHODS, "ica-jade", *(f"reader-{name}" for name in readers.READERS)])
+@pytest.fixture(params=[*methods.METHODS, *VARIANTS, *(f"reader-{name}" for name in readers.READERS)])
 def run(request):
     """A method or a reader, as a function of `(batch, region, 3, time)`."""
     if not request.param.startswith("reader-"):
-        is_jade = request.param == "ica-jade"
-        method = methods.create("ica", algorithm="jade") if is_jade else methods.create(request.param)
+        config = Config.load(request.param)
+        method = methods.create(config.method, **config.method_options)
         return lambda colour: method(colour, FPS)
     reader = readers.create(request.param.removeprefix("reader-"))
 

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 import torch
 from scipy import signal
+from sklearn.decomposition import FastICA
 
-from rppg_torch import UsageError, methods
+from rppg_torch import Config, UsageError, methods
 from rppg_torch.dsp import KalmanFilter
 from rppg_torch.methods.pos import project_and_add
 from rppg_torch.signals import Signals
@@ -56,6 +57,59 @@ def test_chrom_and_pbv_equal_their_equations_on_one_block(skin):
     np.testing.assert_allclose(chrom, x - x.std() / y.std() * y, atol=1e-8)
     pbv = np.linalg.solve(normalised @ normalised.T, [0.33, 0.77, 0.53]) @ normalised
     assert correlation(methods.create("pbv", interval_s=12, ridge=1e-6)(colour, FPS), -pbv) > 0.99999
+
+
+def bundled(name, colour):
+    """A bundled config's pulse in float32, with the padding that a batch would add."""
+    config, n_samples = Config.load(name), colour.shape[-1]
+    padded, valid = (
+        torch.nn.functional.pad(colour, (0, 100)).float(),
+        torch.arange(n_samples + 100) < n_samples,
+    )
+    return methods.create(config.method, **config.method_options)(padded, FPS, valid=valid)[:n_samples]
+
+
+def test_the_toolboxes_pbv_takes_its_signature_from_the_whole_unfiltered_clip(skin):
+    colour = skin(n_regions=1, duration_s=30)[0] + torch.tensor([[2.0], [0.5], [0.0]]) * tone(110, 900)
+    normalised = (colour[0] / colour[0].mean(-1, keepdim=True)).numpy()
+    signature = normalised.std(1) / np.linalg.norm(normalised.std(1))
+    weights = np.linalg.solve(normalised @ normalised.T, signature)
+    expected = -band_passed(weights @ normalised / (weights @ signature))
+    np.testing.assert_allclose(
+        bundled("pbv-toolbox", colour)[:-150], expected[:-150], atol=0.01 * expected.max()
+    )
+    assert correlation(methods.create("pbv")(colour, FPS), expected) < 0.5
+
+
+def test_centred_lgi_drops_the_direction_that_changes_most(skin):
+    colour, blood = skin(n_regions=1, duration_s=30)
+    colour = colour + torch.tensor([[1.0], [3.0], [6.0]]) * tone(110, 900)
+    centred = (colour[0] - colour[0].mean(-1, keepdim=True)).numpy()
+    first = np.linalg.svd(centred, full_matrices=False)[0][:, :1]
+    expected = -band_passed((np.eye(3) - first @ first.T) @ centred)[1]
+    np.testing.assert_allclose(
+        bundled("lgi-centred", colour)[:-150], expected[:-150], atol=0.01 * expected.max()
+    )
+    assert correlation(expected, blood) > 0.9 > correlation(methods.create("lgi")(colour, FPS), blood)
+
+
+@pytest.mark.parametrize("hum", [0, 1])
+def test_the_toolboxs_ica_keeps_the_source_with_the_highest_peak_even_outside_the_band(hum):
+    """The pulse has a harmonic, so its peak is lower than that of a pure hum at 8.1 Hz."""
+    random, pulse = np.random.default_rng(0), tone(72, 900) + 0.5 * tone(144, 900)
+    other = tone(486, 900) + 0.3 * tone(100, 900) if hum else random.uniform(-1, 1, 900)
+    mixing = np.array([[0.3, 1, 1], [0.8, 0.2, 1], [0.5, -1, 1]])
+    colour = 120 + mixing @ np.stack([pulse, other, random.laplace(size=900)])
+    second = np.diff(np.eye(900), 2, axis=0)
+    detrended = colour.T - np.linalg.solve(np.eye(900) + 100**2 * second.T @ second, colour.T)
+    sources = FastICA(random_state=0).fit_transform(detrended).T
+    chosen = sources[signal.periodogram(sources)[1].max(1).argmax()]
+    expected = signal.filtfilt(*signal.butter(3, [0.7, 2.5], "band", fs=FPS), chosen)
+    assert (abs(correlation(expected, pulse)) > 0.9) == (not hum)
+    assert (
+        abs(correlation(bundled("ica-toolbox", torch.tensor(colour)[None])[60:-60], expected[60:-60])) > 0.95
+    )
+    assert abs(correlation(methods.create("ica")(torch.tensor(colour)[None], FPS), pulse)) > 0.9
 
 
 @pytest.mark.parametrize("name", ["pos", "chrom", "pbv", "lgi", "omit"])

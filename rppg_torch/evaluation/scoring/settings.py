@@ -1,6 +1,7 @@
 """The settings of an evaluation, from a YAML file and from arguments, and the methods that they name."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,11 +12,12 @@ from rppg_torch._files import PathLike, check_format
 from rppg_torch._options import build, check_name
 from rppg_torch.config import Config
 from rppg_torch.dsp.checks import check_band, check_range
-from rppg_torch.errors import UsageError
+from rppg_torch.errors import RppgError, UsageError
 from rppg_torch.estimator import Estimator
 from rppg_torch.evaluation.running.options import RunOptions
 from rppg_torch.evaluation.scoring.agreement import TOOLBOX_BAND_BPM
 from rppg_torch.inputs.yaml_file import read_yaml
+from rppg_torch.methods import METHODS
 from rppg_torch.signals import BAND_BPM
 
 FORMAT = 1
@@ -143,7 +145,15 @@ def _estimator(choice: Any, shared: dict[str, Any]) -> Estimator:
     if _is_file(choice):
         choice = Config.load(choice)
     elif isinstance(choice, str | Mapping):
-        choice = Config.from_dict({"method": choice} if isinstance(choice, str) else choice)
+        choice = _named(choice) if isinstance(choice, str) else Config.from_dict(choice)
     if not isinstance(choice, Config):
         raise UsageError(f"A method is a name, a config or an instance of nn.Module; got {choice!r:.60}.")
     return Estimator(choice.updated(**shared))
+
+
+def _named(name: str) -> Config:
+    """A method with its defaults, or else a bundled config such as `pbv-toolbox`."""
+    if name not in METHODS:
+        with suppress(RppgError):
+            return Config.load(name)
+    return Config(method=name)
