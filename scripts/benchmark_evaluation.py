@@ -17,7 +17,7 @@ import sys
 import tarfile
 import tempfile
 import time
-from contextlib import nullcontext
+from collections.abc import Callable
 from functools import partial
 from itertools import cycle, islice
 from pathlib import Path
@@ -33,23 +33,14 @@ METHODS = "joint,pos,chrom"
 N_RECORDINGS, N_REGIONS, FPS = 64, 64, 30
 
 
-class Operations(TorchDispatchMode):
-    """Counts and times the torch operations of this thread, which are those that run on the device.
+class Counting(TorchDispatchMode):
+    """Counts this thread's torch operations, which are the device's. The loading thread's stay on the host."""
 
-    The thread that loads the next batch is not watched: its work stays on the host.
-    """
-
-    def __init__(self):
-        super().__init__()
-        self.count, self.cpu_s = 0, 0.0
+    count = 0
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-        start_s = time.thread_time()
-        result = operation(*args, **(kwargs or {}))
         self.count += 1
-        if not operation.is_view:  # the host works out a view's shape, wherever its data is
-            self.cpu_s += time.thread_time() - start_s
-        return result
+        return operation(*args, **(kwargs or {}))
 
 
 def write_dataset(folder: Path, durations_s: np.ndarray) -> None:
@@ -68,7 +59,7 @@ def write_dataset(folder: Path, durations_s: np.ndarray) -> None:
     (folder / "manifest.csv").write_text("\n".join(rows))
 
 
-def measure(folder: str, size: int, watched: bool = False, **options) -> dict[str, float]:
+def measure(what: str, folder: str, size: int, **options) -> dict[str, float]:
     """Evaluate `size` recordings, taking the dataset's over again if it has fewer."""
     torch.set_num_threads(1)
     listed = rppg_torch.datasets.find_recordings(folder)
@@ -76,20 +67,42 @@ def measure(folder: str, size: int, watched: bool = False, **options) -> dict[st
     fill_cache(listed[:size], options)
     rppg_torch.evaluate(listed[:1], **options)
 
-    operations, wall_s, cpu_s = Operations(), time.perf_counter(), time.process_time()
-    with operations if watched else nullcontext():
+    def run() -> None:
         found = rppg_torch.evaluate(list(islice(cycle(listed), size)), **options)
-    wall_s, cpu_s = time.perf_counter() - wall_s, time.process_time() - cpu_s
-    if found.failed or found.run["cached"] != size:
-        raise RuntimeError(f"Not every recording was scored from the cache: {found.run} {found.failed[:1]}")
+        if found.failed or found.run["cached"] != size:
+            raise RuntimeError(f"Not all were scored from the cache: {found.run} {found.failed[:1]}")
+
+    return {"cost": cost, "operations": operations, "share": share}[what](run)
+
+
+def cost(run: Callable[[], None]) -> dict[str, float]:
+    wall_s, cpu_s = time.perf_counter(), time.process_time()
+    run()
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-    return {
-        "wall_s": wall_s,
-        "cpu_s": cpu_s,
-        "peak_mib": peak,
-        "count": operations.count,
-        "operations_s": operations.cpu_s,
-    }
+    return {"Wall": time.perf_counter() - wall_s, "CPU": time.process_time() - cpu_s, "peak_mib": peak}
+
+
+def operations(run: Callable[[], None]) -> dict[str, float]:
+    with Counting() as counting:
+        run()
+    return {"count": counting.count}
+
+
+def share(run: Callable[[], None]) -> dict[str, float]:
+    """The share of all threads' CPU time that this one spends inside torch operations.
+
+    Python's time between two operations counts as the host's, and so does some of the profiler's own.
+    """
+    with torch.autograd.profiler.profile() as profile:
+        thread_s = time.thread_time()
+        spent = cost(run)
+        thread_s = time.thread_time() - thread_s
+    events = (event for event in profile.kineto_results.events() if event.name().startswith("aten::"))
+    inside_ns = reached_ns = 0
+    for start_ns, end_ns in sorted((one.start_ns(), one.start_ns() + one.duration_ns()) for one in events):
+        inside_ns += max(0, end_ns - max(start_ns, reached_ns))  # operations call one another
+        reached_ns = max(reached_ns, end_ns)
+    return {"share": inside_ns / 1e9 / spent["Wall"] * thread_s / spent["CPU"]}
 
 
 def fill_cache(recordings: list, options: dict) -> None:
@@ -101,8 +114,8 @@ def fill_cache(recordings: list, options: dict) -> None:
         )
 
 
-def in_fresh_process(package: Path, **arguments) -> dict[str, float]:
-    command = [sys.executable, __file__, "--measure", json.dumps(arguments, default=str)]
+def in_fresh_process(what: str, package: Path = ROOT, **arguments) -> dict[str, float]:
+    command = [sys.executable, __file__, "--measure", json.dumps({"what": what, **arguments}, default=str)]
     environment = os.environ | {"PYTHONPATH": str(package)}
     return json.loads(subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout)
 
@@ -121,25 +134,22 @@ def compare(scratch: Path, release: str, device: str) -> None:
     earlier, minutes, unlike = tree_of(release, scratch), scratch / "minutes", scratch / "unlike"
     write_dataset(minutes, np.full(N_RECORDINGS, 60))
     write_dataset(unlike, np.random.default_rng(0).uniform(20, 60, N_RECORDINGS))
-    run = partial(in_fresh_process, ROOT, cache=scratch / "cache", accelerator=device, methods=METHODS)
+    run = partial(in_fresh_process, cache=scratch / "cache", accelerator=device, methods=METHODS)
 
-    few, many = (run(folder=unlike, size=size, batch_size=size, watched=True)["count"] for size in (8, 64))
+    few, many = (run("operations", folder=unlike, size=size, batch_size=size)["count"] for size in (8, 64))
     print(f"Operations in one batch of unlike lengths: {few} for 8, {many} for 64: {many / few:.2f} times")
 
-    now = run(folder=minutes, size=N_RECORDINGS)
-    then = in_fresh_process(
-        earlier, **run.keywords | {"cache": scratch / "old"}, folder=minutes, size=N_RECORDINGS
-    )
-    for clock, name in (("wall_s", "Wall"), ("cpu_s", "CPU")):
+    now = run("cost", folder=minutes, size=N_RECORDINGS)
+    then = run("cost", folder=minutes, size=N_RECORDINGS, package=earlier, cache=scratch / "earlier")
+    for clock in ("Wall", "CPU"):
+        times = f"{now[clock]:.1f} s, and {then[clock]:.1f} s at {release}"
         print(
-            f"{name} time of {METHODS} on {N_RECORDINGS} minutes: {now[clock]:.1f} s; {then[clock]:.1f} s "
-            f"at {release}: {then[clock] / now[clock]:.2f} times as fast"
+            f"{clock} time of {METHODS} on 64 minutes: {times}: {then[clock] / now[clock]:.2f} times as fast"
         )
     if device == "cpu":
-        inside_s = run(folder=minutes, size=N_RECORDINGS, watched=True)["operations_s"]
-        print(f"In the device's operations: {inside_s:.1f} s, {inside_s / now['cpu_s']:.0%} of the CPU time")
+        print("Of that, inside torch operations: {share:.0%}".format(**run("share", folder=minutes, size=64)))
 
-    small, large = (run(folder=minutes, size=size, methods="pos")["peak_mib"] for size in (64, 512))
+    small, large = (run("cost", folder=minutes, size=size, methods="pos")["peak_mib"] for size in (64, 512))
     print(f"Peak memory of pos: {small:.0f} MiB for 64 recordings, {large:.0f} MiB for 512")
 
 

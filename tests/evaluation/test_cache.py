@@ -7,7 +7,9 @@ import pytest
 
 from rppg_torch import Traces, evaluate
 from rppg_torch.datasets import Recording, find_recordings
+from rppg_torch.datasets.manifest import Listed
 from rppg_torch.evaluation.running import cache
+from rppg_torch.evaluation.running.references import fetch_reference
 from rppg_torch.inputs.video.writer import write_video
 from rppg_torch.simulate import Scene, write_clip
 
@@ -22,7 +24,7 @@ def test_a_second_run_opens_no_video_even_of_an_empty_room(tmp_path, monkeypatch
     first = evaluate(tmp_path, methods="pos", cache=tmp_path / "cache", workers=0)
     assert first.methods["pos"]["mae_bpm"] == pytest.approx((0 + 50) / 2, abs=1)
     assert first.run["extracted"] == 2 and "wall.mp4: No face" in first.warnings[0]
-    assert [Traces.load(path).picture for path in (tmp_path / "cache").rglob("*.npz")] == [None, None]
+    assert [Traces.load(path).picture for path in tmp_path.glob("cache/*/traces/*.npz")] == [None, None]
 
     monkeypatch.delattr(av, "open")
     second = evaluate(tmp_path, methods="pos", cache=tmp_path / "cache", workers=0)
@@ -62,3 +64,28 @@ def test_the_key_is_the_content_the_settings_and_the_versions(write_tables, tmp_
     for path in store.folder.rglob("*.npz"):
         path.write_bytes(path.read_bytes()[:200])
     assert extracts() and not extracts()
+
+
+def test_a_reference_is_read_again_only_when_it_may_have_changed(write_tables, tmp_path, monkeypatch):
+    store, root = cache.Cache.at(tmp_path / "cache"), write_tables(tmp_path / "data", [60])
+    contact = np.loadtxt(root / "0_ppg.txt")
+    contact[100:190, 1] = 0
+    np.savetxt(root / "0_ppg.txt", contact)
+    traces, read, fresh = Traces.from_colour(np.ones((3, 420)), fps=30), Listed.reference, []
+    monkeypatch.setattr(Listed, "reference", lambda *given: fresh.append(read(*given)) or fresh[-1])
+
+    def reads(traces=traces):
+        before, found = len(fresh), fetch_reference(store, find_recordings(root)[0], traces)
+        np.testing.assert_equal(vars(found), vars(fresh[-1]))
+        assert found.faults[0].cause == fresh[-1].faults[0].cause
+        return len(fresh) > before
+
+    assert reads() and not reads()
+    np.savetxt(root / "0_ppg.txt", contact * [1.1, 1])
+    assert reads() and not reads()
+    header, row = (root / "manifest.csv").read_text().splitlines()
+    (root / "manifest.csv").write_text(f"{header},offset_s\n{row},0.5")
+    assert reads() and reads(traces.segment(0, 9))
+    for path in store.folder.rglob("*.npz"):
+        path.write_bytes(path.read_bytes()[:200])
+    assert reads() and not reads()

@@ -93,7 +93,7 @@ def test_a_cache_is_used_and_left_as_it_was():
     entries = {path: path.read_bytes() for path in Path("cache").rglob("*.npz")}
     found = evaluate("dataset", cache="cache", **EVALUATED)
     assert (found.run["cached"], found.run["extracted"], found.failed) == (2, 0, [])
-    assert {path: path.read_bytes() for path in Path("cache").rglob("*.npz")} == entries
+    assert {path: path.read_bytes() for path in Path("cache").glob("*/traces/*")} == entries
 
 
 def test_a_killed_evaluation_finishes():

@@ -77,8 +77,8 @@ class Cache:
         frames, fps, timestamps = video_of(recording)
         # Several recordings may take their frames from one array file.
         decoder = None if isinstance(frames, Path) else (type(recording).__name__, recording.name)
-        files = {name: self._content(path) for name, value in options.items() if (path := _as_file(value))}
-        content = self._content(frames if isinstance(frames, Path) else recording.source)
+        files = {name: self.content(path) for name, value in options.items() if (path := _as_file(value))}
+        content = self.content(frames if isinstance(frames, Path) else recording.source)
         inputs = (content, decoder, fps, timestamps, regions, dict(options), files)
         path = self._entry(__version__, *inputs, part, av.__version__, av.library_versions, cv2.__version__)
         with suppress(InputError):
@@ -102,7 +102,7 @@ class Cache:
     def _entry(self, *key: Any) -> Path:
         return self.folder / "traces" / f"{digest(*key)}.npz"
 
-    def _content(self, source: Path) -> str:
+    def content(self, source: Path) -> str:
         """A hash of every byte of a file or a folder, remembered for as long as no file's status changes."""
         try:
             files = (

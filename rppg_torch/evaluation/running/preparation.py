@@ -11,6 +11,7 @@ from rppg_torch.config import Config
 from rppg_torch.datasets import Recording, Reference
 from rppg_torch.errors import RppgError
 from rppg_torch.evaluation.running.cache import Cache
+from rppg_torch.evaluation.running.references import fetch_reference
 from rppg_torch.traces import Traces
 
 
@@ -77,7 +78,7 @@ class Preparation(Dataset[Prepared]):
         return {}
 
     def reference(self, recording: Recording, traces: Traces) -> Reference:
-        return recording.reference(traces).judged()
+        return fetch_reference(self.cache, recording, traces).judged()
 
     def _fill(self, prepared: Prepared) -> None:
         recording, labels = prepared.recording, list(self._front_ends)

@@ -1,0 +1,59 @@
+"""References in the cache. Parsing a contact signal and finding its beats is most of a run's host work."""
+
+import json
+import zipfile
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rppg_torch._files import atomic_path
+from rppg_torch._version import __version__
+from rppg_torch.datasets import LAYOUTS, Recording, Reference
+from rppg_torch.datasets.manifest import Listed
+from rppg_torch.datasets.references.quality import Fault
+from rppg_torch.errors import InputError
+from rppg_torch.evaluation.running.cache import FORMAT, Cache, digest
+from rppg_torch.traces import Traces
+
+
+def fetch_reference(cache: Cache, recording: Recording, traces: Traces) -> Reference:
+    """`recording.reference(traces)`, which is read again only if something that it depends on has changed."""
+    path = _entry(cache, recording, traces)
+    if path is None:
+        return recording.reference(traces)
+    with suppress(OSError, EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile):
+        return _load(path)
+    reference = recording.reference(traces)
+    _save(path, reference)
+    return reference
+
+
+def _entry(cache: Cache, recording: Recording, traces: Traces) -> Path | None:
+    """`None` for a user's own layout, which may read anything, or if a file is missing."""
+    if type(recording) not in (Listed, *LAYOUTS.values()):
+        return None
+    named = recording.files.values() if isinstance(recording, Listed) else ()
+    try:
+        contents = [cache.content(path) for path in (recording.source, recording.reference_path, *named)]
+    except InputError:
+        return None
+    clock = [recording.fps(), traces.fps, traces.start_s, traces.duration_s]
+    key = digest(__version__, recording.layout, vars(recording), contents, recording.timestamps(), clock)
+    return cache.folder / "references" / f"{key}.npz"
+
+
+def _save(path: Path, reference: Reference) -> None:
+    arrays: dict[str, Any] = {name: x for name, x in vars(reference).items() if isinstance(x, np.ndarray)}
+    notes = {name: value for name, value in vars(reference).items() if name not in arrays}
+    with atomic_path(path) as scratch, scratch.open("wb") as file:
+        np.savez(file, format=FORMAT, notes=json.dumps(notes), **arrays)
+
+
+def _load(path: Path) -> Reference:
+    with np.load(path, allow_pickle=False) as stored:
+        arrays = {name: stored[name] for name in stored if name != "format"}
+    notes = json.loads(str(arrays.pop("notes")))
+    notes |= {"warnings": tuple(notes["warnings"]), "faults": tuple(Fault(*one) for one in notes["faults"])}
+    return Reference(**arrays, **notes)
