@@ -48,8 +48,8 @@ def extract_faces(
     """Find the faces of an input, and pool the colours of their regions.
 
     Args:
-        source: The path of a video, a folder of frames, a traces `.npz` or a text table of colour
-            means; `Traces`; frames as a `(time, height, width[, 3])` array or tensor of uint8, uint16
+        source: The path of a video, a folder of frames, a traces `.npz`, a NumPy file or a table of
+            colour means; `Traces`; frames as a `(time, height, width[, 3])` array or tensor of uint8, uint16
             or floats from 0 to 1; or an iterable of such frames, or of `(frame, time_s)` pairs.
         regions: Name of the front end. Traces and tables keep the regions that they have.
         options: The front end's options.
@@ -115,8 +115,9 @@ def _already_pooled(source: Any, fps: float | None, timestamps: Any) -> list[Tra
     if kind == "table":
         from rppg_torch.inputs.tables.colour import read_colour_table
 
-        time_s = None if timestamps is None else load_timestamps(timestamps)
-        return [read_colour_table(source, fps=fps, timestamps=time_s)]
+        is_array = timestamps is not None and not isinstance(timestamps, str | os.PathLike)
+        timestamps = load_timestamps(timestamps) if is_array else timestamps
+        return [read_colour_table(source, fps=fps, timestamps=timestamps)]
     if kind != "traces" and not isinstance(source, Traces):
         return None
     stored = [source] if isinstance(source, Traces) else load_traces(source)

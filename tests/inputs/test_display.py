@@ -2,6 +2,7 @@
 
 import struct
 from fractions import Fraction
+from unittest.mock import Mock
 
 import av
 import cv2
@@ -9,6 +10,7 @@ import numpy as np
 import pytest
 
 from rppg_torch.inputs.sources import open_frames
+from rppg_torch.inputs.video import display
 
 PICTURE = np.kron(np.arange(40, 220, 30).reshape(2, 3), np.ones((16, 16))).astype(np.uint8)
 
@@ -44,6 +46,13 @@ def test_all_eight_display_matrices(tmp_path, x, y, transposed):
     expected[down - down.min(), across - across.min()] = PICTURE
     for frame in read(tmp_path / "clip.mp4")[0]:
         np.testing.assert_allclose(frame.rgb()[..., 1], expected, atol=4)
+
+
+@pytest.mark.parametrize("turns", range(4))
+def test_rotation_survives_side_data_that_pyav_does_not_know(monkeypatch, turns):
+    monkeypatch.setattr(display, "SideDataContainer", Mock(side_effect=ValueError))
+    orientation = display.Orientation.of(Mock(rotation=90 * turns))
+    np.testing.assert_array_equal(orientation.apply(PICTURE), np.rot90(PICTURE, turns))
 
 
 def test_a_new_shape_is_followed_and_a_new_resolution_is_not_one(tmp_path):

@@ -12,6 +12,7 @@ from av.sidedata.sidedata import SideDataContainer
 _CAPTURE_RATE = re.compile(r"capture[._ -]?(fps|frame[._ -]?rate)$", re.IGNORECASE)
 _REAL_TIME_FPS = (10, 48)  # an ordinary capture, whose file may since have been resampled
 _MIN_FACTOR = 1.5
+_TURNS = ((False, 1, 1), (True, -1, 1), (False, -1, -1), (True, 1, -1))  # anticlockwise
 _SAME_SHAPE = 0.03
 
 
@@ -26,8 +27,10 @@ class Orientation:
     @classmethod
     def of(cls, picture: av.VideoFrame) -> Self | None:
         """From the display matrix, if the picture has one. It shows (x, y) at (ax + cy, bx + dy)."""
-        # `picture.side_data` would make a reference cycle, which keeps the pixels in memory.
-        matrix = SideDataContainer(picture).get("DISPLAYMATRIX")  # type: ignore[call-arg]
+        try:  # `picture.side_data` would make a reference cycle, which keeps the pixels in memory
+            matrix = SideDataContainer(picture).get("DISPLAYMATRIX")  # type: ignore[call-arg]
+        except ValueError:  # side data of a type that is newer than PyAV
+            return cls(*_TURNS[round(picture.rotation / 90) % 4])
         if matrix is None:
             return None
         a, b, _, c, d = np.frombuffer(bytes(matrix), np.int32)[:5].tolist()
