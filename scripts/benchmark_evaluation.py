@@ -34,7 +34,7 @@ N_RECORDINGS, N_REGIONS, FPS = 64, 64, 30
 
 
 class Counting(TorchDispatchMode):
-    """Counts this thread's torch operations, which are the device's. The loading thread's stay on the host."""
+    """Counts this thread's torch operations: the device's. Those of the loading thread stay on the host."""
 
     count = 0
 

@@ -2,36 +2,33 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from rppg_torch._files import write_csv, write_text
+from rppg_torch._files import write_text
 from rppg_torch._version import __version__
 from rppg_torch.config import Config
 from rppg_torch.datasets import Recording, Reference
 from rppg_torch.datasets.manifest import Listed
 from rppg_torch.estimator import Estimator
-from rppg_torch.evaluation.measuring.measurement import COLUMNS, FORMAT, Measurement
+from rppg_torch.evaluation.measuring.measurement import COLUMNS, Measurement
+from rppg_torch.evaluation.measuring.outputs import RESULTS, write_outputs
 from rppg_torch.evaluation.running.cache import NO_FACE, Cache, digest
 from rppg_torch.evaluation.running.checkpoint import Checkpoint, Outcome, RunLog
 from rppg_torch.evaluation.running.job import Batch, Job
 from rppg_torch.evaluation.running.preparation import Preparation, Prepared
 from rppg_torch.evaluation.running.run import versions
-from rppg_torch.result import FaceResult, Result, Window
+from rppg_torch.result import FaceResult, Result
 from rppg_torch.traces import Traces
 from rppg_torch.vitals import reasons
 
-RESULTS = "results"
-FILES = ("recordings.csv", "windows.csv", "report.html", "summary.json")
 LEAST_COVERAGE = 0.5
 """A recording is doubtful unless at least this share of its windows have a trusted rate."""
 
-_WINDOW_COLUMNS = [item.name for item in fields(Window)]
 _LONGEST_NAME = 60  # characters, which at four bytes each still fit a file name
 
 
@@ -87,9 +84,10 @@ class Measuring(Job[Measurement]):
             traces, face, path = item.traces[self.label], faces.get(item), self.paths[item.index]
             write_text(self.folder / path, self._result(traces, face).to_json() + "\n")
             outcome.warnings = [warning for warning in outcome.warnings if warning != NO_FACE]
-            # Traces with no face keep a segment's length, but not its start.
-            start_s = traces.start_s if face else getattr(item.recording, "numbers", {}).get("start_s", 0.0)
-            span = {"start_s": round(start_s, 6), "end_s": round(start_s + traces.duration_s, 6)}
+            span = {
+                "start_s": round(traces.start_s, 6),
+                "end_s": round(traces.start_s + traces.duration_s, 6),
+            }
             outcome.results[self.label] = {
                 "row": {**_describe(face), **span, "result": path},
                 "windows": [vars(window) for window in face.windows] if face else [],
@@ -117,39 +115,11 @@ class Measuring(Job[Measurement]):
         return Measurement(rows, failed, log.warnings, self.settings, versions(), log.counts, self.folder)
 
     def write(self, summary: Measurement, outcomes: Checkpoint, folder: Path) -> None:
-        from rppg_torch.evaluation.measuring.overview import render_overview
-
         for row, path in zip(summary.recordings, self.paths, strict=True):
             if row["result"] is None:  # an earlier run's result must not pass for this one's
                 with suppress(OSError):
                     (folder / path).unlink()
-        labels, provenance = (
-            outcomes.labels(),
-            {"method": self.label, "version": __version__, "format": FORMAT},
-        )
-        cells: Iterable[dict[str, Any]] = (
-            row | {"warnings": " ".join(row["warnings"])} for row in summary.recordings
-        )
-        write_csv(
-            folder / "recordings.csv",
-            [*COLUMNS, *(f"label_{name}" for name in labels), *provenance],
-            (
-                [*map(row.get, COLUMNS), *map(row["labels"].get, labels), *provenance.values()]
-                for row in cells
-            ),
-        )
-        write_csv(
-            folder / "windows.csv",
-            ["recording", "subject", *_WINDOW_COLUMNS, *provenance],
-            (
-                [outcome.recording, outcome.subject, *map(window.get, _WINDOW_COLUMNS), *provenance.values()]
-                for outcome in outcomes
-                for found in outcome.results.values()
-                for window in found["windows"]
-            ),
-        )
-        write_text(folder / "report.html", render_overview(summary, outcomes))
-        write_text(folder / "summary.json", summary.to_json() + "\n")
+        write_outputs(folder, summary, outcomes)
 
     def _result(self, traces: Traces, face: FaceResult | None) -> Result:
         return Result(

@@ -18,12 +18,13 @@ from rppg_torch.datasets import Recording
 from rppg_torch.datasets.manifest import Listed
 from rppg_torch.errors import UsageError
 from rppg_torch.estimator import Estimator
-from rppg_torch.evaluation.measuring.job import FILES, RESULTS, Measuring, Segments
+from rppg_torch.evaluation.measuring.job import Measuring, Segments
 from rppg_torch.evaluation.measuring.measurement import Measurement
+from rppg_torch.evaluation.measuring.outputs import FILES, RESULTS
 from rppg_torch.evaluation.measuring.sources import Input, list_recordings
 from rppg_torch.evaluation.running.cache import Cache
 from rppg_torch.evaluation.running.options import RunOptions
-from rppg_torch.evaluation.running.run import run_job
+from rppg_torch.evaluation.running.run import check_out, run_job
 from rppg_torch.evaluation.running.selection import select
 from rppg_torch.extraction import Progress
 from rppg_torch.face import Recorder
@@ -75,8 +76,7 @@ def measure(
     # Bad usage is refused once, rather than for each recording.
     check_timing(fps=fps, timestamps=None, start=None, end=None)
     Recorder(estimator.regions, options=config.regions_options, roi=roi)
-    if out is None and options.nodes > 1:
-        raise UsageError("On several nodes, give `out`: a folder that every node can see.")
+    check_out(out, options)
 
     warnings: list[str] = []
     given = [inputs] if isinstance(inputs, str | os.PathLike | Recording) else list(inputs)

@@ -94,7 +94,7 @@ class Cache:
         traces = (
             replace(found.faces[0], picture=None)
             if found.faces
-            else _unseen(found.duration_s, found.warnings)
+            else _unseen(part.get("start", 0.0), found.duration_s, found.warnings)
         )
         traces.save(path)
         return Entry(path, traces, extracted=True)
@@ -137,9 +137,10 @@ def _hash_file(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def _unseen(duration_s: float, warnings: list[str]) -> Traces:
-    """Traces with no valid sample, which keep the length of a recording that shows no face."""
+def _unseen(start_s: float, duration_s: float, warnings: list[str]) -> Traces:
+    """Traces with no valid sample, which keep the span of a recording that shows no face."""
     if not duration_s:
         raise InputError("The traces file holds no face.")
     colour = np.full((1, max(1, round(duration_s * _NO_FACE_FPS))), np.nan, dtype=np.float32)
-    return replace(Traces.from_colour(colour, fps=_NO_FACE_FPS), warnings=(*warnings, NO_FACE))
+    traces = Traces.from_colour(colour, fps=_NO_FACE_FPS)
+    return replace(traces, time_s=traces.time_s + start_s, warnings=(*warnings, NO_FACE))

@@ -36,13 +36,11 @@ def run_job(
 ) -> Summary:
     """The job's summary. Its files go into `out`, and so does the checkpoint while it runs."""
     check_folder(preparation.cache.folder)
+    check_out(out, options)
 
     from rppg_torch.evaluation.running.launch import quiet_trainer
     from rppg_torch.evaluation.running.module import JobModule, RecordingData
-    from rppg_torch.evaluation.running.strategies import cluster
 
-    if out is None and cluster(options):
-        raise UsageError("Under srun or torchrun, give `out`: a folder that every node can see.")
     with quiet_trainer(options) as trainer, _checkpoint(out, len(preparation)) as checkpoint:
         with _watching(checkpoint, progress), _put_back(job.estimators.values()):
             data = RecordingData(preparation, options)
@@ -57,6 +55,16 @@ def run_job(
     return summary
 
 
+def check_out(out: PathLike | None, options: RunOptions) -> None:
+    """Raise now, before any long work, unless every process can write its results."""
+    from rppg_torch.evaluation.running.strategies import cluster
+
+    if out is not None:
+        check_folder(Path(out, _UNFINISHED))
+    elif cluster(options):
+        raise UsageError("Under srun or torchrun, give `out`: a folder that every node can see.")
+
+
 def versions() -> dict[str, str]:
     """Those of this package, and of the libraries that its results depend on."""
     libraries = {name: str(import_module(name).__version__) for name in _LIBRARIES}
@@ -69,7 +77,6 @@ def _checkpoint(out: PathLike | None, size: int) -> Iterator[Checkpoint]:
         with tempfile.TemporaryDirectory() as folder:
             yield Checkpoint(Path(folder), size)
     else:
-        check_folder(Path(out, _UNFINISHED))
         yield Checkpoint(Path(out, _UNFINISHED).absolute(), size)
 
 
