@@ -261,6 +261,38 @@ EXPORTS = {
         lambda: rows("Camera,30 fps\nSample rate,50\nsample,pleth", np.arange(2000), ppg(50)),
     ),
     "samples named time": ("ppg", 100, lambda: rows("time,ppg", np.arange(4000), ppg(100))),
+    "odd units": ("ppg", "", lambda: rows("Time,PPG,Temp\nms,arb,C", ticks(100) * 1000, ppg(100), 31)),
+    "PhysioNet": (
+        "ecg",
+        "",
+        lambda: rows(
+            "'Elapsed time','MLII','V5'\n'hh:mm:ss.mmm','mV','mV'",
+            [f"'0:{one:06.3f}'" for one in ticks(250)],
+            ecg(250),
+            0,
+        ),
+    ),
+    "LabChart": (
+        "ecg",
+        "",
+        lambda: rows(
+            "Interval=\t0.005 s\nChannelTitle=\tECG\tResp\nRange=\t10.000 V\t10.000 V",
+            ticks(200),
+            ecg(200),
+            0,
+            by="\t",
+        ),
+    ),
+    "a Finnish date": (
+        "rates",
+        "",
+        lambda: rows("Time,Pulse", dated(ticks(1), "%d.%m.%Y %H.%M.%S"), bpm(ticks(1))),
+    ),
+    "a Chinese date": (
+        "rates",
+        "",
+        lambda: rows("Time,Pulse", dated(ticks(1), "%Y年%m月%d日 %H:%M:%S"), bpm(ticks(1))),
+    ),
     "a pandas series": ("ppg", 50, lambda: rows("0", 900 + ppg(50))),
     "Wellue": (
         "rates",

@@ -84,6 +84,13 @@ def test_readings_that_leap_or_swing_are_no_rate():
     assert np.isnan(waveform.rate_between(STARTS_S, STARTS_S + 10)).all()
 
 
+def test_a_held_false_reading_is_no_rate_but_a_sprint_is():
+    time_s = np.arange(80.0)
+    held = Reference.from_rates(time_s, np.where(np.abs(time_s - 40) < 8, 127, 75))
+    assert held.faults == ((32, 48, quality.NO_RATE),)
+    assert not Reference.from_rates(time_s, 70 + 70 * np.exp(-(((time_s - 40) / 10) ** 2))).faults
+
+
 @pytest.mark.parametrize("offset_s", [0, 0.3, 4, -17])
 def test_an_offset_is_found_and_a_delay_of_the_pulse_is_none(offset_s):
     pulse = np.cos(2 * np.pi * TURNS) + np.random.default_rng(0).normal(0, 0.5, len(TIME_S))

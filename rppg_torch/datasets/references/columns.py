@@ -17,7 +17,8 @@ _OXYGEN = {"spo", "sao", "o", "sat", "saturation", "oxygen"}
 _INTERVALS = {"rr", "ibi", "interval", "hrv", "variability", "ms"}
 _SETTINGS = {"sample", "sampling", "frame", "reminder", "alarm"}
 _OTHER_VITALS = {
-    *("pi", "perfusion", "temp", "temperature", "eda", "gsr", "sbp", "dbp", "emg"),
+    *("pi", "perfusion", "temp", "temperature", "eda", "gsr", "emg"),
+    *("sbp", "dbp", "systolic", "diastolic", "pressure"),
     *("resp", "rsp", "respiration", "respiratory", "breath", "breathing"),
 }
 
@@ -97,7 +98,9 @@ def chosen_column(table: Table, name: str) -> int:
 
 def check_meaning(table: Table, column: int, signal: Signal) -> None:
     """Refuse a table's only column of values, if its name says that it is not `signal`."""
-    others = _OTHER_VITALS if signal.is_waveform else _OTHER_VITALS | _WAVEFORMS | _OXYGEN | _INTERVALS
+    others = (
+        _OTHER_VITALS if signal.is_waveform else _OTHER_VITALS | _WAVEFORMS | _OXYGEN | _INTERVALS | _SETTINGS
+    )
     if others.intersection(table.names[column]) or (not signal.is_waveform and "%" in table.label(column)):
         raise InputError(
             f"{table.path}: {table.label(column)} is no {signal.name}, by its name. "

@@ -28,6 +28,7 @@ _WILD = 4.0
 _SHAPE_POINTS = 128
 _SHAPE_SPANS = (5, 31)  # beats; the longer span catches noise that looks like a pulse for a moment
 _MAX_SWING_BPM = 20
+_USUAL_SPAN_S = 60  # an oximeter can hold a wrong reading for many seconds
 _MAX_DEPARTURE = 1.4
 
 
@@ -129,17 +130,23 @@ def interval_faults(beats_s: np.ndarray) -> list[Fault]:
 
 
 def reading_faults(time_s: np.ndarray, rates_bpm: np.ndarray) -> list[Fault]:
-    """Readings that leap away from those around them, or swing within a second as a waveform does."""
+    """Fault codes, and readings that leap from those around them or swing within a second like a wave."""
     known = np.isfinite(rates_bpm)
+    codes = faults_where(~known, time_s, time_s, NO_RATE)
     time_s, rates_bpm = time_s[known], rates_bpm[known]
     if len(time_s) < 3 or not np.ptp(time_s):
-        return []
+        return codes
     per_second = round(len(time_s) / np.ptp(time_s))
-    usual_bpm = ndimage.median_filter(rates_bpm, min(max(5, 10 * per_second + 1), len(time_s)), mode="mirror")
+    usual_bpm = ndimage.median_filter(
+        rates_bpm, min(max(5, round(_USUAL_SPAN_S * per_second) | 1), len(time_s)), mode="mirror"
+    )
     bad = np.abs(np.log(rates_bpm / usual_bpm)) > np.log(_MAX_DEPARTURE)
+    # A heart can get as far in a sprint, but gradually: only a run that starts or ends in a leap is false.
+    leaps = np.abs(np.diff(np.log(rates_bpm))) > np.log(_MAX_DEPARTURE) / 2
+    bad = ndimage.binary_propagation(bad & (np.r_[leaps, False] | np.r_[False, leaps]), mask=bad)
     swing_bpm = ndimage.morphological_gradient(rates_bpm, min(max(2, per_second), len(time_s)))
     bad |= ndimage.uniform_filter1d(1.0 * (swing_bpm > _MAX_SWING_BPM), max(9, 9 * per_second)) > 0.5
-    return faults_where(bad, np.r_[time_s[0], time_s[:-1]], np.r_[time_s[1:], time_s[-1]], NO_RATE)
+    return codes + faults_where(bad, np.r_[time_s[0], time_s[:-1]], np.r_[time_s[1:], time_s[-1]], NO_RATE)
 
 
 def _unit(cycles: np.ndarray) -> np.ndarray:

@@ -142,9 +142,10 @@ def _only_other(table: Table, signal: Signal, warnings: list[str]) -> int:
     check_meaning(table, others[0], signal)
     if not signal.is_waveform:
         values = table.known_numbers(others[0])
-        if ((values >= _SATURATION[0]) & (values <= _SATURATION[1])).sum() > 0.9 * len(values):
+        like_spo2 = ((values >= _SATURATION[0]) & (values <= _SATURATION[1])).sum() > 0.9 * len(values)
+        if like_spo2 or table.names[others[0]]:
+            doubt = "stays near 97, as SpO2 does" if like_spo2 else "is not named as a heart rate"
             warnings.append(
-                f"{table.path}: {table.label(others[0])} stays near 97, as SpO2 does. "
-                "If it is a heart rate, name it `bpm`."
+                f"{table.path}: {table.label(others[0])} {doubt}. If it is the rate, name it `bpm`."
             )
     return others[0]

@@ -36,7 +36,7 @@ def find_header(rows: list[Row], names: Collection[str], lines: list[str]) -> tu
     if index is None:
         return None, start + _numbers_its_columns(cells[start:])
     header, start = [cell.strip() for cell in _uncommented(cells[index])], index + 1
-    while start < len(cells) and _is_units(cells[start], strictly=bool(names)):
+    while start < len(cells) and _is_units(cells[start], header, strictly=bool(names)):
         units = cells[start] + [""] * len(header)
         header, start = list(map(_with_unit, header, units)), start + 1
     channels = _listed_channels(header, lines[: rows[index][0] - 1])
@@ -55,7 +55,7 @@ def _above_numbers(rows: list[list[str]]) -> tuple[int | None, int]:
         for index, row in enumerate(rows)
         if index not in data
         and _could_be_header(_uncommented(row), width)
-        and not (index and _is_units(row) and len(rows[index - 1]) >= width)
+        and not (index and _is_units(row, rows[index - 1]) and len(rows[index - 1]) >= width)
     ]
     start = data[0] if data else len(rows)
     for index in named:
@@ -97,13 +97,20 @@ def _is_data(row: list[str], numeric: list[int]) -> bool:
     )
 
 
-def _is_units(row: list[str], *, strictly: bool = False) -> bool:
-    """Whether most of a row's cells are units, and none is a value. Among rows of words, all must be."""
-    cells = [cell.strip() for cell in row if cell.strip()]
+def _is_units(row: list[str], above: list[str], *, strictly: bool = False) -> bool:
+    """Whether a row with no values is mostly units, or gives that of the time, or is LabChart's ranges.
+
+    Among rows of words, as in a manifest, it must be `strictly` so: all units, and none like a path.
+    """
+    cells = [cell.strip(" '") for cell in row if cell.strip()]
     n_units = sum(bool(_UNIT.fullmatch(cell)) or cell.casefold() in UNITS_S for cell in cells)
     if strictly:
         return n_units == len(cells) and not any("/" in cell or "." in cell for cell in cells)
-    return 2 * n_units > len(cells) and not any(map(is_value, cells))
+    pairs = zip(above, row, strict=False)
+    of_time = any(
+        words(name) in (("time",), ("timestamp",)) and unit.strip() in UNITS_S for name, unit in pairs
+    )
+    return (2 * n_units > len(cells) or of_time or cells[0] == "Range=") and not any(map(is_value, cells))
 
 
 def _with_unit(name: str, unit: str) -> str:

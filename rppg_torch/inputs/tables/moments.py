@@ -20,6 +20,7 @@ _CLOCK_AND_ZONE = re.compile(rf"{CLOCK}(?: ?(?:Z|UTC|GMT))?(?: ?([+-])(\d\d):?(\
 _COMPACT = re.compile(
     r"(20[0-3]\d)[-_.]?([01]\d)[-_.]?([0-3]\d)[-_ T]?([0-2]\d)[-_.]?([0-5]\d)[-_.]?([0-5]\d)[-_.,]?(\d{0,9})"
 )
+_DOTTED = re.compile(rf"({DATE}) (\d\d?)\.(\d\d)\.(\d\d(?:[.,]\d+)?)")
 _WEEKDAY = re.compile(r"\b(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*", re.IGNORECASE)
 _DAYS = re.compile(r"(\d{1,5}) days?")
 _DAY_FIRST = ("%d %m %Y", "%d %m %y")
@@ -30,7 +31,9 @@ _PLAIN_DATES = ("%Y %m %d", "%d %b %Y", "%d %B %Y", "%d %b %y", "%b %d %Y", "%B 
 def parse_moment_s(text: str, *, day_first: bool = True) -> float | None:
     """A date and time, in either order, as Unix seconds; a time of day as seconds; or else `None`."""
     if ":" not in text:
-        return _compact_s(text)
+        if not (dotted := _DOTTED.fullmatch(text)):
+            return _compact_s(text)
+        text = dotted.expand(r"\1 \2:\3:\4")
     try:
         moment = datetime.fromisoformat(text)
         return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
@@ -59,7 +62,7 @@ def parse_moment_s(text: str, *, day_first: bool = True) -> float | None:
 @lru_cache(maxsize=64)
 def midnight_s(date: str, day_first: bool = True) -> float | None:
     """The Unix time at which a date starts, or `None`. `2 days`, as pandas writes a duration, counts too."""
-    plain = " ".join(re.sub("[-/.,_]", " ", _WEEKDAY.sub("", date)).split())
+    plain = " ".join(re.sub("[-/.,_年月日]", " ", _WEEKDAY.sub("", date)).split())
     if days := _DAYS.fullmatch(plain):
         return DAY_S * int(days[1])
     either = _DAY_FIRST + _MONTH_FIRST if day_first else _MONTH_FIRST + _DAY_FIRST

@@ -60,7 +60,8 @@ def lift_bare_settings(table: Table, *, max_hz: float) -> tuple[Table, float | N
         return table, None
     table = table.rows(slice(top, None))
     rate_hz = to_number(table.cells[1, 0]) or 0.0
-    is_rate = 0 < rate_hz <= max_hz and len({cell.strip() for cell in table.cells[1]}) == 1
+    is_round = 0 < rate_hz <= max_hz and round(rate_hz, 2) == round(rate_hz, 1)
+    is_rate = is_round and len({cell.strip() for cell in table.cells[1]}) == 1
     rest = table.rows(slice(1 + is_rate, None))
     return replace(rest, notes=[table.cells[0, 0], *table.notes]), rate_hz if is_rate else None
 
