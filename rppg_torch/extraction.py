@@ -1,5 +1,6 @@
 """From any input to `Traces`: the video stage of `fit`."""
 
+import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -10,11 +11,14 @@ from rppg_torch.errors import NoFaceError, UsageError
 from rppg_torch.face import Recorder
 from rppg_torch.inputs.kinds import kind_of
 from rppg_torch.inputs.sources import Frames, check_timing, load_timestamps, open_frames
-from rppg_torch.traces import Traces, load_traces
+from rppg_torch.traces import Absence, Traces, load_traces
 
 __all__ = ["Extraction", "extract", "extract_faces"]
 
 Progress = Callable[[float, float | None], None]
+
+_UPRIGHT = math.cos(math.radians(65))
+_MUCH = 0.2  # of the time that a face is seen
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +26,8 @@ class Extraction:
     """The traces of every face in one input.
 
     Attributes:
-        faces: Largest first. Each spans the whole analysed range, and is invalid while its face is away.
+        faces: Largest first, by usable skin summed over the frames. Each spans the whole analysed range, and
+            is invalid while its face is away.
         duration_s: The length of that range.
         warnings: What was skipped or assumed while reading.
     """
@@ -77,6 +82,10 @@ def extract_faces(
         duration_s = _record(frames, recorder, progress)
     warnings = frames.warnings + _left_out(recorder.n_left_out(), faces)
     found = recorder.traces()
+    if found and roi is None:
+        warnings += _turned(found[0])
+    if found:
+        warnings += _frozen(found[0])
     if found and not found[0].valid.any():
         warnings.append(f"The {regions} front end found no usable region. Try --regions grid.")
     found = [replace(face, warnings=tuple(warnings)) for face in found]
@@ -132,6 +141,24 @@ def _left_out(n_others: int, faces: int) -> list[str]:
         return []
     others = "1 more face was" if n_others == 1 else f"{n_others} more faces were"
     return [f"{others} seen and left out. Use --faces {faces + n_others} to measure all."]
+
+
+def _turned(face: Traces) -> list[str]:
+    """The warning, if one is due, that the face is on its side or upside down."""
+    if face.motion is None or not face.seen.any():
+        return []
+    upright = face.motion[2, face.seen].cos()
+    turned = upright[upright < _UPRIGHT]
+    if len(turned) < _MUCH * len(upright):
+        return []
+    how = "upside down" if turned.median() < -math.sqrt(0.5) else "sideways"
+    return [f"The face is {how} in the picture, and was measured so. The video may lack a rotation tag."]
+
+
+def _frozen(face: Traces) -> list[str]:
+    """The warning, if one is due, that the picture stood still."""
+    frozen_s = 0.0 if face.absence is None else int((face.absence == Absence.FROZEN).sum()) / face.fps
+    return [f"The picture was frozen for {frozen_s:.1f} s, which was left out."] if frozen_s >= 1 else []
 
 
 def _segment(faces: list[Traces], start: float | None, end: float | None) -> Extraction:

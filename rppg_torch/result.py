@@ -69,6 +69,9 @@ class Diagnostics:
         region_weights: `(region,)`, each region's share of the pulse.
         motion_noise: `(time,)`, on the pulse's clock.
         history: Each cost term's value by iteration.
+        absence: `(time,)`, on the pulse's clock: why the face was not measured, as in `Traces`.
+        strip: `(picture, height, width, 3)`, uint8 RGB thumbnails of the tracked face.
+        strip_time_s: `(picture,)`, their times.
     """
 
     picture: np.ndarray | None = None
@@ -76,6 +79,9 @@ class Diagnostics:
     region_weights: np.ndarray | None = None
     motion_noise: np.ndarray | None = None
     history: dict[str, np.ndarray] = field(default_factory=dict)
+    absence: np.ndarray | None = None
+    strip: np.ndarray | None = None
+    strip_time_s: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,8 @@ from rppg_torch.inputs.frame import Frame
 # Bounds on `Appearance.difference`. Of 1,540 pairs of views of 23 different people, the nearest differed by
 # 0.23, 1 % by less than 0.37 and 5 % by less than 0.52. Of 218 views of people who talk and grimace, 97 % lay
 # within 0.32 of one from the three seconds before, and all within 0.37.
-ALIKE_ANYWHERE, ALIKE_AFTER_A_JUMP, ALIKE_IN_PLACE, UNLIKE = 0.22, 0.33, 0.5, 0.7
+ALIKE_ANYWHERE, ALIKE_AFTER_A_JUMP, ALIKE_IN_PLACE, _UNLIKE = 0.22, 0.33, 0.5, 0.7
+_SAME_TEXTURE = 0.75
 
 _INNER_FACE = Box(-0.42, -0.4, 0.84, 0.98)
 _SIZE = (30, 35)
@@ -21,6 +22,7 @@ _HEAD_SIZE = (16, 20)
 _FACE_IN_HEAD = np.s_[6:15, 5:11]
 _DARK_LEVEL = 8.0
 _TINT_WEIGHT, _TEXTURE_WEIGHT = 2.0, 0.3
+_SOME, _AS_IT_WAS = 0.3, 0.15  # a share of the pixels, and a change of log colour
 _SKIN_TINT, _SKIN_BRIGHTNESS = 0.12, 0.5  # how far skin strays from its median, in log colour
 
 
@@ -65,6 +67,18 @@ class Appearance:
         layout = float(np.median(np.abs(self.head - other.head).mean(2)))
         tint = float(_tint(self.tone - other.tone))
         return layout + _TINT_WEIGHT * tint + _TEXTURE_WEIGHT * (1 - self.likeness(other))
+
+    def is_unlike(self, other: "Appearance") -> bool:
+        """Whether this must be someone else. A change of light alone leaves the features as they were."""
+        return (
+            self.difference(other) > _UNLIKE
+            and correlate(self.texture, other.texture, slack=_SLACK) < _SAME_TEXTURE
+        )
+
+    def may_hide(self, known: "Appearance") -> bool:
+        """Whether this may be a `known` head, turned or behind a hand: skin shows, and a part is as it was."""
+        change = np.abs(self.head + self.tone - known.head - known.tone).mean(2)
+        return self.skin_share(known) > _SOME and np.mean(change < _AS_IT_WAS) > _SOME
 
     def skin_share(self, known: "Appearance") -> float:
         """The share of this face that has the colour of the skin of a `known` one."""

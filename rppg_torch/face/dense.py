@@ -6,13 +6,14 @@ from collections import deque
 
 import numpy as np
 
-from rppg_torch.face.appearance import ALIKE_AFTER_A_JUMP, UNLIKE, Appearance
+from rppg_torch.face.appearance import ALIKE_AFTER_A_JUMP, ALIKE_IN_PLACE, Appearance
 from rppg_torch.face.finder import Finder
 from rppg_torch.face.pose import Pose
 from rppg_torch.face.registration import Match, Registration, similarity
 from rppg_torch.inputs.frame import Frame
+from rppg_torch.traces import Absence
 
-_TEMPLATE_S = 0.25  # the running template's memory
+_TEMPLATE_S, _USUAL_S = 0.25, 2.0  # the memories of the running template, and of the usual view
 _ANCHOR_SHARE = 0.3  # of the template, while the face looks just as it did at the anchor
 
 # Falls in the similarity of one view to the next, below its usual value. Two people's faces are at most 0.68
@@ -23,7 +24,6 @@ _FIRST_STEADINESS, _STEADINESS_SHARE = 0.9, 0.3
 _CHECK_EVERY_S = 0.5
 _UNCHANGED, _RECOGNISABLE = 0.8, 0.6  # similarities to the face as the detector saw it
 _MAX_UNSURE_S, _MAX_UNSURE_ON_SKIN_S = 1.0, 6.0
-_ON_SKIN = 0.3  # share of the view
 _N_LOOKS = 12
 _DISSOLVE_S = 1.5
 _MAX_OFFSET, _MAX_GLIDE = 0.12, 0.5  # face widths
@@ -40,6 +40,7 @@ class DenseTracker:
     """
 
     _running: np.ndarray
+    _usual: np.ndarray
 
     def __init__(self, finder: Finder, frame: Frame, pose: Pose) -> None:
         self._finder, self._registration = finder, Registration()
@@ -48,7 +49,8 @@ class DenseTracker:
         self._looks = deque([(frame.time_s, Appearance.of(frame, pose))], _N_LOOKS)
         self._time_s = self._checked_s = frame.time_s
         self._offset = self._aim = (0j, 0j)  # a shift in face widths, and the log of a change of axis
-        self.sure_s = math.inf
+        self._is_covered = False
+        self.sure_s, self.loss = math.inf, Absence.CUT
 
     def follow(self, frame: Frame) -> Pose | None:
         """The pose in the next frame, or `None` when the face is lost."""
@@ -57,63 +59,85 @@ class DenseTracker:
             return None
         elapsed_s, self._time_s = max(frame.time_s - self._time_s, 0.0), frame.time_s
         self._match = match
-        self._running = self._running - math.expm1(-elapsed_s / _TEMPLATE_S) * (match.view - self._running)
+        if not self._is_covered:  # or the template would learn the hand, and leave with it
+            self._running = self._running - math.expm1(-elapsed_s / _TEMPLATE_S) * (
+                match.view - self._running
+            )
+            self._usual = self._usual - math.expm1(-elapsed_s / _USUAL_S) * (match.view - self._usual)
         self._glide(elapsed_s)
         is_due = frame.time_s - self._checked_s >= _CHECK_EVERY_S
         return None if is_due and not self._check(frame) else _moved(self._match.pose, *self._offset)
 
     def _start_at(self, frame: Frame, pose: Pose) -> None:
         self._match = self._registration.look(frame, pose)
-        self._running = self._anchor = self._confirmed = self._match.view
+        self._running = self._usual = self._anchor = self._confirmed = self._match.view
 
     def _register(self, frame: Frame) -> Match | None:
         """`None` when nothing nearby continues the last view, as at a cut."""
         pose, last = self._match
         share = _ANCHOR_SHARE * max(similarity(self._running, self._anchor), 0.0) ** 2
-        match = self._registration.refine(frame, pose, self._running + share * (self._anchor - self._running))
+        template = self._running + share * (self._anchor - self._running)
+        match = self._registration.refine(frame, pose, template, self._usual)
         steadiness = similarity(match.view, last)
+        if self._is_covered:
+            return match
         if steadiness < self._steadiness - _SLIP:
             other = self._registration.search(frame, pose, last)
             if (found := similarity(other.view, last)) > steadiness + _SLIP / 2:
                 match, steadiness = other, found
         fall = self._steadiness - steadiness
-        if fall > _BREAK or (fall > _JUMP and not self._is_same_head(frame, match.pose)):
-            return None
+        if fall > _JUMP and (
+            fall > _BREAK or not self._is_known(Appearance.of(frame, match.pose), ALIKE_AFTER_A_JUMP)
+        ):
+            return self._cover(frame, pose)
         self._steadiness -= _STEADINESS_SHARE * fall
         return match
 
-    def _is_same_head(self, frame: Frame, pose: Pose) -> bool:
-        look = Appearance.of(frame, pose)
-        return any(look.difference(known) < ALIKE_AFTER_A_JUMP for _, known in reversed(self._looks))
+    def _is_known(self, look: Appearance, allowance: float) -> bool:
+        return any(look.difference(known) < allowance for _, known in reversed(self._looks))
+
+    def _is_on_skin(self, look: Appearance) -> bool:
+        return look.may_hide(self._looks[-1][1])
+
+    def _cover(self, frame: Frame, pose: Pose) -> Match | None:
+        """After a sudden change, wait in place if skin still shows but no face does: a hand has come."""
+        if not self._is_on_skin(Appearance.of(frame, pose)) or self._finder.near(frame, pose):
+            return None
+        self._is_covered, self.sure_s = True, min(self.sure_s, self._time_s)
+        return self._registration.look(frame, pose)
 
     def _check(self, frame: Frame) -> bool:
         """Whether the face may still be there. A turned or covered face gets longer while skin shows."""
         last_check_s, self._checked_s = self._checked_s, frame.time_s
         pose, view = self._match
-        look = Appearance.of(frame, pose)
-        likeness = similarity(view, self._anchor)
+        look, likeness = Appearance.of(frame, pose), similarity(view, self._anchor)
         is_unchanged = max(likeness, similarity(view, self._confirmed)) >= _UNCHANGED
         found = None if is_unchanged else self._finder.near(frame, pose)
+        if not (found or is_unchanged or (likeness >= _RECOGNISABLE and not self._is_covered)):
+            self.sure_s, self.loss = min(self.sure_s, last_check_s), Absence.HIDDEN
+            return frame.time_s - self.sure_s < (
+                _MAX_UNSURE_ON_SKIN_S if self._is_on_skin(look) else _MAX_UNSURE_S
+            )
         if found and pose.distance(found) > _MAX_GLIDE:
-            self.sure_s = min(self.sure_s, last_check_s)
-            return False
-        if found and self._is_someone_else(look, frame.time_s):
-            self.sure_s = min(self.sure_s, frame.time_s - _DISSOLVE_S - _CHECK_EVERY_S)
+            self.sure_s, self.loss = min(self.sure_s, last_check_s), Absence.HIDDEN
             return False
         if found:
             self._confirm(frame, found)
-        if found or is_unchanged or likeness >= _RECOGNISABLE:
-            self.sure_s = math.inf
-            self._looks.append((frame.time_s, look))
-            return True
-        self.sure_s = min(self.sure_s, last_check_s)
-        is_on_skin = look.skin_share(self._looks[-1][1]) > _ON_SKIN
-        return frame.time_s - self.sure_s < (_MAX_UNSURE_ON_SKIN_S if is_on_skin else _MAX_UNSURE_S)
+            look = look if self._match.pose is pose else Appearance.of(frame, found)
+        self.loss = Absence.CUT
+        if self._is_covered and not self._is_known(look, ALIKE_IN_PLACE):
+            return False
+        if self._is_someone_else(look, before_s := min(self.sure_s, frame.time_s) - _DISSOLVE_S):
+            self.sure_s = before_s
+            return False
+        self.sure_s, self._is_covered = math.inf, False
+        self._looks.append((frame.time_s, look))
+        return True
 
-    def _is_someone_else(self, look: Appearance, time_s: float) -> bool:
+    def _is_someone_else(self, look: Appearance, before_s: float) -> bool:
         """Whether the face has turned into another, by a dissolve or by passing in front of it."""
-        earlier = [known for seen_s, known in self._looks if seen_s <= time_s - _DISSOLVE_S]
-        return bool(earlier) and all(look.difference(known) > UNLIKE for known in reversed(earlier))
+        earlier = [known for seen_s, known in reversed(self._looks) if seen_s <= before_s]
+        return bool(earlier) and all(map(look.is_unlike, earlier))
 
     def _confirm(self, frame: Frame, found: Pose) -> None:
         """Take the detector's word for the face, and glide there if the tracker has drifted from it."""

@@ -39,14 +39,14 @@ def coarse_flow(before: np.ndarray, after: np.ndarray) -> Flow:
     return _solve(before, after, None).scaled(2.0)
 
 
-def refined(flow: Flow, before: np.ndarray, after: np.ndarray) -> Flow:
-    """Improve a `coarse_flow` on two `texture`s of full size."""
+def refined(flow: Flow, before: np.ndarray, after: np.ndarray, noise: float) -> Flow:
+    """Improve a `coarse_flow` on two `texture`s of full size. `noise` adds to the damping."""
     flow = _enlarged(flow, before.shape)
     (moved_before,), (moved_after,) = flow.meet(before[None], after[None])
-    return _enlarged(_solve(moved_before, moved_after, flow), before.shape)
+    return _enlarged(_solve(moved_before, moved_after, flow, noise), before.shape)
 
 
-def _solve(before: np.ndarray, after: np.ndarray, applied: Flow | None) -> Flow:
+def _solve(before: np.ndarray, after: np.ndarray, applied: Flow | None, noise: float = 0.0) -> Flow:
     """The whole flow, at half size, between two pictures that have been moved by the `applied` one."""
     both = before + after
     across, down = cv2.Sobel(both, -1, 1, 0, scale=1 / 16), cv2.Sobel(both, -1, 0, 1, scale=1 / 16)
@@ -56,7 +56,7 @@ def _solve(before: np.ndarray, after: np.ndarray, applied: Flow | None) -> Flow:
     products = (across * across, across * down, down * down, across * rest, down * rest)
     xx, xy, yy, xt, yt = (cv2.GaussianBlur(cv2.pyrDown(product), (3, 3), 0) for product in products)
     # The damping grows with the slopes, so that rounding cannot make the determinant vanish.
-    damping = _DAMPING + 1e-3 * (xx + yy)
+    damping = _DAMPING + noise + 1e-3 * (xx + yy)
     xx, yy = xx + damping, yy + damping
     determinant = xx * yy - xy * xy
     return Flow((yy * xt - xy * yt) / determinant, (xx * yt - xy * xt) / determinant)

@@ -1,4 +1,4 @@
-"""The default tracker: KLT from frame to frame, held on the face by the detector."""
+"""The `klt` tracker: KLT from frame to frame, held on the face by the detector."""
 
 import cmath
 import math
@@ -11,6 +11,7 @@ from rppg_torch.face.finder import Finder
 from rppg_torch.face.flow import find_corners, follow_corners, normalise
 from rppg_torch.face.pose import Box, Patch, Pose
 from rppg_torch.inputs.frame import Frame, Lattice
+from rppg_torch.traces import Absence
 
 _VIEW = Box(-0.6, -0.6, 1.2, 1.2)
 _SIDE = 64
@@ -48,6 +49,10 @@ class KltTracker:
         self._time_s = self._checked_s = frame.time_s
         self.sure_s = math.inf
         self._owed = self._gliding = (0j, 0j)  # a shift in face widths, and the log of a change of axis
+
+    @property
+    def loss(self) -> Absence:
+        return Absence.CUT if self.sure_s == math.inf else Absence.HIDDEN
 
     def follow(self, frame: Frame) -> Pose | None:
         """The pose in the next frame, or `None` when the face is lost."""

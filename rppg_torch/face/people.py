@@ -1,7 +1,6 @@
 """Who is in a clip: follow each face, know it again after a loss, and rank them all."""
 
 import heapq
-import math
 from collections.abc import Callable
 
 from rppg_torch.face.finder import Finder
@@ -17,6 +16,7 @@ _BYSTANDERS = 2  # followed beyond the number asked for, so that none is taken f
 _LARGER = 1.25  # a newcomer who is this much wider takes the place of the smallest face that is followed
 _MAX_REMEMBERED = 64
 _MISSED_FOR_S = 60.0
+_ON_THE_FACE = 0.2  # face widths
 _MOSTLY_INSIDE = 0.8  # share of the face's box
 
 
@@ -42,9 +42,10 @@ class People:
         """Record frame number `index`. `is_cut` says that the whole picture has just changed."""
         size = complex(frame.width, frame.height)
         is_reshaped = self._size not in (0j, size)
-        for person in self.all:
-            if is_reshaped and person.tracker:
-                person.leave(Absence.RESHAPED, _places_after_reshaping(person.pose, self._size, size))
+        for person in self._present() if is_reshaped else ():
+            places = _places_after_reshaping(person.pose, self._size, size)
+            person.leave(Absence.RESHAPED, places)
+            self._search.expect(places)
         self._size = size
         self._track(index, frame, is_cut)
         for person in self.all:
@@ -78,11 +79,16 @@ class People:
 
     def _welcome(self, index: int, frame: Frame) -> None:
         """Search, if that is due, and follow the largest new faces."""
-        present = self._present()
-        found = self._search.new_faces(frame, [person.pose for person in present], self._n_wanted(frame))
-        if (crowd := len(present) + len(found)) > self._n_faces + _BYSTANDERS and found:
+        known = [person.pose for person in self._present() if not person.is_in_doubt]
+        found = self._search.new_faces(frame, known, self._n_wanted(frame, len(known)))
+        if (crowd := len(known) + len(found)) > self._n_faces + _BYSTANDERS and found:
             self._crowds = heapq.nlargest(2, [*self._crowds, crowd])
         for pose in found:
+            under = [person for person in self._present() if person.pose.overlaps(pose)]
+            if any(person.pose.distance(pose) < _ON_THE_FACE for person in under):
+                continue  # that tracker will see so for itself
+            for person in under:
+                person.leave(Absence.HIDDEN)
             if len(present := self._present()) >= self._n_faces + _BYSTANDERS:
                 smallest = min(present, key=lambda person: person.pose.width)
                 if pose.width < _LARGER * smallest.pose.width:
@@ -107,15 +113,15 @@ class People:
         if len(absent) > _MAX_REMEMBERED:
             self.all.remove(min(absent, key=lambda other: len(other.samples)))
 
-    def _n_wanted(self, frame: Frame) -> int:
-        """The faces asked for, or one more than are followed while someone is missed."""
+    def _n_wanted(self, frame: Frame, n_known: int) -> int:
+        """The faces asked for, or one more than are known while someone is missed."""
         is_anyone_missed = any(
-            person.sure_s < person.seen_s
+            person.is_in_doubt
             if person.tracker
             else frame.time_s - person.seen_s < _MISSED_FOR_S and _span_s(person) > 1
             for person in self.all
         )
-        return max(self._n_faces, len(self._present()) + is_anyone_missed)
+        return max(self._n_faces, n_known + is_anyone_missed)
 
 
 def _span_s(person: Person) -> float:
@@ -123,10 +129,10 @@ def _span_s(person: Person) -> float:
 
 
 def _why_lost(person: Person, frame: Frame, is_cut: bool) -> Absence:
-    is_sudden = person.tracker is None or person.tracker.sure_s == math.inf
-    if person.pose.box().share_within(frame.width, frame.height) < _MOSTLY_INSIDE and not is_cut:
-        return Absence.LEFT_FRAME
-    return Absence.CUT if is_sudden or is_cut else Absence.HIDDEN
+    if is_cut or not person.tracker:
+        return Absence.CUT
+    is_at_edge = person.pose.box().share_within(frame.width, frame.height) < _MOSTLY_INSIDE
+    return Absence.LEFT_FRAME if is_at_edge else person.tracker.loss
 
 
 def _places_after_reshaping(pose: Pose, before: complex, after: complex) -> list[Pose]:
@@ -141,4 +147,4 @@ def _places_after_reshaping(pose: Pose, before: complex, after: complex) -> list
             places.append(
                 Pose(after / 2 + scale * turn * (pose.centre - before / 2), scale * turn * pose.axis)
             )
-    return places
+    return list(dict.fromkeys(places))

@@ -21,6 +21,8 @@ _DARK_SHARE = 0.05  # of the mean brightness. It bounds the noise of the logarit
 _FLAT = 1e-3  # the RMS of log brightness below which a view has no features
 _OUTLIER = 3.0  # times the usual squared residual: where the Cauchy weight is one half
 _DAMPING = 1e-3
+_STIFFNESS = np.array([0.1, 0.1, 2.0, 1.0])  # times the usual squared residual: a poor match moves little
+_STRANGE = 0.3  # the squared difference from how a pixel has long looked at which its weight is one half
 _MAX_STEPS = 8
 _SETTLED_PX, _RESAMPLE_PX = 0.05, 1.0
 _RADIUS_PX = 0.4 * _PX_A_FACE  # of a typical point of the face
@@ -60,11 +62,16 @@ class Registration:
         view = _features(frame, self._patch, pose)
         return Match(pose, view * (1 / math.sqrt(_mean(view * view) + _FLAT**2)))
 
-    def refine(self, frame: Frame, pose: Pose, template: np.ndarray) -> Match:
-        """The pose near `pose` from which the frame looks most like `template`."""
-        match, moved_px = self._descend(frame, self.look(frame, pose), template)
+    def refine(self, frame: Frame, pose: Pose, template: np.ndarray, usual: np.ndarray) -> Match:
+        """The pose near `pose` from which the frame looks most like `template`.
+
+        Where the template differs from the `usual` view, it may hold a hand, and it counts less.
+        """
+        trust = _STRANGE / (_STRANGE + cv2.blur(np.square(template - usual), (7, 7)))
+        window = _WINDOW * trust * (1 / _mean(trust))
+        match, moved_px = self._descend(frame, self.look(frame, pose), template, window)
         if moved_px > _RESAMPLE_PX:  # the view's edges are now made up
-            match, _ = self._descend(frame, self.look(frame, match.pose), template)
+            match, _ = self._descend(frame, self.look(frame, match.pose), template, window)
         return match
 
     def search(self, frame: Frame, pose: Pose, template: np.ndarray) -> Match:
@@ -72,17 +79,20 @@ class Registration:
         scores = cv2.matchTemplate(_features(frame, self._wide, pose), template[_INNER], cv2.TM_CCOEFF_NORMED)
         x, y = cv2.minMaxLoc(scores)[3]
         shift_px = complex(x - _INNER[1].start - _REACH_PX, y - _INNER[0].start - _REACH_PX)
-        return self.refine(frame, Pose(pose.to_frame(shift_px / _PX_A_FACE), pose.axis), template)
+        return self.refine(frame, Pose(pose.to_frame(shift_px / _PX_A_FACE), pose.axis), template, template)
 
-    def _descend(self, frame: Frame, start: Match, template: np.ndarray) -> tuple[Match, float]:
+    def _descend(
+        self, frame: Frame, start: Match, template: np.ndarray, window: np.ndarray
+    ) -> tuple[Match, float]:
         """The match, and how many pixels of the view it lies from `start`."""
         slopes = _slopes(template)
-        window = _WINDOW
         if (coverage := frame.coverage(self._patch.lattice(start.pose))) is not None:
             window = window * cv2.blur(coverage, (7, 7)) ** 4
         view, shift_px, axis = start.view, 0j, 1 + 0j
+        moved = np.zeros(4)
         for _ in range(_MAX_STEPS):
-            x, y, growth, turn = step = _step(view - template, slopes, window)
+            x, y, growth, turn = step = _step(view - template, slopes, window, moved)
+            moved += step
             shift_px, axis = (
                 shift_px + axis * complex(x, y),
                 axis * cmath.exp(complex(growth, turn) / _RADIUS_PX),
@@ -119,13 +129,14 @@ def _slopes(template: np.ndarray) -> np.ndarray:
     return np.array([across, down, _X * across + _Y * down, _X * down - _Y * across]).reshape(4, -1)
 
 
-def _step(residual: np.ndarray, slopes: np.ndarray, window: np.ndarray) -> list[float]:
+def _step(residual: np.ndarray, slopes: np.ndarray, window: np.ndarray, moved: np.ndarray) -> list[float]:
     """One step of reweighted least squares. Blinks, lips and hands have large residuals, and count little."""
     energy = cv2.blur(residual * residual, (5, 5)) + 1e-3
-    usual = _OUTLIER * math.exp(_mean(cv2.log(energy)))
-    weighted = slopes * (window * usual / (energy + usual)).ravel()
-    normal = weighted @ slopes.T + _DAMPING * np.eye(4)
-    return np.linalg.solve(normal, -(weighted @ residual.ravel())).clip(-2, 2).tolist()
+    usual = math.exp(_mean(cv2.log(energy)))
+    weighted = slopes * (window / (1 + energy * (1 / (_OUTLIER * usual)))).ravel()
+    stiffness = _STIFFNESS * usual
+    normal = weighted @ slopes.T + np.diag(stiffness + _DAMPING)
+    return np.linalg.solve(normal, -(weighted @ residual.ravel()) - stiffness * moved).clip(-2, 2).tolist()
 
 
 def _warped(view: np.ndarray, shift_px: complex, axis: complex) -> np.ndarray:

@@ -38,13 +38,21 @@ class Search:
         self._searched = np.zeros(_THUMBNAIL[::-1], np.float32)  # the scene at the last search
         self._known: Sequence[Pose] = ()
         self._left: Sequence[Pose] = ()  # the faces as they were just before one left
+        self._expected: list[Pose] = []
         self._roll = 0.0  # the right angles by which the faces are turned, in radians
+
+    def expect(self, places: Sequence[Pose]) -> None:
+        """Look in these places in the next frame, before any search."""
+        self._expected += places
 
     def new_faces(self, frame: Frame, known: Sequence[Pose], n_wanted: int) -> list[Pose]:
         """Faces that are not among the `known` ones, largest first; none when no search is due."""
         if len(known) < len(self._known):
             self._wanting_since_s, self._left = None, self._known
         self._known = known
+        expected, self._expected = self._expected, []
+        if found := _confirmed(self._finder, frame, known, expected):
+            return found
         if known:
             self._roll = known[0].quarter_turns * math.pi / 2
         return self._scout(frame) if len(known) >= n_wanted else self._seek(frame, n_wanted - len(known))

@@ -15,7 +15,7 @@ _AXES = {  # from log colour to features with a spread of one, by the number of 
     3: np.array([[1, -1, 0], [0, -1, 1], [0, _CHROMA_SPREAD / _BRIGHTNESS_SPREAD, 0]], np.float32)
     / _CHROMA_SPREAD,
 }
-_RECENT_S = 0.1  # a map from a single frame would follow its noise
+_STILL_S, _MOVING_S = 2.0, 0.1  # the map's memory. From a single frame, it would follow the noise
 _TONE_S = 1.0
 
 
@@ -50,14 +50,19 @@ class SkinMap:
             slice(None, None, 7) if points is None else np.flatnonzero(_on_cheeks(points[::2, ::2]))
         )
         self._recent = self._tone = np.zeros(0, np.float32)
-        self._time_s = -math.inf
+        self._time_s, self._n_frames = -math.inf, 0
 
-    def update(self, log: np.ndarray, time_s: float) -> np.ndarray:
-        """From `(channel, height, width)` float32 log colour to `(height, width)`, from 0 to 1."""
+    def update(self, log: np.ndarray, time_s: float, moving: float) -> np.ndarray:
+        """From `(channel, height, width)` float32 log colour to `(height, width)`, from 0 to 1.
+
+        `moving`, from 0 to 1, shortens the map's memory.
+        """
+        self._n_frames += 1
         elapsed_s, self._time_s = max(time_s - self._time_s, 0.0), time_s
         small = np.array([cv2.pyrDown(plane) for plane in log])
         features = _AXES[len(log)] @ small.reshape(len(log), -1)
-        self._recent = _towards(self._recent, features, elapsed_s / _RECENT_S)
+        lag = elapsed_s * (moving / _MOVING_S + (1 - moving) / _STILL_S)
+        self._recent = _towards(self._recent, features, max(lag, 1 / self._n_frames))
         cheeks = self._recent[:, self._cheeks]
         middle = cheeks.shape[1] // 2
         self._tone = _towards(self._tone, np.partition(cheeks, middle)[:, middle, None], elapsed_s / _TONE_S)

@@ -1,4 +1,4 @@
-"""The table of trackers, and the two that serve for comparison with the default."""
+"""The table of trackers, and two of those that serve for comparison with the default."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator
@@ -15,12 +15,17 @@ from rppg_torch.face.klt import KltTracker
 from rppg_torch.face.pose import Box, Patch, Pose
 from rppg_torch.face.search import search_thoroughly
 from rppg_torch.inputs.frame import Frame
+from rppg_torch.traces import Absence
 
 
 class Tracker(Protocol):
     """Follows one face. `sure_s` is when it was last known to be on it; infinite while there is no doubt."""
 
     sure_s: float
+
+    @property
+    def loss(self) -> Absence:
+        """The likeliest cause, should `follow` lose the face."""
 
     def follow(self, frame: Frame) -> Pose | None:
         """The pose in the next frame, or `None` when the face is lost."""
@@ -37,7 +42,7 @@ class PointTracker:
     _SIDE = 96
     _FACE_PART = np.s_[22:76, 27:69]
 
-    sure_s = math.inf
+    sure_s, loss = math.inf, Absence.HIDDEN
     _view: np.ndarray
     _corners: np.ndarray
     _first: np.ndarray  # where each corner was in the frame of the last detection
@@ -82,7 +87,7 @@ class PointTracker:
 class RepeatedDetection:
     """Searches the whole of every frame, and takes the face nearest to the last."""
 
-    sure_s = math.inf
+    sure_s, loss = math.inf, Absence.HIDDEN
 
     def __init__(self, finder: Finder, frame: Frame, pose: Pose) -> None:
         self._finder, self._pose = finder, pose

@@ -10,6 +10,7 @@ from rppg_torch._files import PathLike, write_text
 from rppg_torch.report import figures
 from rppg_torch.report.page import embed, render_page
 from rppg_torch.report.spectrogram import spectrogram
+from rppg_torch.report.tracking import describe_tracking
 from rppg_torch.result import FaceResult, Result
 from rppg_torch.signals import BAND_BPM
 
@@ -49,6 +50,7 @@ def _describe(face: FaceResult, band_bpm: tuple[float, float]) -> dict[str, Any]
         "reasons": Counter(window.reason for window in face.windows if window.reason).most_common(),
         "figures": drawn,
         "excerpt": excerpt,
+        "tracking": describe_tracking(face),
     }
 
 

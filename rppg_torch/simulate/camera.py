@@ -7,10 +7,12 @@ import numpy as np
 
 from rppg_torch.simulate.chance import generator
 from rppg_torch.simulate.disturbances import Disturbances, disturbances
+from rppg_torch.simulate.hand import Hand
 from rppg_torch.simulate.physiology import truth
 from rppg_torch.simulate.portrait import Portrait, load_portrait
 from rppg_torch.simulate.scene import Scene
 from rppg_torch.simulate.skin import Skin, model_skin
+from rppg_torch.simulate.turning import Head
 
 _WALL = 140.0
 _LUMA = np.array([[0.299, 0.587, 0.114]])
@@ -30,13 +32,19 @@ def frames(scene: Scene) -> Iterator[tuple[np.ndarray, float]]:
     poses = _poses(scene, portrait, changes, face_px)
     sensor = _Sensor(scene)
     canvas = skin.picture.copy()
+    shape = Head(portrait, skin.box) if scene.turn_deg else None
+    hand = Hand(portrait, canvas) if scene.hand_every_s else None
     for index, time_s in enumerate(known.time_s.tolist()):
         head = _head(
             skin, scene.pulse_amplitude * known.pulse[index], changes.turn[index], changes.shine[index]
         )
-        canvas[skin.box] = _open_jaw(head, skin, changes.jaw[index] * portrait.face_px)
+        head = _open_jaw(head, skin, changes.jaw[index] * portrait.face_px)
+        canvas[skin.box] = shape.turned(head, changes.yaw[index]) if shape else head
+        scenery = (
+            hand.over(canvas, changes.hand[index]) if hand and np.isfinite(changes.hand[index]) else canvas
+        )
         image = cv2.warpAffine(
-            canvas, poses[index], (scene.width, scene.height), borderMode=cv2.BORDER_REPLICATE
+            scenery, poses[index], (scene.width, scene.height), borderMode=cv2.BORDER_REPLICATE
         )
         if scene.away_s and scene.away_s[0] <= time_s < scene.away_s[1]:
             image[:] = _WALL

@@ -11,6 +11,7 @@ from rppg_torch.simulate.scene import Scene
 _BREATHING_LIFT = 0.003
 _BURST_S = 1.5
 _JAW_DROP = 0.07
+_HAND_S, _HAND_REACH = 2.0, 3.6  # it comes from, and goes to, this many face widths away
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,8 @@ class Disturbances:
         turn: `(frame,)`, how much brighter one side of the face is, and darker the other.
         shine: `(frame,)`, the change in the highlights.
         jaw: `(frame,)`, how far the chin has dropped, in face widths.
+        yaw: `(frame,)`, radians by which the head has turned towards the right of the frame.
+        hand: `(frame,)`, the hand's x in face widths from the face; NaN while it is away.
         light: `(frame, 3)`, the gain of red, green and blue.
     """
 
@@ -33,6 +36,8 @@ class Disturbances:
     turn: np.ndarray
     shine: np.ndarray
     jaw: np.ndarray
+    yaw: np.ndarray
+    hand: np.ndarray
     light: np.ndarray
 
 
@@ -49,6 +54,8 @@ def disturbances(scene: Scene, truth: Truth) -> Disturbances:
         turn=0.5 * np.tanh(x),
         shine=scene.specular * wander(scene, "specular", time_s, 0.1, 3) + 0.2 * np.tanh(y),
         jaw=jaw,
+        yaw=np.radians(scene.turn_deg) * np.sin(2 * np.pi * time_s / scene.turn_every_s),
+        hand=_hand(scene, time_s),
         light=_light(scene, time_s),
     )
 
@@ -66,6 +73,14 @@ def _jaw(scene: Scene, time_s: np.ndarray) -> np.ndarray:
     syllables = (0.5 + 0.35 * wander(scene, "syllables", time_s, 1, 5)).clip(0, 1)
     phrases = (1 + 1.5 * wander(scene, "phrases", time_s, 0.1, 0.4)).clip(0, 1)
     return scene.talking * _JAW_DROP * syllables * phrases
+
+
+def _hand(scene: Scene, time_s: np.ndarray) -> np.ndarray:
+    """It comes quickly, and lingers over the face."""
+    if scene.hand_every_s is None:
+        return np.full(len(time_s), np.nan)
+    progress = (time_s % scene.hand_every_s - scene.hand_every_s / 2) / (_HAND_S / 2)
+    return np.where(abs(progress) < 1, _HAND_REACH * (0.2 * progress + 0.8 * progress**5), np.nan)
 
 
 def _light(scene: Scene, time_s: np.ndarray) -> np.ndarray:

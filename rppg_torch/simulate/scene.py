@@ -44,6 +44,9 @@ class Scene:
         burst: Size of the quick head movements that come in bursts of 1.5 s.
         burst_every_s: Time between bursts.
         talking: From 0, silent, to 1, ordinary speech.
+        turn_deg: How far the head turns from side to side, in depth. Its shading changes as it does.
+        turn_every_s: Time that a turn to both sides and back takes.
+        hand_every_s: Time between passes of a hand across the face, which take 2 s. By default there is none.
         light: Brightness. Noise does not fall in proportion, so dim light is noisier.
         light_colour: Gain of red, green and blue.
         specular: Standard deviation of the changes in the skin's highlights.
@@ -91,6 +94,9 @@ class Scene:
     burst: float = 0.0
     burst_every_s: float = 10.0
     talking: float = 0.0
+    turn_deg: float = 0.0
+    turn_every_s: float = 6.0
+    hand_every_s: float | None = None
 
     light: float = 1.0
     light_colour: Colour = (1.0, 1.0, 1.0)
@@ -147,6 +153,9 @@ LIMITS: dict[str, tuple[float, float]] = {
     "burst": (0, 0.5),
     "burst_every_s": (2, 14_400),
     "talking": (0, 2),
+    "turn_deg": (0, 70),
+    "turn_every_s": (0.5, 14_400),
+    "hand_every_s": (2, 14_400),
     "light": (0, 4),
     "light_colour": (0, 4),
     "specular": (0, 1),

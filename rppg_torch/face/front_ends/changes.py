@@ -52,7 +52,9 @@ class Changes(Grid):
         colour = colour.clip(0, 255, out=colour)
         self._observe(colour.transpose(1, 2, 0))
         log = cv2.log(colour.reshape(n_channels, -1) + DARK_LEVEL).reshape(colour.shape)
-        skin = self._skin.update(log, time_s) + _NOT_SKIN
+        skin = (
+            self._skin.update(log, time_s, self._comparison.moving if self._comparison else 0.0) + _NOT_SKIN
+        )
         record = self._unchanged(self._means(colour))
         if coverage is not None:
             record[self._means(coverage[None])[:, 0] < 0.999, n_channels:-1] = np.nan
