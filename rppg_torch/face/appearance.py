@@ -76,7 +76,7 @@ class Appearance:
         )
 
     def may_hide(self, known: "Appearance") -> bool:
-        """Whether this may be a `known` head, turned or behind a hand: skin shows, and a part is as it was."""
+        """Whether this may be a `known` head, turned or covered: skin shows, and a part is as it was."""
         change = np.abs(self.head + self.tone - known.head - known.tone).mean(2)
         return self.skin_share(known) > _SOME and np.mean(change < _AS_IT_WAS) > _SOME
 

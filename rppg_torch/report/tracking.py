@@ -1,5 +1,6 @@
 """The report's strip of the tracked face through time, with when it was lost and why."""
 
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,7 +57,7 @@ def _losses(absence: np.ndarray, time_s: np.ndarray) -> list[Loss]:
     bounds = [0, *(np.flatnonzero(np.diff(absence)) + 1), len(absence)]
     return [
         Loss(edges_s[first], edges_s[last], _WHY.get(absence[first], "The face was not measured."))
-        for first, last in zip(bounds, bounds[1:], strict=False)
+        for first, last in pairwise(bounds)
         if absence[first]
     ]
 
@@ -67,7 +68,7 @@ def _draw(figure: Figure, face: FaceResult, absence: np.ndarray, losses: list[Lo
     taken_s = np.asarray(face.diagnostics.strip_time_s)
     axes = figure.subplots()
     edges_s = np.linspace(time_s[0], time_s[-1], int(figure.get_figwidth() / _THUMBNAIL_IN) + 1)
-    for left_s, right_s in zip(edges_s, edges_s[1:], strict=False):
+    for left_s, right_s in pairwise(edges_s):
         middle_s, half_s = (left_s + right_s) / 2, 0.47 * (right_s - left_s)
         inside = np.flatnonzero((taken_s >= left_s) & (taken_s <= right_s))
         if not len(inside):
