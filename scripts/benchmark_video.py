@@ -1,6 +1,6 @@
 """Time `rppg-torch fit` against a plain PyAV loop that decodes the same clip to RGB.
 
-    python scripts/benchmark_video.py [--device cuda] [--repeats 3] [--video my_clip.mp4]
+    python scripts/benchmark_video.py [--device cuda] [--repeats 3] [--video my_clip.mp4 ...]
 
 Every run is a fresh process, the runs take turns, and each figure is the median of the repeats. The
 time of `import torch` is left out of `fit`; the rest of its start-up is counted. Needs a Unix.
@@ -132,14 +132,20 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--device", default="cpu", help="where the model is solved")
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--video", type=Path, help="time this clip, and no simulated ones")
+    parser.add_argument("--video", type=Path, nargs="+", help="time these clips, and no simulated ones")
     parser.add_argument("--clips", type=Path, help="a folder that keeps the simulated clips between runs")
     parser.add_argument("--job", choices=["loop", "fit"], help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.job:
-        print(json.dumps({"loop": measure_loop, "fit": measure_fit}[args.job](str(args.video), args.device)))
+        print(
+            json.dumps({"loop": measure_loop, "fit": measure_fit}[args.job](str(args.video[0]), args.device))
+        )
     elif args.video:
-        report_speed(args.video.name, measure(args.video, args.device, args.repeats))
+        clips = {video: measure(video, args.device, args.repeats) for video in args.video}
+        for video, figures in clips.items():
+            report_speed(f"{video.parent.name}/{video.name}", figures)
+        again_s, loop_s = (sum(one[name] for one in clips.values()) for name in ("again_s", "loop_s"))
+        print(f"Together, without start-up: {again_s / loop_s:.2f} times")
     else:
         with tempfile.TemporaryDirectory() as scratch:
             benchmark(args.clips or Path(scratch), args.device, args.repeats)

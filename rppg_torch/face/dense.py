@@ -21,7 +21,12 @@ _ANCHOR_SHARE = 0.3  # of the template, while the face looks just as it did at t
 _SLIP, _JUMP, _BREAK = 0.1, 0.2, 0.55
 _FIRST_STEADINESS, _STEADINESS_SHARE = 0.9, 0.3
 
+_AT_REST = 0.012  # face widths a second. A slower face is registered less often, and carried on in between
+_SPEED_S = 0.2  # over which that speed is measured
+_REST_S, _FEWEST_RESTING_FPS = 0.09, 20
+
 _CHECK_EVERY_S = 0.5
+_N_CONFIRMED = 6
 _UNCHANGED, _RECOGNISABLE = 0.8, 0.6  # similarities to the face as the detector saw it
 _MAX_UNSURE_S, _MAX_UNSURE_ON_SKIN_S = 1.0, 6.0
 _N_LOOKS = 12
@@ -39,6 +44,7 @@ class DenseTracker:
     again there, and the pose glides to it through two first-order lags: neither it nor its speed has a step.
     """
 
+    _match: Match
     _running: np.ndarray
     _usual: np.ndarray
 
@@ -47,30 +53,42 @@ class DenseTracker:
         self._start_at(frame, pose)
         self._steadiness = _FIRST_STEADINESS
         self._looks = deque([(frame.time_s, Appearance.of(frame, pose))], _N_LOOKS)
-        self._time_s = self._checked_s = frame.time_s
-        self._offset = self._aim = (0j, 0j)  # a shift in face widths, and the log of a change of axis
-        self._is_covered = False
+        self._frame_s = self._time_s = self._checked_s = frame.time_s
+        self._velocity = self._offset = self._aim = (
+            0j,
+            0j,
+        )  # a shift in face widths, and the log of a change of axis
+        self._speed, self._is_covered = 2 * _AT_REST, False
         self.sure_s, self.loss = math.inf, Absence.CUT
 
     def follow(self, frame: Frame) -> Pose | None:
         """The pose in the next frame, or `None` when the face is lost."""
+        step_s, self._frame_s = max(frame.time_s - self._frame_s, 0.0), frame.time_s
+        elapsed_s = max(frame.time_s - self._time_s, 0.0)
+        self._glide(step_s)
+        is_at_rest = self._speed < _AT_REST and self.sure_s == math.inf
+        if is_at_rest and elapsed_s < _REST_S and step_s < 1 / _FEWEST_RESTING_FPS:
+            shift, turn = self._velocity
+            return _moved(_moved(self._match.pose, shift * elapsed_s, turn * elapsed_s), *self._offset)
         match = self._register(frame)
         if match is None:
+            self.sure_s = min(self.sure_s, self._time_s)
             return None
-        elapsed_s, self._time_s = max(frame.time_s - self._time_s, 0.0), frame.time_s
-        self._match = match
+        shift, turn = (part / max(elapsed_s, 1e-6) for part in _offset(self._match.pose, match.pose))
+        self._match, self._time_s, self._velocity = match, frame.time_s, (shift, turn)
+        self._speed -= math.expm1(-elapsed_s / _SPEED_S) * (math.hypot(abs(shift), 0.4 * abs(turn)) - self._speed)
         if not self._is_covered:  # or the template would learn the hand, and leave with it
             self._running = self._running - math.expm1(-elapsed_s / _TEMPLATE_S) * (
                 match.view - self._running
             )
             self._usual = self._usual - math.expm1(-elapsed_s / _USUAL_S) * (match.view - self._usual)
-        self._glide(elapsed_s)
         is_due = frame.time_s - self._checked_s >= _CHECK_EVERY_S
         return None if is_due and not self._check(frame) else _moved(self._match.pose, *self._offset)
 
     def _start_at(self, frame: Frame, pose: Pose) -> None:
         self._match = self._registration.look(frame, pose)
-        self._running = self._usual = self._anchor = self._confirmed = self._match.view
+        self._running = self._usual = self._anchor = self._match.view
+        self._confirmed = deque([self._anchor], _N_CONFIRMED)
 
     def _register(self, frame: Frame) -> Match | None:
         """`None` when nothing nearby continues the last view, as at a cut."""
@@ -111,7 +129,9 @@ class DenseTracker:
         last_check_s, self._checked_s = self._checked_s, frame.time_s
         pose, view = self._match
         look, likeness = Appearance.of(frame, pose), similarity(view, self._anchor)
-        is_unchanged = max(likeness, similarity(view, self._confirmed)) >= _UNCHANGED
+        is_unchanged = likeness >= _UNCHANGED or any(
+            similarity(view, one) >= _UNCHANGED for one in self._confirmed
+        )
         found = None if is_unchanged else self._finder.near(frame, pose)
         if not (found or is_unchanged or (likeness >= _RECOGNISABLE and not self._is_covered)):
             self.sure_s, self.loss = min(self.sure_s, last_check_s), Absence.HIDDEN
@@ -141,7 +161,8 @@ class DenseTracker:
 
     def _confirm(self, frame: Frame, found: Pose) -> None:
         """Take the detector's word for the face, and glide there if the tracker has drifted from it."""
-        pose, self._confirmed = self._match
+        pose = self._match.pose
+        self._confirmed.append(self._match.view)
         if pose.distance(found) > _MAX_OFFSET:
             self._offset, self._aim = (
                 _offset(found, _moved(pose, *lag)) for lag in (self._offset, self._aim)

@@ -1,11 +1,13 @@
 """Notice a frame that only repeats the one before, as when a camera, a call or an editor holds a picture."""
 
-import numpy as np
+import math
 
 from rppg_torch.face.pose import Box
 from rppg_torch.inputs.frame import Frame
 
-_PIXELS_A_SIDE = 48  # that are compared: several in each of a codec's blocks, unless the face is huge
+_N_ROWS = (
+    32  # at least, of each plane. A change that they all miss is not lost, but measured in a later frame
+)
 
 
 class Repeats:
@@ -25,14 +27,17 @@ class Repeats:
     def remember(self, frame: Frame, box: Box) -> None:
         self._parts = [
             (
-                _sparse(box.y, box.height, plane.shape[0] / frame.height),
-                _sparse(box.x, box.width, plane.shape[1] / frame.width),
+                _sparse(_span(box.y, box.height, plane.shape[0] / frame.height)),
+                _span(box.x, box.width, plane.shape[1] / frame.width),
             )
             for plane in frame.planes
         ]
         self._pixels = [plane[part].tobytes() for plane, part in zip(frame.planes, self._parts, strict=True)]
 
 
-def _sparse(start: float, length: float, scale: float) -> slice:
-    first, last = max(int(start * scale), 0), max(int(np.ceil((start + length) * scale)), 1)
-    return slice(first, last, max((last - first) // _PIXELS_A_SIDE, 1))
+def _span(start: float, length: float, scale: float) -> slice:
+    return slice(max(int(start * scale), 0), max(math.ceil((start + length) * scale), 1))
+
+
+def _sparse(rows: slice) -> slice:
+    return slice(rows.start, rows.stop, max((rows.stop - rows.start) // _N_ROWS, 1))

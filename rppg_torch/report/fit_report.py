@@ -20,7 +20,7 @@ _MAX_LISTED_WINDOWS = 600
 
 
 def render_report(result: Result, *, title: str = "") -> str:
-    """One HTML page that needs no other file. It holds a picture of each face, if the result has one."""
+    """One HTML page that needs no other file. It holds pictures of each face, if the result has any."""
     band_bpm = result.settings.get("band_bpm") or BAND_BPM
     return render_page(
         "report/templates/fit.html",

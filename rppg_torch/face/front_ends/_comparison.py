@@ -10,17 +10,21 @@ import cv2
 import numpy as np
 
 from rppg_torch.face.dense_flow import Flow, coarse_flow, refined, texture
+from rppg_torch.face.skin_tone import SkinMap
 
 # Each pair is for a still face and for a moving one. They were chosen by the SNR of the waveform on still,
 # moving and noisy video; halving or doubling one moves it by about 0.1 dB.
-_TOLERANCE = (4e-3, 5e-5)  # the squared residual, beyond the noise, at which a pixel's weight is one half
+_TOLERANCE = (4e-3, 1e-4)  # the squared residual, beyond the noise, at which a pixel's weight is one half
 _NOISE_MARGIN = (6.0, 2.0)  # times the residual's lower quartile
 _MOTION = (0.002, 0.004)  # the skin's RMS movement in a frame, in widths of the picture
 _CHROMA = 2.0  # a change of hue counts this much more than one of brightness, as it is nearer to the pulse's
 _RESIDUAL_PX = 1.0
 _NOISE_POWER = 1.5  # the variance of log colour falls as this power of the level: between shot and read noise
 _FLOW_DAMPING = 0.005  # times the noise
-_MEMORY = 0.2  # each frame's share in the running motion and noise
+_MEMORY = 0.2  # each survey's share in the running motion and noise
+_NOISE_RISE = 0.01  # its share when the residual grows, which is more often motion than noise
+_SURVEY_S = 0.09
+_NOT_SKIN = 0.02  # the weight of other pixels, so that a cell with no skin still has changes of its own
 _SPARSE = np.s_[..., 2::6, 2::6]
 _OWN = (
     0.4  # weight of a flow's square beside its product with the last. At one half, white noise sums to zero
@@ -32,8 +36,14 @@ class _Picture:
 
     def __init__(self, log: np.ndarray) -> None:
         self.log, self._green = log, log[len(log) // 2]
-        self.small = cv2.pyrDown(self._green)
-        self.coarse = texture(self.small)
+
+    @cached_property
+    def small(self) -> np.ndarray:
+        return cv2.pyrDown(self._green)
+
+    @cached_property
+    def coarse(self) -> np.ndarray:
+        return texture(self.small)
 
     @cached_property
     def fine(self) -> np.ndarray:
@@ -43,54 +53,66 @@ class _Picture:
 class Comparison:
     """Compares each picture with the last.
 
-    Attributes:
-        moving: From 0 for a still face to 1 for one that moves. The flow is faded in by it.
+    What changes slowly on a still face, its skin, noise and motion, is surveyed only ten times a second.
+
+    Args:
+        first: `(channel, height, width)` float32 log colour.
+        time_s: Its time.
+        points: As for `SkinMap`.
     """
 
-    def __init__(self, first: np.ndarray) -> None:
-        self._last = _Picture(first)
+    def __init__(self, first: np.ndarray, time_s: float, points: np.ndarray | None) -> None:
+        self._last = self._surveyed = _Picture(first)
+        self._surveyed_s, self._n_since = time_s, 0
+        self._skin_map = SkinMap(points)
+        self._skin = self._skin_map.update(first, time_s, 0.0) + _NOT_SKIN
         self._flow: Flow | None = None
-        self._square_motion = self._noise = self.moving = 0.0
+        self._explained: np.ndarray | None = None  # each pixel's residual that may be noise
+        self._square_motion = self._noise = 0.0
+        self._moving = 0.0  # from 0 for a still face to 1. The flow is faded in by it
 
-    def compare(self, log: np.ndarray, skin: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The change of `log` since the last picture, and each pixel's trust in it, from 0 to 1.
-
-        Args:
-            log: `(channel, height, width)` float32 log colour.
-            skin: `(height, width)`, positive weights of the pixels whose movement matters.
-        """
+    def compare(self, log: np.ndarray, time_s: float) -> tuple[np.ndarray, np.ndarray]:
+        """The change of `log` since the last picture, and each pixel's weight, above 0 and up to about 1."""
         last, latest = self._last, _Picture(log)
-        self._last, before, after = latest, last.log, log
-        flow = coarse_flow(last.coarse, latest.coarse)
-        self._note_motion(flow, skin)
-        if self.moving:
-            flow = refined(flow, last.fine, latest.fine, _FLOW_DAMPING * self._noise)
-            before, after = flow.scaled(self.moving).meet(before, after)
+        self._last, self._n_since, before, after = latest, self._n_since + 1, last.log, log
+        is_due = self._moving or self._explained is None or time_s - self._surveyed_s >= _SURVEY_S
+        if is_due:
+            flow = coarse_flow(self._surveyed.coarse, latest.coarse).scaled(1 / self._n_since)
+            self._note_motion(flow)
+            self._skin = self._skin_map.update(log, time_s, self._moving) + _NOT_SKIN
+            self._surveyed, self._surveyed_s, self._n_since = latest, time_s, 0
+            if self._moving:
+                flow = refined(flow, last.fine, latest.fine, _FLOW_DAMPING * self._noise)
+                before, after = flow.scaled(self._moving).meet(before, after)
         change = after - before
-        return change, self._trust(_residual(change), latest)
+        residual = _residual(change)
+        if is_due or self._explained is None:
+            self._explained = self._note_noise(residual, latest)
+        tolerance = self._blend(_TOLERANCE) + self._noise
+        excess = cv2.max(residual, self._explained) - self._explained
+        return change, self._skin * tolerance / (tolerance + excess)
 
-    def _note_motion(self, flow: Flow, skin: np.ndarray) -> None:
+    def _note_motion(self, flow: Flow) -> None:
         """Tell movement, which goes on from frame to frame, from noise, which turns back."""
         last, self._flow = self._flow or flow.scaled(0.0), flow
         square = flow.x * (last.x + _OWN * flow.x) + flow.y * (last.y + _OWN * flow.y)
-        where, (still, moving) = skin[::4, ::4], _MOTION
-        mean = float((square * where).sum() / where.sum()) * (2 / skin.shape[1]) ** 2
+        where, (still, moving) = self._skin[::4, ::4], _MOTION
+        mean = float((square * where).sum() / where.sum()) * (2 / self._skin.shape[1]) ** 2
         limit = moving**2 / _MEMORY  # one jolt, or one key frame, is soon forgotten
         self._square_motion += _MEMORY * (min(max(mean, -limit), limit) - self._square_motion)
-        self.moving = min(max((max(self._square_motion, 0.0) ** 0.5 - still) / (moving - still), 0.0), 1.0)
+        self._moving = min(max((max(self._square_motion, 0.0) ** 0.5 - still) / (moving - still), 0.0), 1.0)
 
-    def _trust(self, residual: np.ndarray, picture: _Picture) -> np.ndarray:
-        darkness = cv2.pyrUp(cv2.exp(-_NOISE_POWER * picture.small), dstsize=residual.shape[::-1])
-        darkness /= _quantile(darkness, 0.5)
+    def _note_noise(self, residual: np.ndarray, picture: _Picture) -> np.ndarray:
+        """The most of each pixel's residual that noise may explain. It is more in the dark."""
+        darkness = cv2.exp(-_NOISE_POWER * picture.small)
+        darkness = cv2.pyrUp(darkness / _quantile(darkness, 0.5), dstsize=residual.shape[::-1])
         noise = float(_quantile(residual / darkness, 0.25))
-        self._noise += (_MEMORY if self._noise else 1) * (noise - self._noise)
-        explained = self._blend(_NOISE_MARGIN) * self._noise * darkness
-        excess = cv2.max(residual, explained) - explained
-        tolerance = self._blend(_TOLERANCE) + self._noise
-        return tolerance / (tolerance + excess)
+        share = 1 if not self._noise else _MEMORY if noise < self._noise else _NOISE_RISE
+        self._noise += share * (noise - self._noise)
+        return self._blend(_NOISE_MARGIN) * self._noise * darkness
 
     def _blend(self, pair: tuple[float, float]) -> float:
-        return pair[0] * (pair[1] / pair[0]) ** self.moving
+        return pair[0] * (pair[1] / pair[0]) ** self._moving
 
 
 def _residual(change: np.ndarray) -> np.ndarray:

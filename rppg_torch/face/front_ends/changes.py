@@ -12,10 +12,9 @@ from rppg_torch.face.front_ends._comparison import Comparison
 from rppg_torch.face.front_ends._summation import DARK_LEVEL, sum_changes
 from rppg_torch.face.front_ends.cells import Grid
 from rppg_torch.face.pose import Box, Pose
-from rppg_torch.face.skin_tone import SkinMap
 from rppg_torch.inputs.frame import Frame
 
-_NOT_SKIN = 0.02  # the weight of other pixels, so that a cell with no skin still has changes of its own
+_OBSERVE_EVERY = 4  # frames, for the mean picture that gives the cells their weights
 
 
 @dataclass(kw_only=True, eq=False)
@@ -31,7 +30,7 @@ class Changes(Grid):
 
     def start(self, roi: Box | None) -> None:
         super().start(roi)
-        self._skin = SkinMap(self._patch.points() if self._on_face else None)
+        self._n_measured = 0
         self._comparison: Comparison | None = None
         self._latest: np.ndarray = np.zeros((0, 0), np.float16)
 
@@ -50,19 +49,17 @@ class Changes(Grid):
         """`colour` is `(channel, height, width)`."""
         n_channels = len(colour)
         colour = colour.clip(0, 255, out=colour)
-        self._observe(colour.transpose(1, 2, 0))
+        if self._n_measured % _OBSERVE_EVERY == 0:
+            self._observe(colour.transpose(1, 2, 0))
+        self._n_measured += 1
         log = cv2.log(colour.reshape(n_channels, -1) + DARK_LEVEL).reshape(colour.shape)
-        skin = (
-            self._skin.update(log, time_s, self._comparison.moving if self._comparison else 0.0) + _NOT_SKIN
-        )
         record = self._unchanged(self._means(colour))
         if coverage is not None:
             record[self._means(coverage[None])[:, 0] < 0.999, n_channels:-1] = np.nan
         if self._comparison is None:
-            self._comparison = Comparison(log)
+            self._comparison = Comparison(log, time_s, self._patch.points() if self._on_face else None)
         else:
-            change, trust = self._comparison.compare(log, skin)
-            weight = trust * skin
+            change, weight = self._comparison.compare(log, time_s)
             total = self._means(weight[None])
             was_seen = np.isfinite(record[:, n_channels] + self._latest[:, n_channels])[:, None]
             record[:, :n_channels] = was_seen * self._means(change * weight) / total
