@@ -76,7 +76,9 @@ class DenseTracker:
             return None
         shift, turn = (part / max(elapsed_s, 1e-6) for part in _offset(self._match.pose, match.pose))
         self._match, self._time_s, self._velocity = match, frame.time_s, (shift, turn)
-        self._speed -= math.expm1(-elapsed_s / _SPEED_S) * (math.hypot(abs(shift), 0.4 * abs(turn)) - self._speed)
+        self._speed -= math.expm1(-elapsed_s / _SPEED_S) * (
+            math.hypot(abs(shift), 0.4 * abs(turn)) - self._speed
+        )
         if not self._is_covered:  # or the template would learn the hand, and leave with it
             self._running = self._running - math.expm1(-elapsed_s / _TEMPLATE_S) * (
                 match.view - self._running

@@ -16,7 +16,7 @@ from rppg_torch.face.skin_tone import SkinMap
 # moving and noisy video; halving or doubling one moves it by about 0.1 dB.
 _TOLERANCE = (4e-3, 1e-4)  # the squared residual, beyond the noise, at which a pixel's weight is one half
 _NOISE_MARGIN = (6.0, 2.0)  # times the residual's lower quartile
-_MOTION = (0.002, 0.004)  # the skin's RMS movement in a frame, in widths of the picture
+_MOTION = (0.0015, 0.003)  # the skin's RMS movement in a frame, in widths of the picture
 _CHROMA = 2.0  # a change of hue counts this much more than one of brightness, as it is nearer to the pulse's
 _RESIDUAL_PX = 1.0
 _NOISE_POWER = 1.5  # the variance of log colour falls as this power of the level: between shot and read noise
