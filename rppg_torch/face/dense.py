@@ -6,7 +6,7 @@ from collections import deque
 
 import numpy as np
 
-from rppg_torch.face.appearance import ALIKE_AFTER_A_JUMP, ALIKE_IN_PLACE, Appearance
+from rppg_torch.face.appearance import ALIKE_AFTER_A_JUMP, ALIKE_ANYWHERE, ALIKE_IN_PLACE, Appearance
 from rppg_torch.face.finder import Finder
 from rppg_torch.face.pose import Pose
 from rppg_torch.face.registration import Match, Registration, similarity
@@ -19,6 +19,7 @@ _ANCHOR_SHARE = 0.3  # of the template, while the face looks just as it did at t
 # Falls in the similarity of one view to the next, below its usual value. Two people's faces are at most 0.68
 # similar, but a quick grimace may be as low as 0.56, so between the last two the whole head decides.
 _SLIP, _JUMP, _BREAK = 0.1, 0.2, 0.55
+_LIVELY = 0.1  # face widths a second. A calmer face does not change much from one frame to the next
 _FIRST_STEADINESS, _STEADINESS_SHARE = 0.9, 0.3
 
 _AT_REST = 0.012  # face widths a second. A slower face is registered less often, and carried on in between
@@ -106,8 +107,9 @@ class DenseTracker:
             if (found := similarity(other.view, last)) > steadiness + _SLIP / 2:
                 match, steadiness = other, found
         fall = self._steadiness - steadiness
+        allowance = ALIKE_AFTER_A_JUMP if self._speed > _LIVELY else ALIKE_ANYWHERE
         if fall > _JUMP and (
-            fall > _BREAK or not self._is_known(Appearance.of(frame, match.pose), ALIKE_AFTER_A_JUMP)
+            fall > _BREAK or not self._is_known(Appearance.of(frame, match.pose), allowance)
         ):
             return self._cover(frame, pose)
         self._steadiness -= _STEADINESS_SHARE * fall
@@ -116,12 +118,12 @@ class DenseTracker:
     def _is_known(self, look: Appearance, allowance: float) -> bool:
         return any(look.difference(known) < allowance for _, known in reversed(self._looks))
 
-    def _is_on_skin(self, look: Appearance) -> bool:
+    def _may_be_hidden(self, look: Appearance) -> bool:
         return look.may_hide(self._looks[-1][1])
 
     def _cover(self, frame: Frame, pose: Pose) -> Match | None:
         """After a sudden change, wait in place if skin still shows but no face does: a hand has come."""
-        if not self._is_on_skin(Appearance.of(frame, pose)) or self._finder.near(frame, pose):
+        if not self._may_be_hidden(Appearance.of(frame, pose)) or self._finder.near(frame, pose):
             return None
         self._is_covered, self.sure_s = True, min(self.sure_s, self._time_s)
         return self._registration.look(frame, pose)
@@ -138,7 +140,7 @@ class DenseTracker:
         if not (found or is_unchanged or (likeness >= _RECOGNISABLE and not self._is_covered)):
             self.sure_s, self.loss = min(self.sure_s, last_check_s), Absence.HIDDEN
             return frame.time_s - self.sure_s < (
-                _MAX_UNSURE_ON_SKIN_S if self._is_on_skin(look) else _MAX_UNSURE_S
+                _MAX_UNSURE_ON_SKIN_S if self._may_be_hidden(look) else _MAX_UNSURE_S
             )
         if found and pose.distance(found) > _MAX_GLIDE:
             self.sure_s, self.loss = min(self.sure_s, last_check_s), Absence.HIDDEN

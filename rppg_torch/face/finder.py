@@ -12,7 +12,7 @@ from rppg_torch.errors import UsageError
 from rppg_torch.face.cascade import detect_cascade
 from rppg_torch.face.detection import Detection, Detector
 from rppg_torch.face.mtcnn import detect_mtcnn
-from rppg_torch.face.pose import Box, Patch, Pose
+from rppg_torch.face.pose import FACE, Box, Patch, Pose
 from rppg_torch.inputs.frame import Frame, Lattice
 
 DETECTORS: dict[str, Detector] = {"mtcnn": detect_mtcnn, "cascade": detect_cascade}
@@ -23,6 +23,7 @@ _NEAR = Box(-1.1, -1.1, 2.2, 2.2)
 _MAX_GAIN = 12.0
 _STEPS_A_PIXEL = 8
 _SURE, _LIKELY = 0.998, 0.95  # of the detector's score
+_GREEN = 1.02  # green over red and over blue. No skin is green, in any ordinary light
 _OTHER_VIEWS = (cmath.rect(1.15, 0.2), cmath.rect(0.9, -0.2))
 
 
@@ -67,13 +68,17 @@ class Finder:
         return self._nearest(frame, pose)[0]
 
     def confirm(self, frame: Frame, candidate: Pose) -> Pose | None:
-        """As `near`, for a new face. A doubtful one must also be found larger, smaller and tilted.
+        """As `near`, for a new face. A doubtful one must not be green, and must be found in other views.
 
-        A real face is. Foliage, or a face that is upside down, looks like one only from a lucky angle.
+        A real face is found at any size and tilt. Foliage, or a face that is upside down, looks like one
+        only by luck.
         """
         pose, score = self._nearest(frame, candidate)
         if pose is None or score >= _SURE:
             return pose
+        colour = frame.colour(Patch(FACE, 8, 8).lattice(pose))[2:6, 2:6].mean((0, 1))
+        if len(colour) == 3 and colour[1] > _GREEN * colour[::2].max():
+            return None
         views = (Pose(pose.centre, pose.axis * change) for change in _OTHER_VIEWS)
         return pose if all(self._nearest(frame, view)[1] >= _LIKELY for view in views) else None
 

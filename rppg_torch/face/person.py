@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Sequence
+from itertools import islice, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,8 @@ _NOTE_EVERY_S = 1.0
 _N_FIRST_LOOKS, _N_LATEST_LOOKS = 3, 9
 _SAME_FEATURES = 0.78  # above the likeness of any two of 23 people tried
 _JUST_NOW_S = 10.0
+_AT_ONCE_S = 0.25  # a calm face that changes suddenly, yet is never out of view, was cut to another
+_CALM, _N_CALM = 0.2, 5  # face widths a second, over this many samples
 _NEW_FOR_S = 3.5  # a hand may still be over a face that has just been found
 _MAX_DOUBT_S = 1.0
 _IN_PLACE = {Absence.HIDDEN: ALIKE_IN_PLACE, Absence.RESHAPED: ALIKE_IN_PLACE}
@@ -143,12 +146,18 @@ class Person:
 
     def _allowance(self, other: "Person") -> float:
         """How different this face may look and still be `other`: more if it came just where they were."""
+        away_s = self._first_s - other.seen_s
         is_in_place = (
-            self._first_s - other.seen_s < _JUST_NOW_S
+            (_AT_ONCE_S if other._loss is Absence.CUT and other._was_calm() else 0.0) < away_s < _JUST_NOW_S
             and self.seen_s - self._first_s < _NEW_FOR_S
             and any(map(self._first_pose.is_near, other._places))
         )
         return _IN_PLACE.get(other._loss, ALIKE_AFTER_A_JUMP) if is_in_place else ALIKE_ANYWHERE
+
+    def _was_calm(self) -> bool:
+        latest = list(islice(reversed(self.samples), _N_CALM))
+        travel = sum(after.pose.distance(before.pose) for after, before in pairwise(latest))
+        return not latest or travel <= _CALM * (latest[0].time_s - latest[-1].time_s)
 
     def absorb(self, earlier: "Person") -> None:
         """Take over the record of an earlier visit, which has ended."""

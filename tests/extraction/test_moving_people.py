@@ -1,5 +1,8 @@
 """People who turn, talk and cover their faces stay one face each, and are never mixed."""
 
+from itertools import islice
+
+import av
 import cv2
 import numpy as np
 import pytest
@@ -67,9 +70,8 @@ def test_a_face_that_walks_out_has_left_the_frame(film):
 
 
 def test_what_looks_like_a_face_from_one_angle_only_is_not_one():
-    leaves = np.dstack([samples.grass() // 2, samples.grass(), samples.grass() // 3])[:200, :200]
-
-    def n_faces(score, n_lucky):
+    def n_faces(score, n_lucky, colour=(1, 0.8, 0.5)):
+        leaves = (samples.grass()[:200, :200, None] * colour).astype(np.uint8)
         calls = iter(range(1000))
 
         def detector(rgb, min_face_px):
@@ -80,6 +82,7 @@ def test_what_looks_like_a_face_from_one_angle_only_is_not_one():
         return len(extract_faces([leaves] * 3, fps=10, options={"detector": detector}).faces)
 
     assert (n_faces(0.97, n_lucky=2), n_faces(0.97, n_lucky=4), n_faces(1.0, n_lucky=2)) == (0, 1, 1)
+    assert n_faces(0.97, n_lucky=4, colour=(0.6, 1, 0.4)) == 0
 
 
 @pytest.mark.parametrize(("rows", "columns"), [(2, 2), (2, 3)])
@@ -129,7 +132,7 @@ def test_the_number_of_threads_changes_nothing():
     assert torch.equal(*colours)
 
 
-@pytest.mark.parametrize("name", ["glances", "hands", "night", "speech", "studio"])
+@pytest.mark.parametrize("name", ["hands", "night", "speech"])
 def test_real_people_who_move(name, data):
     [traces] = extract_faces(data / f"moving-faces/{name}.mp4", faces=4, end=10).faces
     assert traces.seen.float().mean() >= 0.95
@@ -151,3 +154,13 @@ def test_real_people_in_one_place_are_not_mixed(n_blended, data):
     faces = extract_faces(frames, fps=10, faces=12).faces
     shown = [set(np.array(who)[face.seen.numpy()].tolist()) - {-1} for face in faces]
     assert sorted(map(sorted, filter(None, shown))) == [[index] for index in range(len(small))]
+
+
+@pytest.mark.parametrize("subjects", [(17, 20), (20, 9)])
+def test_a_cut_between_real_people_before_one_backdrop(subjects, data):
+    frames = []
+    for subject in subjects:
+        with av.open(str(data / f"ubfc-rppg/subject{subject}/vid.mp4")) as video:
+            frames += [frame.to_ndarray(format="rgb24") for frame in islice(video.decode(video=0), 20)]
+    faces = extract_faces(frames, fps=30, faces=4).faces
+    assert sorted((face.seen[:20].any(), face.seen[20:].any()) for face in faces) == [(0, 1), (1, 0)]

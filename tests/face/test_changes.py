@@ -120,3 +120,14 @@ def test_the_waveform_against_plain_means(settings, least_gain_db):
     scene = simulate.Scene(duration_s=8, width=192, height=160, pulse_amplitude=0.01, **settings)
     frames, pulse = list(simulate.frames(scene)), simulate.truth(scene).pulse
     assert snr_db(extract(frames), pulse) > snr_db(extract(frames, regions="grid"), pulse) + least_gain_db
+
+
+@pytest.mark.parametrize(
+    ("roi", "rows", "columns"),
+    [((0, 9, 48, 1), 1, 1), ((9, 0, 2, 48), 3, 1), (WHOLE, 7, 13), (WHOLE, 64, 64)],
+)
+def test_any_shape_of_cells_on_moving_texture(roi, rows, columns, astronaut):
+    frames = [astronaut[90:138, 100 + index : 148 + index] for index in range(8)]
+    traces = extract(frames, fps=30, roi=roi, options={"rows": rows, "columns": columns})
+    assert traces.colour.shape == (rows * columns, 3, 8)
+    assert traces.colour.isfinite().all() and (traces.precision[:, 1:] > 0).all()

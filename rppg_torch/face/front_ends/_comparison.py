@@ -25,7 +25,7 @@ _MEMORY = 0.2  # each survey's share in the running motion and noise
 _NOISE_RISE = 0.01  # its share when the residual grows, which is more often motion than noise
 _SURVEY_S = 0.09
 _NOT_SKIN = 0.02  # the weight of other pixels, so that a cell with no skin still has changes of its own
-_SPARSE = np.s_[..., 2::6, 2::6]
+_SPARSE = np.s_[..., 1::6, 1::6]
 _OWN = (
     0.4  # weight of a flow's square beside its product with the last. At one half, white noise sums to zero
 )
