@@ -1,7 +1,6 @@
 """`fit`: from any input to a `Result`."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +12,7 @@ from rppg_torch.config import Config
 from rppg_torch.errors import UsageError
 from rppg_torch.estimator import Estimator
 from rppg_torch.extraction import Progress, extract_faces
-from rppg_torch.result import FaceResult, Result
-from rppg_torch.traces import Traces
+from rppg_torch.result import Result
 from rppg_torch.vitals import reasons
 
 __all__ = ["fit"]
@@ -85,7 +83,7 @@ def fit(
         end=end,
         progress=progress,
     )
-    measured = [_with_tracking(estimator([traces])[0], traces) for traces in found.faces]
+    measured = [estimator([traces])[0] for traces in found.faces]
     used = found.faces[0].regions if found.faces else estimator.regions
     unused = f"The input is already pooled (as {used!r}), so the front end {config.regions!r} was not used."
     result = Result(
@@ -103,13 +101,6 @@ def fit(
         title = Path(source).name if isinstance(source, str | Path) else ""
         write_report(result, Path(out, "report.html"), title=title)
     return result
-
-
-def _with_tracking(face: FaceResult, traces: Traces) -> FaceResult:
-    """Add what the report shows of the tracking."""
-    tensors = {name: getattr(traces, name) for name in ("absence", "strip", "strip_time_s")}
-    arrays = {name: tensor.cpu().numpy() for name, tensor in tensors.items() if tensor is not None}
-    return replace(face, diagnostics=replace(face.diagnostics, **arrays))
 
 
 def _usable(device: str | torch.device) -> torch.device:

@@ -72,6 +72,7 @@ class Diagnostics:
         absence: `(time,)`, on the pulse's clock: why the face was not measured, as in `Traces`.
         strip: `(picture, height, width, 3)`, uint8 RGB thumbnails of the tracked face.
         strip_time_s: `(picture,)`, their times.
+        observed: The slope of the regions' combination before any fit, with its noise made white.
     """
 
     picture: np.ndarray | None = None
@@ -82,6 +83,7 @@ class Diagnostics:
     absence: np.ndarray | None = None
     strip: np.ndarray | None = None
     strip_time_s: np.ndarray | None = None
+    observed: Pulse | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,12 +22,14 @@ class Signals:
         fps: Samples a second.
         valid: `(batch, region, time)`. What `colour` holds where this is false has no effect.
         weight: `(batch, region)`, the prior weight of each region.
+        precision: `(batch, region, time)`, the front end's trust in each change of colour, if it has any.
     """
 
     colour: Tensor
     fps: float
     valid: Tensor
     weight: Tensor
+    precision: Tensor | None = None
 
     @property
     def seen(self) -> Tensor:
@@ -36,7 +38,13 @@ class Signals:
 
     @classmethod
     def of(
-        cls, colour: Tensor, fps: float, *, valid: Tensor | None = None, weight: Tensor | None = None
+        cls,
+        colour: Tensor,
+        fps: float,
+        *,
+        valid: Tensor | None = None,
+        weight: Tensor | None = None,
+        precision: Tensor | None = None,
     ) -> "Signals":
         """Check `(..., region, channel, time)` and flatten its leading axes. NaN counts as not valid."""
         if not isinstance(colour, Tensor) or not colour.is_floating_point():
@@ -54,11 +62,16 @@ class Signals:
         if valid is not None:
             seen = seen & _expand(valid, seen.shape, "valid").bool()
         weight = colour.new_ones(()) if weight is None else weight.to(colour.dtype)
+        if precision is not None:
+            precision = _expand(precision.to(colour.dtype), seen.shape, "precision").reshape(
+                -1, *seen.shape[-2:]
+            )
         return cls(
             colour=torch.where(seen.unsqueeze(-2), colour, 0.0).reshape(-1, n_regions, n_channels, n_samples),
             fps=float(fps),
             valid=seen.reshape(-1, n_regions, n_samples),
             weight=_expand(weight, (*batch, n_regions), "weight").reshape(-1, n_regions),
+            precision=precision,
         )
 
 

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-import torch
 
 from rppg_torch._files import PathLike
 from rppg_torch.config import SHORTEST_S, Config
@@ -13,12 +12,8 @@ from rppg_torch.errors import UsageError
 from rppg_torch.estimator import Estimator
 from rppg_torch.face import Recorder
 from rppg_torch.inputs import Frame
-from rppg_torch.methods.joint import Joint
-from rppg_torch.model import JointState
-from rppg_torch.signals import Estimate, Signals
 from rppg_torch.traces import Traces
 from rppg_torch.vitals import reasons
-from rppg_torch.vitals.windows import assess
 
 __all__ = ["Reading", "Stream"]
 
@@ -65,8 +60,7 @@ class Reading:
 class Stream:
     """Measures the largest face of a live video. It is causal, and its memory is constant.
 
-    Every frame is tracked and pooled as `fit` does it. Twice a second the last 25 s are fitted again, and
-    the joint model starts from the gains and the colour that it found before.
+    Every frame is tracked and pooled as `fit` does it. Twice a second the last 25 s are fitted again.
 
     Args:
         method: Any method's name, by default `joint`. `kalman` is the light alternative.
@@ -90,7 +84,6 @@ class Stream:
             keep_s=_MEMORY_WINDOWS * self._config.window_s,
         )
         self._fitted = Reading(-math.inf, reason=reasons.WARMING_UP)
-        self._previous: JointState | None = None
         self._latest_s = self._seen_s = -math.inf
 
     def push(self, frame: np.ndarray, time_s: float) -> Reading:
@@ -107,7 +100,7 @@ class Stream:
         outline = next(iter(self._recorder.outlines()), None)
         if outline is None:
             if time_s - self._seen_s > _ABSENCE_S:
-                self._fitted, self._previous = Reading(-math.inf, reason=reasons.FACE_AWAY), None
+                self._fitted = Reading(-math.inf, reason=reasons.FACE_AWAY)
             return replace(self._fitted, time_s=time_s)
         self._seen_s = time_s
         if time_s - self._fitted.time_s >= _REFIT_S:
@@ -115,7 +108,6 @@ class Stream:
         pulse = _predict(self._fitted, time_s)
         return replace(self._fitted, time_s=time_s, pulse=pulse, box=outline.box, polygons=outline.polygons)
 
-    @torch.no_grad()
     def _refit(self, traces: Traces, time_s: float) -> Reading:
         seen_at_s = traces.time_s[traces.seen]
         if len(seen_at_s) < SHORTEST_S * traces.fps:
@@ -124,11 +116,10 @@ class Stream:
         estimator = self._estimator_for(traces.fps)
         if estimator is None:
             return Reading(time_s, reason=reasons.TOO_FEW_FRAMES)
-        signals = Signals.of(traces.colour, traces.fps, valid=traces.valid, weight=traces.weight)
-        estimate = self._estimate(estimator, signals)
         window_s = min(self._config.window_s, traces.duration_s)
-        start_s = traces.time_s[:1] + traces.duration_s - window_s
-        [window] = assess(traces, estimate.pulse[0], estimator.reader, start_s, window_s).windows
+        start_s = np.array([traces.start_s + traces.duration_s - window_s])
+        [face] = estimator.fit_windows([traces], [(start_s, window_s)])
+        [window] = face.windows
         return Reading(
             time_s=time_s,
             rate_bpm=window.rate_bpm,
@@ -137,9 +128,9 @@ class Stream:
             high_bpm=window.high_bpm,
             confidence=window.confidence,
             reason=window.reason,
-            waveform_time_s=traces.time_s.numpy(),
-            waveform=torch.where(signals.seen, estimate.pulse, torch.nan)[0].numpy(),
-            region_weights=None if estimate.region_weights is None else estimate.region_weights[0].numpy(),
+            waveform_time_s=face.pulse.time_s,
+            waveform=face.pulse.value,
+            region_weights=face.diagnostics.region_weights,
         )
 
     def _estimator_for(self, fps: float) -> Estimator | None:
@@ -150,15 +141,6 @@ class Stream:
         if limit_bpm < 3 * slowest_bpm:
             return None
         return Estimator(self._config.updated(band_bpm=(slowest_bpm, limit_bpm)))
-
-    def _estimate(self, estimator: Estimator, signals: Signals) -> Estimate:
-        method = estimator.method
-        method.check(signals)
-        if not isinstance(method, Joint):
-            return method.estimate(signals)
-        fit = method.model.fit(signals, previous=self._previous)
-        self._previous = fit.state
-        return Estimate(fit.pulse, fit.region_weights)
 
 
 def _predict(fitted: Reading, time_s: float) -> float | None:

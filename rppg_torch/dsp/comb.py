@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from rppg_torch.dsp.constants import to_tensor
 from rppg_torch.dsp.filters import fast_length
 from rppg_torch.dsp.windows import moving_sum
 
@@ -15,36 +16,55 @@ _LONGEST_S = 2.5
 _ABOVE_PULSE_HZ = 7.5  # and above the second harmonic of the fastest one
 _CLEAR, _CLEAR_ALONE = 3.0, 20.0  # times the noise floor. Among few harmonics, one may stand out by chance
 _FEWEST_REPEATS = 20  # the mean of fewer cycles holds too much of the pulse
+_FLOOR_BINS_PER_HZ = 256
 _LEAST_SHARE = 0.1  # of the fundamental's power. A pulse's high harmonics have far less
 
 
-def comb_period(changes: Tensor, fps: float) -> Tensor:
+def comb_period(changes: Tensor, n_seen: Tensor, fps: float) -> Tensor:
     """The frames after which `(batch, channel, time)` repeats as only a machine does, `(batch,)`; or zero.
 
     A key frame is a sudden step, so its harmonics are as strong far above the pulse band as within it, and
     they lie at exact fractions of the frame rate. Only the harmonics that no shorter period shares count.
+    `n_seen` is the number of changes with data. Zeros after the end have no effect.
     """
     periods, harmonics = _candidates(round(fps))
     if not len(periods):
         return torch.zeros_like(changes[:, 0, 0], dtype=torch.long)
-    n_fft = fast_length(8 * changes.shape[-1])
-    power = torch.view_as_real(torch.fft.rfft(changes.detach(), n_fft)).square().sum((1, 3)) + 1e-30
-    reach = max(1, round(n_fft / fps / 2))
-    floor = (moving_sum(pad(power.log(), (reach, reach), "reflect"), 2 * reach + 1) / (2 * reach + 1)).exp()
-
-    def bins(cycles: np.ndarray) -> Tensor:
-        return torch.as_tensor(np.rint(cycles * n_fft).astype(np.int64), device=changes.device)
-
-    high = bins(harmonics)
-    strength, snr = ((x[:, high] * (high > 0)).sum(-1) / (high > 0).sum(-1) for x in (power, power / floor))
-    found = (snr > _CLEAR + _CLEAR_ALONE / (high > 0).sum(-1)) & (
-        strength > _LEAST_SHARE * power[:, bins(1 / periods)]
-    )
+    changes = changes.detach()
+    lines = _power_at(changes, np.c_[1 / periods, harmonics])
+    is_high = to_tensor(harmonics > 0, changes.device)
+    over_floor = lines[..., 1:] / _floor_at(changes, harmonics, fps)
+    strength, snr = ((x * is_high).sum(-1) / is_high.sum(-1) for x in (lines[..., 1:], over_floor))
+    found = (snr > _CLEAR + _CLEAR_ALONE / is_high.sum(-1)) & (strength > _LEAST_SHARE * lines[..., 0])
     # A period includes those that divide it. The shortest that includes the most is taken.
-    period = torch.as_tensor(periods, device=changes.device)
-    includes = (period[:, None] % period == 0) & (period[:, None] * _FEWEST_REPEATS <= changes.shape[-1])
+    period = to_tensor(periods, changes.device)
+    includes = (period[:, None] % period == 0) & (period[:, None] * _FEWEST_REPEATS <= n_seen[:, None, None])
     count, best = (found[:, None] & includes).sum(-1).max(-1)
     return period[best] * (count > 0)
+
+
+def _power_at(x: Tensor, cycles: np.ndarray) -> Tensor:
+    """The power of all channels at exact frequencies: a cubic through the nearest bins of a long FFT."""
+    n_fft = fast_length(8 * x.shape[-1] + 16)
+    below, t = np.divmod(cycles[..., None] * n_fft, 1)
+    offset = np.arange(-1, 3)
+    cubic = np.prod([np.where(offset == k, 1, (t - k) / (offset - k + (offset == k))) for k in offset], 0)
+    centred = cubic * np.exp(1j * np.pi * offset * x.shape[-1] / n_fft)  # about the middle, it turns least
+    bins = to_tensor((below + offset).clip(0, n_fft // 2).astype(np.int64), x.device)
+    spectrum = (torch.fft.rfft(x, n_fft)[..., bins] * to_tensor(centred.astype(np.complex64), x.device)).sum(
+        -1
+    )
+    return torch.view_as_real(spectrum).square().sum((1, -1))
+
+
+def _floor_at(x: Tensor, cycles: np.ndarray, fps: float) -> Tensor:
+    """The geometric mean power within half a hertz. Folding `x` samples its spectrum on a fixed grid."""
+    n_fft = _FLOOR_BINS_PER_HZ * round(fps)
+    folded = pad(x, (0, -x.shape[-1] % n_fft)).unflatten(-1, (-1, n_fft)).sum(-2)
+    power = torch.view_as_real(torch.fft.rfft(folded)).square().sum((1, 3)) + 1e-30
+    reach = _FLOOR_BINS_PER_HZ // 2
+    floor = moving_sum(pad(power.log(), (reach, reach), "reflect"), 2 * reach + 1) / (2 * reach + 1)
+    return floor.exp()[:, to_tensor(np.rint(cycles * n_fft).astype(np.int64), x.device)]
 
 
 def remove_comb(changes: Tensor, valid: Tensor, period: Tensor, fps: float) -> Tensor:

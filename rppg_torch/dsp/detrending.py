@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rppg_torch.dsp.banded import solve_banded
+from rppg_torch.dsp.constants import to_tensor
 from rppg_torch.dsp.windows import join_blocks, split_blocks
 
 _SINUSOIDS_PER_BIN = 4
@@ -28,7 +29,7 @@ def detrend_sinusoids(x: Tensor, fps: float, *, cutoff_hz: float, block_s: float
     blocks = split_blocks(x, max(2, round(block_s * fps)))
     blocks = blocks - blocks[..., :1]
     blocks = blocks - blocks.mean(-1, keepdim=True)
-    basis = x.new_tensor(_slow_basis(blocks.shape[-1], cutoff_hz / fps))
+    basis = to_tensor(_slow_basis(blocks.shape[-1], cutoff_hz / fps), x.device, x.dtype)
     return join_blocks(blocks - blocks @ basis @ basis.T, x.shape[-1])
 
 
@@ -45,7 +46,7 @@ def detrend_smoothness_priors(x: Tensor, smoothing: float) -> Tensor:
     """
     if x.shape[-1] < 3:
         return x * 0
-    bands = x.new_tensor([6 + smoothing**-2, -4.0, 1.0])[:, None].expand(3, x.shape[-1] - 2)
+    bands = to_tensor([[6 + smoothing**-2], [-4.0], [1.0]], x.device, x.dtype).expand(3, x.shape[-1] - 2)
     return pad(solve_banded(bands, x.diff(n=2)), (2, 2)).diff(n=2)
 
 

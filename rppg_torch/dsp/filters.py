@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rppg_torch.dsp.constants import to_tensor
 from rppg_torch.errors import UsageError
 
 BAND_MARGIN = 0.9
@@ -39,7 +40,7 @@ def sosfiltfilt(x: Tensor, sos: np.ndarray) -> Tensor:
     head = 2 * x[..., :1] - x[..., 1 : edge + 1].flip(-1)
     tail = 2 * x[..., -1:] - x[..., -edge - 1 : -1].flip(-1)
     y = torch.cat([head, x, tail], -1)
-    response = x.new_tensor(_impulse_response(sos, y.shape[-1]))
+    response = to_tensor(_impulse_response(sos, y.shape[-1]), x.device, x.dtype)
     steady_gain = float(np.prod(sos[:, :3].sum(1) / sos[:, 3:].sum(1)))
     for _ in range(2):  # each pass starts in the steady state of its first sample
         y = (convolve(y - y[..., :1], response) + steady_gain * y[..., :1]).flip(-1)

@@ -13,6 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rppg_torch.dsp.constants import to_tensor
+
 _TRANSITION = np.array([[2.0, -1.0, 0.0], [1.0, 0.0, 0.0], [0.0, 1.0, 0.0]])
 
 
@@ -47,8 +49,12 @@ def kalman_filter(x: Tensor, *, alpha: float = -1.0, process_noise: float = 0.02
     n_samples = x.shape[-1]
     early = np.array(list(islice(kalman_gains(alpha=alpha, process_noise=process_noise), n_samples)))
     gains = np.pad(early, ((0, n_samples - len(early)), (0, 0)), "edge")
-    carry = x.new_tensor(_TRANSITION - gains[:, :, None] * (_measurement(alpha) @ _TRANSITION))
-    state = x.new_tensor(gains)[:, :, None] * x.reshape(-1, n_samples).T[:, None]  # (time, 3, batch)
+    carry = to_tensor(
+        _TRANSITION - gains[:, :, None] * (_measurement(alpha) @ _TRANSITION), x.device, x.dtype
+    )
+    state = (
+        to_tensor(gains, x.device, x.dtype)[:, :, None] * x.reshape(-1, n_samples).T[:, None]
+    )  # (time, 3, batch)
     for span in (1 << level for level in range((n_samples - 1).bit_length())):
         state = torch.cat([state[:span], state[span:] + carry[span:] @ state[:-span]])
         carry = torch.cat([carry[:span], carry[span:] @ carry[:-span]])

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rppg_torch.dsp.constants import to_tensor
 from rppg_torch.dsp.filters import low_pass
 
 _KEPT_SHARE = 0.8  # of the new Nyquist frequency
@@ -30,7 +31,7 @@ def resample(
     if new_fps < fps:
         x = x[..., :1] + low_pass(x - x[..., :1], fps, _KEPT_SHARE * new_fps / 2)
     whole, fraction = np.divmod((start_s + np.arange(n_samples) / new_fps) * fps, 1)
-    index, t = torch.as_tensor(whole.astype(np.int64), device=x.device), x.new_tensor(fraction)
+    index, t = to_tensor(whole, x.device, torch.long), to_tensor(fraction, x.device, x.dtype)
     a, b, c, d = (x[..., (index + step).clamp(0, x.shape[-1] - 1)] for step in (-1, 0, 1, 2))
     a, c, d = a - b, c - b, d - b
     return b + t / 2 * (c - a + t * (2 * a + 4 * c - d + t * (d - a - 3 * c)))

@@ -4,6 +4,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 
 def frame(x: Tensor, starts: Tensor, length: int) -> Tensor:
@@ -13,6 +14,11 @@ def frame(x: Tensor, starts: Tensor, length: int) -> Tensor:
     """
     length = min(length, x.shape[-1])
     return x[..., _indices(starts, length, x)]
+
+
+def in_steps(x: Tensor, hop: int) -> Tensor:
+    """`(..., time)` as `(..., step, hop)`, with zeros to fill the last step."""
+    return pad(x, (0, -x.shape[-1] % hop)).unflatten(-1, (-1, hop))
 
 
 def split_blocks(x: Tensor, length: int) -> Tensor:
@@ -47,11 +53,16 @@ def moving_sum(x: Tensor, length: int) -> Tensor:
     return total + x[..., length - 1 :] if length % 2 else total
 
 
+def sum_nearby(x: Tensor, reach: int) -> Tensor:
+    """The sum from `reach` samples before each to `reach` after it, with zeros beyond the ends."""
+    return moving_sum(pad(x, (reach, reach)), 2 * reach + 1)
+
+
 def _block_starts(n_samples: int, length: int, device: torch.device) -> Tensor:
     hop = max(1, length // 2)
     return torch.arange(0, max(0, n_samples - length) + hop, hop, device=device)
 
 
 def _indices(starts: Tensor, length: int, x: Tensor) -> Tensor:
-    starts = starts.to(x.device).clamp(0, x.shape[-1] - length)
+    starts = starts.to(x.device, non_blocking=starts.is_cpu).clamp(0, x.shape[-1] - length)
     return starts[:, None] + torch.arange(length, device=x.device)

@@ -17,12 +17,15 @@ class Method(nn.Module):
         regions: Its default front end.
         reader: Its default rate reader.
         needs_colour: Whether it is undefined on grey video.
+        ignores_padding: Whether any number of invalid samples after the end leaves its pulse as it is. Then
+            recordings of unlike lengths can share one call.
     """
 
     source: ClassVar[str] = ""
     regions: ClassVar[str] = "grid"
     reader: ClassVar[str] = "phase"
     needs_colour: ClassVar[bool] = False
+    ignores_padding: ClassVar[bool] = False
 
     def __init__(self, *, band_bpm: tuple[float, float] = BAND_BPM) -> None:
         super().__init__()
@@ -30,7 +33,13 @@ class Method(nn.Module):
         self.band_bpm = band_bpm
 
     def forward(
-        self, colour: Tensor, fps: float, *, valid: Tensor | None = None, weight: Tensor | None = None
+        self,
+        colour: Tensor,
+        fps: float,
+        *,
+        valid: Tensor | None = None,
+        weight: Tensor | None = None,
+        precision: Tensor | None = None,
     ) -> Tensor:
         """Estimate the pulse.
 
@@ -39,11 +48,12 @@ class Method(nn.Module):
             fps: Samples a second.
             valid: `(..., region, time)`, false where a sample is to be ignored.
             weight: `(..., region)`, the prior weight of each region.
+            precision: `(..., region, time)`, as `Traces.precision`. Only `joint` uses it.
 
         Returns:
             `(..., time)`, rising with blood volume.
         """
-        signals = Signals.of(colour, fps, valid=valid, weight=weight)
+        signals = Signals.of(colour, fps, valid=valid, weight=weight, precision=precision)
         self.check(signals)
         return self.estimate(signals).pulse.reshape(*colour.shape[:-3], -1)
 

@@ -22,6 +22,7 @@ class Joint(Method):
 
     source = "This project, after Ruben 2015 and Kumar, Veeraraghavan and Sabharwal 2015"
     regions = "changes"
+    ignores_padding = True
     HYPERPARAMETERS: ClassVar[tuple[str, ...]] = (
         "coherence_s",
         "wander_bpm",
@@ -35,13 +36,13 @@ class Joint(Method):
         self,
         *,
         band_bpm: tuple[float, float] = BAND_BPM,
-        coherence_s: Tensor | float = 2.0,
+        coherence_s: Tensor | float = 4.0,
         wander_bpm: Tensor | float = 2.5,
         white_noise: Tensor | float = 0.1,
         gain_spread: Tensor | float = 1.0,
         colour_spread: Tensor | float = 0.03,
         shrinkage: Tensor | float = 4.0,
-        searches: int = 3,
+        searches: int = 1,
         solver: Literal["exact", "lbfgs", "adam"] = "exact",
         iterations: int | None = None,
     ) -> None:

@@ -75,10 +75,16 @@ class Model(nn.Module, Generic[S]):
         self._own_terms = dict(terms)
 
     def forward(
-        self, colour: Tensor, fps: float, *, valid: Tensor | None = None, weight: Tensor | None = None
+        self,
+        colour: Tensor,
+        fps: float,
+        *,
+        valid: Tensor | None = None,
+        weight: Tensor | None = None,
+        precision: Tensor | None = None,
     ) -> Fit[S]:
         """Fit `(..., region, channel, time)`. The leading axes become the fit's one batch axis."""
-        return self.fit(Signals.of(colour, fps, valid=valid, weight=weight))
+        return self.fit(Signals.of(colour, fps, valid=valid, weight=weight, precision=precision))
 
     def fit(self, signals: Signals) -> Fit[S]:
         """Fit a batch."""

@@ -39,7 +39,7 @@ def waveform(figure: Figure, face: FaceResult, edges_s: np.ndarray) -> None:
 
 
 def rate(figure: Figure, face: FaceResult, spectrogram: Spectrogram) -> None:
-    """Each window's rate and interval at its centre, over the pulse's spectrogram."""
+    """Each window's rate and interval at its centre, over a spectrogram."""
     axes = figure.subplots()
     time_s, rate_bpm, power = spectrogram
     axes.imshow(

@@ -69,7 +69,7 @@ def _strip_edges(face: FaceResult) -> np.ndarray:
 
 
 def _pulse_figures(face: FaceResult, edges_s: np.ndarray, band_bpm: tuple[float, float]) -> dict[str, Markup]:
-    spectra = spectrogram(face.pulse, band_bpm)
+    spectra = spectrogram(face.diagnostics.observed or face.pulse, band_bpm)
     return {
         "waveform": embed(
             lambda figure: figures.waveform(figure, face, edges_s),

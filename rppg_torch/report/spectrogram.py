@@ -1,4 +1,4 @@
-"""The pulse's spectrum through time, at the size of a picture however long the input is."""
+"""A signal's spectrum through time, at the size of a picture however long the input is."""
 
 from typing import NamedTuple
 

@@ -1,105 +1,117 @@
-"""From evidence to a verdict: the tests that a pulse must pass, each as log odds."""
+"""From the posterior and the evidence to probabilities. `scripts/fit_calibration.py` fits the constants."""
 
+import json
 import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cache
+from importlib import resources
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from rppg_torch.vitals import reasons
-from rppg_torch.vitals.evidence import Evidence
-from rppg_torch.vitals.probe import Measured
+from rppg_torch.model.posterior import Posterior
+from rppg_torch.model.terms import Scalar
+from rppg_torch.vitals.readers.phase import Count
 
-_NOISE_SNR = 1.5  # what noise scores along the track that suits it best
-_NOISE_SPREAD = 0.55  # of log(1 + snr) for one second of noise. It falls with the root of the duration
-_CLEAR_SPREADS = 2.5
-_AGREEMENT, _AGREEMENT_OF_BLOOD = 0.78, 0.55
-_BLOOD = (0.12, 1.0)  # light and shading give 0; skin about 0.45, and less after compression
-_ANY_SKIN = (-0.4, 1.3)
-_BACKGROUND, _RIM, _SURROUNDINGS = 0.5, 0.55, 0.3
-_STRONGEST = 30.0  # thousandths. A pulse is several times weaker
-_SWAY, _SWAY_SNR = 0.0009, 3.0
-_LOCK = 0.8
-_STRONG_SNR = 25.0
-_BEYOND_DOUBT = 3.0  # standard errors
+TOLERANCE_BPM = 5.0
+"""`confidence` is the probability that the candidate is this near the truth."""
+
+_BISECTIONS = 14
+_RIVAL_WIDTH = 0.02  # of its rate: half the spacing of the posterior's grid
 
 
-def log_odds(evidence: Evidence) -> dict[str, Tensor]:
-    """The log odds of passing each test, `(step,)`, under the reason that its failure gives."""
-    blood = _blood_errors(evidence)
-    swaying = torch.minimum(evidence.sway / _SWAY, evidence.sway_snr / _SWAY_SNR)
-    unlocked = (_LOCK - evidence.codec_lock) / 0.05
-    # What keeps time with the head or with the codec needs other proof.
-    margins = {
-        reasons.NO_PULSE: torch.minimum(_stands_out(evidence, blood), _could_be_skin(evidence)),
-        reasons.FLICKER: torch.minimum(
-            _is_not_light(evidence, blood), _under(evidence.amplitude, _STRONGEST)
-        ),
-        reasons.SWAY: torch.maximum(_under(swaying, 1.0), blood - _BEYOND_DOUBT),
-        reasons.KEY_FRAMES: torch.maximum(
-            torch.maximum(unlocked, blood - _BEYOND_DOUBT), _on_skin_alone(evidence)
-        ),
-    }
-    return {reason: 2 * margin.clamp(-5, 5) for reason, margin in margins.items()}
+@cache
+def calibration() -> dict[str, Any]:
+    return json.loads(resources.files("rppg_torch.vitals").joinpath("calibration.json").read_text())
 
 
-def _blood_errors(evidence: Evidence) -> Tensor:
-    """By how many standard errors the colour is that of blood. Grey video has none."""
-    if evidence.blood is None:
-        return torch.full_like(evidence.snr, -math.inf)
-    value, error = evidence.blood.value, evidence.blood.error + 0.01
-    return torch.where(value < _BLOOD[1], value - _BLOOD[0], _BLOOD[1] - value) / error
+def log_odds(evidence: Mapping[str, Tensor], causes: Mapping[str, Mapping[str, Scalar]]) -> Tensor:
+    """The log odds against each cause of a false rate, `(..., cause)`: a weighted sum of the evidence."""
+    ones = torch.ones_like(evidence["odds"])
+    rows = [
+        sum((w * evidence.get(name, ones) for name, w in weights.items()), 0 * ones)
+        for weights in causes.values()
+    ]
+    return torch.stack(rows, -1)
 
 
-def _stands_out(evidence: Evidence, blood: Tensor) -> Tensor:
-    """There is a rhythm above the noise, and the regions share it."""
-    spreads = (evidence.snr.log1p() - math.log1p(_NOISE_SNR)) * evidence.seen_s.sqrt() / _NOISE_SPREAD
-    if evidence.agreement is None:
-        return spreads - _CLEAR_SPREADS
-    needed = _AGREEMENT + (_AGREEMENT_OF_BLOOD - _AGREEMENT) * (2 * (blood - _BEYOND_DOUBT)).sigmoid()
-    return torch.minimum(spreads - _CLEAR_SPREADS, (evidence.agreement - needed) / 0.05)
+class Doubt(NamedTuple):
+    """What the posterior leaves open in each window. The first three are those of `Count`.
+
+    Attributes:
+        swing_bpm: The standard deviation of the rate from beat to beat, which makes the window's ends matter.
+        incoherence: One less the mean coherence of the phase.
+        antiphase: The expected number of steps that it spends half a cycle away.
+        rivals: With one more axis: the probability of each of `rivals_bpm`.
+    """
+
+    likeliest_bpm: Tensor
+    slip: Tensor
+    cycle_bpm: Tensor
+    swing_bpm: Tensor
+    incoherence: Tensor
+    antiphase: Tensor
+    rivals: Tensor
+    rivals_bpm: Tensor
+
+    @classmethod
+    def of(cls, posterior: Posterior, count: Count) -> "Doubt":
+        rate_bpm, rivals = 60 * posterior.advance / posterior.step_s, count.mean(posterior.rivals.mT).mT
+        return cls(
+            count.likeliest_bpm,
+            count.slip,
+            count.cycle_bpm,
+            swing_bpm=(count.mean(rate_bpm.square()) - count.mean(rate_bpm).square()).clamp(min=1e-2).sqrt(),
+            incoherence=count.mean(1 - posterior.coherence).clamp(min=1e-6),
+            antiphase=count.total(posterior.antiphase),
+            rivals=rivals,
+            rivals_bpm=(60 * posterior.grid_hz).expand_as(rivals),
+        )
 
 
-def _could_be_skin(evidence: Evidence) -> Tensor:
-    """The colour is not, beyond doubt, one that no skin under any lamp would give."""
-    if evidence.blood is None:
-        return torch.full_like(evidence.snr, math.inf)
-    inside = torch.minimum(evidence.blood.value - _ANY_SKIN[0], _ANY_SKIN[1] - evidence.blood.value)
-    return inside / (evidence.blood.error + 0.01) + 2
+@dataclass(frozen=True, eq=False)
+class Belief:
+    """The true rate of each window, as a mixture of logistic distributions. All are `(..., component)`.
 
+    The first three are the likeliest count of beats, one fewer and one more. The rest are the rival rates.
+    """
 
-def _is_not_light(evidence: Evidence, blood: Tensor) -> Tensor:
-    """The rest of the picture can convict a lamp. It cannot clear one, which may shine on the face alone."""
-    by_the_face = _face_shows_no_light(evidence, blood)
-    if evidence.surroundings is None:
-        return by_the_face
-    absent = _errors_below(evidence.surroundings, _SURROUNDINGS)
-    blood_alone = torch.minimum(absent, blood) - _BEYOND_DOUBT
-    return torch.minimum(absent + 2, torch.maximum(by_the_face, blood_alone))
+    weight: Tensor
+    centre_bpm: Tensor
+    scale_bpm: Tensor
 
+    @classmethod
+    def of(cls, doubt: Doubt, error: Mapping[str, Scalar]) -> "Belief":
+        """A count is uncertain at its two ends, and by a whole cycle wherever the phase may have slipped."""
+        cycles = error["phase_cycles"] * doubt.incoherence.sqrt()
+        scale_bpm = ((cycles * doubt.cycle_bpm).hypot(error["swing"] * doubt.swing_bpm) + 1e-3)[..., None]
+        crossings = error["slips"] * (doubt.antiphase + 1e-6) ** error["slip_power"]
+        either = (1 - doubt.slip.abs()) * -torch.expm1(-crossings) / 3
+        fewer, more = either + (-doubt.slip).clamp(min=0), either + doubt.slip.clamp(min=0)
+        counts = torch.stack([1 - fewer - more, fewer, more], -1) * (1 - doubt.rivals.sum(-1, keepdim=True))
+        centres = torch.stack([doubt.likeliest_bpm + slip * doubt.cycle_bpm for slip in (0, -1, 1)], -1)
+        return cls(
+            torch.cat([counts, doubt.rivals], -1),
+            torch.cat([centres, doubt.rivals_bpm], -1),
+            torch.cat([scale_bpm, 2 * scale_bpm, 2 * scale_bpm, _RIVAL_WIDTH * doubt.rivals_bpm], -1),
+        )
 
-def _face_shows_no_light(evidence: Evidence, blood: Tensor) -> Tensor:
-    """Either the rhythm is clearly absent off the skin, or it has blood's colour and may be absent there."""
-    background, rim = evidence.background or evidence.rim, evidence.rim or evidence.background
-    if background is None or rim is None:
-        return torch.full_like(blood, math.inf) if evidence.blood is None else blood
-    absent = torch.maximum(_errors_below(background, _BACKGROUND) - 1, _on_skin_alone(evidence))
-    # A rectangle that the user chose may be all skin, so it can show light to be absent but not present.
-    may_be_absent = _errors_below(rim, _RIM) + 2 if evidence.is_face else blood
-    return torch.maximum(absent, torch.minimum(may_be_absent, blood - 1.5))
+    def below(self, rate_bpm: Tensor) -> Tensor:
+        """The probability that the true rate is lower than `rate_bpm`."""
+        return (self.weight * ((rate_bpm[..., None] - self.centre_bpm) / self.scale_bpm).sigmoid()).sum(-1)
 
+    def near(self, rate_bpm: Tensor, tolerance_bpm: Scalar = TOLERANCE_BPM) -> Tensor:
+        """The probability that it is within the tolerance."""
+        return self.below(rate_bpm + tolerance_bpm) - self.below(rate_bpm - tolerance_bpm)
 
-def _on_skin_alone(evidence: Evidence) -> Tensor:
-    """The rim lacks a rhythm that is too strong for a codec to have dropped it there."""
-    if evidence.rim is None:
-        return torch.full_like(evidence.snr, -math.inf)
-    return torch.minimum(_errors_below(evidence.rim, _RIM) - 0.5, -_under(evidence.snr, _STRONG_SNR))
-
-
-def _errors_below(swing: Measured, limit: float) -> Tensor:
-    """A pulse gives a swing of zero and light of one, so a value far beyond either proves no more."""
-    return (limit - swing.value.clamp(0, 1.2)) / (swing.error + 0.02)
-
-
-def _under(value: Tensor, limit: float) -> Tensor:
-    """One for each fifth by which `value` is below `limit`."""
-    return 5 * (limit / (value + 1e-12)).log()
+    def interval(self, fastest_bpm: float) -> Tensor:
+        """The central 95 %, `(2, ...)`, by bisection."""
+        likeliest_bpm = self.centre_bpm[..., 0]
+        wanted = torch.stack([torch.full_like(likeliest_bpm, share) for share in (0.025, 0.975)])
+        reach_bpm = 2.0 ** math.ceil(math.log2(fastest_bpm) - 1)
+        rate_bpm = likeliest_bpm.expand_as(wanted)
+        for halving in range(_BISECTIONS):
+            rate_bpm = rate_bpm + (wanted - self.below(rate_bpm)).sign() * (reach_bpm / 2**halving)
+        return rate_bpm

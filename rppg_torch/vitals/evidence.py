@@ -1,170 +1,127 @@
-"""What the traces themselves say about a claimed pulse.
+"""What the traces say about the rhythm that was found in them: is it there, and is it blood's?
 
-A method can fit a plausible waveform to pure noise, so its waveform is no evidence. Only its phase is used
-here. The regions are pooled with weights that know nothing of that phase, and are then asked whether they
-oscillate with it as skin with a pulse would.
+A method can fit a plausible waveform to pure noise, so no waveform is used here. The posterior comes from a
+combination that knows nothing of the rate, and the other witnesses took no part in finding its phase.
 """
 
 import math
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool1d, pad
 
-from rppg_torch.model.joint.model import blind_combination
-from rppg_torch.model.joint.observation import ROUNDING, Observation, observe
+from rppg_torch._batch import Batch
+from rppg_torch.dsp.demodulation import mean_where
+from rppg_torch.dsp.windows import in_steps, sum_nearby
+from rppg_torch.model.joint.inference import Inference
+from rppg_torch.model.joint.observation import ROUNDING, observe, sum_within_band
 from rppg_torch.signals import Signals, green_of, shares
-from rppg_torch.traces import Traces
-from rppg_torch.vitals.phase import PulsePhase
-from rppg_torch.vitals.probe import Measured, Probe
+from rppg_torch.vitals.lock_in import LockIn, squared
+from rppg_torch.vitals.readers.phase import Count
 
-_NOT_SKIN = 0.3  # a region with less weight is a witness of the light alone
-_MOST_LEAK = 0.8  # a rim with more skin than this says nothing of the light
-_FEWEST_REGIONS = 12  # among fewer, signs agree by chance
-_LEAST_CHANGING = 0.1  # of its frames
-_FEWEST_KEY_FRAMES = 5
-_COMB_WIDTH_BPM = 8.0
-_GREY_LEVELS = 0.5
-
-
-@dataclass(frozen=True, eq=False)
-class Evidence:
-    """Each is `(step,)`, over the 30 s around the step unless said otherwise; `None` if it cannot be had.
-
-    Attributes:
-        step_s: The time between steps. The first is at the first sample.
-        is_face: Whether the regions follow a face, rather than stand in a fixed rectangle or a table.
-        seen_s: The seconds with data.
-        own_snr: The power at the pulse's rate over the noise floor, within the 5 s around the step alone.
-        snr: Its geometric mean.
-        amplitude: Of the pooled green, in thousandths.
-        agreement: That amplitude over the mean of the regions' own: one if all swing together.
-        blood: How much more green swings than red and blue, as a share of green. White light gives 0.
-        background: How much the regions that are not skin swing, as a share of the skin's. Light gives 1.
-        rim: The same for the edge of the face, less the share that its own skin explains.
-        surroundings: The same for the rest of the picture, away from the face.
-        sway: How far the head moves at the pulse's rate, in face widths.
-        sway_snr: The power of that movement over its noise floor.
-        codec_lock: One if the pulse keeps time with the key frames, or with the codec's pattern.
-    """
-
-    step_s: float
-    is_face: bool
-    seen_s: Tensor
-    own_snr: Tensor
-    snr: Tensor
-    amplitude: Tensor
-    agreement: Tensor | None
-    blood: Measured | None
-    background: Measured | None
-    rim: Measured | None
-    surroundings: Measured | None
-    sway: Tensor
-    sway_snr: Tensor
-    codec_lock: Tensor
+# What a witness shows as a share of the skin's green, and how far that varies: for a pulse, and for a lamp.
+_COLOUR = (0.44, 0.2), (0.0, 0.05)  # green less the mean of red and blue, which `BLOOD_COLOUR` makes 0.44
+_OFF_SKIN = (0.0, 0.15), (1.0, 0.25)
+# These only set the scale of a measure, whose weight is then fitted.
+_FAINT, _LARGE, _SWAY = 0.3, 10.0, 1e-3  # thousandths of green, twice, and face widths
+_STRONG_LOG_ODDS = 10.0
+_TINY = 1e-12
 
 
-def gather_evidence(traces: Traces, phase: PulsePhase, band_bpm: tuple[float, float]) -> Evidence:
-    """Weigh the traces of one face against the phase of its pulse. Both are on the CPU."""
-    weight = traces.weight.to(phase.radians)
-    # The least weight keeps the regions that are not skin at all in view.
-    signals = Signals.of(traces.colour.to(weight), traces.fps, valid=traces.valid, weight=weight + 1e-6)
-    observation = observe(signals, band_bpm)
-    probe, regions = Probe(phase, observation, band_bpm), observation.values[0]
-    quiet, greens = _quietness(observation), green_of(regions)[:, 0]
-    skin = shares(weight * quiet)
-    pooled, green = torch.einsum("r,rct->ct", skin, regions), skin @ greens
-    own_snr, snr = probe.snr(torch.stack([green, blind_combination(observation, signals.weight)[0]]))
-    amplitude = probe.amplitude(green)
+def gather_evidence(
+    batch: Batch, inference: Inference, count: Count, band_bpm: tuple[float, float]
+) -> dict[str, Tensor]:
+    """Named measures, `(batch, window)`. One whose witness is lacking is zero. See `docs/vitals.md`."""
+    posterior, observation, weight = inference.posterior, inference.observation, batch.signals.weight
+    changes, lock, precision = observation.values.diff(), LockIn(posterior), inference.noise.root.square()
+    variance = mean_where(changes.square().mean(2) * precision, observation.visible)
+    quiet = precision * _liveliness(variance, observation.visible)
+    skin, greens = shares(weight[..., None] * quiet, 1), green_of(changes)[:, :, 0]
+    pooled = torch.einsum("brt,brct->bct", skin, changes)
+    green = green_of(pooled)[:, 0]
+    size = lock.power(green)[0] + _TINY
 
-    is_colour = len(pooled) == 3 and (signals.colour[..., ::30].diff(dim=2).abs() > _GREY_LEVELS).any()
-    is_many = 0 < skin.square().sum() < 1 / _FEWEST_REGIONS
-    not_skin = shares((_NOT_SKIN * weight.max() - weight).clamp(min=0) * quiet)
-    sway, sway_snr = _sway(traces, probe, observation.factor)
-    return Evidence(
-        step_s=probe.step_s,
-        is_face=traces.motion is not None and bool(traces.motion.diff().any()),
-        seen_s=probe.context_sum(probe.per_step(observation.seen[0])) / probe.fps,
-        own_snr=own_snr,
-        snr=snr,
-        amplitude=amplitude,
-        agreement=amplitude / (skin @ probe.amplitude(greens) + 1e-12) if is_many else None,
-        blood=probe.share(green - (pooled[0] + pooled[2]) / 2, green) if is_colour else None,
-        background=probe.share(not_skin @ greens, green) if not_skin.any() else None,
-        rim=_rim(traces, probe, greens, quiet, skin),
-        surroundings=_surroundings(traces, probe, green, observation.comb_period),
-        sway=sway,
-        sway_snr=sway_snr,
-        codec_lock=torch.maximum(_key_lock(traces, phase, probe), _comb_lock(observation, probe)),
-    )
+    # Is there a rhythm, and is this its fundamental?
+    log_odds = sum_nearby(posterior.log_odds, round(60 / posterior.step_s))
+    unproven = 1 / (1 + log_odds.clamp(min=0) / _STRONG_LOG_ODDS)
+    white = posterior.white * (posterior.precision + 1e-3).rsqrt()
+    fundamental, *halves = (torch.div(*lock.power(white, order)) for order in (1, 0.5, 1.5))
+    steps = {
+        "fundamental": fundamental.log1p(),
+        "halves": (halves[0] / 3).log1p() + (halves[1] / 3).log1p(),
+        "rivals": (posterior.rivals.sum(-1) * 1e3).log1p(),
+        "faint": unproven * (_FAINT / (lock.amplitude(size) + _FAINT / 5)).square().log1p(),
+        "overfitted": unproven * (len(weight[0]) > 1),
+    }
 
+    # Is it the light's?
+    chroma = green - (pooled[:, 0] + pooled[:, -1]) / 2
+    is_colour = chroma.square().sum(-1, keepdim=True) > 1e-6 * green.square().sum(-1, keepdim=True)
+    moves = batch.motion.diff() * (batch.signals.seen[:, 1:] & batch.signals.seen[:, :-1])[:, None]
+    is_face = (moves != 0).flatten(1).any(-1, keepdim=True)
+    rim, has_rim = _rim(greens, weight, quiet, skin, observation.seen)
+    for name, expected, part, is_there in (
+        ("colour", _COLOUR, chroma, is_colour),
+        # A rectangle that the user chose may be all skin, so its rim is asked only if its colour cannot be.
+        ("rim", _OFF_SKIN, rim, has_rim & (is_face | ~is_colour)),
+        ("room", _OFF_SKIN, *_room(batch, inference, band_bpm)),
+    ):
+        for source, (share, spread) in zip(("pulse", "lamp"), expected, strict=True):
+            misfit, chance = lock.power(part - share * green)
+            steps[f"{name}_unlike_{source}"] = (misfit / (chance + spread**2 * size)).log1p() * is_there
+    steps["large"] = (lock.amplitude(size) / _LARGE).square().log1p()
 
-def _quietness(observation: Observation) -> Tensor:
-    """The inverse of each region's noise, but for a floor; zero for a region that never changes."""
-    share = observation.visible[0].mean(-1)
-    variance = (observation.values[0].diff().square() * observation.precision[:, 1:]).mean((1, 2))
-    variance = variance / (share + 1e-6)
-    moving = variance > ROUNDING
-    return moving * share / (variance + 0.2 * variance[moving].nanmedian().nan_to_num() + ROUNDING)
+    # Is it the head's, or the codec's?
+    head = sum_within_band(moves, batch.signals.fps, band_bpm).diff()
+    sway, half = (torch.sub(*lock.power(head, order), alpha=4).clamp(min=0).sum(1) for order in (1, 0.5))
+    steps["sway"] = (lock.amplitude(sway + half) / _SWAY).square().log1p()
+    apart = torch.sub(*lock.power(greens - green[:, None]), alpha=2) * shares(skin.sum(-1, keepdim=True), 1)
+    steps["disagreement"] = (apart.sum(1).clamp(min=0) / size).log1p()
+    steps["codec"] = torch.maximum(_key_lock(batch, inference, lock), _comb_lock(inference)).square()
 
-
-def _rim(traces: Traces, probe: Probe, greens: Tensor, quiet: Tensor, skin: Tensor) -> Measured | None:
-    """The swing of the outermost and least skin-like regions, beyond what the skin in them explains."""
-    if traces.polygons is None or len(skin) < _FEWEST_REGIONS:
-        return None
-    weight, centres = traces.weight.to(skin) / traces.weight.max(), traces.polygons.to(skin).mean(1)
-    outwards = (centres - centres.mean(0)).norm(dim=1)
-    rim = shares((1 - weight) ** 8 * (outwards / outwards.max()) ** 6 * quiet)
-    leak = rim @ weight / (skin @ weight)
-    if not (rim.any() and leak < _MOST_LEAK):
-        return None
-    swing = probe.share(rim @ greens, skin @ greens)
-    return Measured((swing.value - leak) / (1 - leak), swing.error / (1 - leak))
+    evidence = dict(zip(steps, count.mean(torch.stack(list(steps.values()), 1)).unbind(1), strict=True))
+    return evidence | {"odds": (count.total(posterior.log_odds) / _STRONG_LOG_ODDS).tanh()}
 
 
-def _surroundings(traces: Traces, probe: Probe, green: Tensor, comb_period: Tensor) -> Measured | None:
-    """The swing of the rest of the picture. A patch that is clipped or frozen is no witness."""
-    if traces.surroundings is None:
-        return None
-    seen, patches = traces.seen, traces.surroundings.to(green).clamp(min=0).log1p()
-    changes = patches.diff()[:, seen[1:] & seen[:-1]]
-    is_alive = (changes != 0).sum(-1) > _LEAST_CHANGING * changes.shape[-1]
-    if not is_alive.any():
-        return None
-    variance = changes[is_alive].square().mean(-1)
-    light = (shares(1 / (variance + variance.median())) @ patches[is_alive]).expm1()
-    signals = Signals.of(light[None, None], traces.fps, valid=seen[None])
-    return probe.share(observe(signals, probe.band_bpm, comb_period).values[0, 0, 0], green)
+def _liveliness(variance: Tensor, visible: Tensor) -> Tensor:
+    """Weights for `(batch, row, 1)` variances: less for noisy rows, and none for one that never changes."""
+    is_alive = (variance > ROUNDING) * visible.amax(-1, keepdim=True)
+    typical = mean_where((variance + ROUNDING).log().mT, is_alive.mT).exp()
+    return is_alive * variance / (variance + typical / 4).square()
 
 
-def _sway(traces: Traces, probe: Probe, factor: int) -> tuple[Tensor, Tensor]:
-    if traces.motion is None:
-        return torch.zeros(probe.n_steps), torch.zeros(probe.n_steps)
-    seen = traces.seen
-    moves = traces.motion.to(probe.precision).diff() * (seen[1:] & seen[:-1])
-    moves = avg_pool1d(pad(moves, (1 + factor // 2, factor)), factor)[:, : probe.precision.shape[-1]]
-    speed = probe.amplitude(moves).norm(dim=0) * traces.fps
-    return speed / (2 * math.pi * probe.rate_hz.mean()), probe.snr(moves.cumsum(-1))[1]
+def _rim(greens: Tensor, weight: Tensor, quiet: Tensor, skin: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
+    """The changes of the regions with least skin, less what their skin explains; and if there are any."""
+    weight = (weight / weight.amax(-1, keepdim=True).clamp(min=_TINY))[..., None]
+    rim = shares(((1 - weight) ** 8 + 1e-6) * quiet, 1)
+    leak = torch.div(*(mean_where((x * weight).sum(1), seen) + _TINY for x in (rim, skin)))
+    return ((rim - leak[..., None] * skin) * greens).sum(1) / (1 - leak).clamp(min=0.2), leak < 0.8
 
 
-def _key_lock(traces: Traces, phase: PulsePhase, probe: Probe) -> Tensor:
-    """How nearly the key frames all fall on one phase of the pulse."""
-    key_s = torch.zeros(0) if traces.key_frames_s is None else traces.key_frames_s - traces.start_s
-    key_s = key_s[(key_s > 0) & (key_s < traces.duration_s - 1 / traces.fps)]
-    turns = torch.exp(1j * phase.radians[0, (key_s * traces.fps).round().long()])
-    step = (key_s / probe.step_s).long()
-    total, count = (
-        probe.context_sum(x.new_zeros(probe.n_steps).index_add(0, step, x)) for x in (turns, turns.abs())
-    )
-    return torch.where(count.round() >= _FEWEST_KEY_FRAMES, total.abs() / count.clamp(min=1), 0.0)
+def _room(batch: Batch, inference: Inference, band_bpm: tuple[float, float]) -> tuple[Tensor, Tensor]:
+    """The changes of the rest of the picture, and whether it has any. What never changes is no witness."""
+    seen, patches = batch.signals.seen[:, None], batch.surroundings.clamp(min=0).log1p()
+    both_seen = seen[..., 1:] & seen[..., :-1]
+    changes = 1e3 * patches.diff() * both_seen
+    is_changing = mean_where((changes != 0).to(changes.dtype), both_seen) > 0.1
+    weight = shares(_liveliness(mean_where(changes.square(), both_seen), is_changing.to(changes.dtype)), 1)
+    light = Signals.of((weight * patches).sum(1).expm1()[:, None, None], batch.signals.fps, valid=seen)
+    values = observe(light, band_bpm, inference.observation.comb_period).values
+    return values[:, 0, 0].diff(), weight.sum(1) > 0
 
 
-def _comb_lock(observation: Observation, probe: Probe) -> Tensor:
-    """How near the rate is to a harmonic of the codec's pattern, which is never removed entirely."""
-    if not (period := int(observation.comb_period)):
-        return torch.zeros(probe.n_steps)
-    comb_hz = observation.fps * observation.factor / period
-    apart_bpm = 60 * ((probe.rate_hz[0] + comb_hz / 2) % comb_hz - comb_hz / 2)
-    nearness = torch.exp(-(apart_bpm / min(_COMB_WIDTH_BPM, 15 * comb_hz)).square())
-    return probe.per_step(nearness) / probe.per_step(torch.ones_like(nearness)).clamp(min=1)
+def _key_lock(batch: Batch, inference: Inference, lock: LockIn) -> Tensor:
+    """Near one if the key frames all fall on one phase of the rhythm, less what few of them do by chance."""
+    posterior, marks = inference.posterior, batch.key_frames[:, 1:]
+    turns = posterior.sampled(batch.signals.fps, marks.shape[-1], first=0.5)[0]
+    rows = torch.stack([marks * torch.exp(2j * math.pi * turns), marks + 0j])
+    total, n = lock.context_sum(in_steps(rows, round(posterior.step_s * batch.signals.fps)).sum(-1))
+    return ((squared(total) - n.real) / (n.real * (n.real - 1) + 6)).clamp(min=0)
+
+
+def _comb_lock(inference: Inference) -> Tensor:
+    """Near one at a harmonic of the codec's pattern, which is never removed entirely."""
+    observation = inference.observation
+    period = observation.comb_period[:, None]
+    comb_hz = observation.fps * observation.factor / period.clamp(min=1).to(observation.seen.dtype)
+    apart_hz = (inference.posterior.rate_hz + comb_hz / 2) % comb_hz - comb_hz / 2
+    return (-(apart_hz / (comb_hz / 4).clamp(max=0.1)).square()).exp() * (period > 0)

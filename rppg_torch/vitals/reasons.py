@@ -1,9 +1,11 @@
 """Why something is withheld. Each reason tells the user what to change."""
 
-from torch import Tensor
+from dataclasses import dataclass
 
-from rppg_torch.signals import green_of
-from rppg_torch.traces import Traces
+import numpy as np
+
+from rppg_torch._batch import on_host
+from rppg_torch.traces import Absence, Traces
 
 NO_FACE = "No face was found. Use more light or a closer view, or give a region with --roi."
 FACE_GONE = "The face is out of view, or frames are missing, too often. Keep it in the frame, in good light."
@@ -18,6 +20,8 @@ TOO_RESTLESS = "No pulse stands out from the noise, and the head moves a lot. Re
 FLICKER = "The rhythm could be the light's rather than the blood's. Use steady light and a higher bit rate."
 SWAY = "The rhythm follows the movement of the head or the camera. Record with less motion."
 KEY_FRAMES = "The rhythm follows the codec's key frames. Use a higher bit rate, or rarer key frames."
+FROZEN = "The picture is frozen. Use a faster connection or camera, or record the video at its source."
+FADED = "The pulse fades here, so beats may be miscounted. Try more light, less motion or a higher bit rate."
 OUT_OF_BAND = "The rhythm lies outside the rates that were searched. Widen them with --band."
 ELSEWHERE = "The reader's rate is not the pulse's own here. Try --reader phase, or less motion."
 
@@ -33,18 +37,42 @@ TOO_FEW_FRAMES = "Too few frames arrive each second. Use more light, or a faster
 
 _DARK_LEVEL = 40.0
 _RESTLESS_SPEED = 0.15  # face widths a second
-_ROUNDING_LEVELS = 1e-3
+_ROUNDING_LEVELS = 1e-4
+_PLAIN = {
+    "light": FLICKER,
+    "motion": SWAY,
+    "codec": KEY_FRAMES,
+    "elsewhere": ELSEWHERE,
+    "band": OUT_OF_BAND,
+}
 
 
-def why_no_pulse(traces: Traces, pulse: Tensor) -> str:
-    """The likeliest cause of there being no rhythm to find."""
-    green = green_of(traces.colour)[:, 0]
-    if not ((green.diff().abs() > _ROUNDING_LEVELS) & traces.valid[:, 1:] & traces.valid[:, :-1]).any():
-        return NO_CHANGE
-    if not pulse.any():
-        return NEEDS_COLOUR
-    weight = traces.weight[:, None] * traces.valid
-    if (green * weight).sum() < _DARK_LEVEL * weight.sum():
-        return TOO_DARK
-    speed = 0.0 if traces.motion is None else traces.motion[:2].diff().norm(dim=0).median() * traces.fps
-    return TOO_RESTLESS if speed > _RESTLESS_SPEED else NO_PULSE
+@dataclass(frozen=True, eq=False)
+class Causes:
+    """Words for the causes of one recording. The arrays are `(time,)`, and `green` is the skin's level."""
+
+    traces: Traces
+    pulse: np.ndarray
+    green: np.ndarray
+    seen: np.ndarray
+
+    def explain(self, cause: str, start_s: float, end_s: float) -> str:
+        """The reason for a window. Where there is too much noise, it names what it can see of the source."""
+        if cause in _PLAIN:
+            return _PLAIN[cause]
+        traces = self.traces
+        span = slice(*np.searchsorted(on_host(traces.time_s), (start_s, end_s)))
+        if cause == "away":
+            absence = np.zeros(1) if traces.absence is None else on_host(traces.absence)[span]
+            return FROZEN if 2 * (absence == Absence.FROZEN).sum() > np.count_nonzero(absence) else FACE_GONE
+        green = self.green[span][self.seen[span]]
+        if not (np.abs(np.diff(green)) > _ROUNDING_LEVELS).any():
+            return NO_CHANGE
+        if not self.pulse.any():
+            return NEEDS_COLOUR
+        if green.mean() < _DARK_LEVEL:
+            return TOO_DARK
+        moves = np.zeros((2, 1)) if traces.motion is None else np.diff(on_host(traces.motion)[:2, span])
+        if np.median(np.hypot(*moves)) * traces.fps > _RESTLESS_SPEED:
+            return TOO_RESTLESS
+        return NO_PULSE if cause == "noise" else FADED

@@ -1,4 +1,3 @@
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -33,13 +32,6 @@ def test_the_estimate_is_a_minimum_that_autograd_cannot_improve(noisy):
     steps = {name: torch.zeros_like(x, requires_grad=True) for name, x in state.unknowns().items()}
     model.cost(state.moved(steps)).backward()
     assert max(step.grad.abs().max() for step in steps.values()) < 1e-2
-    for factor in (0.98, 1.02):
-        other = replace(
-            state,
-            inverse_covariance=state.inverse_covariance / factor,
-            log_determinant=state.log_determinant + 36 * np.log(factor),
-        )
-        assert model.cost(other) > model.cost(state)
 
 
 @pytest.mark.parametrize("solver", ["lbfgs", "adam"])

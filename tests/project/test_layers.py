@@ -12,7 +12,7 @@ LAYERS = [
     "_version errors",
     "_files _options _pandas",
     "traces signals result",
-    "dsp",
+    "_batch dsp",
     "inputs",
     "config face",
     "model",

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Hashable, Mapping
 from pathlib import Path
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import torch
 
@@ -45,8 +45,13 @@ class Job(ABC, Generic[Summary]):
         """Whether a killed run with the same inputs left nothing to do for a recording."""
         return not earlier.failures
 
-    def estimate(self, label: str, batch: Batch) -> dict[Prepared, FaceResult]:
-        """One method's result for each recording with a face. Where it fails, the outcome says why."""
+    def estimate(
+        self, label: str, batch: Batch, shared: dict[Hashable, Any] | None = None
+    ) -> dict[Prepared, FaceResult]:
+        """One method's result for each recording with a face. Where it fails, the outcome says why.
+
+        `shared` keeps the work that no method changes, from one call on a batch to the next.
+        """
         estimator = self.estimators[label]
         groups: dict[Hashable, list[Prepared]] = defaultdict(list)
         for item in batch:
@@ -57,7 +62,8 @@ class Job(ABC, Generic[Summary]):
         while pending:
             items = pending.pop()
             try:
-                faces.update(zip(items, estimator([item.traces[label] for item in items]), strict=True))
+                found = estimator([item.traces[label] for item in items], shared)
+                faces.update(zip(items, found, strict=True))
             except Exception as error:
                 if len(items) == 1:
                     batch[items[0]].fail(reason_for(error), label)

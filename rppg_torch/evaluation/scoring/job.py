@@ -1,6 +1,6 @@
 """The job of `evaluate`."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -45,9 +45,9 @@ class Scoring(Job[Evaluation]):
         truths = {item: truth for item, outcome in batch.items() if (truth := self._truth(item, outcome))}
         if not truths:
             return
-        estimates = [
-            self.estimate(label, {item: batch[item] for item in truths}) for label in self.estimators
-        ]
+        due = {item: batch[item] for item in truths}
+        shared: dict[Hashable, Any] = {}
+        estimates = [self.estimate(label, due, shared) for label in self.estimators]
         faces = [[found.get(item) for found in estimates] for item in truths]
         scores = score(list(truths.values()), faces, self.settings, device)
         for (item, truth), row, found in zip(truths.items(), faces, scores, strict=True):

@@ -1,26 +1,54 @@
 """The joint model's cost, and its minimisation."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass
 
 import torch
-from torch import Tensor
 
 from rppg_torch._options import check_name
 from rppg_torch.dsp.checks import check_band, check_range
 from rppg_torch.errors import UsageError
 from rppg_torch.model.fitting import OPTIMISERS, Fit, Model, Optimiser, follow, optimise
-from rppg_torch.model.joint.observation import Observation, observe, restore_clock
+from rppg_torch.model.joint.inference import SHRINKAGE, Inference, infer_traces
+from rppg_torch.model.joint.observation import restore_clock
 from rppg_torch.model.joint.priors import GainPrior, NoisePrior, RatePrior, SignaturePrior
-from rppg_torch.model.joint.start import blank_state, first_noise, search_rate
+from rppg_torch.model.joint.start import start_along
 from rppg_torch.model.joint.state import JointState
 from rppg_torch.model.joint.steps import Steps
+from rppg_torch.model.posterior import Heart, Posterior, infer
 from rppg_torch.model.terms import Energy, GaussianLikelihood, Markov, Scalar, SelfPrediction
-from rppg_torch.signals import BAND_BPM, Signals
+from rppg_torch.signals import BAND_BPM, Estimate, Signals
 
 _EXACT_ITERATIONS = 4
 _OPTIMISER_ITERATIONS = 10
 _SHORTEST_S = 1.0
+_COHERENCE_S, _WANDER_BPM = 4.0, 2.5
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class JointEstimate(Estimate):
+    """An estimate that hands on what was inferred, so that nothing is inferred twice.
+
+    Attributes:
+        inference: From before the fit.
+        posterior: The one that the pulse follows, or `None` if a changed cost may have moved it.
+    """
+
+    inference: Inference
+    posterior: Posterior | None
+
+
+@dataclass(frozen=True, eq=False)
+class JointFit(Fit[JointState]):
+    """A fit, with the two fields that `JointEstimate` adds."""
+
+    inference: Inference
+    posterior: Posterior | None
+
+    def to_estimate(self, fps: float) -> JointEstimate:
+        return JointEstimate(
+            **vars(super().to_estimate(fps)), inference=self.inference, posterior=self.posterior
+        )
 
 
 class JointModel(Model[JointState]):
@@ -37,7 +65,7 @@ class JointModel(Model[JointState]):
         gain_spread: How far a region's gain strays from its share of skin, as a fraction.
         colour_spread: How far the pulse's colour strays from that of blood, on unit vectors.
         shrinkage: Imagined samples of independent noise, for each region and channel.
-        searches: Passes that look for the rate over the whole band, before the descent.
+        searches: Times that the posterior is inferred. After the first, it is from fitted gains and colour.
         solver: `exact` for block steps; or `lbfgs`, `adam` or a function that makes a torch optimiser.
         iterations: Of the descent. By default 4 for `exact`, and 10 for an optimiser.
     """
@@ -46,13 +74,13 @@ class JointModel(Model[JointState]):
         self,
         *,
         band_bpm: tuple[float, float] = BAND_BPM,
-        coherence_s: Scalar = 2.0,
-        wander_bpm: Scalar = 2.5,
+        coherence_s: Scalar = _COHERENCE_S,
+        wander_bpm: Scalar = _WANDER_BPM,
         white_noise: Scalar = 0.1,
         gain_spread: Scalar = 1.0,
         colour_spread: Scalar = 0.03,
-        shrinkage: Scalar = 4.0,
-        searches: int = 3,
+        shrinkage: Scalar = SHRINKAGE,
+        searches: int = 1,
         solver: str | Optimiser = "exact",
         iterations: int | None = None,
     ) -> None:
@@ -74,46 +102,57 @@ class JointModel(Model[JointState]):
         super().__init__(terms)
         self.band_bpm, self.searches, self.solver, self.iterations = band_bpm, searches, solver, iterations
 
-    def fit(self, signals: Signals, *, previous: JointState | None = None) -> Fit[JointState]:
-        """Fit a batch. From the loading of a `previous` fit of the same regions, one search is enough."""
+    def fit(self, signals: Signals, *, previous: JointState | None = None) -> JointFit:
+        """Fit a batch, starting from the gains and colour of any `previous` fit of the same regions."""
         check_band(self.band_bpm, signals.fps)
         if signals.colour.shape[-1] < _SHORTEST_S * signals.fps:
             raise UsageError(f"The joint model needs at least {_SHORTEST_S:g} s of samples.")
-        observation = observe(signals, self.band_bpm)
-        state, history = follow(self.cost, self._solve(blank_state(observation, signals.weight), previous))
-        pulse = restore_clock(state.pulse, observation.factor, signals.colour.shape[-1])
-        return Fit(torch.where(signals.seen, pulse, 0.0), state, history)
+        inference = infer_traces(signals, self.band_bpm, self._heart, self._weights["noise"])
+        state, steps, posterior = self._start(inference, previous)
+        state, history = follow(self.cost, self._descend(state.with_motion(), steps))
+        pulse = restore_clock(state.pulse, inference.observation.factor, signals.colour.shape[-1])
+        pulse = torch.where(signals.seen, pulse, 0.0)
+        return JointFit(pulse, state, history, inference, posterior if self._is_own_cost else None)
 
-    def _solve(self, state: JointState, previous: JointState | None) -> Iterator[JointState]:
-        steps = Steps(self._own_terms, state)
-        if previous is not None:
-            state = replace(state, gain=previous.gain, signature=previous.signature)
-        state = first_noise(state, steps)
-        for index in range(self.searches if previous is None else 1):
-            if index:
-                state = steps.fit_noise(steps.fit_loading(state))
-            state = steps.fit_pulse(search_rate(state, steps, self.band_bpm))
-        start = steps.settle_motion(state)
+    @property
+    def _heart(self) -> Heart:
+        """The posterior's prior follows the weights of the terms that say the same of the waveform."""
+        usual, weights = Heart(), self._weights
+        return Heart(
+            jitter_cycles=usual.jitter_cycles * (_COHERENCE_S / (2 * weights["prediction"] + 1e-3)) ** 0.5,
+            wander=usual.wander * (weights["rate"] + 1e-6) ** -0.5 / _WANDER_BPM,
+        )
+
+    def _start(
+        self, inference: Inference, previous: JointState | None
+    ) -> tuple[JointState, Steps, Posterior]:
+        posterior, observation = inference.posterior, inference.observation
+        loading = (
+            (inference.skin, inference.colour) if previous is None else (previous.gain, previous.signature)
+        )
+        for remaining in reversed(range(self.searches)):
+            state, noise = start_along(posterior, inference, *loading)
+            steps = Steps(self._own_terms, noise)
+            state = steps.fit_pulse(state)
+            if remaining:
+                state = steps.fit_loading(state)
+                loading = state.gain, state.signature
+                posterior = infer(
+                    *noise.combine(*loading), observation.seen, state.fps, self.band_bpm, self._heart
+                )
+        return state, steps, posterior
+
+    def _descend(self, start: JointState, steps: Steps) -> Iterator[JointState]:
         if self.solver != "exact":
             return optimise(self.cost, start, self.solver, self.iterations or _OPTIMISER_ITERATIONS)
         states = _alternate(start, steps, self.iterations or _EXACT_ITERATIONS)
-        return (
-            states
-            if self._is_own_cost
-            else optimise(self.cost, [*states][-1], "lbfgs", _OPTIMISER_ITERATIONS)
-        )
-
-
-def blind_combination(observation: Observation, weight: Tensor) -> Tensor:
-    """`(batch, time)`, the regions as the default model combines them before it knows any rate."""
-    state = blank_state(observation, weight)
-    steps = Steps(JointModel()._own_terms, state)
-    return steps.combine(first_noise(state, steps))[0]
+        if self._is_own_cost:
+            return states
+        return optimise(self.cost, [*states][-1], "lbfgs", _OPTIMISER_ITERATIONS)
 
 
 def _alternate(state: JointState, steps: Steps, iterations: int) -> Iterator[JointState]:
     yield state
     for _ in range(iterations):
-        state = steps.fit_noise(steps.fit_loading(steps.fit_rate(state)))
-        state = steps.settle_motion(steps.fit_pulse(state))
-        yield state
+        state = steps.fit_pulse(steps.fit_loading(steps.fit_rate(state)))
+        yield state.with_motion()

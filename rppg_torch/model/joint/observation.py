@@ -5,34 +5,34 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool1d, pad
+from torch.nn.functional import pad
 
 from rppg_torch.dsp.comb import comb_period, remove_comb
-from rppg_torch.dsp.demodulation import local_mean
 from rppg_torch.dsp.filters import fast_length
-from rppg_torch.dsp.spectrogram import widened
-from rppg_torch.signals import Signals
+from rppg_torch.dsp.steps import step_share
+from rppg_torch.dsp.windows import in_steps
+from rppg_torch.model.posterior.heart import widened
+from rppg_torch.signals import Signals, shares
 
 ROUNDING = 1e-8
 """A variance of the observations below which there is only rounding."""
 
 _UNIT = 1e-3  # observations are in thousandths of the colour, the size of a pulse
-_UNSEEN = 1e-3  # the precision of a moment with no data. Above zero, it keeps every system definite
 _OVERSAMPLING = 2.7  # samples to a cycle of the fastest rate
 _STOP_SHARE = 0.8  # of the slowest rate
-_BURST_S = 0.5
-_BURST_SHARE = 0.5
+_RINGING_CYCLES = 6  # of the slowest rate, after which the high-pass has died away
+_LEAST_PRECISION = 1e-3  # of a region's mean
 
 
 @dataclass(frozen=True, eq=False)
 class Observation:
-    """A batch on the model's clock.
+    """A batch on the model's clock. It has one *change* fewer than it has samples.
 
     Attributes:
         values: `(batch, region, channel, time)`, band-limited `-log(colour)` in thousandths.
-        visible: `(batch, region, time)`, the valid share of the input around each sample.
-        seen: `(batch, time)`, the share of the skin that is visible.
-        precision: `(batch, time)`, the trust in each moment: about one, less in a burst of motion.
+        visible: `(batch, region, change)`, the valid share of the input within each change.
+        seen: `(batch, change)`, the share of the skin that is visible.
+        variance: Like `visible`: the front end's estimate of each change's noise, over its region's usual.
         comb_period: `(batch,)`, the input frames in the codec's pattern that was removed, or zero.
         factor: The input's samples to each of these.
         fps: Samples a second.
@@ -41,7 +41,7 @@ class Observation:
     values: Tensor
     visible: Tensor
     seen: Tensor
-    precision: Tensor
+    variance: Tensor
     comb_period: Tensor
     factor: int
     fps: float
@@ -52,22 +52,45 @@ def observe(signals: Signals, band_bpm: tuple[float, float], period: Tensor | No
 
     `period` is the `comb_period`, if another view of the same video has shown it already.
     """
-    band_bpm = widened(band_bpm, signals.fps)
-    factor = max(1, int(signals.fps * 60 / (_OVERSAMPLING * band_bpm[1])))
-    valid = signals.valid & (signals.weight > 0)[..., None]
-    both_valid = (valid[..., 1:] & valid[..., :-1])[:, :, None]
-    changes = signals.colour.clamp(min=0).log1p().diff() * both_valid
+    fps, valid = signals.fps, signals.valid & (signals.weight > 0)[..., None]
+    both_valid = valid[..., 1:] & valid[..., :-1]
+    changes = signals.colour.clamp(min=0).log1p().diff() * both_valid[:, :, None]
+    any_valid = both_valid.any(1)
+    activity = changes.square().sum((2, 3)) / both_valid.sum(-1).clamp(min=1)
+    quiet = shares(signals.weight / (activity + ROUNDING * _UNIT**2 + activity.mean(-1, keepdim=True) / 10))
+    kept = 1 - step_share((quiet[:, None] @ changes.sum(2))[:, 0], any_valid, fps)[:, None, None]
     if period is None:
-        period = comb_period(torch.einsum("br,brct->bct", signals.weight, changes), signals.fps)
+        pooled = torch.einsum("br,brct->bct", signals.weight, changes) * kept[:, 0]
+        period = comb_period(pooled, any_valid.sum(-1), fps)
     # These are the largest arrays of a fit, so they are made for one channel at a time.
-    channels = (remove_comb(channel, both_valid, period, signals.fps) for channel in changes.split(1, 2))
-    values = torch.cat([_sum_within_band(x, signals.fps, factor, band_bpm[0] / 60) for x in channels], 2)
+    channels = (remove_comb(x * kept, both_valid[:, :, None], period, fps) for x in changes.split(1, 2))
+    values = torch.cat([sum_within_band(x, fps, band_bpm) for x in channels], 2) / -_UNIT
 
-    visible = avg_pool1d(pad(valid.to(values.dtype), (factor // 2, factor)), factor)[..., : values.shape[-1]]
+    factor = slowing(fps, band_bpm)
+    visible = in_steps(both_valid.to(values.dtype), factor).mean(-1)
     seen = (signals.weight[:, None] @ visible)[:, 0]
     seen = seen / seen.amax(-1, keepdim=True).clamp(min=1e-6)
-    fps = signals.fps / factor
-    return Observation(values, visible, seen, _burst_precision(values, seen, fps), period, factor, fps)
+    variance = _variance(signals.precision, both_valid, visible, factor)
+    return Observation(values, visible, seen, variance, period, factor, fps / factor)
+
+
+def slowing(fps: float, band_bpm: tuple[float, float]) -> int:
+    """The input's samples to each of the model's."""
+    return max(1, int(fps * 60 / (_OVERSAMPLING * widened(band_bpm)[1])))
+
+
+def sum_within_band(changes: Tensor, fps: float, band_bpm: tuple[float, float]) -> Tensor:
+    """Undo the differences, drop the drift and slow the clock, in one product of spectra."""
+    factor, slowest_hz = slowing(fps, band_bpm), widened(band_bpm)[0] / 60
+    n_slow = -(-changes.shape[-1] // factor) + 1
+    n_fft = fast_length(n_slow + round(_RINGING_CYCLES / slowest_hz * fps / factor))
+    cycles = torch.arange(1, n_fft // 2 + 1, dtype=changes.dtype, device=changes.device) / n_fft
+    high_pass = (1 + (_STOP_SHARE * slowest_hz * factor / fps / cycles).clamp(max=1e3) ** 8).rsqrt()
+    low_pass = torch.sin(math.pi / 2 * (5 - 10 * cycles).clamp(0, 0.8) / 0.8).square()
+    summation = 1 / (torch.exp(2j * math.pi * cycles / factor) - 1)
+    response = pad(summation * high_pass * low_pass / factor, (1, 0))
+    spectrum = torch.fft.rfft(changes, n_fft * factor)[..., : n_fft // 2 + 1]
+    return torch.fft.irfft(spectrum * response, n_fft)[..., :n_slow]
 
 
 def restore_clock(x: Tensor, factor: int, n_samples: int) -> Tensor:
@@ -76,23 +99,11 @@ def restore_clock(x: Tensor, factor: int, n_samples: int) -> Tensor:
     return torch.fft.irfft(torch.fft.rfft(x, n_fft), n_fft * factor)[..., :n_samples] * factor
 
 
-def _sum_within_band(changes: Tensor, fps: float, factor: int, slowest_hz: float) -> Tensor:
-    """Undo the differences, drop the drift and decimate, in one product of spectra."""
-    n_slow = changes.shape[-1] // factor + 1
-    n_fft = fast_length(n_slow + round(4 * fps / factor))
-    cycles = torch.arange(1, n_fft // 2 + 1, dtype=changes.dtype, device=changes.device) / n_fft
-    high_pass = (1 + (_STOP_SHARE * slowest_hz * factor / fps / cycles).clamp(max=1e3) ** 8).rsqrt()
-    low_pass = (10 - 20 * cycles).clamp(0, 1)
-    summation = 1 / (torch.exp(2j * math.pi * cycles / factor) - 1)
-    response = pad(summation * high_pass * low_pass / (-_UNIT * factor), (1, 0))
-    spectrum = torch.fft.rfft(changes, n_fft * factor)[..., : n_fft // 2 + 1]
-    return torch.fft.irfft(spectrum * response, n_fft)[..., :n_slow]
-
-
-def _burst_precision(values: Tensor, seen: Tensor, fps: float) -> Tensor:
-    """Less where the regions, each against its own usual energy, are disturbed together."""
-    energy = values.diff().square().sum(2)
-    energy = pad((energy / (energy.mean(-1, keepdim=True) + ROUNDING)).mean(1), (1, 0))
-    energy = local_mean(energy, seen, fps, _BURST_S).clamp(min=0)
-    usual = (energy * seen).sum(-1, keepdim=True) / seen.sum(-1, keepdim=True).clamp(min=1)
-    return seen / (1 - _BURST_SHARE + _BURST_SHARE * energy / (usual + ROUNDING)) + _UNSEEN
+def _variance(precision: Tensor | None, valid: Tensor, visible: Tensor, factor: int) -> Tensor:
+    if precision is None:
+        return torch.ones_like(visible)
+    precision = torch.where(valid, precision[..., 1:], 0.0)
+    relative = shares(precision) * valid.sum(-1, keepdim=True)
+    # The variances of the changes that are summed add up. One that was bridged has none to go by.
+    variance = torch.where(relative > 0, 1 / (relative + _LEAST_PRECISION), 1.0) * valid
+    return (in_steps(variance, factor).mean(-1) + 1e-6) / (visible + 1e-6)

@@ -11,16 +11,24 @@ _LEAST_SKIN = 0.05
 
 
 class RatePrior(Term[JointState]):
-    """`sum(diff(rate_bpm)^2) fps / 2`: the rate is a slow random walk."""
+    """`sum(diff(d)^2 fps + (d / RETURN_S)^2 / fps) / 2`, with `d` the rate less the posterior's, in bpm.
+
+    So the rate swings from beat to beat as the posterior does, and strays from that only slowly and briefly.
+    """
+
+    RETURN_S = 0.5
 
     def value(self, state: JointState) -> Tensor:
-        return (60 * state.rate_hz.diff()).square().sum(-1) * state.fps / 2
+        apart_bpm = 60 * (state.rate_hz - state.expected_rate_hz)
+        steps, stays = apart_bpm.diff().square().sum(-1), (apart_bpm / self.RETURN_S).square().sum(-1)
+        return (steps * state.fps + stays / state.fps) / 2
 
 
 class LoadingPrior(Term[JointState]):
     """A Gaussian about an expected vector.
 
-    Only the product `g k h` is observed, so the prior is stiff along that vector, to fix the scale.
+    Only the product `g k h` is observed, so the prior also fixes the scale: it holds the response of the
+    regions' first combination at one. A plain sum would let a noisy region go negative to inflate the rest.
     """
 
     def forward(self, state: JointState) -> Tensor:
@@ -30,7 +38,10 @@ class LoadingPrior(Term[JointState]):
     def precision(self, state: JointState) -> Tensor:
         """`(batch, n, n)`, with the term's weight."""
         expected = self.expected(state)
-        along = expected / expected.square().sum(-1, keepdim=True)
+        loading = state.skin[..., None] * blood_colour(state.signature)
+        weights = (loading.flatten(1)[:, None] @ state.inverse_covariance).view_as(loading)
+        along = self.response(weights, state)
+        along = along / (along * expected).sum(-1, keepdim=True)
         stiffness = _SCALE_STIFFNESS * (state.n_seen[:, None, None] + 1)
         spread = self.spread(expected)
         return (self.weight / spread.square()).diag_embed() + stiffness * along[..., None] * along[:, None]
@@ -39,6 +50,10 @@ class LoadingPrior(Term[JointState]):
         raise NotImplementedError
 
     def expected(self, state: JointState) -> Tensor:
+        raise NotImplementedError
+
+    def response(self, weights: Tensor, state: JointState) -> Tensor:
+        """How a combination with `(batch, region, channel)` weights answers each part of the unknown."""
         raise NotImplementedError
 
     def spread(self, expected: Tensor) -> Tensor:
@@ -54,6 +69,9 @@ class GainPrior(LoadingPrior):
     def expected(self, state: JointState) -> Tensor:
         return state.skin
 
+    def response(self, weights: Tensor, state: JointState) -> Tensor:
+        return weights @ blood_colour(state.signature)
+
     def spread(self, expected: Tensor) -> Tensor:
         return expected + _LEAST_SKIN
 
@@ -66,6 +84,9 @@ class SignaturePrior(LoadingPrior):
 
     def expected(self, state: JointState) -> Tensor:
         return blood_colour(state.signature).expand_as(state.signature)
+
+    def response(self, weights: Tensor, state: JointState) -> Tensor:
+        return (state.skin[:, None] @ weights)[:, 0]
 
 
 class NoisePrior(Term[JointState]):

@@ -1,96 +1,67 @@
-"""Where the joint model's descent starts. The cost has a valley at every rate, so it must be searched."""
+"""Where the descent starts. The cost has a valley at every rate, and the posterior picks one."""
 
+import math
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rppg_torch.dsp.demodulation import angle_of, blur, demodulate, phase_of
-from rppg_torch.dsp.tracking import track_rate
-from rppg_torch.model.joint.observation import ROUNDING, Observation
-from rppg_torch.model.joint.state import N_HARMONICS, JointState, blood_colour
-from rppg_torch.model.joint.steps import Steps
-
-_ANY_PULSE_WIDTH_S = 0.05  # a blur that halves 225 bpm
-_ANY_PULSE_PASSES = 2
-_AMPLITUDE_WIDTH_S = 0.7
-_CHANNEL_INDEPENDENCE = 0.1  # of each channel's variance is taken to be its own
-_SHARED = 0.95  # of what a region shares with the whole face is not its own noise
-_QUIETEST = 0.2  # of the typical variance. A region far below it has been frozen by a codec or by clipping
-_SKIN_POWER = 0.5
+from rppg_torch.dsp.demodulation import blur, mean_where
+from rppg_torch.model.joint.inference import Inference
+from rppg_torch.model.joint.noise import Noise
+from rppg_torch.model.joint.state import N_HARMONICS, JointState
+from rppg_torch.model.posterior import Posterior
 
 
-def blank_state(observation: Observation, weight: Tensor) -> JointState:
-    """The data, with no pulse yet and every other unknown as its prior expects it."""
-    observed = observation.values
-    n_items, n_regions, n_channels, n_samples = observed.shape
-    skin = (weight + 1e-12) ** _SKIN_POWER * (observation.visible.mean(-1) + 1e-6)
-    skin = skin / skin.amax(-1, keepdim=True)
-    return JointState(
+def start_along(
+    posterior: Posterior, inference: Inference, gain: Tensor, signature: Tensor
+) -> tuple[JointState, Noise]:
+    """A state with the posterior's rate and no pulse yet, and the noise that it has.
+
+    The covariance was found with anything that might be a pulse left out, so its level is set here: to that
+    of the noise floor at the pulse's rate, which is what whitening divided the fundamental by.
+    """
+    observation, noise = inference.observation, inference.noise
+    observed, seen = observation.values, observation.seen
+    combined, precision = noise.combine(gain, signature)
+    turns, rate_hz = posterior.sampled(observation.fps, combined.shape[-1], first=0.5)
+    trust = seen + 1e-2  # the posterior's rate changes in steps, which a heart's does not
+    rate_hz = torch.div(*blur(torch.stack([rate_hz * trust, trust]), observation.fps, posterior.step_s))
+    orders = torch.arange(1, N_HARMONICS + 1, dtype=turns.dtype, device=turns.device)[:, None]
+    turning = torch.exp(2j * math.pi * orders * turns[:, None])
+    cycles = mean_where(posterior.rate_hz, posterior.seen)[:, None] * orders / observation.fps
+    # Only what keeps step with the fundamental counts towards a harmonic. The rest is noise.
+    harmonics = mean_where(2 * combined[:, None] * turning.conj(), posterior.precision[:, None])
+    harmonics = harmonics * (10 - 20 * cycles).clamp(0, 1)
+    whitened = mean_where(
+        2 * posterior.white * turning[:, 0].conj() * (posterior.precision + 1e-12).sqrt(), seen
+    )
+    level = mean_where(precision, seen) * (harmonics[:, 0].abs() / (whitened.abs() + 1e-6)).square()
+    level = level[..., None].clamp(1e-2, 1e2)
+    noise = replace(noise, inverse_covariance=noise.inverse_covariance / level)
+
+    size = (torch.view_as_real(harmonics).square().sum(-1) + 1e-20).sqrt()
+    amplitude = (size / (2 * (math.pi * cycles.clamp(0.01, 0.5)).sin())).expand(-1, -1, observed.shape[-1])
+    region_precision = pad(noise.root.square(), (1, 0), "replicate")
+    root = torch.linalg.cholesky_ex(noise.inverse_covariance).L
+    state = JointState(
         observed=observed,
         motion=observed,
-        precision=observation.precision,
+        precision=mean_where(region_precision.mT, inference.skin[:, None])[..., 0],
         fps=observation.fps,
-        oscillators=observed.new_zeros(n_items, N_HARMONICS, n_samples, 2),
-        rate_hz=observed.new_zeros(n_items, n_samples - 1),
-        gain=skin,
-        signature=blood_colour(observed[:, 0, :, 0]).expand(n_items, -1),
-        inverse_covariance=observed.new_zeros(n_items, n_regions * n_channels, n_regions * n_channels),
-        log_determinant=observed.new_zeros(n_items),
-        amplitude=observed.new_zeros(n_items, N_HARMONICS, n_samples),
-        skin=skin,
-        own_noise=_own_noise(observation, skin),
-        n_seen=observation.seen.sum(-1).clamp(min=1),
+        oscillators=observed.new_zeros(*amplitude.shape, 2),
+        rate_hz=rate_hz,
+        gain=gain,
+        signature=signature,
+        white=torch.zeros_like(amplitude[:, 0]),
+        expected_rate_hz=rate_hz,
+        amplitude=amplitude,
+        skin=inference.skin,
+        region_precision=region_precision,
+        inverse_covariance=noise.inverse_covariance,
+        log_determinant=-2 * root.diagonal(dim1=-2, dim2=-1).log().sum(-1),
+        own_noise=noise.own,
+        n_seen=seen.sum(-1).clamp(min=1),
     )
-
-
-def first_noise(state: JointState, steps: Steps) -> JointState:
-    """The noise, before any rate is known.
-
-    A covariance that still holds the pulse helps to cancel it. A rate that is then missed stays missed,
-    because later passes protect only the pulse that was found. So all of the combination that is slow enough
-    to be a pulse is left out of the noise.
-    """
-    state = replace(steps.fit_noise(state), amplitude=torch.ones_like(state.amplitude))
-    for _ in range(_ANY_PULSE_PASSES):
-        pulse = blur(steps.combine(state)[0], state.fps, _ANY_PULSE_WIDTH_S)
-        oscillators = pad(pulse[:, None, :, None], (0, 1, 0, 0, 0, N_HARMONICS - 1))
-        state = steps.fit_noise(replace(state, oscillators=oscillators))
-    return state
-
-
-def search_rate(state: JointState, steps: Steps, band_bpm: tuple[float, float]) -> JointState:
-    """Track the rate of the regions' combination over the whole band, and measure its harmonics there."""
-    combined, _ = steps.combine(state)
-    rate_hz = track_rate(combined, state.fps, band_bpm, state.precision).rate_hz
-    phase, precision = phase_of(rate_hz, state.fps)[:, None] * state.orders, state.precision[:, None]
-    harmonics = demodulate(combined[:, None], phase, precision, state.fps, _AMPLITUDE_WIDTH_S)
-    # Only what keeps step with the fundamental counts towards a harmonic. The rest is noise.
-    locked = harmonics * torch.exp(-1j * angle_of(harmonics[:, :1]) * state.orders)
-    power = torch.view_as_real((locked * precision).sum(-1) / precision.sum(-1)).square().sum(-1)
-    below_nyquist = (10 - 20 * rate_hz[:, None] * state.orders / state.fps).clamp(0, 1)
-    amplitude = (power[..., None] + 1e-20).sqrt() * below_nyquist
-    return replace(state, rate_hz=(rate_hz[:, 1:] + rate_hz[:, :-1]) / 2, amplitude=amplitude)
-
-
-def _own_noise(observation: Observation, skin: Tensor) -> Tensor:
-    """Each region's covariance of changes over its channels, `(batch, region, channel, channel)`."""
-    changes = observation.values.diff() * observation.precision[:, None, None, 1:].sqrt()
-    scatter = changes @ changes.mT - _shared_scatter(changes, skin) * min(_SHARED, 1 - 1 / skin.shape[-1])
-    covariance = scatter / observation.visible.sum(-1).clamp(min=1)[..., None, None]
-    variance = covariance.diagonal(dim1=-2, dim2=-1)
-    level = variance.mean(-1, keepdim=True)
-    typical = torch.where(level > ROUNDING, level, torch.nan).nanmedian(1, keepdim=True).values
-    least = _QUIETEST * typical.nan_to_num(0.0) + ROUNDING
-    return covariance + (_CHANNEL_INDEPENDENCE * variance + least.square() / (level + least)).diag_embed()
-
-
-def _shared_scatter(changes: Tensor, skin: Tensor) -> Tensor:
-    """The part of each region's scatter that the face's mean colour explains: light, shading and pulse."""
-    quietness = skin / (changes.square().sum((2, 3)) + ROUNDING)
-    mean = torch.einsum("br,brct->bct", quietness / quietness.sum(-1, keepdim=True), changes)
-    gram = mean @ mean.mT
-    ridge = 1e-3 * gram.diagonal(dim1=-2, dim2=-1) + ROUNDING
-    cross = (changes.flatten(1, 2) @ mean.mT).unflatten(1, changes.shape[1:3])
-    return cross @ torch.linalg.inv_ex(gram + ridge.diag_embed()).inverse[:, None] @ cross.mT
+    return state, noise

@@ -8,7 +8,6 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from rppg_torch.model.random_walk import smooth_walk
 from rppg_torch.model.state import State
 from rppg_torch.model.terms import step_precision
 from rppg_torch.signals import shares
@@ -17,24 +16,31 @@ N_HARMONICS = 2
 BLOOD_COLOUR = (0.33, 0.77, 0.53)
 """The pulse's relative strength in red, green and blue (de Haan and van Leest 2014)."""
 
+_NOT_GIVEN = torch.empty(0)
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class JointState(State):
-    """`y[i, c, t] = g[i] k[c] h[t] + u[i, c, t] + n`, in thousandths of the colour.
+    """`y[i, c, t] = g[i] k[c] (h[t] + n[t]) + u[i, c, t]`, in thousandths of the colour.
 
     The pulse is a sum of harmonics. Each is the first coordinate of a point that turns at its multiple of
-    the rate, so that a rotation predicts its next sample.
+    the rate, so that a rotation predicts its next sample. White noise with other gains or another colour
+    cannot be taken for the pulse, and is left in `motion`.
 
     Attributes:
         oscillators: `(batch, harmonic, time, 2)`, those points, in units of `amplitude`.
         rate_hz: `(batch, time - 1)`, the rate from each sample to the next.
         gain: `(batch, region)`, `g`.
         signature: `(batch, channel)`, `k`.
-        inverse_covariance: `(batch, region * channel, region * channel)`, of the noise.
+        white: `(batch, time)`, `n`.
+        expected_rate_hz: Like `rate_hz`, from the posterior over phase and rate. This and what follows are
+            measured before the descent.
+        amplitude: `(batch, harmonic, time)`, the size that each harmonic is expected to have.
+        skin: `(batch, region)`, the expected `gain`.
+        region_precision: `(batch, region, time)`, the trust in each region at each moment.
+        inverse_covariance: `(batch, region * channel, region * channel)`, of the noise at a precision of one.
         log_determinant: `(batch,)`, of that covariance.
-        amplitude: `(batch, harmonic, time)`, the size that each harmonic is expected to have. Not fitted.
-        skin: `(batch, region)`, the expected `gain`. Not fitted.
-        own_noise: `(batch, region, channel, channel)`, each region's covariance alone. Not fitted.
+        own_noise: `(batch, region, channel, channel)`, each region's covariance alone.
         n_seen: `(batch,)`, the number of moments with data.
     """
 
@@ -42,12 +48,26 @@ class JointState(State):
     rate_hz: Tensor
     gain: Tensor
     signature: Tensor
-    inverse_covariance: Tensor
-    log_determinant: Tensor
     amplitude: Tensor
     skin: Tensor
+    inverse_covariance: Tensor
+    log_determinant: Tensor
     own_noise: Tensor
     n_seen: Tensor
+    white: Tensor = _NOT_GIVEN
+    expected_rate_hz: Tensor = _NOT_GIVEN
+    region_precision: Tensor = _NOT_GIVEN
+
+    def __post_init__(self) -> None:
+        """By default there is no white noise, the rate is as expected, and all regions share one scale."""
+        if self.white is _NOT_GIVEN:
+            object.__setattr__(self, "white", torch.zeros_like(self.precision))
+        if self.expected_rate_hz is _NOT_GIVEN:
+            object.__setattr__(self, "expected_rate_hz", self.rate_hz)
+        if self.region_precision is _NOT_GIVEN:
+            object.__setattr__(
+                self, "region_precision", self.precision[:, None].expand_as(self.observed[:, :, 0])
+            )
 
     @property
     def pulse(self) -> Tensor:
@@ -94,37 +114,53 @@ class JointState(State):
 
     @property
     def matched_weights(self) -> Tensor:
-        """`(batch, region * channel)`: the maximum ratio weights, before they are scaled to unit gain."""
+        """`(batch, region * channel)`: the maximum ratio weights at a precision of one, not yet scaled."""
         return (self.loading.flatten(1)[:, None] @ self.inverse_covariance)[:, 0]
 
     @property
     def region_weights(self) -> Tensor:
-        return shares((self.matched_weights.view_as(self.loading) * self.loading).sum(-1).clamp(min=0))
+        scaled = self.gain[..., None] * self.region_precision.sqrt()
+        between = along_colour(along_colour(self.inverse_covariance, self.signature).mT, self.signature)
+        return shares((between * (scaled @ scaled.mT)).sum(-1).clamp(min=0))
 
     def noise_energy(self, x: Tensor) -> Tensor:
-        rows = x.flatten(1, 2)
+        """`x` holds either samples or the changes between them. The terms supply `precision` themselves."""
+        if x.shape[-1] == self.precision.shape[-1]:
+            relative = self.region_precision / self.precision[:, None]
+        else:
+            relative = self.region_precision[..., 1:] / step_precision(self.precision)[:, None]
+        rows = (x * relative.sqrt()[:, :, None]).flatten(1, 2)
         return (rows * (self.inverse_covariance @ rows)).sum(1)
 
     def unknowns(self) -> dict[str, Tensor]:
         return {
-            name: getattr(self, name) for name in ("oscillators", "rate_hz", "gain", "signature", "motion")
+            name: getattr(self, name) for name in ("oscillators", "rate_hz", "gain", "signature", "white")
         }
 
     def moved(self, steps: Mapping[str, Tensor]) -> Self:
         tight = (self.n_seen[:, None] + 1).rsqrt() / 10  # every sample bears on these two
-        moved = replace(
+        trust = (self.matched_weights * self.loading.flatten(1)).sum(-1, keepdim=True) * self.precision
+        return replace(
             self,
             oscillators=self.oscillators + steps["oscillators"] / 10,
             rate_hz=self.rate_hz + steps["rate_hz"] / 100,
             gain=self.gain + steps["gain"] * tight * self.gain.shape[-1] ** 0.5,
             signature=self.signature + steps["signature"] * tight,
-        )
-        # The motion takes up the slow part of a change of the signal, as it would at the minimum.
-        taken_up = smooth_walk(moved.signal - self.signal, self.precision, step_precision(self.precision))
-        return replace(moved, motion=self.motion - taken_up + steps["motion"] * self.noise_level / 3)
+            white=self.white + steps["white"] * trust.rsqrt() / 3,
+        ).with_motion()
+
+    def with_motion(self) -> Self:
+        """The state in which `motion` is what the other unknowns leave of the data."""
+        explained = self.loading[..., None] * (self.pulse + self.white)[:, None, None]
+        return replace(self, motion=self.observed - explained)
+
+
+def along_colour(x: Tensor, signature: Tensor) -> Tensor:
+    """From `(batch, region * channel, n)` to `(batch, region, n)`."""
+    return (signature[:, None, None] @ x.unflatten(1, (-1, signature.shape[-1])))[:, :, 0]
 
 
 def blood_colour(like: Tensor) -> Tensor:
     """The expected signature of unit length, for as many channels as the last axis of `like` has."""
-    colour = like.new_tensor(BLOOD_COLOUR if like.shape[-1] == 3 else (1.0,))
-    return colour / colour.norm()
+    parts = BLOOD_COLOUR if like.shape[-1] == 3 else (1.0,)
+    return torch.stack([like.new_full((), part / math.hypot(*parts)) for part in parts])

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rppg_torch.dsp.checks import check_band, check_range
+from rppg_torch.dsp.constants import to_tensor
 from rppg_torch.dsp.filters import BAND_MARGIN, convolve, keep_band
 from rppg_torch.dsp.peaks import find_peaks, refine_peaks
 from rppg_torch.dsp.windows import moving_sum
@@ -76,7 +77,7 @@ class _SmoothedPeaks(Peaks):
     def _rate_bpm(self, interval_s: Tensor, usable: Tensor, first: Tensor, stop: Tensor) -> Tensor:
         order = (1 - usable).argsort(dim=-1, stable=True)  # the filter steps over unusable intervals
         rate_bpm, counted = (60 / interval_s * usable).gather(-1, order), usable.gather(-1, order)
-        response = rate_bpm.new_tensor(self._impulse_response(rate_bpm.shape[-1]))
+        response = to_tensor(self._impulse_response(rate_bpm.shape[-1]), rate_bpm.device, rate_bpm.dtype)
         # Dividing by the response to ones makes the filter unbiased from its first beat.
         smoothed = convolve(rate_bpm, response) / convolve(counted, response).clamp(min=0.5 / self.beats)
         last = _sum_between(usable, torch.zeros_like(stop), stop).long() - 1

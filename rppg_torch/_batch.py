@@ -1,0 +1,95 @@
+"""Recordings of unlike lengths as one masked batch, on one device."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rppg_torch.signals import Signals
+from rppg_torch.traces import Traces
+
+_PADDING_S = 4
+_ROUNDED_UP_FPS = 8  # below this, rounding down could put the band out of reach
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Traces, padded with invalid samples. All are taken to run at one whole number of frames a second.
+
+    Attributes:
+        signals: What a method takes.
+        stretch: `(batch,)`, the true frame rate over `signals.fps`. A true time times this is one of the
+            batch, and a rate of the batch times this is a true one.
+        motion: `(batch, 4, time)`, as in `Traces`; zero where a recording has none.
+        surroundings: `(batch, patch, time)`, likewise.
+        key_frames: `(batch, time)`, one at each key frame but the first frame.
+    """
+
+    signals: Signals
+    stretch: Tensor
+    motion: Tensor
+    surroundings: Tensor
+    key_frames: Tensor
+
+    @classmethod
+    def of(cls, recordings: Sequence[Traces], like: Tensor) -> "Batch":
+        """Stack recordings that share their regions and `nominal_fps`, with the device and dtype of `like`.
+
+        NumPy does the work for each recording, so the device sees one transfer for each field.
+        """
+        fps, n_samples = nominal_fps(recordings[0]), max(map(padded_length, recordings))
+        dtype = np.float64 if like.dtype == torch.float64 else np.float32
+
+        def stacked(name: str, *shape: int, absent: float = 0.0) -> Tensor:
+            table = np.full((len(recordings), *shape), absent, dtype)
+            for row, traces in zip(table, recordings, strict=True):
+                if (value := getattr(traces, name)) is not None:
+                    row[tuple(map(slice, value.shape))] = on_host(value)
+            return moved(table)
+
+        def moved(array: np.ndarray) -> Tensor:
+            return torch.from_numpy(array.astype(dtype, copy=False)).to(like.device, non_blocking=True)
+
+        n_regions, n_channels = recordings[0].colour.shape[:2]
+        n_patches = max(1 if one.surroundings is None else len(one.surroundings) for one in recordings)
+        has_precision = any(one.precision is not None for one in recordings)
+        signals = Signals.of(
+            stacked("colour", n_regions, n_channels, n_samples),
+            fps,
+            valid=stacked("valid", n_regions, n_samples),
+            weight=stacked("weight", n_regions),
+            precision=stacked("precision", n_regions, n_samples, absent=1.0) if has_precision else None,
+        )
+        return cls(
+            signals=signals,
+            stretch=moved(np.array([one.fps / fps for one in recordings])),
+            motion=stacked("motion", 4, n_samples),
+            surroundings=stacked("surroundings", max(n_patches, 1), n_samples),
+            key_frames=moved(np.stack([_key_frames(one, n_samples) for one in recordings])),
+        )
+
+
+def nominal_fps(traces: Traces) -> int:
+    return round(traces.fps) if traces.fps >= _ROUNDED_UP_FPS else math.ceil(traces.fps - 1e-3) or 1
+
+
+def padded_length(traces: Traces) -> int:
+    """The samples of a recording alone, rounded up to a multiple of four seconds."""
+    unit = _PADDING_S * nominal_fps(traces)
+    return -(-len(traces.time_s) // unit) * unit
+
+
+def on_host(x: Tensor) -> np.ndarray:
+    """As NumPy holds it, which is in float32 for a dtype that it lacks."""
+    return (x.float() if x.dtype == torch.bfloat16 else x).numpy(force=True)
+
+
+def _key_frames(traces: Traces, n_samples: int) -> np.ndarray:
+    marks = np.zeros(n_samples)
+    if traces.key_frames_s is not None:
+        index = np.rint((on_host(traces.key_frames_s) - on_host(traces.time_s)[0]) * traces.fps).astype(int)
+        marks[index[(index > 0) & (index < len(traces.time_s))]] = 1
+    return marks

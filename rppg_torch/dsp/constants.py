@@ -1,0 +1,11 @@
+"""Bring constants that NumPy computed to a device."""
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+
+def to_tensor(array: ArrayLike, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
+    """Unlike `torch.tensor` and `new_tensor`, this does not make the host wait for the device's queue."""
+    return torch.from_numpy(np.array(array)).to(dtype).to(device, non_blocking=True)

@@ -1,0 +1,64 @@
+"""From traces to the posterior over phase and rate, with no waveform fitted on the way."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from rppg_torch.model.joint.noise import Noise, share_noise
+from rppg_torch.model.joint.observation import Observation, observe
+from rppg_torch.model.joint.state import blood_colour
+from rppg_torch.model.posterior import Heart, Posterior, infer, log_evidence
+from rppg_torch.model.terms import Scalar
+from rppg_torch.signals import Signals
+
+SHRINKAGE = 4.0
+
+_SKIN_POWER = 0.75
+_CLEAR_LOG_ODDS = 3.0  # covariances whose odds differ by less are blended, so that the answer has no jump
+
+
+@dataclass(frozen=True, eq=False)
+class Inference:
+    """What a batch of traces says before any waveform is fitted.
+
+    The regions are combined with weights that know nothing of the rate. So the posterior's odds for a pulse
+    are evidence that no fit has shaped.
+
+    Attributes:
+        observation: The traces on the model's clock.
+        noise: Their noise.
+        skin: `(batch, region)`, the gain that each region is expected to have.
+        colour: `(batch, channel)`, the signature that the pulse is expected to have.
+        posterior: Of the regions' combination.
+    """
+
+    observation: Observation
+    noise: Noise
+    skin: Tensor
+    colour: Tensor
+    posterior: Posterior
+
+
+def infer_traces(
+    signals: Signals, band_bpm: tuple[float, float], heart: Heart | None = None, shrinkage: Scalar = SHRINKAGE
+) -> Inference:
+    """Observe, weigh the noise, combine the regions, and infer the phase and the rate."""
+    observation = observe(signals, band_bpm)
+    skin = (signals.weight + 1e-12) ** _SKIN_POWER * (observation.visible.sum(-1) + 1e-3)
+    skin = skin / skin.amax(-1, keepdim=True)
+    colour = blood_colour(observation.values[:, 0, :, 0]).expand(len(skin), -1)
+    seen, fps = observation.seen, observation.fps
+    choices = share_noise(Noise.apart(observation, skin), observation, skin, colour, shrinkage)
+    noise = choices[0]
+    if len(choices) > 1:
+        # Less shrinkage cancels more of the motion, and more of the pulse too. The odds for a pulse decide.
+        combined, precision = map(
+            torch.cat, zip(*(one.combine(skin, colour) for one in choices), strict=True)
+        )
+        odds = log_evidence(combined, precision, seen.repeat(len(choices), 1), fps, band_bpm, heart)
+        share = (odds.view(len(choices), -1, 1, 1) / _CLEAR_LOG_ODDS).softmax(0)
+        inverses = torch.stack([one.inverse_covariance for one in choices])
+        noise = replace(noise, inverse_covariance=(share * inverses).sum(0))
+    posterior = infer(*noise.combine(skin, colour), seen, fps, band_bpm, heart)
+    return Inference(observation, noise, skin, colour, posterior)

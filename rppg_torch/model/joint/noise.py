@@ -1,0 +1,146 @@
+"""The noise of the regions, and their combination, both found without knowing the pulse's rate."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from rppg_torch.dsp.demodulation import blur, local_mean, mean_where
+from rppg_torch.model.joint.observation import ROUNDING, Observation
+from rppg_torch.model.joint.state import along_colour
+from rppg_torch.model.terms import Scalar
+
+_UNSEEN = 1e-6  # the precision of a moment with no data. Above zero, it keeps every system definite
+_BURST_S = 0.3
+_FRONT_END_POWER = 0.75
+_FACE_SHARE, _REGION_SHARE = (
+    0.5,
+    0.2,
+)  # of the variance that follows the face's local energy, and the region's
+_ANY_PULSE_WIDTH_S = 0.05  # a blur that halves 225 bpm
+_CAUTIONS = ((1 / 16, 0), (1 / 4, 1), (2.0, 3))  # a factor of the shrinkage, and passes that spare the pulse
+_CHANNEL_INDEPENDENCE = 0.1  # of each channel's variance is taken to be its own
+_SHARED = 0.95  # of what a region shares with the whole face is not its own noise
+_QUIETEST = 0.05  # of the typical variance. A region far below it has been frozen by a codec or by clipping
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """The changes of all regions, each scaled by the root of its precision, share one covariance.
+
+    Attributes:
+        changes: `(batch, region, channel, change)`, so scaled.
+        root: `(batch, region, change)`, that root.
+        own: `(batch, region, channel, channel)`, each region's covariance alone.
+        inverse_covariance: `(batch, region * channel, region * channel)`.
+    """
+
+    changes: Tensor
+    root: Tensor
+    own: Tensor
+    inverse_covariance: Tensor
+
+    @classmethod
+    def apart(cls, observation: Observation, skin: Tensor) -> "Noise":
+        """Each region's scale through time and its own covariance, as if the regions were independent."""
+        changes, visible = observation.values.diff(), observation.visible
+        root = _precision(changes, observation, skin).sqrt()
+        changes = changes * (root * (visible > 0))[:, :, None]
+        own = _own_noise(changes, visible, skin)
+        return cls(changes, root, own, _block_diagonal(torch.linalg.inv_ex(own).inverse))
+
+    @cached_property
+    def matched(self) -> Tensor:
+        """`changes` times the inverse covariance."""
+        return (self.inverse_covariance @ self.changes.flatten(1, 2)).view_as(self.changes)
+
+    def combine(self, gain: Tensor, signature: Tensor) -> tuple[Tensor, Tensor]:
+        """The maximum ratio combination of the changes, and its precision. Both are `(batch, change)`."""
+        scaled, rows = gain[..., None] * self.root, along_colour(self.inverse_covariance, signature)
+        precision = (scaled * (along_colour(rows.mT, signature) @ scaled)).sum(1)
+        return (scaled * (rows @ self.changes.flatten(1, 2))).sum(1) / precision, precision
+
+
+def share_noise(
+    noise: Noise, observation: Observation, gain: Tensor, signature: Tensor, shrinkage: Scalar
+) -> list[Noise]:
+    """The covariance between regions, for each of some `shrinkages` towards their own.
+
+    A covariance that holds the pulse helps to cancel it. So all of the combination that is slow enough to
+    be a pulse is taken out of it.
+    """
+    rows, prior, seen = noise.changes.flatten(1, 2), _block_diagonal(noise.own), observation.seen
+    scatter, n_seen = rows @ rows.mT, seen.sum(-1).clamp(min=1)[:, None, None]
+
+    def shrunk(scatter: Tensor, shrinkage: Scalar) -> Noise:
+        imagined = shrinkage * rows.shape[1]
+        inverse = _inverse((scatter + imagined * prior) / (n_seen + imagined))
+        return Noise(noise.changes, noise.root, noise.own, inverse)
+
+    def without_pulse(guess: Noise) -> Tensor:
+        pulse = blur(guess.combine(gain, signature)[0] * seen, observation.fps, _ANY_PULSE_WIDTH_S)
+        by_region = gain[..., None] * noise.root * pulse[:, None]
+        half = by_region @ rows.mT - _by_colour(by_region @ by_region.mT, signature).mT / 2
+        removed = _by_colour(half, signature)
+        return scatter - removed - removed.mT
+
+    results = []
+    for factor, n_passes in _CAUTIONS if gain.shape[-1] > 1 else _CAUTIONS[1:2]:
+        guess = shrunk(scatter, factor * shrinkage)
+        for _ in range(n_passes):
+            guess = shrunk(without_pulse(guess), factor * shrinkage)
+        results.append(guess)
+    return results
+
+
+def _by_colour(x: Tensor, signature: Tensor) -> Tensor:
+    """From `(batch, region, n)` to `(batch, region * channel, n)`."""
+    return (x[:, :, None] * signature[:, None, :, None]).flatten(1, 2)
+
+
+def _block_diagonal(blocks: Tensor) -> Tensor:
+    return blocks.movedim(1, -1).diag_embed(dim1=1, dim2=3).flatten(3).flatten(1, 2)
+
+
+def _inverse(covariance: Tensor) -> Tensor:
+    """Unlike `cholesky_inverse`, this does not make the host wait for the device."""
+    factor, identity = torch.linalg.cholesky_ex(covariance).L, torch.ones_like(covariance[:, 0]).diag_embed()
+    root = torch.linalg.solve_triangular(factor, identity, upper=False)
+    return root.mT @ root
+
+
+def _precision(changes: Tensor, observation: Observation, skin: Tensor) -> Tensor:
+    """The front end's precision, lowered where the whole face is restless, and where one region is."""
+    visible = observation.visible
+    precision = observation.variance**-_FRONT_END_POWER
+    precision = precision / (mean_where(precision, visible) + ROUNDING)
+    energy = local_mean(changes.square().sum(2) * precision, visible, observation.fps, _BURST_S)
+    level = (energy.clamp(min=0) + 1e-2 * mean_where(energy, visible).abs() + ROUNDING).log()
+    level = level - mean_where(level, visible)
+    face = mean_where(level.mT, (skin[..., None] * visible).mT).mT
+    scale = (1 - _FACE_SHARE + _FACE_SHARE * face.exp()) * (
+        1 - _REGION_SHARE + _REGION_SHARE * (level - face).exp()
+    )
+    return visible * precision / scale + _UNSEEN
+
+
+def _own_noise(changes: Tensor, visible: Tensor, skin: Tensor) -> Tensor:
+    """Each region's covariance of changes over its channels, `(batch, region, channel, channel)`."""
+    scatter = changes @ changes.mT - _shared_scatter(changes, skin) * min(_SHARED, 1 - 1 / skin.shape[-1])
+    covariance = scatter / visible.sum(-1).clamp(min=1)[..., None, None]
+    variance = covariance.diagonal(dim1=-2, dim2=-1)
+    level = variance.mean(-1, keepdim=True)
+    typical = torch.where(level > ROUNDING, level, torch.nan).nanmedian(1, keepdim=True).values
+    least = _QUIETEST * typical.nan_to_num(0.0) + ROUNDING
+    return covariance + (_CHANNEL_INDEPENDENCE * variance + least.square() / (level + least)).diag_embed()
+
+
+def _shared_scatter(changes: Tensor, skin: Tensor) -> Tensor:
+    """The part of each region's scatter that the face's mean colour explains: light, shading and pulse."""
+    quietness = skin / (changes.square().sum((2, 3)) + ROUNDING)
+    mean = torch.einsum("br,brct->bct", quietness / quietness.sum(-1, keepdim=True), changes)
+    gram = mean @ mean.mT
+    ridge = 1e-3 * gram.diagonal(dim1=-2, dim2=-1) + ROUNDING
+    cross = (changes.flatten(1, 2) @ mean.mT).unflatten(1, changes.shape[1:3])
+    return cross @ torch.linalg.inv_ex(gram + ridge.diag_embed()).inverse[:, None] @ cross.mT

@@ -1,0 +1,112 @@
+"""How well each phase and rate explains each step of a whitened signal."""
+
+import cmath
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from rppg_torch.dsp.demodulation import blur
+from rppg_torch.dsp.filters import fast_length
+from rppg_torch.dsp.windows import in_steps
+from rppg_torch.model.posterior.heart import phase_grid
+from rppg_torch.model.posterior.whitening import NoiseFloor
+
+_N_HARMONICS = 3
+_COHERENT_S = 0.8  # the phase is about constant under a Gaussian of this width
+_AMPLITUDE_S, _SHAPE_S = 8.0, 15.0  # over which the harmonics' sizes and their phases are measured
+_LEAST, _MOST = (
+    0.45,
+    3.0,
+)  # amplitudes, in noise units. Less cannot be tracked, and more outruns the phase grid
+_STEADY_SHARE = 0.8  # of the pulse's power, which keeps to one amplitude
+_WEAKEST_FUNDAMENTAL = 1 / 3  # of its strongest harmonic. Any weaker, and half of any rate would fit
+_USUAL_HARMONIC = cmath.rect(0.4, 0.3)  # in the slope of a pulse, which rises faster than it falls
+_PLAIN = 0.7  # from this amplitude on, the data show for themselves whether that harmonic is there
+_TINY = 1e-9
+
+
+def log_likelihood(
+    white: Tensor, precision: Tensor, floor: NoiseFloor, rate_hz: Tensor, fps: float, hop: int
+) -> Tensor:
+    """The log odds of a pulse with harmonics against noise alone, `(batch, step, rate, phase)`.
+
+    Args:
+        white: `(batch, time)`, with noise of unit variance.
+        precision: `(batch, time)`. The pulse in `white` is scaled by its root.
+        floor: What `white` was divided by.
+        rate_hz: `(rate,)`.
+        fps: Samples a second.
+        hop: Samples to a step. The phase is that of the step's middle.
+    """
+
+    def counted(*limits: int) -> Tensor:
+        return torch.arange(*limits, dtype=white.dtype, device=white.device)
+
+    blocks = in_steps(_positive_half(white * (precision + _TINY).sqrt(), fps) * (precision > 0), hop)
+    weight = in_steps(precision, hop).sum(-1)[:, None, None]
+    order, offset_s = counted(1, _N_HARMONICS + 1)[:, None, None], (counted(hop) - (hop - 1) / 2) / fps
+    is_measured = (order == 1) | (order * rate_hz[:, None] < floor.band_hz[1])
+    kernels = torch.exp(-2j * math.pi * order * rate_hz[:, None] * offset_s) * is_measured
+    sums = kernels @ blocks.mT[:, None]  # (batch, harmonic, rate, step)
+
+    turns = rate_hz[:, None] * (hop / fps) * counted(sums.shape[-1]) % 1
+    whitened = (floor.at(rate_hz) / floor.at(2 * rate_hz)).sqrt().clamp(max=2)[:, None, :, None]
+    usual = _USUAL_HARMONIC * whitened * (is_measured & (order == 2))
+    shape, strongest = _shape(2 * sums * torch.exp(-2j * math.pi * order * turns), weight, usual, fps / hop)
+
+    # The log odds are linear in a few numbers, and the phase enters only through their factors.
+    matched = torch.view_as_real(shape.conj() * sums).permute(0, 3, 2, 1, 4).flatten(3)
+    energy = (_squared(shape).sum(1, keepdim=True) * weight / 4).permute(0, 3, 2, 1)
+    tempered = (_MOST / strongest).clamp(max=1).square().permute(0, 3, 2, 1)
+    angle = 2 * math.pi * order[:, 0] * phase_grid(white)
+    factors = pad(torch.stack([angle.cos(), angle.sin()], 1).flatten(0, 1), (0, 0, 0, 1), value=-1.0)
+    return (torch.cat([matched, energy], -1) * tempered) @ factors
+
+
+def _shape(swings: Tensor, weight: Tensor, usual: Tensor, steps_hz: float) -> tuple[Tensor, Tensor]:
+    """The harmonics' complex amplitudes if the pulse had each rate, and the size of the strongest rate.
+
+    A rate with no strong harmonic has that size and the usual shape. The stronger a harmonic is, the more it
+    is taken as measured. So a rate and its double explain the same peak, and what tells them apart is
+    whether the odd harmonics are there.
+
+    Args:
+        swings: `(batch, harmonic, rate, step)`, each step's sum against a steady carrier.
+        weight: `(batch, 1, 1, step)`, each step's precision.
+        usual: The higher harmonics of the usual shape, as multiples of the fundamental.
+        steps_hz: Steps a second.
+    """
+    swings, weight = _blur(swings, steps_hz, _COHERENT_S), blur(weight, steps_hz, _COHERENT_S)
+    power, noise = _squared(swings), 2 * weight / (math.sqrt(math.pi) * _COHERENT_S * steps_hz)
+    excess = blur(power - noise, steps_hz, _AMPLITUDE_S) / (
+        blur(weight.square(), steps_hz, _AMPLITUDE_S) + 1e-3
+    )
+    sizes = (_STEADY_SHARE * excess).clamp(min=_TINY).sqrt()
+    strongest = sizes[:, :1].amax(2, keepdim=True).clamp(min=_LEAST)
+    trust = (sizes[:, 1:] / strongest).clamp(max=1)
+
+    size = (power[:, :1] + _TINY).sqrt()
+    back = swings[:, :1].conj() / size
+    against = swings[:, 1:] * size * torch.cat([back**order for order in range(2, _N_HARMONICS + 1)], 1)
+    phases = _blur(against, steps_hz, _SHAPE_S)
+    measured = trust * phases * (_squared(phases) + 1e-3).rsqrt()
+    own = (sizes[:, :1].clamp(min=_LEAST) / strongest).clamp(min=_WEAKEST_FUNDAMENTAL)
+    usual = usual[:, 1:] * (_PLAIN / strongest).clamp(max=1)
+    relative = [1 + trust[:, :1] * (own - 1), usual + trust * (measured - usual)]
+    return strongest * torch.cat(relative, 1), strongest
+
+
+def _positive_half(x: Tensor, fps: float) -> Tensor:
+    """A step is shorter than a beat, so negative frequencies would not cancel in it, but ripple the phase."""
+    n_fft = fast_length(x.shape[-1] + round(_AMPLITUDE_S * fps))
+    return torch.fft.ifft(torch.fft.rfft(x, n_fft), n_fft)[..., : x.shape[-1]]
+
+
+def _squared(z: Tensor) -> Tensor:
+    return z.real.square() + z.imag.square()
+
+
+def _blur(z: Tensor, fps: float, width_s: float) -> Tensor:
+    return torch.complex(*blur(torch.stack([z.real, z.imag]), fps, width_s))

@@ -1,0 +1,46 @@
+"""A lock-in amplifier: measure any signal at the phase of a posterior, with its standard error."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from rppg_torch.dsp.windows import in_steps, sum_nearby
+from rppg_torch.model.posterior import Posterior
+
+_CONTEXT_S = 15.0  # on each side
+_SCATTER_STEPS = 3  # longer than a beat, so that the scatter of such sums is that of the noise at its rate
+_TINY = 1e-12
+
+
+class LockIn:
+    """From `(batch, ..., change)` on the posterior's clock to `(batch, ..., step)` for 30 s around."""
+
+    def __init__(self, posterior: Posterior) -> None:
+        self._posterior, self._hop = posterior, round(posterior.step_s * posterior.fps)
+        self._turns = posterior.sampled(posterior.fps, posterior.white.shape[-1], first=0.5)[0]
+
+    def context_sum(self, steps: Tensor) -> Tensor:
+        return sum_nearby(steps, round(_CONTEXT_S / self._posterior.step_s))
+
+    def power(self, x: Tensor, order: float = 1.0) -> tuple[Tensor, Tensor]:
+        """The squared amplitude at `order` times the rate, and the part of it that chance would give."""
+        trust, turns = (
+            y.view(len(x), *[1] * (x.ndim - 2), -1) for y in (self._posterior.precision, self._turns)
+        )
+        carrier = 2 * trust * torch.exp(-2j * math.pi * order * turns)
+        swings, trust = (in_steps(y, self._hop).sum(-1) for y in (x * carrier, trust))
+        total = self.context_sum(trust) + _TINY
+        mean = self.context_sum(swings) / total
+        swings, trust = (sum_nearby(steps, _SCATTER_STEPS // 2) for steps in (swings, trust))
+        own, mixed, other = map(self.context_sum, (squared(swings), swings * trust, trust.square()))
+        scatter = (own - 2 * (mixed * mean.conj()).real + squared(mean) * other).clamp(min=0)
+        return squared(mean), scatter / (_SCATTER_STEPS * total.square() - other).clamp(min=1) + _TINY
+
+    def amplitude(self, power: Tensor) -> Tensor:
+        """That of the signal whose changes have this `power`."""
+        return power.sqrt() * self._posterior.fps / (2 * math.pi * self._posterior.rate_hz)
+
+
+def squared(z: Tensor) -> Tensor:
+    return z.real.square() + z.imag.square()

@@ -1,0 +1,263 @@
+"""Fit the constants behind confidence and intervals, and score them on subjects that were left out.
+
+python scripts/fit_calibration.py DATA --cache DIR [--write] [--diagram docs/reliability.png]
+"""
+
+import argparse
+import json
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from labelled_cases import Case, Cases
+from torch import Tensor
+from torch.nn.functional import binary_cross_entropy, softplus
+
+from rppg_torch import vitals
+from rppg_torch._batch import Batch
+from rppg_torch._files import write_text
+from rppg_torch.model.joint.inference import infer_traces
+from rppg_torch.signals import BAND_BPM
+from rppg_torch.vitals.confidence import TOLERANCE_BPM, Belief, Doubt, log_odds
+from rppg_torch.vitals.evidence import gather_evidence
+from rppg_torch.vitals.readers.phase import Count
+
+# The evidence that bears on each cause of a false rate, and the way in which it may count.
+FOR, AGAINST = 1, -1
+COLOUR = {"colour_unlike_pulse": AGAINST, "colour_unlike_lamp": FOR}
+RIM = {"rim_unlike_pulse": AGAINST, "rim_unlike_lamp": FOR}
+ROOM = {"room_unlike_pulse": AGAINST, "room_unlike_lamp": FOR}
+CAUSES = {
+    "noise": {
+        "fundamental": FOR,
+        "rivals": AGAINST,
+        "faint": AGAINST,
+        "overfitted": AGAINST,
+        **COLOUR,
+    },
+    "rival": {"odds": FOR, "rivals": AGAINST, "halves": AGAINST},
+    "light": {**COLOUR, **RIM, **ROOM, "large": AGAINST},
+    "motion": {"sway": AGAINST, "disagreement": AGAINST, "colour_unlike_lamp": FOR},
+    "codec": {"codec": AGAINST, "colour_unlike_lamp": FOR, "rim_unlike_lamp": FOR},
+}
+ERROR = {"swing": 0.05, "phase_cycles": 0.05, "slips": 0.1, "slip_power": 1.0}
+TRUSTED = {"confidence": 0.5, "pulse": 0.8}
+KIND_WEIGHTS = {
+    "backgrounds": 0.5,
+    "pulseless": 6.0,
+    "pulseless, fewer": 2.0,
+}  # a rate where there is no pulse is the worst error
+RIDGE = 2e-5
+N_FOLDS = 5
+
+
+@dataclass(frozen=True)
+class Table:
+    """A row for each window."""
+
+    evidence: dict[str, Tensor]
+    doubt: Doubt
+    candidate_bpm: Tensor
+    truth_bpm: Tensor
+    kind: np.ndarray
+    subject: np.ndarray
+    weight: Tensor
+    at_risk: Tensor
+
+    def __getitem__(self, rows: np.ndarray) -> "Table":
+        evidence, doubt, *plain = vars(self).values()
+        evidence, doubt = {name: x[rows] for name, x in evidence.items()}, Doubt(*(x[rows] for x in doubt))
+        return Table(evidence, doubt, *(x[rows] for x in plain))
+
+    @property
+    def error_bpm(self) -> Tensor:
+        return (self.candidate_bpm - self.truth_bpm).abs().nan_to_num(torch.inf)
+
+
+@torch.no_grad()
+def tabulate(cases: Iterable[Case]) -> Table:
+    """Each kind has the same weight, and within it each case that of the root of its windows."""
+    evidence, doubts, rows = [], [], []
+    for case in cases:
+        starts_s, window_s, truth_bpm = case.windows()
+        if not len(starts_s):
+            continue
+        batch = Batch.of([case.traces], torch.zeros(()))
+        inference, stretch = infer_traces(batch.signals, BAND_BPM), batch.stretch[:, None]
+        offsets_s = torch.tensor(starts_s - case.traces.start_s).float() * stretch
+        count = Count.of(inference.posterior, offsets_s, window_s * stretch, 1.1 * window_s)
+        evidence.append(gather_evidence(batch, inference, count, BAND_BPM))
+        doubts.append(Doubt.of(inference.posterior, count))
+        pairs = zip(count.rate_bpm[0].tolist(), truth_bpm / stretch.item(), strict=True)
+        at_risk = [
+            cause in ("noise", *case.risks) or (cause == "rival" and len(case.beats_s) > 0)
+            for cause in CAUSES
+        ]
+        rows += [(*pair, case.kind, case.subject, len(starts_s) ** -0.5, at_risk) for pair in pairs]
+    candidate_bpm, truth_bpm, kind, subject, weight, at_risk = map(np.array, zip(*rows, strict=True))
+    for name in set(kind):
+        weight[kind == name] *= KIND_WEIGHTS.get(name, 1.0) / weight[kind == name].sum()
+    return Table(
+        {name: torch.cat([one[name][0] for one in evidence]).double() for name in evidence[0]},
+        Doubt(*(torch.cat(column, 1)[0].double() for column in zip(*doubts, strict=True))),
+        *map(torch.tensor, (candidate_bpm, truth_bpm)),
+        kind,
+        subject,
+        *map(torch.tensor, (weight, at_risk)),
+    )
+
+
+def minimise(loss: Callable[[Tensor], Tensor], start: list[float]) -> Tensor:
+    values = torch.tensor(start, dtype=torch.float64, requires_grad=True)
+    optimiser = torch.optim.LBFGS([values], max_iter=300, line_search_fn="strong_wolfe")
+
+    def evaluate() -> Tensor:
+        optimiser.zero_grad()
+        total = loss(values)
+        total.backward()
+        return total
+
+    optimiser.step(evaluate)
+    return values.detach()
+
+
+def fit_error(table: Table) -> dict[str, float]:
+    """By maximum likelihood on real pulses that were clearly found, then widened until 95 % of them hold."""
+    is_real = np.isin(table.kind, ["faces", "foreheads", "colours", "moving", "weakened"])
+    table = table[is_real & ((table.error_bpm < 10) & (table.evidence["odds"] > 0.2)).numpy()]
+
+    def loss(logs: Tensor) -> Tensor:
+        density = Belief.of(table.doubt, dict(zip(ERROR, logs.exp(), strict=True))).near(
+            table.truth_bpm, 0.05
+        )
+        return -(table.weight * (density + 3e-4).log()).sum() / table.weight.sum()
+
+    error = dict(
+        zip(ERROR, minimise(loss, np.log(list(ERROR.values())).tolist()).exp().tolist(), strict=True)
+    )
+    for _ in range(50):
+        place = Belief.of(table.doubt, error).below(table.truth_bpm)
+        if table.weight @ ((place - 0.5).abs() < 0.475).double() >= 0.95 * table.weight.sum():
+            break
+        error |= {name: 1.02 * error[name] for name in ("swing", "phase_cycles")}
+    return error
+
+
+def fit_causes(table: Table, error: dict[str, float]) -> dict[str, dict[str, float]]:
+    """Logistic regressions whose product is fitted, as a wrong window may have any of its case's causes."""
+    if_pulse = Belief.of(table.doubt, error).near(table.candidate_bpm)
+    is_right = (table.error_bpm <= TOLERANCE_BPM).double()
+    counts = table.at_risk | (is_right[:, None] > 0)
+
+    def named(values: Tensor) -> dict[str, dict[str, Tensor]]:
+        parts = values.split([1 + len(signs) for signs in CAUSES.values()])
+        return {
+            cause: {
+                "bias": part[0],
+                **{
+                    name: sign * softplus(raw)
+                    for (name, sign), raw in zip(signs.items(), part[1:], strict=True)
+                },
+            }
+            for (cause, signs), part in zip(CAUSES.items(), parts, strict=True)
+        }
+
+    def loss(values: Tensor) -> Tensor:
+        passes = torch.where(counts, log_odds(table.evidence, named(values)).sigmoid(), 1.0)
+        confidence = (passes.prod(-1) * if_pulse).clamp(1e-12, 1 - 1e-12)
+        misfit = binary_cross_entropy(confidence, is_right, table.weight, reduction="sum")
+        return misfit / table.weight.sum() + RIDGE * sum(
+            w**2 for row in named(values).values() for w in row.values()
+        )
+
+    start = [
+        x for cause, signs in CAUSES.items() for x in (0.0 if cause == "noise" else 4.0, *[0.0] * len(signs))
+    ]
+    fitted = named(minimise(loss, start))
+    return {cause: {name: round(w.item(), 3) for name, w in row.items()} for cause, row in fitted.items()}
+
+
+def fit(table: Table) -> dict:
+    error = {name: float(f"{value:.3g}") for name, value in fit_error(table).items()}
+    return {"format": 1, "trusted": TRUSTED, "error": error, "causes": fit_causes(table, error)}
+
+
+def predict(table: Table, fitted: dict) -> Tensor:
+    """Confidence, low, high and whether the rate is given, on a last axis."""
+    belief, is_inside = (
+        Belief.of(table.doubt, fitted["error"]),
+        table.candidate_bpm.clamp(*BAND_BPM) == table.candidate_bpm,
+    )
+    pulse = log_odds(table.evidence, fitted["causes"]).sigmoid().prod(-1) * is_inside
+    confidence = pulse * belief.near(table.candidate_bpm)
+    is_trusted = (pulse >= TRUSTED["pulse"]) & (confidence >= TRUSTED["confidence"])
+    return torch.stack([confidence, *belief.interval(BAND_BPM[1]), is_trusted], -1)
+
+
+def left_out(table: Table) -> Tensor:
+    """`predict`, for each subject by a calibration that was fitted without them."""
+    fold = np.unique(table.subject, return_inverse=True)[1] % N_FOLDS
+    predicted = torch.zeros(len(fold), 4, dtype=torch.float64)
+    for held in (fold == index for index in range(N_FOLDS)):
+        predicted[held] = predict(table[held], fit(table[~held]))
+    return predicted
+
+
+def show(table: Table, predicted: Tensor) -> None:
+    print("| Set | Windows | Within 5 | Given | Informative | 10 off | Intervals hold | Width | Brier |")
+    for kind in dict.fromkeys(table.kind):
+        part, (confidence, low_bpm, high_bpm, is_trusted) = (
+            table[table.kind == kind],
+            predicted[table.kind == kind].T,
+        )
+        is_right, given = part.error_bpm <= TOLERANCE_BPM, is_trusted > 0
+        holds = (low_bpm <= part.truth_bpm) & (part.truth_bpm <= high_bpm)
+        shares = (is_right, given, given & is_right, part.error_bpm[given] > 10, holds[given])
+        cells = [f"{100 * x.double().mean():.1f} %" for x in shares]
+        cells += [
+            f"{(high_bpm - low_bpm)[given].mean():.1f}",
+            f"{(confidence - is_right.double()).square().mean():.3f}",
+        ]
+        print(f"| {kind} | {len(confidence)} | {' | '.join(cells)} |")
+
+
+def draw(table: Table, confidence: Tensor, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    axes = Figure(figsize=(4.6, 4), layout="constrained").subplots()
+    axes.plot([0, 1], [0, 1], color="0.7", linewidth=1)
+    is_drawn = np.char.startswith(table.kind, "simulated") | np.char.startswith(table.kind, "pulseless")
+    is_right, bins = (
+        (table.error_bpm <= TOLERANCE_BPM).numpy(),
+        (confidence * 10).floor().clamp(max=9).numpy(),
+    )
+    for label, rows in {"Real recordings": ~is_drawn, "Simulated clips": is_drawn}.items():
+        groups = [rows & (bins == index) for index in np.unique(bins[rows])]
+        x, y = ([values[group].mean() for group in groups] for values in (confidence.numpy(), is_right))
+        axes.plot(x, y, linewidth=1)
+        axes.scatter(
+            x, y, [2 * group.sum() ** 0.5 for group in groups], label=f"{label}, {rows.sum():,} windows"
+        )
+    axes.set(xlabel="Confidence, with the subject left out", ylabel="Share of candidates within 5 bpm")
+    axes.legend(frameon=False, loc="upper left")
+    axes.figure.savefig(path, dpi=110)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--cache", type=Path, required=True, help="a folder for the extracted traces")
+    parser.add_argument("--write", action="store_true", help="replace the package's calibration")
+    parser.add_argument("--diagram", type=Path, help="where to draw the reliability diagram")
+    arguments = parser.parse_args()
+    cases = Cases(arguments.data, arguments.cache)
+    everything = tabulate([*cases.real(), *cases.weakened(), *cases.moving(), *cases.simulated()])
+    held_out, text = left_out(everything), json.dumps(fit(everything), indent=2)
+    show(everything, held_out)
+    print(text)
+    if arguments.write:
+        write_text(Path(vitals.__file__).with_name("calibration.json"), text + "\n")
+    if arguments.diagram:
+        draw(everything, held_out[:, 0], arguments.diagram)

@@ -1,0 +1,227 @@
+"""Traces whose true beats are known, or that are known to hold no pulse: what the studies fit and score on.
+
+The real ones come from a folder with the parts that docs/accuracy.md lists. Extracting them and drawing the
+simulated ones takes some minutes, so the traces are kept in a cache folder.
+"""
+
+import tempfile
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import torch
+from scipy import signal
+
+import rppg_torch
+from rppg_torch import Traces, simulate
+from rppg_torch.model.joint.state import BLOOD_COLOUR
+from rppg_torch.simulate.pulseless import pulseless_scene
+
+FIRST_SEED = 10_000  # the tests use seeds from 0, and study_silence.py from 1,000
+ECG_LEAD_S = 5.1
+
+
+@dataclass(frozen=True)
+class Case:
+    """`beats_s` is empty when there is no pulse. Cases of one `subject` are left out together.
+
+    `risks` are the causes of a false rate, other than noise, that the case may hold. Its pulse is lost
+    at `until_s`.
+    """
+
+    kind: str
+    subject: str
+    traces: Traces
+    beats_s: np.ndarray
+    risks: tuple[str, ...] = ()
+    until_s: float = np.inf
+
+    def windows(self, window_s: float = 10.0) -> tuple[np.ndarray, float, np.ndarray]:
+        """The starts of the windows that can be scored, their length, and their rates: NaN with no pulse."""
+        window_s, first_s = min(window_s, self.traces.duration_s), self.traces.start_s
+        starts_s = first_s + np.arange(self.traces.duration_s - window_s + 1e-6)
+        rates_bpm = np.array([_rate_bpm(self.beats_s, start_s, window_s) for start_s in starts_s])
+        has_none = (starts_s >= self.until_s) | (len(self.beats_s) == 0)
+        is_scored = has_none | (np.isfinite(rates_bpm) & (starts_s + window_s <= self.until_s))
+        return starts_s[is_scored], window_s, np.where(has_none, np.nan, rates_bpm)[is_scored]
+
+
+class Cases:
+    """Makes the cases of one data folder, the same each time."""
+
+    def __init__(self, data: Path, cache: Path) -> None:
+        self.data, self.cache = data, cache
+        cache.mkdir(parents=True, exist_ok=True)
+
+    def real(self) -> Iterator[Case]:
+        """As recorded."""
+        for video in sorted(self.data.glob("ubfc-rppg/*/vid.*")):
+            traces = self._cached(
+                video.parent.name, lambda video=video: rppg_torch.extract(video, regions="changes")
+            )
+            ppg = np.loadtxt(video.with_name("ground_truth.txt"))[0]
+            yield Case("faces", video.parent.name, traces, _peaks_s(ppg, traces.fps))
+        for path in sorted(self.data.glob("foreheads/*.csv")):
+            rows = _table(path)
+            yield Case("foreheads", path.stem, _one_region(rows["green"]), _peaks_s(rows["ppg"], 30))
+        for path in sorted(self.data.glob("colour-traces/*/*_nc_RGB.txt")):
+            beats_s = np.loadtxt(next(path.parent.glob("*.rr")))[:, 0] - ECG_LEAD_S
+            yield Case("colours", path.parent.name[:2], rppg_torch.extract(path, fps=30), beats_s, ("codec",))
+        for path in sorted(self.data.glob("backgrounds/*.csv")):
+            yield Case("backgrounds", f"room {path.stem}", _one_region(_table(path)["green"]), np.zeros(0))
+
+    def weakened(self) -> Iterator[Case]:
+        """Pieces of the videos' traces, from 5 s up, some at half the frame rate, most with added noise."""
+        random = np.random.default_rng(0)
+        for case in (case for case in self.real() if case.kind == "faces"):
+            for _ in range(10):
+                length_s = random.choice([5, 7, 10, 15, 25, 40])
+                start_s = random.uniform(0, case.traces.duration_s - length_s)
+                traces = case.traces.segment(start_s, start_s + length_s)
+                noise = random.normal(0, random.choice([0, 0.002, 0.004, 0.008]), traces.colour.shape)
+                traces = replace(traces, colour=traces.colour * torch.tensor(1 + noise).float())
+                if random.random() < 0.3:
+                    traces = _taken(traces, np.arange(0, len(traces.time_s), 2), traces.fps / 2)
+                yield replace(case, kind="weakened", traces=traces)
+
+    def moving(self, draws: int = 12) -> Iterator[Case]:
+        """The traces of people who talk and move, run forwards and back, plus a real finger pulse."""
+        random, donors = np.random.default_rng(1), sorted(self.data.glob("capnobase/*"))
+        for video in sorted(self.data.glob("moving-faces/*.mp4")):
+            clip = self._cached(video.stem, lambda video=video: rppg_torch.extract(video, regions="changes"))
+            last = len(clip.time_s) - 1
+            for _ in range(draws):
+                frames = random.integers(last) + np.arange(round(random.uniform(12, 40) * clip.fps))
+                traces = _taken(clip, last - np.abs(frames % (2 * last) - last), clip.fps)
+                donor, offset_s, speed = (
+                    random.choice(donors),
+                    random.uniform(5, 60),
+                    random.uniform(0.85, 1.15),
+                )
+                ppg = _table(donor / "ppg.csv")["ppg"]
+                ppg = signal.sosfiltfilt(signal.butter(2, 0.5, "high", fs=60, output="sos"), ppg)
+                pulse = np.interp(offset_s + speed * traces.time_s.numpy(), np.arange(len(ppg)) / 60, ppg)
+                gain = clip.weight.numpy() ** random.uniform(0.3, 1) * random.lognormal(
+                    0, 0.3, len(clip.weight)
+                )
+                colour = np.array(BLOOD_COLOUR) * random.normal(1, 0.1, 3) * 10 ** random.uniform(-3.4, -2.4)
+                until_s = random.uniform(0.3, 0.7) * traces.duration_s if random.random() < 0.25 else np.inf
+                pulse = pulse / pulse.std() * (traces.time_s.numpy() < until_s)
+                swing = gain[:, None, None] * colour[:, None] * pulse
+                traces = replace(traces, colour=traces.colour * torch.tensor(1 - swing).float())
+                beats_s = (_table(donor / "beats.csv")["time_s"] - offset_s) / speed
+                yield Case("moving", video.stem, traces, beats_s, ("motion",), until_s)
+
+    def simulated(self, n_scenes: int = 240) -> Iterator[Case]:
+        """Photographs with all that mimics a pulse, and the same with a pulse in two scenes of three.
+
+        Each is also seen with fewer witnesses: before a background that never changes, before one that its
+        lamp does not reach, and as one region. What could then not be told from a pulse is left out.
+        """
+        portraits, unlit = [None, *sorted(self.data.glob("portraits/*.jpg"))], np.random.default_rng(2)
+        for seed in range(FIRST_SEED, FIRST_SEED + n_scenes):
+            random = np.random.default_rng([seed, 1])
+            size = {
+                "width": 192,
+                "height": 144,
+                "face_size": random.uniform(0.35, 0.55),
+                "fps": 15 + 15 * (seed % 5 == 0),
+            }
+            portrait = portraits[seed % len(portraits)] if random.random() < 0.7 else None
+            base = simulate.Scene(duration_s=random.choice([6, 10, 14, 20]), portrait=portrait, **size)
+            scene = pulseless_scene(seed, base)[1]
+            scenes = [scene] if seed // 6 % 3 == 0 else [scene, _with_pulse(scene, random)]
+            for scene in scenes:
+                name = f"scene{seed}-{bool(scene.pulse_amplitude)}"
+                traces = self._cached(name, lambda scene=scene: _filmed(scene))
+                if traces is None:
+                    continue
+                kind = "simulated" if scene.pulse_amplitude else "pulseless"
+                held = {"light": scene.flicker, "motion": scene.shake, "codec": scene.key_interval_s}
+                risks = tuple(risk for risk, size in held.items() if size)
+                case = Case(kind, f"scene {seed}", traces, simulate.truth(scene).beats_s, risks)
+                yield case
+                is_white_lamp = scene.flicker_colour == (1, 1, 1) and not scene.grey
+                yield replace(case, kind=f"{kind}, fewer", traces=replace(traces, surroundings=None))
+                if scene.flicker and is_white_lamp and traces.surroundings is not None:
+                    room = torch.tensor(unlit.normal(100, 0.1, traces.surroundings.shape)).float()
+                    yield replace(case, kind=f"{kind}, fewer", traces=replace(traces, surroundings=room))
+                if not (scene.shake or scene.key_interval_s) and (is_white_lamp or not scene.flicker):
+                    yield replace(case, kind=f"{kind}, fewer", traces=_pooled(traces))
+
+    def _cached(self, name: str, make: Callable[[], Traces]) -> Traces | None:
+        path = self.cache / f"{name}.npz"
+        if not path.exists():
+            try:
+                make().save(path)
+            except rppg_torch.NoFaceError:
+                return None
+        return Traces.load(path)
+
+
+def _with_pulse(scene: simulate.Scene, random: np.random.Generator) -> simulate.Scene:
+    """Half keep what disturbed the photograph, and half have the troubles of a living person instead."""
+    pulse = {
+        "rate_bpm": np.exp(random.uniform(np.log(42), np.log(200))),
+        "pulse_amplitude": 10 ** random.uniform(-2.5, -1.9),
+        "pulse_colour": tuple(np.array(scene.pulse_colour) * random.normal(1, 0.12, 3)),
+        "second_harmonic": random.choice([0.2, 0.35, 0.6, 1.2]),
+        "breathing_depth": 1.0,
+    }
+    if random.random() < 0.6:
+        pulse |= {"shake": 0.0, "flicker": 0.0, "flicker_colour": (1, 1, 1), "key_interval_s": None}
+        pulse |= {"bit_rate_kbps": None, "codec": "lossless", "noise": random.uniform(1, 2.5)}
+        pulse |= random.choice(
+            [{}, {"talking": 1.0}, {"burst": 0.06}, {"exposure_step": 0.1}, {"grey": True}]
+        )
+    return replace(scene, **pulse)
+
+
+def _filmed(scene: simulate.Scene) -> Traces:
+    with tempfile.TemporaryDirectory() as folder:
+        simulate.write_clip(Path(folder, "clip.mkv"), scene)
+        return rppg_torch.extract(Path(folder, "clip.mkv"), regions="changes")
+
+
+def _taken(traces: Traces, frames: np.ndarray, fps: float) -> Traces:
+    """Those frames, in that order, on a new clock."""
+    names = ("colour", "valid", "motion", "surroundings", "absence")
+    series = {name: getattr(traces, name)[..., frames] for name in names}
+    precision = traces.precision[:, np.maximum(frames, np.r_[frames[0], frames[:-1]])]
+    time_s = traces.start_s + torch.arange(len(frames), dtype=torch.float64) / fps
+    return replace(traces, **series, precision=precision, time_s=time_s, fps=fps, key_frames_s=None)
+
+
+def _pooled(traces: Traces) -> Traces:
+    weight = traces.weight * traces.valid.all(1)
+    return Traces.from_colour(torch.einsum("r,rct->ct", weight / weight.sum(), traces.colour), fps=traces.fps)
+
+
+def _one_region(green: np.ndarray) -> Traces:
+    return Traces.from_colour(torch.tensor(green[None], dtype=torch.float32), fps=30)
+
+
+def _table(path: Path) -> np.ndarray:
+    return np.genfromtxt(path, delimiter=",", names=True)
+
+
+def _peaks_s(ppg: np.ndarray, fps: float) -> np.ndarray:
+    """By SciPy alone, so that the labels owe nothing to the model."""
+    band = signal.butter(2, [0.7, 3.5], "band", fs=fps, output="sos")
+    fine = signal.resample_poly(signal.sosfiltfilt(band, ppg), 8, 1)
+    peaks, _ = signal.find_peaks(fine, prominence=fine.std() / 2)
+    peaks, _ = signal.find_peaks(fine, prominence=fine.std() / 2, distance=0.55 * np.median(np.diff(peaks)))
+    return peaks / (8 * fps)
+
+
+def _rate_bpm(beats_s: np.ndarray, start_s: float, window_s: float) -> float:
+    """NaN where the reference stops, or has lost or doubled a beat."""
+    intervals_s = np.diff(beats_s[(beats_s >= start_s) & (beats_s <= start_s + window_s)])
+    if len(intervals_s) < 2 or intervals_s.sum() < window_s - 3:
+        return np.nan
+    return (
+        60 / intervals_s.mean()
+        if np.abs(np.log(intervals_s / np.median(intervals_s))).max() < 0.55
+        else np.nan
+    )
