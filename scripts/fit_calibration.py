@@ -37,7 +37,7 @@ CAUSES = {
         "overfitted": AGAINST,
         **COLOUR,
     },
-    "rival": {"odds": FOR, "rivals": AGAINST, "halves": AGAINST},
+    "rival": {"odds": FOR, "incoherence": AGAINST, "halves": AGAINST},
     "light": {**COLOUR, **RIM, **ROOM, "large": AGAINST},
     "motion": {"sway": AGAINST, "disagreement": AGAINST, "colour_unlike_lamp": FOR},
     "codec": {"codec": AGAINST, "colour_unlike_lamp": FOR, "rim_unlike_lamp": FOR},
@@ -46,6 +46,7 @@ ERROR = {"swing": 0.05, "phase_cycles": 0.05, "slips": 0.1, "slip_power": 1.0}
 TRUSTED = {"confidence": 0.5, "pulse": 0.8}
 KIND_WEIGHTS = {
     "backgrounds": 0.5,
+    "buried": 0.5,
     "pulseless": 6.0,
     "pulseless, fewer": 2.0,
 }  # a rate where there is no pulse is the worst error
@@ -253,7 +254,9 @@ if __name__ == "__main__":
     parser.add_argument("--diagram", type=Path, help="where to draw the reliability diagram")
     arguments = parser.parse_args()
     cases = Cases(arguments.data, arguments.cache)
-    everything = tabulate([*cases.real(), *cases.weakened(), *cases.moving(), *cases.simulated()])
+    everything = tabulate(
+        [*cases.real(), *cases.weakened(), *cases.buried(), *cases.moving(), *cases.simulated()]
+    )
     held_out, text = left_out(everything), json.dumps(fit(everything), indent=2)
     show(everything, held_out)
     print(text)

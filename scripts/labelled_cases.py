@@ -85,6 +85,20 @@ class Cases:
                     traces = _taken(traces, np.arange(0, len(traces.time_s), 2), traces.fps / 2)
                 yield replace(case, kind="weakened", traces=traces)
 
+    def buried(self) -> Iterator[Case]:
+        """A minute of each real pulse, whose second half is lost in noise."""
+        random = np.random.default_rng(3)
+        for case in (case for case in self.real() if len(case.beats_s)):
+            traces = case.traces.segment(0, 60)
+            until_s, colour = traces.duration_s / 2, traces.colour.numpy().copy()
+            is_late = traces.time_s.numpy() >= until_s
+            usual = np.diff(colour).std(-1, keepdims=True) * random.choice([1, 10])
+            noise = random.normal(0, usual, colour[..., is_late].shape)
+            colour[..., is_late] = colour[..., ~is_late][..., -1:] + noise
+            yield replace(
+                case, kind="buried", traces=replace(traces, colour=torch.tensor(colour)), until_s=until_s
+            )
+
     def moving(self, draws: int = 12) -> Iterator[Case]:
         """The traces of people who talk and move, run forwards and back, plus a real finger pulse."""
         random, donors = np.random.default_rng(1), sorted(self.data.glob("capnobase/*"))
@@ -142,6 +156,13 @@ class Cases:
                 risks = tuple(risk for risk, size in held.items() if size)
                 case = Case(kind, f"scene {seed}", traces, simulate.truth(scene).beats_s, risks)
                 yield case
+                if not (scene.pulse_amplitude or risks or scene.grey):  # as when the skin fills every region
+                    truth = simulate.truth(_with_pulse(scene, random))
+                    swing = np.outer(BLOOD_COLOUR, truth.pulse[: len(traces.time_s)]) * random.uniform(
+                        0.005, 0.015
+                    )
+                    filled = replace(traces, colour=traces.colour * torch.tensor(1 - swing).float())
+                    yield replace(case, kind="simulated", traces=filled, beats_s=truth.beats_s)
                 is_white_lamp = scene.flicker_colour == (1, 1, 1) and not scene.grey
                 yield replace(case, kind=f"{kind}, fewer", traces=replace(traces, surroundings=None))
                 if scene.flicker and is_white_lamp and traces.surroundings is not None:

@@ -49,6 +49,7 @@ def gather_evidence(
         "fundamental": fundamental.log1p(),
         "halves": (halves[0] / 3).log1p() + (halves[1] / 3).log1p(),
         "rivals": (posterior.rivals.sum(-1) * 1e3).log1p(),
+        "incoherence": (1 - posterior.coherence).square(),
         "faint": unproven * (_FAINT / (lock.amplitude(size) + _FAINT / 5)).square().log1p(),
         "overfitted": unproven * (len(weight[0]) > 1),
     }

@@ -22,7 +22,7 @@ from rppg_torch.vitals.variability import measure_variability
 from rppg_torch.vitals.windows import CAUSES
 
 _DRAWN = ("picture", "polygons", "absence", "strip", "strip_time_s")
-_CLEAR_BEATS = 0.97  # the coherence of the phase below which noise moves the beats as much as the heart does
+_CLEAR_BEATS_HZ = 10.0  # of `Posterior.snr_hz`. Below it, noise moves the beats as much as the heart does
 
 
 class _Rows(NamedTuple):
@@ -31,7 +31,7 @@ class _Rows(NamedTuple):
     pulse: np.ndarray
     seen: np.ndarray
     turns: np.ndarray
-    coherence: np.ndarray
+    snr_hz: np.ndarray
     green: np.ndarray
 
 
@@ -49,9 +49,9 @@ def summarise(
     step = torch.arange(pulse.shape[-1], device=pulse.device) // round(data.step_s * signals.fps)
     skin = shares(signals.weight[..., None] * signals.valid, 1)
     green = (green_of(signals.colour)[:, :, 0] * skin).sum(1)
-    coherence = data.coherence[:, step.clamp(max=data.coherence.shape[-1] - 1)]
+    snr_hz = data.snr_hz[:, step.clamp(max=data.snr_hz.shape[-1] - 1)]
     series = [
-        on_host(x) for x in (pulse, signals.seen, beat_phase(pulse, posterior, signals.fps), coherence, green)
+        on_host(x) for x in (pulse, signals.seen, beat_phase(pulse, posterior, signals.fps), snr_hz, green)
     ]
     judged, white, factor = (
         on_host(verdicts),
@@ -94,7 +94,7 @@ def _face(traces: Traces, rows: _Rows, windows: list[Window]) -> FaceResult:
         windows=windows,
         pulse=Pulse(time_s, np.where(rows.seen, rows.pulse, np.nan)),
         beats_s=beats_s.tolist(),
-        variability=_variability(beats_s, rows.coherence[peaks.astype(int)]),
+        variability=_variability(beats_s, rows.snr_hz[peaks.astype(int)]),
         breathing_per_min=breathing_per_min,
         breathing_reason=breathing_reason,
     )
@@ -139,10 +139,10 @@ def _main_reason(windows: list[Window]) -> str | None:
     return counts.most_common(1)[0][0] if counts else reasons.FACE_GONE
 
 
-def _variability(beats_s: np.ndarray, coherence: np.ndarray) -> Variability:
-    if not len(beats_s) or np.median(coherence) < _CLEAR_BEATS:
+def _variability(beats_s: np.ndarray, snr_hz: np.ndarray) -> Variability:
+    if not len(beats_s) or np.median(snr_hz) < _CLEAR_BEATS_HZ:
         return Variability(reason=reasons.BLURRED_BEATS)
-    return measure_variability(beats_s[coherence > 1 - 3 * (1 - _CLEAR_BEATS)])
+    return measure_variability(beats_s[snr_hz > _CLEAR_BEATS_HZ / 2])
 
 
 def _breathing(

@@ -18,6 +18,7 @@ CAUSES = ("noise", "rival", "light", "motion", "codec", "slip", "elsewhere", "ba
 """Why a rate may be withheld. The first five are the calibration's."""
 
 _LEAST_SEEN = 0.8  # of a window
+_PLAIN_RHYTHM = 0.9  # of the evidence `odds`, which is a Bayes factor of a few million
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,13 +50,15 @@ class Assessment:
         count: The windows' beats, by that posterior.
         belief: The true rate, if the rhythm is a pulse.
         passes: `(batch, window, 5)`, the probability that each of the first `CAUSES` is absent.
-        is_seen: `(batch, window)`, whether the face is there for long enough.
+        is_faint: `(batch, window)`, whether noise alone might explain it.
+        is_seen: Likewise, whether the face is there for long enough.
     """
 
     inference: Inference
     count: Count
     belief: Belief
     passes: Tensor
+    is_faint: Tensor
     is_seen: Tensor
 
     @classmethod
@@ -66,11 +69,12 @@ class Assessment:
             Count.of(inference.posterior, spans.start_s, spans.window_s, spans.longest_s),
             calibration(),
         )
-        odds = log_odds(gather_evidence(batch, inference, count, band_bpm), fitted["causes"])
+        evidence = gather_evidence(batch, inference, count, band_bpm)
+        passes = log_odds(evidence, fitted["causes"]).nan_to_num(-math.inf).sigmoid()
         seen_s = spans.total(batch.signals.seen, batch.signals.fps) / batch.signals.fps
         least_s = torch.maximum(_LEAST_SEEN * spans.window_s, (0.9 * spans.window_s).clamp(max=SHORTEST_S))
         belief = Belief.of(Doubt.of(inference.posterior, count), fitted["error"])
-        return cls(inference, count, belief, odds.nan_to_num(-math.inf).sigmoid(), seen_s >= least_s)
+        return cls(inference, count, belief, passes, evidence["odds"] < _PLAIN_RHYTHM, seen_s >= least_s)
 
     def judge(self, candidate_bpm: Tensor, stretch: Tensor, band_bpm: tuple[float, float]) -> Tensor:
         """For true rates, `(batch, window)`: candidate, low, high, confidence and cause, on a last axis.
@@ -90,7 +94,7 @@ class Assessment:
         confidence = (self.passes.prod(-1) * is_right * is_inside * self.is_seen).nan_to_num().clamp(0, 1)
         cause = torch.cat([self.passes, others.nan_to_num(1.0)], -1).argmin(-1)
         # Where there is no rhythm, nothing else is to blame for it.
-        cause = torch.where((self.passes[..., 0] < 0.5) | candidate_bpm.isnan(), 0, cause)
+        cause = torch.where((self.is_faint & (self.passes[..., 0] < 0.5)) | candidate_bpm.isnan(), 0, cause)
         cause = torch.where(self.is_seen, cause, CAUSES.index("away"))
         least = calibration()["trusted"]
         cause = torch.where(

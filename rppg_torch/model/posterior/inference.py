@@ -41,6 +41,7 @@ class Posterior:
         rivals: `(batch, step, rate)`, the probability of each rate of `grid_hz` that is far from `rate_hz`.
         grid_hz: `(rate,)`.
         log_odds: Each step's share of the log Bayes factor of a pulse against noise alone.
+        snr_hz: The pulse's power over the density of the noise: the bandwidth in which they are equal.
         white: `(batch, time)`, the signal's slope with its noise made white.
         precision: `(batch, time)`, the trust that each sample was given, with a mean of one.
         fps: Samples a second of those two.
@@ -57,6 +58,7 @@ class Posterior:
     rivals: Tensor
     grid_hz: Tensor
     log_odds: Tensor
+    snr_hz: Tensor
     white: Tensor
     precision: Tensor
     fps: float
@@ -121,6 +123,7 @@ def infer(
         log_odds=(given_past.log() + given_future.log()) / 2
         + chain.log_scale
         + (rates * chain.rarity).sum(-1),
+        snr_hz=chain.snr_hz,
         white=chain.white,
         precision=chain.precision,
         fps=fps,
@@ -155,6 +158,7 @@ class _Chain:
     seen: Tensor
     white: Tensor
     precision: Tensor
+    snr_hz: Tensor
 
     @classmethod
     def of(
@@ -172,11 +176,12 @@ class _Chain:
         white, precision, floor = whiten(changes, precision, seen, fps, noise_hz)
         seen = in_steps(seen, hop).mean(-1)
         rarity = heart.rarity_per_s(grid_hz, band_bpm) * seen[..., None] * step_s
-        log_odds = log_likelihood(white, precision, floor, grid_hz, fps, hop) - rarity[..., None]
+        log_odds, amplitude = log_likelihood(white, precision, floor, grid_hz, fps, hop)
+        log_odds, snr_hz = log_odds - rarity[..., None], amplitude.square() * fps / 4
         best = log_odds.detach().amax((2, 3))
         likelihood = (log_odds - best[..., None, None]).clamp(min=_WORST_LOG_ODDS).exp()
         moves = *heart.phase_moves(grid_hz, step_s), heart.rate_moves(grid_hz, step_s)
-        return cls(likelihood, best, rarity, *moves, grid_hz, step_s, seen, white, precision)
+        return cls(likelihood, best, rarity, *moves, grid_hz, step_s, seen, white, precision, snr_hz)
 
 
 def _near_the_mode(rates: Tensor, seen: Tensor, grid_hz: Tensor, step_s: float) -> Tensor:

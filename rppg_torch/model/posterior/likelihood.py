@@ -29,8 +29,8 @@ _TINY = 1e-9
 
 def log_likelihood(
     white: Tensor, precision: Tensor, floor: NoiseFloor, rate_hz: Tensor, fps: float, hop: int
-) -> Tensor:
-    """The log odds of a pulse with harmonics against noise alone, `(batch, step, rate, phase)`.
+) -> tuple[Tensor, Tensor]:
+    """The log odds of a pulse against noise alone, `(batch, step, rate, phase)`, and its amplitude by step.
 
     Args:
         white: `(batch, time)`, with noise of unit variance.
@@ -62,7 +62,7 @@ def log_likelihood(
     tempered = (_MOST / strongest).clamp(max=1).square().permute(0, 3, 2, 1)
     angle = 2 * math.pi * order[:, 0] * phase_grid(white)
     factors = pad(torch.stack([angle.cos(), angle.sin()], 1).flatten(0, 1), (0, 0, 0, 1), value=-1.0)
-    return (torch.cat([matched, energy], -1) * tempered) @ factors
+    return (torch.cat([matched, energy], -1) * tempered) @ factors, strongest[:, 0, 0]
 
 
 def _shape(swings: Tensor, weight: Tensor, usual: Tensor, steps_hz: float) -> tuple[Tensor, Tensor]:
