@@ -65,6 +65,10 @@ class Estimator(nn.Module):
             config = replace(config, band_bpm=self.method.band_bpm)
         self.regions, reader = config.regions or self.method.regions, config.reader or self.method.reader
         check_name(self.regions, FRONT_ENDS, "front end")
+        if isinstance(method, methods.VideoNetwork):
+            config = replace(
+                config, regions_options=method.options_for(self.regions) | config.regions_options
+            )
         self.reader = readers.create(reader, **{"band_bpm": config.band_bpm, **config.reader_options})
         self.config = replace(config, regions=self.regions, reader=reader)
         self.register_buffer("anchor", torch.zeros(()), persistent=False)
@@ -93,7 +97,7 @@ class Estimator(nn.Module):
         band_bpm, shared = self.reader.band_bpm, {} if shared is None else shared
         check_band(band_bpm, min(traces.fps for traces in group))
         batch, spans = Batch.of(group, self.anchor), _spans(group, windows, self.anchor)
-        estimate = self._estimate(batch.signals, [padded_length(traces) for traces in group])
+        estimate = self._estimate(batch.signals, group)
         estimate = replace(estimate, pulse=torch.where(batch.signals.seen, estimate.pulse, 0.0))
         posterior = None
         if isinstance(estimate, JointEstimate) and tuple(self.method.band_bpm) == tuple(band_bpm):
@@ -132,9 +136,12 @@ class Estimator(nn.Module):
             verdicts,
         )
 
-    def _estimate(self, signals: Signals, lengths: list[int]) -> Estimate:
+    def _estimate(self, signals: Signals, group: Sequence[Traces]) -> Estimate:
         """A method that padding could sway sees each recording at its own padded length."""
         self.method.check(signals)
+        if isinstance(self.method, methods.VideoNetwork):
+            return self.method.estimate_from(group, signals)
+        lengths = [padded_length(traces) for traces in group]
         if self.method.ignores_padding or len(set(lengths)) == 1:
             return self.method.estimate(signals)
         rows = {length: np.flatnonzero(np.equal(lengths, length)) for length in set(lengths)}

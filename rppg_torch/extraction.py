@@ -140,7 +140,7 @@ def _left_out(n_others: int, faces: int) -> list[str]:
     if not n_others:
         return []
     others = "1 more face was" if n_others == 1 else f"{n_others} more faces were"
-    return [f"{others} seen and left out. Use --faces {faces + n_others} to measure all."]
+    return [f"{others} seen and left out. `rppg-torch fit --faces {faces + n_others}` measures all."]
 
 
 def _turned(face: Traces) -> list[str]:

@@ -12,6 +12,7 @@ from rppg_torch.config import Config
 from rppg_torch.errors import UsageError
 from rppg_torch.estimator import Estimator
 from rppg_torch.extraction import Progress, extract_faces
+from rppg_torch.methods._own import put_back
 from rppg_torch.result import Result
 from rppg_torch.vitals import reasons
 
@@ -43,7 +44,8 @@ def fit(
     Args:
         source: The path of a video, a folder of frames, a traces `.npz` or a text table of colour means;
             frames as an array; or `Traces`.
-        method: A name, by default `joint`, or a module that maps `(colour, fps=...)` to a pulse.
+        method: A name, by default `joint`, a module that maps `(colour, fps=...)` to a pulse, or a
+            `methods.VideoNetwork`.
         regions: The front end. By default the method's own.
         reader: The rate reader. By default the method's own.
         config: A `Config`, its keys and values, or its YAML file. The other arguments override it.
@@ -68,13 +70,13 @@ def fit(
     config = Config.of(config).updated(
         method=name, regions=regions, reader=reader, window_s=window, hop_s=hop, band_bpm=band
     )
-    estimator = Estimator(config, module).to(_usable(device))
+    estimator, device = Estimator(config, module), _usable(device)
     if out is not None:
         check_folder(out)
     found = extract_faces(
         source,
         regions=estimator.regions,
-        options=config.regions_options,
+        options=estimator.config.regions_options,
         faces=faces,
         roi=roi,
         fps=fps,
@@ -83,7 +85,9 @@ def fit(
         end=end,
         progress=progress,
     )
-    measured = [estimator([traces])[0] for traces in found.faces]
+    with put_back([estimator]):
+        estimator.to(device)
+        measured = [estimator([traces])[0] for traces in found.faces]
     used = found.faces[0].regions if found.faces else estimator.regions
     unused = f"The input is already pooled (as {used!r}), so the front end {config.regions!r} was not used."
     result = Result(

@@ -12,10 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rppg_torch._crops import Crops
 from rppg_torch._files import PathLike, atomic_path, check_format
 from rppg_torch.errors import InputError, UsageError
 
-__all__ = ["Traces", "load_traces", "save_traces"]
+__all__ = ["Crops", "Traces", "load_traces", "save_traces"]
 
 FORMAT = 1
 MAX_STORED_BYTES = 8 * 2**30
@@ -57,10 +58,11 @@ class Traces:
         regions: Name of the front end, or `table`.
         warnings: What was skipped or assumed while reading.
         precision: `(region, time)`, proportional to the inverse variance of the change in log colour since
-            the sample before; zero where that was not measured. Only `changes` gives it.
+            the sample before; zero where that was not measured. Only `changes` and `crop` give it.
         absence: `(time,)`, uint8: zero while the face was measured, and otherwise why not, as an `Absence`.
         strip: `(picture, height, width, 3)`, uint8 RGB thumbnails of the tracked face, for the report.
         strip_time_s: `(picture,)`, their times.
+        crops: The aligned face at each sample, kept on disk. Only `crop` gives them.
     """
 
     colour: Tensor
@@ -80,6 +82,7 @@ class Traces:
     absence: Tensor | None = None
     strip: Tensor | None = None
     strip_time_s: Tensor | None = None
+    crops: Crops | None = None
 
     def __post_init__(self) -> None:
         if self.colour.ndim != 3 or self.colour.shape[1] not in (1, 3) or not self.colour.shape[0]:
@@ -102,6 +105,8 @@ class Traces:
             shapes["strip_time_s"] = (len(self.strip),)
         if self.surroundings is not None:
             shapes["surroundings"] = (len(self.surroundings), n_samples)
+        if self.crops is not None:
+            shapes["crops"] = (n_samples, *self.crops.shape[1:])
         for name, shape in shapes.items():
             value = getattr(self, name)
             if value is not None and value.shape != shape:
@@ -152,8 +157,8 @@ class Traces:
         """The samples from `start_s` up to `end_s`. They keep their times."""
         first = 0 if start_s is None else int((self.time_s < start_s - 1e-6).sum())
         span = slice(first, None if end_s is None else int((self.time_s < end_s - 1e-6).sum()))
-        series = {name: getattr(self, name) for name in _SERIES}
-        return replace(self, **{name: x[..., span] for name, x in series.items() if x is not None})
+        series = {name: x[..., span] for name in _SERIES if (x := getattr(self, name)) is not None}
+        return replace(self, **series, crops=None if self.crops is None else self.crops[span])
 
     def save(self, path: PathLike) -> None:
         """Write a `.npz` file that `fit` and `Traces.load` read."""
@@ -176,8 +181,16 @@ def save_traces(path: PathLike, faces: Sequence[Traces]) -> None:
         for name in _TENSORS:
             if (value := getattr(face, name)) is not None:
                 arrays[f"face{index}_{name}"] = value.detach().cpu().numpy()
-    with atomic_path(path) as scratch, scratch.open("wb") as file:
-        np.savez(file, **arrays)
+    with atomic_path(path) as scratch:
+        with scratch.open("wb") as file:
+            np.savez(file, **arrays)
+        for index, face in enumerate(faces):
+            if face.crops is not None:
+                with (
+                    zipfile.ZipFile(scratch, "a") as archive,
+                    archive.open(f"face{index}_crops.npy", "w", force_zip64=True) as member,
+                ):
+                    face.crops.save(member)
 
 
 def load_traces(path: PathLike) -> list[Traces]:
@@ -198,5 +211,10 @@ def load_traces(path: PathLike) -> list[Traces]:
 
 def _face(stored: Any, index: int, notes: dict[str, Any]) -> Traces:
     keys = {name: f"face{index}_{name}" for name in _TENSORS}
-    tensors = {name: torch.from_numpy(stored[key]) for name, key in keys.items() if key in stored}
+    tensors: dict[str, Any] = {
+        name: torch.from_numpy(stored[key]) for name, key in keys.items() if key in stored
+    }
+    if f"face{index}_crops" in stored.files:
+        with stored.zip.open(f"face{index}_crops.npy") as member:
+            tensors["crops"] = Crops.load(member)
     return Traces(**tensors, fps=notes["fps"], regions=notes["regions"], warnings=tuple(notes["warnings"]))

@@ -64,9 +64,5 @@ class Album:
             self.strip = {time_s: self.strip[time_s] for time_s in reversed(firsts.values())}
 
     def _photograph(self, frame: Frame, pose: Pose, side_px: int) -> np.ndarray:
-        lattice = Patch(self._square, side_px, side_px).lattice(pose)
-        colour = frame.colour(lattice)
-        if (coverage := frame.coverage(lattice)) is not None:
-            colour *= coverage[..., None]
-        pixels = colour.clip(0, 255).round().astype(np.uint8)
+        pixels = Patch(self._square, side_px, side_px).photograph(frame, pose)
         return cv2.cvtColor(pixels, cv2.COLOR_GRAY2RGB) if pixels.shape[2] == 1 else pixels

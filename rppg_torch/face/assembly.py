@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
+from rppg_torch._crops import Crops
+from rppg_torch.face.cropping import resample_crops
 from rppg_torch.face.front_ends._base import Timeline
 from rppg_torch.face.person import Person, Sample
 from rppg_torch.inputs.clock import Clock
@@ -28,6 +30,7 @@ def assemble(person: Person, clock: Clock, time_s: np.ndarray, first_frame: int,
     absence = _absence(person, timeline, first_frame, series.is_frozen)
     is_seen = series.valid[weight > 0].any(0)
     absence = np.where(is_seen, Absence.NONE, np.where(absence, absence, Absence.NO_REGION))
+    crops = {sample.frame - first_frame: sample.crop for sample in samples if sample.crop}
     return Traces(
         colour=torch.from_numpy(series.colour),
         time_s=torch.from_numpy(clock.time_s),
@@ -43,6 +46,7 @@ def assemble(person: Person, clock: Clock, time_s: np.ndarray, first_frame: int,
         absence=torch.from_numpy(absence.astype(np.uint8)),
         strip=torch.from_numpy(np.array(list(album.strip.values()))),
         strip_time_s=torch.tensor(list(album.strip), dtype=torch.float64),
+        crops=Crops.of(resample_crops(crops, clock.position)) if crops else None,
     )
 
 

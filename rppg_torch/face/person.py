@@ -10,6 +10,7 @@ import numpy as np
 
 from rppg_torch.face.album import Album
 from rppg_torch.face.appearance import ALIKE_AFTER_A_JUMP, ALIKE_ANYWHERE, ALIKE_IN_PLACE, Appearance
+from rppg_torch.face.cropping import Spooled
 from rppg_torch.face.front_ends import FrontEnd
 from rppg_torch.face.pose import Box, Pose
 from rppg_torch.face.repeats import Repeats
@@ -36,6 +37,7 @@ class Sample(NamedTuple):
         skin_px: The area of usable skin. It is zero in a repeat.
         is_repeat: Whether the face is exactly as in the frame before.
         size: The frame's width and height, as a complex number.
+        crop: Its picture, if the front end keeps any.
     """
 
     frame: int
@@ -45,6 +47,7 @@ class Sample(NamedTuple):
     skin_px: float
     is_repeat: bool
     size: complex
+    crop: Spooled | None
 
 
 class Person:
@@ -95,8 +98,8 @@ class Person:
             self._repeats.remember(frame, box)
             skin_px = self._skin_share * pose.width**2 * box.share_within(frame.width, frame.height)
         pooled = (self.front_end.pool_repeat if is_repeat else self.front_end.pool)(frame, pose)
-        size = complex(frame.width, frame.height)
-        self.samples.append(Sample(index, frame.time_s, pooled, pose, skin_px, is_repeat, size))
+        size, crop = complex(frame.width, frame.height), self.front_end.crop(frame, pose)
+        self.samples.append(Sample(index, frame.time_s, pooled, pose, skin_px, is_repeat, size, crop))
         self.album.add(frame, pose, is_seen=self.sure_s == self.seen_s)
 
     def leave(self, why: Absence, places: Sequence[Pose] = ()) -> None:

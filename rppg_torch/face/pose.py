@@ -138,6 +138,14 @@ class Patch:
             origin, pose.axis * step_x, pose.axis * step_y * 1j, self.width, self.height, self._pitch
         )
 
+    def photograph(self, frame: Frame, pose: Pose) -> np.ndarray:
+        """`(height, width, channel)` uint8, and black outside the frame."""
+        lattice = self.lattice(pose)
+        colour = frame.colour(lattice)
+        if (coverage := frame.coverage(lattice)) is not None:
+            colour *= coverage[..., None]
+        return colour.clip(0, 255).round().astype(np.uint8)
+
     def points(self) -> np.ndarray:
         """`(height, width)`, the middle of each pixel in face coordinates."""
         return self.box.cells(self.height, self.width).mean(1).reshape(self.height, self.width)

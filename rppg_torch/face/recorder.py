@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -135,7 +136,7 @@ class Recorder:
             raise InputError(f"The frames change between colour and grey at {frame.time_s:.2f} s.")
 
     def _new_front_end(self) -> FrontEnd:
-        front_end = replace(self._settings)
+        front_end = copy(self._settings)
         front_end.start(self._roi.extent if self._roi else None)
         return front_end
 

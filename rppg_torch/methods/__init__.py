@@ -12,13 +12,14 @@ from rppg_torch.methods.ica import Ica
 from rppg_torch.methods.joint import Joint
 from rppg_torch.methods.kalman import Kalman
 from rppg_torch.methods.lgi import Lgi
+from rppg_torch.methods.network import VideoNetwork
 from rppg_torch.methods.omit import Omit
 from rppg_torch.methods.pbv import Pbv
 from rppg_torch.methods.pca import Pca
 from rppg_torch.methods.pos import Pos
 from rppg_torch.methods.ruben import Ruben
 
-__all__ = ["METHODS", "Joint", "Method", "Ruben", "create"]
+__all__ = ["METHODS", "Joint", "Method", "Ruben", "VideoNetwork", "create"]
 
 METHODS: dict[str, type[Method]] = {
     "joint": Joint,

@@ -1,6 +1,9 @@
 """A user's own module as a method."""
 
 import inspect
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from itertools import chain
 
 import torch
 from torch import Tensor, nn
@@ -23,18 +26,36 @@ class OwnMethod(Method):
     def estimate(self, signals: Signals) -> Estimate:
         wanted = inspect.signature(self.module.forward).parameters
         extras = {name: getattr(signals, name) for name in ("valid", "weight") if name in wanted}
-        modes = {part: part.training for part in self.module.modules()}
-        try:
-            colour = fill_gaps(signals.colour, signals.valid[:, :, None])
+        colour, seen = fill_gaps(signals.colour, signals.valid[:, :, None]), signals.seen
+        with put_back([self.module]):
             pulse = self.module.eval()(colour, fps=signals.fps, **extras)
-        finally:
-            for part, mode in modes.items():
-                part.training = mode
-        seen = signals.seen
-        if not isinstance(pulse, Tensor) or pulse.shape != seen.shape:
-            found = tuple(pulse.shape) if isinstance(pulse, Tensor) else type(pulse).__name__
-            raise UsageError(
-                f"{type(self.module).__name__} must return a pulse of shape (batch, time), here "
-                f"{tuple(seen.shape)}; it returned {found}."
-            )
+        check_pulse(self.module, pulse, tuple(seen.shape))
         return Estimate(torch.where(seen & pulse.isfinite(), pulse, 0.0))
+
+
+def check_pulse(module: nn.Module, pulse: object, shape: tuple[int, ...]) -> None:
+    """Raise unless what a user's module returned is a tensor of this shape."""
+    if not isinstance(pulse, Tensor) or pulse.shape != shape:
+        found = tuple(pulse.shape) if isinstance(pulse, Tensor) else type(pulse).__name__
+        raise UsageError(
+            f"{type(module).__name__} must return a pulse of shape (batch, time), here {shape}; "
+            f"it returned {found}."
+        )
+
+
+@contextmanager
+def put_back(modules: Iterable[nn.Module]) -> Iterator[None]:
+    """Return every part of some modules to the mode and the device that it had."""
+    modes = {part: part.training for module in modules for part in module.modules()}
+    devices = {
+        part: tensor.device
+        for part in modes
+        for tensor in chain(part.buffers(recurse=False), part.parameters(recurse=False))
+    }
+    try:
+        yield
+    finally:
+        for part, mode in modes.items():
+            part.training = mode
+        for part, device in devices.items():  # parents come first, so each child has the last word
+            part.to(device)

@@ -10,7 +10,7 @@ import rppg_torch
 PACKAGE = Path(rppg_torch.__file__).parent
 LAYERS = [
     "_version errors",
-    "_files _options _pandas",
+    "_crops _files _options _pandas",
     "traces signals result",
     "_batch dsp",
     "inputs",

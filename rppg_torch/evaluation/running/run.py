@@ -4,13 +4,10 @@ import platform
 import shutil
 import tempfile
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
-from itertools import chain
 from pathlib import Path
-
-from torch import nn
 
 from rppg_torch._files import PathLike, check_folder
 from rppg_torch._version import __version__
@@ -20,6 +17,7 @@ from rppg_torch.evaluation.running.job import Job, Summary
 from rppg_torch.evaluation.running.options import RunOptions
 from rppg_torch.evaluation.running.preparation import Preparation
 from rppg_torch.extraction import Progress
+from rppg_torch.methods._own import put_back
 
 _LIBRARIES = ("torch", "lightning", "numpy", "scipy", "av", "cv2")
 _UNFINISHED = ".unfinished"
@@ -42,7 +40,7 @@ def run_job(
     from rppg_torch.evaluation.running.module import JobModule, RecordingData
 
     with quiet_trainer(options) as trainer, _checkpoint(out, len(preparation)) as checkpoint:
-        with _watching(checkpoint, progress), _put_back(job.estimators.values()):
+        with _watching(checkpoint, progress), put_back(job.estimators.values()):
             data = RecordingData(preparation, options)
             trainer.predict(JobModule(job, checkpoint), datamodule=data, return_predictions=False)
         trainer.strategy.barrier()
@@ -78,24 +76,6 @@ def _checkpoint(out: PathLike | None, size: int) -> Iterator[Checkpoint]:
             yield Checkpoint(Path(folder), size)
     else:
         yield Checkpoint(Path(out, _UNFINISHED).absolute(), size)
-
-
-@contextmanager
-def _put_back(modules: Iterable[nn.Module]) -> Iterator[None]:
-    """Return every part of some modules to the mode and the device that it had."""
-    modes = {part: part.training for module in modules for part in module.modules()}
-    devices = {
-        part: tensor.device
-        for part in modes
-        for tensor in chain(part.buffers(recurse=False), part.parameters(recurse=False))
-    }
-    try:
-        yield
-    finally:
-        for part, mode in modes.items():
-            part.training = mode
-        for part, device in devices.items():  # parents come first, so each child has the last word
-            part.to(device)
 
 
 @contextmanager

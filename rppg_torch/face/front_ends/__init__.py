@@ -3,6 +3,7 @@
 from rppg_torch.face.front_ends._base import FrontEnd
 from rppg_torch.face.front_ends.cells import FaceBox, Forehead, Grid
 from rppg_torch.face.front_ends.changes import Changes
+from rppg_torch.face.front_ends.crop import Crop
 from rppg_torch.face.front_ends.planar import Planar
 from rppg_torch.face.front_ends.segment import Segment
 from rppg_torch.face.front_ends.skin import SkinBayes, SkinKMeans, SkinRange
@@ -19,4 +20,5 @@ FRONT_ENDS: dict[str, type[FrontEnd]] = {
     "skin-range": SkinRange,
     "skin-kmeans": SkinKMeans,
     "skin-bayes": SkinBayes,
+    "crop": Crop,
 }

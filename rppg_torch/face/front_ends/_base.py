@@ -8,6 +8,7 @@ import cv2
 import numpy as np
 
 from rppg_torch._options import check_name
+from rppg_torch.face.cropping import Spooled
 from rppg_torch.face.detection import Detector
 from rppg_torch.face.pose import Box, Pose
 from rppg_torch.face.trackers import TRACKERS
@@ -66,6 +67,10 @@ class FrontEnd:
     def pool_repeat(self, frame: Frame, pose: Pose) -> np.ndarray:
         """As `pool`, for a frame in which the face is exactly as it was in the last."""
         return self.pool(frame, pose)
+
+    def crop(self, frame: Frame, pose: Pose) -> Spooled | None:
+        """Put a picture of the face aside, if this front end keeps any."""
+        return None
 
     def resample(self, pooled: Sequence[np.ndarray], timeline: Timeline) -> Series:
         """Put what `pool` gave on the clock. A region's gaps hold its mean."""
