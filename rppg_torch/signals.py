@@ -1,5 +1,7 @@
 """What a method takes and what it returns, as batched tensors."""
 
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 
 import torch
@@ -36,17 +38,25 @@ class Signals:
         """`(batch, time)`, true where any region with weight is valid."""
         return (self.valid & (self.weight > 0)[..., None]).any(1)
 
+    def select(self, rows: Tensor | slice, fps: float) -> "Signals":
+        """Some items of the batch, taken to run at `fps`."""
+        precision = None if self.precision is None else self.precision[rows]
+        return Signals(self.colour[rows], fps, self.valid[rows], self.weight[rows], precision)
+
     @classmethod
     def of(
         cls,
         colour: Tensor,
-        fps: float,
+        fps: float | Tensor,
         *,
         valid: Tensor | None = None,
         weight: Tensor | None = None,
         precision: Tensor | None = None,
     ) -> "Signals":
-        """Check `(..., region, channel, time)` and flatten its leading axes. NaN counts as not valid."""
+        """Check `(..., region, channel, time)` and flatten its leading axes.
+
+        NaN counts as not valid, and half precision becomes float32.
+        """
         if not isinstance(colour, Tensor) or not colour.is_floating_point():
             found = colour.dtype if isinstance(colour, Tensor) else type(colour).__name__
             raise UsageError(f"colour must be a floating-point tensor; got {found}.")
@@ -55,8 +65,9 @@ class Signals:
                 "colour must be (..., region, channel, time) with 1 or 3 channels and at least 2 samples; "
                 f"got {tuple(colour.shape)}."
             )
-        if not 0 < fps < float("inf"):
-            raise UsageError(f"fps must be a positive number; got {fps}.")
+        if len(rates := _frame_rates(fps)) > 1:
+            raise UsageError("A model fits one frame rate at a time. Its method takes one for each item.")
+        colour = at_least_float32(colour)
         *batch, n_regions, n_channels, n_samples = colour.shape
         seen = colour.detach().sum(-2).isfinite()
         if valid is not None:
@@ -68,7 +79,7 @@ class Signals:
             )
         return cls(
             colour=torch.where(seen.unsqueeze(-2), colour, 0.0).reshape(-1, n_regions, n_channels, n_samples),
-            fps=float(fps),
+            fps=rates[0],
             valid=seen.reshape(-1, n_regions, n_samples),
             weight=_expand(weight, (*batch, n_regions), "weight").reshape(-1, n_regions),
             precision=precision,
@@ -92,6 +103,38 @@ class Estimate:
     history: dict[str, Tensor] = field(default_factory=dict)
 
 
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """Suspend autocast. A pulse is a thousandth of the colour, which half precision rounds away."""
+    with ExitStack() as stack:
+        for device in filter(torch.is_autocast_enabled, ("cpu", "cuda", "mps", "xpu")):
+            stack.enter_context(torch.autocast(device, enabled=False))
+        yield
+
+
+def at_least_float32(x: Tensor) -> Tensor:
+    return x.to(torch.promote_types(x.dtype, torch.float32))
+
+
+def by_frame_rate(
+    run: Callable[[float, Tensor | slice], Tensor], fps: float | Tensor, batch: tuple[int, ...]
+) -> Tensor:
+    """Call `run(fps, rows)` for the items that share each frame rate, and join the results in their order.
+
+    Args:
+        run: Gives `(row, ...)` for some rows of the flattened batch.
+        fps: A number, or a tensor that broadcasts to `batch`.
+        batch: The leading axes, which the result has too.
+    """
+    each = _expand(fps, batch, "fps").flatten().cpu() if isinstance(fps, Tensor) else fps
+    if len(rates := _frame_rates(each)) == 1:
+        result = run(rates[0], slice(None))
+    else:
+        groups = [torch.as_tensor(each == rate).nonzero()[:, 0] for rate in rates]
+        result = torch.cat(list(map(run, rates, groups)))[torch.cat(groups).argsort()]
+    return result.reshape(*batch, *result.shape[1:])
+
+
 def green_of(colour: Tensor) -> Tensor:
     """The green, or the only, channel of `(..., channel, time)`. The axis is kept."""
     return colour.narrow(-2, colour.shape[-2] // 2, 1)
@@ -101,6 +144,14 @@ def shares(weight: Tensor, dim: int = -1) -> Tensor:
     """Scale weights to sum to one, unless they are all zero."""
     total = weight.sum(dim, keepdim=True)
     return weight / torch.where(total > 0, total, 1.0)
+
+
+def _frame_rates(fps: float | Tensor) -> list[float]:
+    rates = fps.unique().tolist() if isinstance(fps, Tensor) else [fps]
+    for rate in rates:
+        if not 0 < rate < float("inf"):
+            raise UsageError(f"fps must be a positive number; got {rate}.")
+    return list(map(float, rates))
 
 
 def _expand(value: Tensor, shape: tuple[int, ...], name: str) -> Tensor:

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from rppg_torch.dsp.checks import check_band
 from rppg_torch.errors import UsageError
-from rppg_torch.signals import BAND_BPM, Estimate, Signals
+from rppg_torch.signals import BAND_BPM, Estimate, Signals, by_frame_rate, full_precision
 
 
 class Method(nn.Module):
@@ -32,20 +32,21 @@ class Method(nn.Module):
         check_band(band_bpm)
         self.band_bpm = band_bpm
 
+    @full_precision()
     def forward(
         self,
         colour: Tensor,
-        fps: float,
+        fps: float | Tensor,
         *,
         valid: Tensor | None = None,
         weight: Tensor | None = None,
         precision: Tensor | None = None,
     ) -> Tensor:
-        """Estimate the pulse.
+        """Estimate the pulse, in float32 or better whatever the input's dtype, and under autocast too.
 
         Args:
             colour: `(..., region, channel, time)`, RGB or grey from 0 to 255.
-            fps: Samples a second.
+            fps: Samples a second: a number, or `(...)` with one for each item.
             valid: `(..., region, time)`, false where a sample is to be ignored.
             weight: `(..., region)`, the prior weight of each region.
             precision: `(..., region, time)`, as `Traces.precision`. Only `joint` uses it.
@@ -53,9 +54,14 @@ class Method(nn.Module):
         Returns:
             `(..., time)`, rising with blood volume.
         """
-        signals = Signals.of(colour, fps, valid=valid, weight=weight, precision=precision)
-        self.check(signals)
-        return self.estimate(signals).pulse.reshape(*colour.shape[:-3], -1)
+        batch = Signals.of(colour, 1.0, valid=valid, weight=weight, precision=precision)
+
+        def pulse_of(fps: float, rows: Tensor | slice) -> Tensor:
+            signals = batch.select(rows, fps)
+            self.check(signals)
+            return self.estimate(signals).pulse
+
+        return by_frame_rate(pulse_of, fps, colour.shape[:-3]).to(colour.dtype)
 
     def check(self, signals: Signals) -> None:
         """Raise a `UsageError` if the method cannot work on such signals. Call it before `estimate`."""

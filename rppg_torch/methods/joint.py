@@ -6,6 +6,7 @@ from torch import Tensor
 
 from rppg_torch.dsp.checks import check_range
 from rppg_torch.methods._base import Method
+from rppg_torch.model.descent import Optimiser
 from rppg_torch.model.joint.model import JointModel
 from rppg_torch.signals import BAND_BPM, Estimate, Signals
 
@@ -16,21 +17,14 @@ class Joint(Method):
     The arguments are those of `rppg_torch.model.JointModel`.
 
     Attributes:
-        model: The model, whose `cost` may be changed.
+        model: The model, whose `cost` may be changed and whose hyperparameters may be learnt.
         HYPERPARAMETERS: The arguments that `train` learns.
     """
 
     source = "This project, after Ruben 2015 and Kumar, Veeraraghavan and Sabharwal 2015"
     regions = "changes"
     ignores_padding = True
-    HYPERPARAMETERS: ClassVar[tuple[str, ...]] = (
-        "coherence_s",
-        "wander_bpm",
-        "white_noise",
-        "gain_spread",
-        "colour_spread",
-        "shrinkage",
-    )
+    HYPERPARAMETERS: ClassVar[tuple[str, ...]] = JointModel.HYPERPARAMETERS
 
     def __init__(
         self,
@@ -43,7 +37,7 @@ class Joint(Method):
         colour_spread: Tensor | float = 0.03,
         shrinkage: Tensor | float = 4.0,
         searches: int = 1,
-        solver: Literal["exact", "lbfgs", "adam"] = "exact",
+        solver: Literal["exact", "lbfgs", "adam"] | Optimiser = "exact",
         iterations: int | None = None,
     ) -> None:
         super().__init__(band_bpm=band_bpm)

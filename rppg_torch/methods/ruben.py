@@ -2,7 +2,10 @@
 
 from typing import Literal
 
+from torch import Tensor
+
 from rppg_torch.methods._base import Method
+from rppg_torch.model.descent import Optimiser
 from rppg_torch.model.ruben.model import RubenModel
 from rppg_torch.signals import BAND_BPM, Estimate, Signals
 
@@ -13,7 +16,7 @@ class Ruben(Method):
     But for the band, the arguments are those of `rppg_torch.model.RubenModel`.
 
     Attributes:
-        model: The model, whose `cost` may be changed.
+        model: The model, whose `cost` may be changed and whose hyperparameters may be learnt.
     """
 
     source = "Ruben 2015, chapter 4"
@@ -24,13 +27,13 @@ class Ruben(Method):
         self,
         *,
         band_bpm: tuple[float, float] = BAND_BPM,
-        prediction: float = 0.0708,
-        markov: float = 7.08,
-        energy: float = 0.25,
+        prediction: Tensor | float = 0.0708,
+        markov: Tensor | float = 7.08,
+        energy: Tensor | float = 0.25,
         horizon_s: float = 0.833,
         memory_s: float = 0.667,
-        sigma: float | None = None,
-        solver: Literal["exact", "gradient", "lbfgs", "adam"] = "exact",
+        sigma: Tensor | float | None = None,
+        solver: Literal["exact", "gradient", "lbfgs", "adam"] | Optimiser = "exact",
         iterations: int | None = None,
     ) -> None:
         super().__init__(band_bpm=band_bpm)

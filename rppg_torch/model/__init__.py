@@ -2,6 +2,7 @@
 
 from rppg_torch.dsp.combining import mrc_weights
 from rppg_torch.model.fitting import Fit
+from rppg_torch.model.implicit import ConvergenceWarning
 from rppg_torch.model.joint.model import JointModel
 from rppg_torch.model.joint.state import JointState
 from rppg_torch.model.ruben.model import RubenModel
@@ -18,6 +19,7 @@ from rppg_torch.model.terms import (
 )
 
 __all__ = [
+    "ConvergenceWarning",
     "Cost",
     "Energy",
     "Fit",

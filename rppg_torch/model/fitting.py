@@ -1,24 +1,25 @@
 """What every model shares: its cost, its choice of solver, and the record of a fit."""
 
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, Generic
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, Generic
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from rppg_torch._options import check_name
+from rppg_torch.dsp.checks import check_range
 from rppg_torch.dsp.resampling import resample
+from rppg_torch.model.descent import OPTIMISERS, Optimiser, converge, optimise
+from rppg_torch.model.implicit import ConvergenceWarning, differentiable
+from rppg_torch.model.objective import Objective, Preconditioner, detached
 from rppg_torch.model.state import S
-from rppg_torch.model.terms import Cost, Scalar, Term
+from rppg_torch.model.terms import Cost, Term
+from rppg_torch.model.tunable import Scalar, Tunable
 from rppg_torch.signals import Estimate, Signals, green_of
 
-Optimiser = Callable[[list[Tensor]], torch.optim.Optimizer]
-
-OPTIMISERS: dict[str, Optimiser] = {
-    "lbfgs": partial(torch.optim.LBFGS, max_iter=10, history_size=10, line_search_fn="strong_wolfe"),
-    "adam": partial(torch.optim.Adam, lr=0.05),
-}
+History = dict[str, Tensor]
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,11 +30,13 @@ class Fit(Generic[S]):
         pulse: `(batch, time)` on the input's clock, rising with blood volume; zero where nothing was seen.
         state: Every unknown at the end, on the model's own clock.
         history: Each term's value at the start and after each iteration, `(batch, iteration)`.
+        converged: `(batch,)`, whether `state` is at a minimum. A quick fit does not check, and has `None`.
     """
 
     pulse: Tensor
     state: S
-    history: dict[str, Tensor]
+    history: History
+    converged: Tensor | None = field(default=None, kw_only=True)
 
     @property
     def motion_noise(self) -> Tensor:
@@ -61,17 +64,27 @@ class Fit(Generic[S]):
         return Estimate(self.pulse, self.region_weights, motion, self.history)
 
 
-class Model(nn.Module, Generic[S]):
+class Model(Tunable, Generic[S]):
     """A cost, and the means to minimise it.
 
+    A *quick* fit is one of the model's own cost, by a solver of its own, in no more than the default number
+    of iterations. It never waits for the device, and autograd follows its steps. Any other fit is checked for
+    convergence, and differentiated implicitly.
+
     Attributes:
-        cost: The terms. The exact solvers follow any change of their weights. Once a term is added,
-            replaced or deleted, autograd finishes the fit.
+        cost: The terms. The model's solvers follow any change of their weights. Once a term is added,
+            replaced or deleted, L-BFGS carries on from the solver's result until it converges.
     """
 
-    def __init__(self, terms: Mapping[str, Term]) -> None:
+    _ITERATIONS: ClassVar[Mapping[str, int]]  # the default for each of the model's own solvers
+    _OPTIMISER_ITERATIONS: ClassVar[int]
+
+    def __init__(self, terms: Mapping[str, Term], solver: str | Optimiser, iterations: int | None) -> None:
         super().__init__()
-        self.cost = Cost(terms)
+        check_range("iterations", iterations, 1, 100_000)
+        if isinstance(solver, str):
+            check_name(solver, [*self._ITERATIONS, *OPTIMISERS], "solver")
+        self.cost, self.solver, self.iterations = Cost(terms), solver, iterations
         self._own_terms = dict(terms)
 
     def forward(
@@ -99,46 +112,65 @@ class Model(nn.Module, Generic[S]):
     def _weights(self) -> dict[str, Scalar]:
         return {name: term.weight for name, term in self._own_terms.items()}
 
+    def _minimise(
+        self,
+        start: S,
+        own_solver: Callable[[S, int], Iterator[S]],
+        preconditioner: Callable[[S], Preconditioner],
+    ) -> tuple[S, History, Tensor | None]:
+        """The state at the end, the history of each term, and whether each item converged.
 
-def follow(cost: Cost, states: Iterable[S]) -> tuple[S, dict[str, Tensor]]:
+        Args:
+            start: The constants of the cost, and the first guess of its unknowns.
+            own_solver: Yields a state, and that after each of so many iterations.
+            preconditioner: Makes one that suits the neighbourhood of a state.
+        """
+        usual = self._ITERATIONS.get(self.solver) if isinstance(self.solver, str) else None
+        iterations = self.iterations or usual or self._OPTIMISER_ITERATIONS
+        if usual and iterations <= usual and self._is_own_cost:
+            return *follow(self.cost, own_solver(start, iterations)), None
+        must_converge = not self._is_own_cost or self.iterations is None
+
+        def near(state: S) -> Objective[S]:
+            return Objective(self.cost, detached(state), preconditioner(state))
+
+        def descend() -> Iterator[S]:
+            # The exact steps know nothing of a changed cost, so its history begins where they end.
+            is_recorded = self._is_own_cost or self.solver != "exact"
+            states = (
+                own_solver(start, iterations)
+                if usual
+                else optimise(self.cost, start, self.solver, iterations)
+            )
+            for state in states:
+                if is_recorded:
+                    yield state
+            if not is_recorded:
+                yield state
+            if must_converge:
+                yield from converge(near(state))
+
+        with torch.no_grad():
+            state, history = follow(self.cost, descend())
+            objective = near(state)
+            converged = objective.has_converged()
+        state = start.with_unknowns(objective.state.unknowns())
+        needs_gradient = torch.is_grad_enabled() and self.cost(state).requires_grad
+        if (must_converge or needs_gradient) and not converged.all():
+            advice = "Is each term smooth and bounded below?" if must_converge else "Raise `iterations`."
+            message = f"The fit did not converge for {int((~converged).sum())} of {len(converged)} inputs."
+            warnings.warn(f"{message} {advice}", ConvergenceWarning, stacklevel=2)
+        return (
+            differentiable(replace(objective, state=state)) if needs_gradient else state,
+            history,
+            converged,
+        )
+
+
+def follow(cost: Cost, states: Iterable[S]) -> tuple[S, History]:
     """Run a solver, and return its last state and the history of each term."""
     values = []
     for state in states:
         with torch.no_grad():
             values.append(cost.by_term(state))
     return state, {name: torch.stack([row[name] for row in values], -1) for name in cost}
-
-
-def optimise(cost: Cost, start: S, optimiser: str | Optimiser, iterations: int) -> Iterator[S]:
-    """Lower any cost by autograd, yielding `start` and the state after each step.
-
-    A torch optimiser works in place, so no gradient passes from these states to the input.
-    """
-    yield start
-    with torch.inference_mode(False):
-        start = _detached(start)
-        steps = {
-            name: value.new_zeros(value.shape).requires_grad_() for name, value in start.unknowns().items()
-        }
-        parameters = list(steps.values())
-        stepper = (OPTIMISERS[optimiser] if isinstance(optimiser, str) else optimiser)(parameters)
-
-    def evaluate() -> Tensor:
-        stepper.zero_grad()
-        with torch.enable_grad():
-            total = cost(start.moved(steps)).sum()
-            total.backward(inputs=parameters)
-        return total.detach()
-
-    for _ in range(iterations):
-        with torch.inference_mode(False), torch.no_grad():
-            stepper.step(evaluate)  # type: ignore[arg-type]
-            state = start.moved(steps)
-        yield state
-
-
-def _detached(state: S) -> S:
-    copies: dict[str, Any] = {
-        name: x.detach().clone() for name, x in vars(state).items() if isinstance(x, Tensor)
-    }
-    return replace(state, **copies)

@@ -2,8 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Self, TypeVar
+from dataclasses import dataclass, replace
+from typing import Any, Self, TypeVar
 
 from torch import Tensor
 
@@ -71,6 +71,10 @@ class State(ABC):
     @abstractmethod
     def unknowns(self) -> dict[str, Tensor]:
         """The tensors that an optimiser may move, by name."""
+
+    def with_unknowns(self, unknowns: Mapping[str, Any]) -> Self:
+        """The state with other values of its `unknowns`."""
+        return replace(self, **unknowns)
 
     @abstractmethod
     def moved(self, steps: Mapping[str, Tensor]) -> Self:

@@ -1,19 +1,25 @@
 """The terms of a cost. Each maps a `State` to one number for each item of the batch."""
 
-from typing import Generic
+from typing import Any, Generic
 
 import torch
 from torch import Tensor, nn
 
 from rppg_torch.model.state import S, State
+from rppg_torch.model.tunable import Derived, Scalar, Tunable
 
-Scalar = float | Tensor
 
+class Term(Tunable, Generic[S]):
+    """One weighted part of a cost. A subclass implements `value`; autograd supplies the rest.
 
-class Term(nn.Module, Generic[S]):
-    """One weighted part of a cost. A subclass implements `value`; autograd supplies the rest."""
+    It may hold parameters and modules, which get gradients through the fit if `value` is twice
+    differentiable. `weight` may be a parameter too, and `learn()` makes it one that stays positive.
+    """
 
-    def __init__(self, weight: Scalar = 1.0) -> None:
+    HYPERPARAMETERS = ("weight",)
+    weight: Any
+
+    def __init__(self, weight: Scalar | Derived = 1.0) -> None:
         super().__init__()
         self.weight = weight
 
@@ -79,7 +85,7 @@ class Markov(Term):
 
     transition: Tensor | None
 
-    def __init__(self, weight: Scalar = 1.0, *, transition: Tensor | None = None) -> None:
+    def __init__(self, weight: Scalar | Derived = 1.0, *, transition: Tensor | None = None) -> None:
         super().__init__(weight)
         self.register_buffer("transition", transition)
 

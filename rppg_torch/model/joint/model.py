@@ -1,14 +1,14 @@
 """The joint model's cost, and its minimisation."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
+from types import MappingProxyType
 
 import torch
 
-from rppg_torch._options import check_name
 from rppg_torch.dsp.checks import check_band, check_range
 from rppg_torch.errors import UsageError
-from rppg_torch.model.fitting import OPTIMISERS, Fit, Model, Optimiser, follow, optimise
+from rppg_torch.model.descent import Optimiser
+from rppg_torch.model.fitting import Fit, Model
 from rppg_torch.model.joint.inference import SHRINKAGE, Inference, infer_traces
 from rppg_torch.model.joint.observation import restore_clock
 from rppg_torch.model.joint.priors import GainPrior, NoisePrior, RatePrior, SignaturePrior
@@ -16,11 +16,10 @@ from rppg_torch.model.joint.start import start_along
 from rppg_torch.model.joint.state import JointState
 from rppg_torch.model.joint.steps import Steps
 from rppg_torch.model.posterior import Heart, Posterior, infer
-from rppg_torch.model.terms import Energy, GaussianLikelihood, Markov, Scalar, SelfPrediction
-from rppg_torch.signals import BAND_BPM, Estimate, Signals
+from rppg_torch.model.terms import Energy, GaussianLikelihood, Markov, SelfPrediction
+from rppg_torch.model.tunable import Derived, Scalar
+from rppg_torch.signals import BAND_BPM, Estimate, Signals, full_precision
 
-_EXACT_ITERATIONS = 4
-_OPTIMISER_ITERATIONS = 10
 _SHORTEST_S = 1.0
 _COHERENCE_S, _WANDER_BPM = 4.0, 2.5
 
@@ -54,8 +53,8 @@ class JointFit(Fit[JointState]):
 class JointModel(Model[JointState]):
     """`J = likelihood + markov + prediction + energy + priors`; `docs/model.md` gives the equations.
 
-    Each of the numbers from `coherence_s` to `shrinkage` may be a tensor that requires a gradient. The terms'
-    weights are derived from them here, so build the model anew for each step of learning.
+    The numbers from `coherence_s` to `shrinkage` are attributes, which the terms' weights follow. Each may be
+    a tensor or an `nn.Parameter`, and `learn` makes them parameters that stay positive.
 
     Args:
         band_bpm: The rates that are searched.
@@ -67,8 +66,19 @@ class JointModel(Model[JointState]):
         shrinkage: Imagined samples of independent noise, for each region and channel.
         searches: Times that the posterior is inferred. After the first, it is from fitted gains and colour.
         solver: `exact` for block steps; or `lbfgs`, `adam` or a function that makes a torch optimiser.
-        iterations: Of the descent. By default 4 for `exact`, and 10 for an optimiser.
+        iterations: Of the descent. By default 4 for `exact`, and for an optimiser, until it converges.
     """
+
+    HYPERPARAMETERS = (
+        "coherence_s",
+        "wander_bpm",
+        "white_noise",
+        "gain_spread",
+        "colour_spread",
+        "shrinkage",
+    )
+    _ITERATIONS = MappingProxyType({"exact": 4})
+    _OPTIMISER_ITERATIONS = 10
 
     def __init__(
         self,
@@ -86,22 +96,22 @@ class JointModel(Model[JointState]):
     ) -> None:
         check_band(band_bpm)
         check_range("searches", searches, 1, 100)
-        check_range("iterations", iterations, 1, 100_000)
-        if isinstance(solver, str):
-            check_name(solver, ["exact", *OPTIMISERS], "solver")
         terms = {
-            "likelihood": GaussianLikelihood(1 / white_noise),
+            "likelihood": GaussianLikelihood(Derived(self, "white_noise", power=-1)),
             "markov": Markov(0.5),
-            "prediction": SelfPrediction(coherence_s / 2),
-            "energy": Energy(1 / (2 * coherence_s)),
-            "rate": RatePrior(wander_bpm**-2),
-            "gain": GainPrior(gain_spread**-2),
-            "signature": SignaturePrior(colour_spread**-2),
-            "noise": NoisePrior(shrinkage),
+            "prediction": SelfPrediction(Derived(self, "coherence_s", factor=0.5)),
+            "energy": Energy(Derived(self, "coherence_s", factor=0.5, power=-1)),
+            "rate": RatePrior(Derived(self, "wander_bpm", power=-2)),
+            "gain": GainPrior(Derived(self, "gain_spread", power=-2)),
+            "signature": SignaturePrior(Derived(self, "colour_spread", power=-2)),
+            "noise": NoisePrior(Derived(self, "shrinkage")),
         }
-        super().__init__(terms)
-        self.band_bpm, self.searches, self.solver, self.iterations = band_bpm, searches, solver, iterations
+        super().__init__(terms, solver, iterations)
+        self.coherence_s, self.wander_bpm, self.white_noise = coherence_s, wander_bpm, white_noise
+        self.gain_spread, self.colour_spread, self.shrinkage = gain_spread, colour_spread, shrinkage
+        self.band_bpm, self.searches = band_bpm, searches
 
+    @full_precision()
     def fit(self, signals: Signals, *, previous: JointState | None = None) -> JointFit:
         """Fit a batch, starting from the gains and colour of any `previous` fit of the same regions."""
         check_band(self.band_bpm, signals.fps)
@@ -109,10 +119,12 @@ class JointModel(Model[JointState]):
             raise UsageError(f"The joint model needs at least {_SHORTEST_S:g} s of samples.")
         inference = infer_traces(signals, self.band_bpm, self._heart, self._weights["noise"])
         state, steps, posterior = self._start(inference, previous)
-        state, history = follow(self.cost, self._descend(state.with_motion(), steps))
+        state, history, converged = self._minimise(state.with_motion(), steps.alternate, steps.preconditioner)
         pulse = restore_clock(state.pulse, inference.observation.factor, signals.colour.shape[-1])
         pulse = torch.where(signals.seen, pulse, 0.0)
-        return JointFit(pulse, state, history, inference, posterior if self._is_own_cost else None)
+        return JointFit(
+            pulse, state, history, inference, posterior if self._is_own_cost else None, converged=converged
+        )
 
     @property
     def _heart(self) -> Heart:
@@ -141,18 +153,3 @@ class JointModel(Model[JointState]):
                     *noise.combine(*loading), observation.seen, state.fps, self.band_bpm, self._heart
                 )
         return state, steps, posterior
-
-    def _descend(self, start: JointState, steps: Steps) -> Iterator[JointState]:
-        if self.solver != "exact":
-            return optimise(self.cost, start, self.solver, self.iterations or _OPTIMISER_ITERATIONS)
-        states = _alternate(start, steps, self.iterations or _EXACT_ITERATIONS)
-        if self._is_own_cost:
-            return states
-        return optimise(self.cost, [*states][-1], "lbfgs", _OPTIMISER_ITERATIONS)
-
-
-def _alternate(state: JointState, steps: Steps, iterations: int) -> Iterator[JointState]:
-    yield state
-    for _ in range(iterations):
-        state = steps.fit_pulse(steps.fit_loading(steps.fit_rate(state)))
-        yield state.with_motion()

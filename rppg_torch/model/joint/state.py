@@ -137,6 +137,9 @@ class JointState(State):
             name: getattr(self, name) for name in ("oscillators", "rate_hz", "gain", "signature", "white")
         }
 
+    def with_unknowns(self, unknowns: Mapping[str, Tensor]) -> Self:
+        return super().with_unknowns(unknowns).with_motion()
+
     def moved(self, steps: Mapping[str, Tensor]) -> Self:
         tight = (self.n_seen[:, None] + 1).rsqrt() / 10  # every sample bears on these two
         trust = (self.matched_weights * self.loading.flatten(1)).sum(-1, keepdim=True) * self.precision

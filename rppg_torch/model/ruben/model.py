@@ -1,24 +1,25 @@
 """Ruben's cost, with the corrections that `docs/model.md` lists."""
 
 from collections.abc import Iterator
+from functools import partial
+from types import MappingProxyType
 
 import torch
 from torch import Tensor
 
-from rppg_torch._options import check_name
 from rppg_torch.dsp.checks import check_range
 from rppg_torch.dsp.gaps import fill_gaps
 from rppg_torch.dsp.resampling import resample
 from rppg_torch.errors import UsageError
-from rppg_torch.model.fitting import OPTIMISERS, Fit, Model, Optimiser, follow, optimise
-from rppg_torch.model.ruben.solvers import alternate, gradient_descent
+from rppg_torch.model.descent import Optimiser
+from rppg_torch.model.fitting import Fit, Model
+from rppg_torch.model.ruben.solvers import alternate, gradient_descent, preconditioner
 from rppg_torch.model.ruben.state import THESIS_REGIONS, RubenState
 from rppg_torch.model.terms import Energy, GaussianLikelihood, Markov, SelfPrediction
-from rppg_torch.signals import Signals, green_of
+from rppg_torch.model.tunable import Derived, Scalar
+from rppg_torch.signals import Signals, full_precision, green_of
 
 THESIS_FPS = 30.0
-_ITERATIONS = {"exact": 3, "gradient": 100}
-_OPTIMISER_ITERATIONS = 30
 _STABLE_STEP = 1.63  # the step times the largest curvature: 2e-5 at the thesis's settings. It must be below 2
 _LEAST_SIGMA = 1e-3
 
@@ -28,7 +29,7 @@ class RubenModel(Model[RubenState]):
 
     The thesis's weights hold for its noise level, frame rate and 21 super-pixels. Here they are stated in
     units of the noise, the regions together count for 21, and the input is resampled to
-    30 fps.
+    30 fps. The three weights and `sigma` are attributes, which may be tensors or learnt, as in `JointModel`.
 
     Args:
         prediction: `lambda1 sigma^2`.
@@ -39,43 +40,47 @@ class RubenModel(Model[RubenState]):
         sigma: The noise of a super-pixel in grey levels. By default it is estimated from the data.
         solver: `exact`, `gradient` (the thesis's), `lbfgs`, `adam`, or a function that makes a torch
             optimiser from a list of tensors.
-        iterations: By default 3 for `exact`, 100 for `gradient` and 30 for an optimiser.
+        iterations: By default 3 for `exact`, 100 for `gradient`, and for an optimiser, until it converges.
     """
+
+    HYPERPARAMETERS = ("prediction", "markov", "energy", "sigma")
+    _ITERATIONS = MappingProxyType({"exact": 3, "gradient": 100})
+    _OPTIMISER_ITERATIONS = 30
 
     def __init__(
         self,
         *,
-        prediction: float = 0.0708,
-        markov: float = 7.08,
-        energy: float = 0.25,
+        prediction: Scalar = 0.0708,
+        markov: Scalar = 7.08,
+        energy: Scalar = 0.25,
         horizon_s: float = 0.833,
         memory_s: float = 0.667,
-        sigma: float | None = None,
+        sigma: Scalar | None = None,
         solver: str | Optimiser = "exact",
         iterations: int | None = None,
     ) -> None:
         for name, value in {"prediction": prediction, "markov": markov, "energy": energy}.items():
-            check_range(name, value, 0, 1e6)
+            check_range(name, None if isinstance(value, Tensor) else value, 0, 1e6)
         check_range("horizon_s", horizon_s, 0.01, 3)
         check_range("memory_s", memory_s, 0.01, 3)
-        check_range("sigma", sigma, _LEAST_SIGMA, 255)
-        check_range("iterations", iterations, 1, 100_000)
-        if isinstance(solver, str):
-            check_name(solver, [*_ITERATIONS, *OPTIMISERS], "solver")
+        check_range("sigma", None if isinstance(sigma, Tensor) else sigma, _LEAST_SIGMA, 255)
         terms = {
             "likelihood": GaussianLikelihood(),
-            "prediction": SelfPrediction(prediction),
-            "markov": Markov(markov),
-            "energy": Energy(energy * THESIS_REGIONS),
+            "prediction": SelfPrediction(Derived(self, "prediction")),
+            "markov": Markov(Derived(self, "markov")),
+            "energy": Energy(Derived(self, "energy", factor=THESIS_REGIONS)),
         }
-        super().__init__(terms)
+        super().__init__(terms, solver, iterations)
+        self.prediction, self.markov, self.energy = prediction, markov, energy
         self.horizon_s, self.memory_s, self.sigma = horizon_s, memory_s, sigma
-        self.solver, self.iterations = solver, iterations
 
+    @full_precision()
     def fit(self, signals: Signals) -> Fit[RubenState]:
-        state, history = follow(self.cost, self._solve(self.start(signals)))
+        state, history, converged = self._minimise(
+            self.start(signals), self._solve, partial(preconditioner, self._weights)
+        )
         pulse = resample(state.pulse, state.fps, signals.fps, n_samples=signals.colour.shape[-1])
-        return Fit(torch.where(signals.seen, pulse, 0.0), state, history)
+        return Fit(torch.where(signals.seen, pulse, 0.0), state, history, converged=converged)
 
     def start(self, signals: Signals) -> RubenState:
         """The thesis's first guess: all is motion, and the predictor is a mean."""
@@ -97,24 +102,16 @@ class RubenModel(Model[RubenState]):
             horizon=horizon,
             sigma=_noise_level(green, weight)
             if self.sigma is None
-            else green.new_full((len(green),), self.sigma),
+            else green.new_ones(len(green)) * self.sigma,
             weight=weight,
         )
 
-    def _solve(self, start: RubenState) -> Iterator[RubenState]:
-        if self.solver == "gradient":
-            weights = self._weights
-            curvature = max(1 + 8 * weights["markov"], 2 * THESIS_REGIONS + 2 * weights["energy"])
-            iterations = self.iterations or _ITERATIONS["gradient"]
-            return gradient_descent(self.cost, start, _STABLE_STEP / curvature, iterations)
-        if self.solver != "exact":
-            return optimise(self.cost, start, self.solver, self.iterations or _OPTIMISER_ITERATIONS)
-        states = alternate(self._weights, start, self.iterations or _ITERATIONS["exact"])
-        return (
-            states
-            if self._is_own_cost
-            else optimise(self.cost, [*states][-1], "lbfgs", _OPTIMISER_ITERATIONS)
-        )
+    def _solve(self, start: RubenState, iterations: int) -> Iterator[RubenState]:
+        weights = self._weights
+        if self.solver == "exact":
+            return alternate(weights, start, iterations)
+        curvature = max(1 + 8 * weights["markov"], 2 * THESIS_REGIONS + 2 * weights["energy"])
+        return gradient_descent(self.cost, start, _STABLE_STEP / curvature, iterations)
 
 
 def _noise_level(green: Tensor, weight: Tensor) -> Tensor:

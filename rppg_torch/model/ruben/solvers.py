@@ -1,4 +1,4 @@
-"""Two solvers of Ruben's cost that keep the gradient with respect to the input."""
+"""The two solvers of Ruben's own, and the curvature of his cost for any other."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -8,11 +8,14 @@ from torch import Tensor
 from torch.fft import irfft, rfft
 from torch.nn.functional import pad
 
+from rppg_torch.model.objective import Preconditioner
 from rppg_torch.model.random_walk import smooth_walk
 from rppg_torch.model.ruben.state import THESIS_REGIONS, RubenState
-from rppg_torch.model.terms import Cost, Scalar
+from rppg_torch.model.terms import Cost
+from rppg_torch.model.tunable import Scalar
 
 _LEAST_ENERGY = 1e-9  # with none, the pulse and the motion could trade a constant
+_LEAST_WEIGHT = 1e-3  # in the preconditioner, since a user's term may heed what the model's own ignore
 
 
 def gradient_descent(cost: Cost, state: RubenState, step: Scalar, iterations: int) -> Iterator[RubenState]:
@@ -46,13 +49,39 @@ def alternate(weights: Mapping[str, Scalar], state: RubenState, iterations: int)
     mean = (state.observed[:, :, 0] * state.region_weights[..., None]).sum(1)
     energy, prediction = scale * weights["energy"] + _LEAST_ENERGY, scale * weights["prediction"]
     for _ in range(iterations):
-        row = pad(pad(state.coefficients, (0, state.horizon - 1)), (0, 1), value=-1.0)
-        waveform = _best_waveform(mean, row * prediction**0.5, ratio, energy)
+        waveform = _best_waveform(mean, state.error_filter * prediction**0.5, ratio, energy)
         motion = smooth_walk(
             state.observed - waveform[:, None, None], state.precision, ratio * state.precision[:, 1:]
         )
         state = replace(state, waveform=waveform, motion=motion).with_best_predictor()
         yield state
+
+
+def preconditioner(weights: Mapping[str, Scalar], state: RubenState) -> Preconditioner:
+    """Solves for the pulse and the motion together, as if time were a ring, and for the predictor apart."""
+    n_samples, variance = state.waveform.shape[-1], state.sigma[:, None].square()
+    trust, stiffness = weights["likelihood"], 2 * weights["markov"]
+    prediction, energy = (2 * weights[name] + _LEAST_WEIGHT for name in ("prediction", "energy"))
+    difference = pad(torch.ones_like(variance), (1, 1)).diff()
+    roughness, error = (rfft(x, n_samples).abs().square() for x in (difference, state.error_filter))
+    left_by_motion = trust * stiffness * roughness / (trust + stiffness * roughness)
+    curvature = (THESIS_REGIONS * left_by_motion + prediction * error + energy) / variance
+    region_variance = (variance / state.weight.clamp(min=_LEAST_WEIGHT))[..., None, None]
+    of_predictor = torch.linalg.inv_ex(prediction * state.normal_equations()[0]).inverse
+
+    def smooth(x: Tensor) -> Tensor:
+        return smooth_walk(x, trust * state.precision, stiffness * state.precision[:, 1:])
+
+    def solve(gradient: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        motion = smooth(gradient["motion"])
+        waveform = irfft(rfft(gradient["waveform"] - motion.sum((1, 2))) / curvature, n_samples)
+        return {
+            "waveform": waveform,
+            "motion": motion * region_variance / trust - smooth(waveform)[:, None, None],
+            "coefficients": (of_predictor @ gradient["coefficients"][..., None])[..., 0],
+        }
+
+    return solve
 
 
 def _best_waveform(mean: Tensor, row: Tensor, ratio: Scalar, energy: Scalar) -> Tensor:

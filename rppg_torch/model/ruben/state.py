@@ -6,6 +6,7 @@ from typing import Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from rppg_torch.model.state import State
 
@@ -77,11 +78,19 @@ class RubenState(State):
 
     def with_best_predictor(self) -> Self:
         """The same state with the least-squares predictor of its pulse (eq. 4.16)."""
+        return replace(self, coefficients=torch.linalg.solve_ex(*self.normal_equations()).result[..., 0])
+
+    def normal_equations(self) -> tuple[Tensor, Tensor]:
+        """Those of the predictor: `(batch, tap, tap)` and `(batch, tap, 1)`."""
         past, future = self._lagged()
         gram = past.mT @ past
         ridge = _RIDGE * (gram.diagonal(dim1=-2, dim2=-1) + 1)
-        best = torch.linalg.solve_ex(gram + ridge.diag_embed(), past.mT @ future[..., None]).result
-        return replace(self, coefficients=best[..., 0])
+        return gram + ridge.diag_embed(), past.mT @ future[..., None]
+
+    @property
+    def error_filter(self) -> Tensor:
+        """A row of `P` (eq. 4.14), which slides along the pulse and gives the error of its prediction."""
+        return pad(pad(self.coefficients, (0, self.horizon - 1)), (0, 1), value=-1.0)
 
     def _lagged(self) -> tuple[Tensor, Tensor]:
         """The matrix `H` of eq. 4.11, and the samples that its rows predict."""

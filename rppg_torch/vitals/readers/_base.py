@@ -1,13 +1,13 @@
 """The interface that every rate reader shares."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from rppg_torch.dsp.checks import check_band
 from rppg_torch.dsp.windows import frame
-from rppg_torch.signals import BAND_BPM
+from rppg_torch.signals import BAND_BPM, at_least_float32, by_frame_rate, full_precision
 
 
 class Reader(nn.Module):
@@ -27,6 +27,26 @@ class Reader(nn.Module):
     @property
     def band_hz(self) -> tuple[float, float]:
         return self.band_bpm[0] / 60, self.band_bpm[1] / 60
+
+    @full_precision()
+    def __call__(self, pulse: Tensor, fps: float | Tensor, **windows: Any) -> Tensor:
+        """As `forward`, computed in float32 or better. `fps` may also be `(...)`, with one for each pulse.
+
+        Pulses of unlike frame rates end at unlike times, and a window past the end of one has no rate.
+        """
+        read = super().__call__
+        if not isinstance(fps, Tensor):
+            return read(at_least_float32(pulse), fps, **windows).to(pulse.dtype)
+        pulses, start_s = at_least_float32(pulse).reshape(-1, pulse.shape[-1]), windows.pop("start_s")
+
+        def rates_of(fps: float, rows: Tensor | slice) -> Tensor:
+            is_within = (start_s + windows["window_s"]) * fps <= pulse.shape[-1] + 1
+            rate_bpm = pulses.new_full((len(pulses[rows]), len(start_s)), torch.nan)
+            if is_within.any():
+                rate_bpm[:, is_within] = read(pulses[rows], fps, start_s=start_s[is_within], **windows)
+            return rate_bpm
+
+        return by_frame_rate(rates_of, fps, pulse.shape[:-1]).to(pulse.dtype)
 
     def forward(self, pulse: Tensor, fps: float, *, start_s: Tensor, window_s: float) -> Tensor:
         """Read the rates.

@@ -1,0 +1,72 @@
+"""Settings of a module that may be numbers, tensors or learnable parameters."""
+
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor, nn
+
+from rppg_torch._options import check_name
+from rppg_torch.errors import UsageError
+
+Scalar = float | Tensor
+
+
+class Tunable(nn.Module):
+    """A module whose `HYPERPARAMETERS` are attributes that can be read, set or learnt at any time.
+
+    A tensor is kept as a buffer and an `nn.Parameter` as a parameter, so both follow `to` and `state_dict`.
+    """
+
+    HYPERPARAMETERS: ClassVar[tuple[str, ...]] = ()
+
+    def learn(self, *names: str) -> Self:
+        """Make hyperparameters learnable by their logarithms, so that they stay positive. By default, all."""
+        for name in names or [name for name in self.HYPERPARAMETERS if getattr(self, name) is not None]:
+            check_name(name, self.HYPERPARAMETERS, "hyperparameter")
+            value = getattr(self, name)
+            if value is None or not value > 0:
+                raise UsageError(f"{name} needs a positive value to be learnt from; got {value}.")
+            if not isinstance(self._modules.get(name), _Positive):
+                setattr(self, name, _Positive(value))
+        return self
+
+    def __getattr__(self, name: str) -> Any:
+        value = super().__getattr__(name)
+        return value() if isinstance(value, _Computed) else value
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self.HYPERPARAMETERS:
+            if hasattr(self, name):  # torch would refuse to change its kind
+                delattr(self, name)
+            if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
+                self.register_buffer(name, value)
+                return
+        super().__setattr__(name, value)
+
+
+class _Computed(nn.Module):
+    """Stands for a hyperparameter, and is called whenever that is read."""
+
+
+class _Positive(_Computed):
+    def __init__(self, value: Scalar) -> None:
+        super().__init__()
+        self.log = nn.Parameter(torch.as_tensor(value).detach().log())
+
+    def forward(self) -> Tensor:
+        return self.log.exp()
+
+
+class Derived(_Computed):
+    """`factor * owner.name ** power`, which follows every change of that hyperparameter."""
+
+    def __init__(self, owner: Tunable, name: str, *, factor: float = 1.0, power: int = 1) -> None:
+        super().__init__()
+        self.source = owner, name  # in a tuple, or the owner would become a part of its own part
+        self.factor, self.power = factor, power
+
+    def forward(self) -> Scalar:
+        return self.factor * getattr(*self.source) ** self.power
+
+    def extra_repr(self) -> str:
+        return f"{self.factor:g} * {self.source[1]} ** {self.power}"
