@@ -77,13 +77,14 @@ def remove_comb(changes: Tensor, valid: Tensor, period: Tensor, fps: float) -> T
         fps: Samples a second.
     """
     period = period[:, None, None, None]
+    valid = valid.to(changes.dtype)
     place = torch.arange(changes.shape[-1], device=changes.device) % period.clamp(min=1)
 
     def fold(x: Tensor) -> Tensor:
         return x.new_zeros(*x.shape[:-1], _longest(round(fps))).scatter_add(-1, place.expand_as(x), x)
 
-    cycle = fold(changes) / fold(valid.to(changes.dtype)).clamp(min=1) * (period > 0)
-    return changes - cycle.gather(-1, place.expand_as(changes)) * valid
+    cycle = fold(changes) / fold(valid).clamp(min=1) * (period > 0)
+    return torch.addcmul(changes, cycle.gather(-1, place.expand_as(changes)), valid, value=-1)
 
 
 def _longest(fps: int) -> int:

@@ -3,23 +3,25 @@
 import math
 
 import torch
-from torch import Tensor
+from torch import Tensor, fft
 
 from rppg_torch.dsp.filters import fast_length
 
 _REACH = 5  # standard deviations of padding
+_REAL_FFT, _COMPLEX_FFT = (fft.rfftfreq, fft.rfft, fft.irfft), (fft.fftfreq, fft.fft, fft.ifft)
 
 
 def blur(x: Tensor, fps: float, width_s: Tensor | float, *, widest_s: float = 3.0) -> Tensor:
     """Convolve `(..., time)`, zero beyond its ends, with a Gaussian of standard deviation `width_s`.
 
-    That is a number, or a tensor of at most `widest_s` that broadcasts to `(..., 1)`.
+    That is a number, or a tensor of at most `widest_s` that broadcasts to `(..., 1)`. `x` may be complex.
     """
     reach_s = _REACH * (widest_s if isinstance(width_s, Tensor) else width_s)
     n_fft = fast_length(x.shape[-1] + math.ceil(reach_s * fps) + 8)
-    frequency_hz = torch.fft.rfftfreq(n_fft, 1 / fps, dtype=x.dtype, device=x.device)
+    frequencies, there, back = _COMPLEX_FFT if x.is_complex() else _REAL_FFT
+    frequency_hz = frequencies(n_fft, 1 / fps, dtype=x.real.dtype, device=x.device)
     response = torch.exp(-2 * (math.pi * width_s * frequency_hz).square().clamp(max=20))
-    return torch.fft.irfft(torch.fft.rfft(x, n_fft) * response, n_fft)[..., : x.shape[-1]]
+    return back(there(x, n_fft) * response, n_fft)[..., : x.shape[-1]]
 
 
 def local_mean(x: Tensor, weight: Tensor, fps: float, width_s: Tensor | float) -> Tensor:
@@ -30,6 +32,17 @@ def local_mean(x: Tensor, weight: Tensor, fps: float, width_s: Tensor | float) -
 def mean_where(x: Tensor, weight: Tensor) -> Tensor:
     """The weighted mean along time, whose axis is kept; zero if there is no weight."""
     return (x * weight).sum(-1, keepdim=True) / (weight.sum(-1, keepdim=True) + 1e-12)
+
+
+def phasor(turns: Tensor) -> Tensor:
+    """`exp(2j pi turns)`. On a CPU, the complex exponential takes several times as long."""
+    angle = 2 * math.pi * turns
+    return torch.complex(angle.cos(), angle.sin())
+
+
+def squared(z: Tensor) -> Tensor:
+    """The squared magnitude of a complex tensor."""
+    return torch.addcmul(z.real.square(), z.imag, z.imag)
 
 
 def angle_of(b: Tensor) -> Tensor:

@@ -21,6 +21,11 @@ def in_steps(x: Tensor, hop: int) -> Tensor:
     return pad(x, (0, -x.shape[-1] % hop)).unflatten(-1, (-1, hop))
 
 
+def sum_in_steps(x: Tensor, hop: int) -> Tensor:
+    """The sum of each of `in_steps`. As a product it is several times faster than along so short an axis."""
+    return in_steps(x, hop) @ x.new_ones(hop)
+
+
 def split_blocks(x: Tensor, length: int) -> Tensor:
     """Cover `(..., time)` with half-overlapping blocks, `(..., block, length)`."""
     return frame(x, _block_starts(x.shape[-1], length, x.device), length)

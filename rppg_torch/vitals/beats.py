@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from rppg_torch.dsp.checks import check_band
-from rppg_torch.dsp.demodulation import blur, local_mean, mean_where
+from rppg_torch.dsp.demodulation import blur, local_mean, mean_where, phasor
 from rppg_torch.errors import UsageError
 from rppg_torch.model.posterior import Posterior
 from rppg_torch.signals import BAND_BPM
@@ -47,7 +47,7 @@ def beat_phase(pulse: Tensor, posterior: Posterior, fps: float) -> Tensor:
     orders = torch.arange(1, _N_HARMONICS + 1, dtype=pulse.dtype, device=pulse.device)[:, None]
     is_sampled = orders / period_s[:, None] < 0.45 * fps
     for _ in range(_ROUNDS):
-        turning = torch.exp(2j * math.pi * orders * turns[:, None]) * is_sampled
+        turning = phasor(orders * turns[:, None]) * is_sampled
         harmonics = 2 * mean_where(wave[:, None] * turning.conj(), seen[:, None])
         parts = harmonics * turning
         shape, slope = parts.real.sum(1), -2 * math.pi * (orders * parts.imag).sum(1)
@@ -56,7 +56,7 @@ def beat_phase(pulse: Tensor, posterior: Posterior, fps: float) -> Tensor:
         )
         turns = turns + (lead / (steepness + 0.1 * mean_where(steepness, seen) + 1e-30)).clamp(-0.1, 0.1)
     cycle = torch.arange(_SHAPE_POINTS, dtype=pulse.dtype, device=pulse.device) / _SHAPE_POINTS
-    shape = (harmonics * torch.exp(2j * math.pi * orders * cycle)).real.sum(1)
+    shape = (harmonics * phasor(orders * cycle)).real.sum(1)
     return turns - cycle[shape.argmax(-1, keepdim=True)]
 
 

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from rppg_torch.dsp.demodulation import blur, local_mean, mean_where
 from rppg_torch.model.joint.observation import ROUNDING, Observation
@@ -23,6 +24,7 @@ _CAUTIONS = ((1 / 16, 0), (1 / 4, 1), (2.0, 3))  # a factor of the shrinkage, an
 _CHANNEL_INDEPENDENCE = 0.1  # of each channel's variance is taken to be its own
 _SHARED = 0.95  # of what a region shares with the whole face is not its own noise
 _QUIETEST = 0.05  # of the typical variance. A region far below it has been frozen by a codec or by clipping
+_DIRECT_SIZE = 48
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +77,7 @@ def share_noise(
 
     def shrunk(scatter: Tensor, shrinkage: Scalar) -> Noise:
         imagined = shrinkage * rows.shape[1]
-        inverse = _inverse((scatter + imagined * prior) / (n_seen + imagined))
+        inverse = _inverse(torch.lerp(prior, scatter / n_seen, n_seen / (n_seen + imagined)))
         return Noise(noise.changes, noise.root, noise.own, inverse)
 
     def without_pulse(guess: Noise) -> Tensor:
@@ -105,9 +107,21 @@ def _block_diagonal(blocks: Tensor) -> Tensor:
 
 def _inverse(covariance: Tensor) -> Tensor:
     """Unlike `cholesky_inverse`, this does not make the host wait for the device."""
-    factor, identity = torch.linalg.cholesky_ex(covariance).L, torch.ones_like(covariance[:, 0]).diag_embed()
-    root = torch.linalg.solve_triangular(factor, identity, upper=False)
+    root = _inverse_factor(covariance)
     return root.mT @ root
+
+
+def _inverse_factor(covariance: Tensor) -> Tensor:
+    """The inverse of the Cholesky factor. Halving turns most of the work into products, which run faster."""
+    size = covariance.shape[-1]
+    if size <= _DIRECT_SIZE:
+        identity = torch.eye(size, dtype=covariance.dtype, device=covariance.device)
+        return torch.linalg.solve_triangular(torch.linalg.cholesky_ex(covariance).L, identity, upper=False)
+    half = size // 2
+    first = _inverse_factor(covariance[:, :half, :half])
+    below = covariance[:, half:, :half] @ first.mT
+    second = _inverse_factor(torch.baddbmm(covariance[:, half:, half:], below, below.mT, alpha=-1))
+    return torch.cat([pad(first, (0, size - half)), torch.cat([-second @ (below @ first), second], -1)], 1)
 
 
 def _precision(changes: Tensor, observation: Observation, skin: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from rppg_torch.dsp.comb import comb_period, remove_comb
 from rppg_torch.dsp.filters import fast_length
 from rppg_torch.dsp.steps import step_share
-from rppg_torch.dsp.windows import in_steps
+from rppg_torch.dsp.windows import sum_in_steps
 from rppg_torch.model.posterior.heart import widened
 from rppg_torch.signals import Signals, shares
 
@@ -22,6 +22,7 @@ _OVERSAMPLING = 2.7  # samples to a cycle of the fastest rate
 _STOP_SHARE = 0.8  # of the slowest rate
 _RINGING_CYCLES = 6  # of the slowest rate, after which the high-pass has died away
 _LEAST_PRECISION = 1e-3  # of a region's mean
+_N_PARTS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,22 +53,23 @@ def observe(signals: Signals, band_bpm: tuple[float, float], period: Tensor | No
 
     `period` is the `comb_period`, if another view of the same video has shown it already.
     """
-    fps, valid = signals.fps, signals.valid & (signals.weight > 0)[..., None]
-    both_valid = valid[..., 1:] & valid[..., :-1]
-    changes = signals.colour.clamp(min=0).log1p().diff() * both_valid[:, :, None]
-    any_valid = both_valid.any(1)
-    activity = changes.square().sum((2, 3)) / both_valid.sum(-1).clamp(min=1)
+    fps, valid = signals.fps, (signals.valid & (signals.weight > 0)[..., None]).to(signals.colour.dtype)
+    both_valid = valid[..., 1:] * valid[..., :-1]
+    any_valid = both_valid.amax(1)
+    changes = signals.colour.clamp(min=0).log1p_().diff().mul_(both_valid[:, :, None])
+    energy = torch.linalg.vector_norm(changes, dim=(2, 3)).square()
+    activity = energy / both_valid.sum(-1).clamp(min=1)
     quiet = shares(signals.weight / (activity + ROUNDING * _UNIT**2 + activity.mean(-1, keepdim=True) / 10))
-    kept = 1 - step_share((quiet[:, None] @ changes.sum(2))[:, 0], any_valid, fps)[:, None, None]
+    kept = 1 - step_share(_pooled(changes, quiet).sum(1), any_valid, fps)[:, None]
     if period is None:
-        pooled = torch.einsum("br,brct->bct", signals.weight, changes) * kept[:, 0]
-        period = comb_period(pooled, any_valid.sum(-1), fps)
-    # These are the largest arrays of a fit, so they are made for one channel at a time.
-    channels = (remove_comb(x * kept, both_valid[:, :, None], period, fps) for x in changes.split(1, 2))
-    values = torch.cat([sum_within_band(x, fps, band_bpm) for x in channels], 2) / -_UNIT
+        period = comb_period(_pooled(changes, signals.weight) * kept, any_valid.sum(-1), fps)
+    # These are the largest arrays of a fit, so they are made for a few regions at a time.
+    parts = zip(changes.chunk(_N_PARTS, 1), both_valid[:, :, None].chunk(_N_PARTS, 1), strict=True)
+    cleared = (remove_comb(x * (kept[:, None] / -_UNIT), mask, period, fps) for x, mask in parts)
+    values = torch.cat([sum_within_band(x, fps, band_bpm) for x in cleared], 1)
 
     factor = slowing(fps, band_bpm)
-    visible = in_steps(both_valid.to(values.dtype), factor).mean(-1)
+    visible = sum_in_steps(both_valid, factor) / factor
     seen = (signals.weight[:, None] @ visible)[:, 0]
     seen = seen / seen.amax(-1, keepdim=True).clamp(min=1e-6)
     variance = _variance(signals.precision, both_valid, visible, factor)
@@ -99,11 +101,16 @@ def restore_clock(x: Tensor, factor: int, n_samples: int) -> Tensor:
     return torch.fft.irfft(torch.fft.rfft(x, n_fft), n_fft * factor)[..., :n_samples] * factor
 
 
+def _pooled(changes: Tensor, weight: Tensor) -> Tensor:
+    """The weighted sum over regions, `(batch, channel, time)`."""
+    return (weight[:, None] @ changes.flatten(2)).view_as(changes[:, 0])
+
+
 def _variance(precision: Tensor | None, valid: Tensor, visible: Tensor, factor: int) -> Tensor:
     if precision is None:
         return torch.ones_like(visible)
-    precision = torch.where(valid, precision[..., 1:], 0.0)
+    precision = torch.where(valid > 0, precision[..., 1:], 0.0)
     relative = shares(precision) * valid.sum(-1, keepdim=True)
     # The variances of the changes that are summed add up. One that was bridged has none to go by.
     variance = torch.where(relative > 0, 1 / (relative + _LEAST_PRECISION), 1.0) * valid
-    return (in_steps(variance, factor).mean(-1) + 1e-6) / (visible + 1e-6)
+    return (sum_in_steps(variance, factor) / factor + 1e-6) / (visible + 1e-6)

@@ -13,13 +13,16 @@ from torch.nn.functional import pad
 _CHUNK_STEPS, _LEAD_STEPS = 200, 50  # 80 s and 20 s
 
 
-def forward(likelihood: Tensor, phase_moves: Tensor, rate_moves: Tensor) -> tuple[Tensor, Tensor]:
+def forward(
+    likelihood: Tensor, phase_moves: Tensor, rate_moves: Tensor, *, keep: bool = True
+) -> tuple[Tensor, Tensor]:
     """Filter a chain that starts anywhere, and in each step moves its phase and then its rate.
 
     Args:
         likelihood: `(batch, step, rate, phase)`, positive.
         phase_moves: `(rate, from, to)`, doubly stochastic.
         rate_moves: `(rate, rate)`, symmetric.
+        keep: If false, the states are dropped as the filter goes, and the first result is empty.
 
     Returns:
         The state's probability given the past and the present, like `likelihood`; and the probability of each
@@ -28,7 +31,7 @@ def forward(likelihood: Tensor, phase_moves: Tensor, rate_moves: Tensor) -> tupl
 
     def step(message: Tensor, data: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         belief, total = _updated(message, data)
-        return _moved(rate_moves, belief.bmm(phase_moves)), belief, total
+        return _moved(rate_moves, belief.bmm(phase_moves)), belief if keep else total[:0], total
 
     return _sweep(likelihood, step, reverse=False)
 

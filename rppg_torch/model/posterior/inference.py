@@ -17,6 +17,7 @@ from rppg_torch.model.posterior.whitening import whiten
 _NOISE_BAND = (0.75, 2.0)  # where noise is measured, as multiples of the band's edges
 _PASSED = 0.44  # of the sampling rate
 _WORST_LOG_ODDS = -20.0  # of a state against the best of its step, which bounds the harm of one wild step
+_BITS = math.log2(math.e)  # in a nat
 _MODE_S, _MODE_WIDTH = 1.0, 0.06  # the likeliest rate is chosen after smoothing over time and log rate
 _NEAR = 0.2  # in log rate. Further off lies another rhythm, such as a harmonic at 0.69
 
@@ -140,7 +141,8 @@ def log_evidence(
 ) -> Tensor:
     """Only the log odds of a pulse against noise, `(batch,)`. The arguments are those of `infer`."""
     chain = _Chain.of(changes, precision, seen, fps, band_bpm, heart or Heart())
-    return (forward(chain.likelihood, chain.phase_moves, chain.rate_moves)[1].log() + chain.log_scale).sum(-1)
+    given_past = forward(chain.likelihood, chain.phase_moves, chain.rate_moves, keep=False)[1]
+    return (given_past.log() + chain.log_scale).sum(-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,10 +178,10 @@ class _Chain:
         white, precision, floor = whiten(changes, precision, seen, fps, noise_hz)
         seen = in_steps(seen, hop).mean(-1)
         rarity = heart.rarity_per_s(grid_hz, band_bpm) * seen[..., None] * step_s
-        log_odds, amplitude = log_likelihood(white, precision, floor, grid_hz, fps, hop)
-        log_odds, snr_hz = log_odds - rarity[..., None], amplitude.square() * fps / 4
-        best = log_odds.detach().amax((2, 3))
-        likelihood = (log_odds - best[..., None, None]).clamp(min=_WORST_LOG_ODDS).exp()
+        log_odds, amplitude = log_likelihood(white, precision, floor, grid_hz, rarity, fps, hop)
+        best, snr_hz = log_odds.detach().amax((2, 3)), amplitude.square() * fps / 4
+        # This is the posterior's largest array, so it is changed in place. `exp2` is the faster exponential.
+        likelihood = log_odds.sub_(best[..., None, None]).clamp_(min=_WORST_LOG_ODDS).mul_(_BITS).exp2_()
         moves = *heart.phase_moves(grid_hz, step_s), heart.rate_moves(grid_hz, step_s)
         return cls(likelihood, best, rarity, *moves, grid_hz, step_s, seen, white, precision, snr_hz)
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rppg_torch.dsp.demodulation import blur
+from rppg_torch.dsp.demodulation import blur, phasor, squared
 from rppg_torch.dsp.filters import fast_length
 from rppg_torch.dsp.windows import in_steps
 from rppg_torch.model.posterior.heart import phase_grid
@@ -28,7 +28,7 @@ _TINY = 1e-9
 
 
 def log_likelihood(
-    white: Tensor, precision: Tensor, floor: NoiseFloor, rate_hz: Tensor, fps: float, hop: int
+    white: Tensor, precision: Tensor, floor: NoiseFloor, rate_hz: Tensor, rarity: Tensor, fps: float, hop: int
 ) -> tuple[Tensor, Tensor]:
     """The log odds of a pulse against noise alone, `(batch, step, rate, phase)`, and its amplitude by step.
 
@@ -37,6 +37,7 @@ def log_likelihood(
         precision: `(batch, time)`. The pulse in `white` is scaled by its root.
         floor: What `white` was divided by.
         rate_hz: `(rate,)`.
+        rarity: `(batch, step, rate)`, prior log odds against each rate.
         fps: Samples a second.
         hop: Samples to a step. The phase is that of the step's middle.
     """
@@ -48,21 +49,23 @@ def log_likelihood(
     weight = in_steps(precision, hop).sum(-1)[:, None, None]
     order, offset_s = counted(1, _N_HARMONICS + 1)[:, None, None], (counted(hop) - (hop - 1) / 2) / fps
     is_measured = (order == 1) | (order * rate_hz[:, None] < floor.band_hz[1])
-    kernels = torch.exp(-2j * math.pi * order * rate_hz[:, None] * offset_s) * is_measured
+    kernels = phasor(-order * rate_hz[:, None] * offset_s) * is_measured
     sums = kernels @ blocks.mT[:, None]  # (batch, harmonic, rate, step)
 
     turns = rate_hz[:, None] * (hop / fps) * counted(sums.shape[-1]) % 1
     whitened = (floor.at(rate_hz) / floor.at(2 * rate_hz)).sqrt().clamp(max=2)[:, None, :, None]
     usual = _USUAL_HARMONIC * whitened * (is_measured & (order == 2))
-    shape, strongest = _shape(2 * sums * torch.exp(-2j * math.pi * order * turns), weight, usual, fps / hop)
+    shape, strongest = _shape(sums * (2 * phasor(-order * turns)), weight, usual, fps / hop)
 
     # The log odds are linear in a few numbers, and the phase enters only through their factors.
-    matched = torch.view_as_real(shape.conj() * sums).permute(0, 3, 2, 1, 4).flatten(3)
-    energy = (_squared(shape).sum(1, keepdim=True) * weight / 4).permute(0, 3, 2, 1)
-    tempered = (_MOST / strongest).clamp(max=1).square().permute(0, 3, 2, 1)
+    tempered = (_MOST / strongest).clamp(max=1).square()
+    matched = shape.conj() * (sums * tempered)
+    against = squared(shape).sum(1, keepdim=True) * (weight * tempered / 4) + rarity.mT[:, None]
+    numbers = torch.cat([matched.real, matched.imag, against], 1).transpose(2, 3).flatten(2)
     angle = 2 * math.pi * order[:, 0] * phase_grid(white)
-    factors = pad(torch.stack([angle.cos(), angle.sin()], 1).flatten(0, 1), (0, 0, 0, 1), value=-1.0)
-    return (torch.cat([matched, energy], -1) * tempered) @ factors, strongest[:, 0, 0]
+    factors = pad(torch.cat([angle.cos(), angle.sin()]), (0, 0, 0, 1), value=-1.0)
+    log_odds = numbers.mT.bmm(factors.expand(len(numbers), -1, -1))
+    return log_odds.unflatten(1, rarity.shape[1:]), strongest[:, 0, 0]
 
 
 def _shape(swings: Tensor, weight: Tensor, usual: Tensor, steps_hz: float) -> tuple[Tensor, Tensor]:
@@ -78,8 +81,8 @@ def _shape(swings: Tensor, weight: Tensor, usual: Tensor, steps_hz: float) -> tu
         usual: The higher harmonics of the usual shape, as multiples of the fundamental.
         steps_hz: Steps a second.
     """
-    swings, weight = _blur(swings, steps_hz, _COHERENT_S), blur(weight, steps_hz, _COHERENT_S)
-    power, noise = _squared(swings), 2 * weight / (math.sqrt(math.pi) * _COHERENT_S * steps_hz)
+    swings, weight = blur(swings, steps_hz, _COHERENT_S), blur(weight, steps_hz, _COHERENT_S)
+    power, noise = squared(swings), 2 * weight / (math.sqrt(math.pi) * _COHERENT_S * steps_hz)
     excess = blur(power - noise, steps_hz, _AMPLITUDE_S) / (
         blur(weight.square(), steps_hz, _AMPLITUDE_S) + 1e-3
     )
@@ -90,8 +93,8 @@ def _shape(swings: Tensor, weight: Tensor, usual: Tensor, steps_hz: float) -> tu
     size = (power[:, :1] + _TINY).sqrt()
     back = swings[:, :1].conj() / size
     against = swings[:, 1:] * size * torch.cat([back**order for order in range(2, _N_HARMONICS + 1)], 1)
-    phases = _blur(against, steps_hz, _SHAPE_S)
-    measured = trust * phases * (_squared(phases) + 1e-3).rsqrt()
+    phases = blur(against, steps_hz, _SHAPE_S)
+    measured = trust * phases * (squared(phases) + 1e-3).rsqrt()
     own = (sizes[:, :1].clamp(min=_LEAST) / strongest).clamp(min=_WEAKEST_FUNDAMENTAL)
     usual = usual[:, 1:] * (_PLAIN / strongest).clamp(max=1)
     relative = [1 + trust[:, :1] * (own - 1), usual + trust * (measured - usual)]
@@ -102,11 +105,3 @@ def _positive_half(x: Tensor, fps: float) -> Tensor:
     """A step is shorter than a beat, so negative frequencies would not cancel in it, but ripple the phase."""
     n_fft = fast_length(x.shape[-1] + round(_AMPLITUDE_S * fps))
     return torch.fft.ifft(torch.fft.rfft(x, n_fft), n_fft)[..., : x.shape[-1]]
-
-
-def _squared(z: Tensor) -> Tensor:
-    return z.real.square() + z.imag.square()
-
-
-def _blur(z: Tensor, fps: float, width_s: float) -> Tensor:
-    return torch.complex(*blur(torch.stack([z.real, z.imag]), fps, width_s))
