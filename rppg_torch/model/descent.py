@@ -1,7 +1,7 @@
 """Two ways to lower any cost by autograd: a torch optimiser, and a preconditioned L-BFGS that converges."""
 
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -19,8 +19,8 @@ OPTIMISERS: dict[str, Optimiser] = {
     "adam": partial(torch.optim.Adam, lr=0.05),
 }
 
-_MOST_ITERATIONS, _MOST_TRIALS = 500, 20
-_REMEMBERED = 20
+_ROUND = 25  # steps, after which the curvature is taken afresh
+_MOST_ROUNDS, _MOST_TRIALS = 20, 20
 _NEAREST = 1e-14  # of `Objective.distance`. It leaves seven digits, enough for finite differences
 _SUFFICIENT = 0.1  # of the fall that the slope promises
 _ROUNDING = 100  # the error of a term's value, in units of its last digit
@@ -57,13 +57,23 @@ def converge(objective: Objective[S]) -> Iterator[S]:
     Unlike torch's, it starts from the curvature of the model's own terms, so it has only the rest to learn.
     And each item has its own steps and its own end, so none depends on the rest of the batch.
     """
+    for _ in range(_MOST_ROUNDS):
+        steps = _lbfgs(objective)
+        for _ in range(_ROUND):
+            if (point := next(steps, None)) is None:
+                return
+            yield objective.at(point)
+        objective = replace(objective, state=detached(objective.at(point)))
+
+
+def _lbfgs(objective: Objective[S]) -> Iterator[Tensor]:
     point = objective.point
     values, gradient = objective.evaluate(point)
     preconditioned = objective.precondition(gradient)
     nearest = max(_NEAREST, torch.finfo(point.dtype).eps)
     moving = torch.ones_like(point[:, :1], dtype=torch.bool)
-    secants: deque[_Secant] = deque(maxlen=_REMEMBERED)
-    for _ in range(_MOST_ITERATIONS):
+    secants: list[_Secant] = []
+    while True:
         moving = moving & (objective.distance(gradient, preconditioned) > nearest)
         if not moving.any():
             return
@@ -73,7 +83,7 @@ def converge(objective: Objective[S]) -> Iterator[S]:
         secants.append(_Secant.of(step, new_gradient - gradient, new_preconditioned - preconditioned))
         moving = moving & (point + step != point).any(-1, keepdim=True)
         point, gradient, preconditioned = point + step, new_gradient, new_preconditioned
-        yield objective.at(point)
+        yield point
 
 
 class _Secant(NamedTuple):

@@ -131,9 +131,6 @@ class Model(Tunable, Generic[S]):
             return *follow(self.cost, own_solver(start, iterations)), None
         must_converge = not self._is_own_cost or self.iterations is None
 
-        def near(state: S) -> Objective[S]:
-            return Objective(self.cost, detached(state), preconditioner(state))
-
         def descend() -> Iterator[S]:
             # The exact steps know nothing of a changed cost, so its history begins where they end.
             is_recorded = self._is_own_cost or self.solver != "exact"
@@ -148,11 +145,11 @@ class Model(Tunable, Generic[S]):
             if not is_recorded:
                 yield state
             if must_converge:
-                yield from converge(near(state))
+                yield from converge(Objective(self.cost, detached(state), preconditioner))
 
         with torch.no_grad():
             state, history = follow(self.cost, descend())
-            objective = near(state)
+            objective = Objective(self.cost, detached(state), preconditioner)
             converged = objective.has_converged()
         state = start.with_unknowns(objective.state.unknowns())
         needs_gradient = torch.is_grad_enabled() and self.cost(state).requires_grad

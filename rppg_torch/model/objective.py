@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Generic
 
 import torch
@@ -23,12 +24,12 @@ class Objective(Generic[S]):
     Attributes:
         cost: What is minimised.
         state: Supplies the constants of the cost, and the shapes of its unknowns.
-        preconditioner: From the model's own terms.
+        curvature: Makes a preconditioner for the neighbourhood of a state, from the model's own terms.
     """
 
     cost: Cost
     state: S
-    preconditioner: Preconditioner
+    curvature: Callable[[S], Preconditioner]
 
     @property
     def point(self) -> Tensor:
@@ -46,7 +47,7 @@ class Objective(Generic[S]):
             return values.detach(), torch.autograd.grad(values.sum(), point)[0]
 
     def precondition(self, gradient: Tensor) -> Tensor:
-        return self._joined(self.preconditioner(self._split(gradient)))
+        return self._joined(self._preconditioner(self._split(gradient)))
 
     def distance(self, gradient: Tensor, preconditioned: Tensor) -> Tensor:
         """The squared Newton decrement for each sample: how far off the minimum is, in units of the noise."""
@@ -56,6 +57,11 @@ class Objective(Generic[S]):
         """Whether `state` is at a minimum, `(batch,)`."""
         gradient = self.evaluate(self.point)[1]
         return self.distance(gradient, self.precondition(gradient))[:, 0].abs() < _CONVERGED
+
+    @cached_property
+    def _preconditioner(self) -> Preconditioner:
+        with torch.no_grad():
+            return self.curvature(self.state)
 
     def _joined(self, parts: Mapping[str, Tensor]) -> Tensor:
         return torch.cat([parts[name].flatten(1) for name in self.state.unknowns()], 1)

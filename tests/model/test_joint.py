@@ -33,15 +33,24 @@ def test_the_estimate_is_a_minimum_that_autograd_cannot_improve(noisy):
     assert max(step.grad.abs().max() for step in steps.values()) < 1e-2
 
 
-@pytest.mark.parametrize("solver", ["lbfgs", "adam"])
-def test_an_optimiser_lowers_the_same_cost(noisy, solver):
-    exact, other = (
-        JointModel(searches=1)(noisy[0], 30),
-        JointModel(searches=1, solver=solver, iterations=30)(noisy[0], 30),
-    )
+@pytest.mark.parametrize("noise", [0.0, 1.0, 2.0])
+def test_the_default_fit_ends_at_its_minimum(noisy, noise):
+    colour = noisy[0] + noise * torch.randn(noisy[0].shape, generator=torch.Generator().manual_seed(2))
+    default, long = (JointModel(iterations=n)(colour.float(), 30) for n in (None, 200))
+    assert long.converged.all()
+    assert likeness(default.pulse, long.pulse) > 0.995
+
+
+@pytest.mark.parametrize(
+    ("solver", "iterations"), [("lbfgs", None), ("adam", None), ("lbfgs", 20), ("adam", 200)]
+)
+def test_an_optimiser_reaches_the_same_minimum(noisy, solver, iterations):
+    exact = JointModel(iterations=30)(noisy[0], 30)
+    other = JointModel(solver=solver, iterations=iterations)(noisy[0], 30)
     assert other.total[0, 0] == exact.total[0, 0]
-    assert other.total[0, -1] < other.total[0, 0]
-    assert likeness(other.pulse, exact.pulse) > 0.98
+    # At a fixed learning rate Adam keeps circling the minimum, well within one unit of log likelihood.
+    assert abs(other.total[0, -1] - exact.total[0, -1]) < (1 if iterations == 200 else 0.01)
+    assert likeness(other.pulse, exact.pulse) > 0.9999
 
 
 class SilenceAtFirst(Term):

@@ -1,6 +1,6 @@
 """The two solvers of Ruben's own, and the curvature of his cost for any other."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 
 import torch
@@ -58,28 +58,40 @@ def alternate(weights: Mapping[str, Scalar], state: RubenState, iterations: int)
 
 
 def preconditioner(weights: Mapping[str, Scalar], state: RubenState) -> Preconditioner:
-    """Solves for the pulse and the motion together, as if time were a ring, and for the predictor apart."""
-    n_samples, variance = state.waveform.shape[-1], state.sigma[:, None].square()
-    trust, stiffness = weights["likelihood"], 2 * weights["markov"]
+    """Solves for the pulse and the motion together, and for the predictor apart."""
+    variance, trust, stiffness = state.sigma[:, None].square(), weights["likelihood"], 2 * weights["markov"]
     prediction, energy = (2 * weights[name] + _LEAST_WEIGHT for name in ("prediction", "energy"))
-    difference = pad(torch.ones_like(variance), (1, 1)).diff()
-    roughness, error = (rfft(x, n_samples).abs().square() for x in (difference, state.error_filter))
-    left_by_motion = trust * stiffness * roughness / (trust + stiffness * roughness)
-    curvature = (THESIS_REGIONS * left_by_motion + prediction * error + energy) / variance
-    region_variance = (variance / state.weight.clamp(min=_LEAST_WEIGHT))[..., None, None]
+    roughness = rfft(pad(torch.ones_like(variance), (1, 1)).diff(), state.waveform.shape[-1]).abs().square()
+    left_by_motion = THESIS_REGIONS * trust * stiffness * roughness / (trust + stiffness * roughness)
+    of_waveform = _inverse_of(left_by_motion + energy, state.error_filter * prediction**0.5, state.waveform)
     of_predictor = torch.linalg.inv_ex(prediction * state.normal_equations()[0]).inverse
+    of_motion = (variance / (trust * state.weight.clamp(min=_LEAST_WEIGHT)))[..., None, None]
 
     def smooth(x: Tensor) -> Tensor:
         return smooth_walk(x, trust * state.precision, stiffness * state.precision[:, 1:])
 
     def solve(gradient: Mapping[str, Tensor]) -> dict[str, Tensor]:
         motion = smooth(gradient["motion"])
-        waveform = irfft(rfft(gradient["waveform"] - motion.sum((1, 2))) / curvature, n_samples)
+        waveform = variance * of_waveform(gradient["waveform"] - motion.sum((1, 2)))
         return {
             "waveform": waveform,
-            "motion": motion * region_variance / trust - smooth(waveform)[:, None, None],
+            "motion": of_motion * motion - smooth(waveform)[:, None, None],
             "coefficients": (of_predictor @ gradient["coefficients"][..., None])[..., 0],
         }
+
+    return solve
+
+
+def _inverse_of(spectrum: Tensor, row: Tensor, like: Tensor) -> Callable[[Tensor], Tensor]:
+    """Solves `(C + P'P) h = x`, for the circulant `C` of a spectrum, by the means of `_best_waveform`."""
+    n_samples, p = like.shape[-1], rfft(row, like.shape[-1])
+    inverse, seam = 1 / (spectrum + p.abs().square()), torch.arange(1 - row.shape[-1], 0, device=row.device)
+    coupling = torch.linalg.inv_ex(irfft(spectrum * inverse, n_samples)[:, seam[:, None] - seam]).inverse
+
+    def solve(x: Tensor) -> Tensor:
+        on_ring = rfft(x) * inverse
+        release = (coupling @ irfft(p.conj() * on_ring, n_samples)[:, seam, None])[..., 0]
+        return irfft(on_ring + p * inverse * rfft(pad(release, (n_samples - len(seam), 0))), n_samples)
 
     return solve
 
