@@ -31,7 +31,7 @@ class Clip:
     name: str
     source: Callable[[], dict[str, Any]]
     reference: Callable[[], Reference]
-    _traces: dict[str, Traces] = field(default_factory=dict)
+    _traces: dict[tuple[str, str], Traces] = field(default_factory=dict)
 
     @classmethod
     def simulated(cls, scene: simulate.Scene) -> "Clip":
@@ -50,11 +50,12 @@ class Clip:
 
         return cls(recording.name, source, reference)
 
-    def traces(self, regions: str) -> Traces:
+    def traces(self, regions: str, tracker: str = "dense") -> Traces:
         """The first 30 s, which is about as long as the papers' recordings."""
-        if regions not in self._traces:
-            self._traces[regions] = extract(**self.source(), regions=regions, end=_DURATION_S)
-        return self._traces[regions]
+        if (key := (regions, tracker)) not in self._traces:
+            options = {"tracker": tracker}
+            self._traces[key] = extract(**self.source(), regions=regions, options=options, end=_DURATION_S)
+        return self._traces[key]
 
 
 def pulse_of(traces: Traces, method: str, **options: Any) -> Tensor:

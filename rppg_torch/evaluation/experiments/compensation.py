@@ -21,7 +21,7 @@ def measure(clip: Clip) -> list[float]:
 
 
 def _accurate_percent(clip: Clip, regions: str, reader: str) -> float:
-    traces = clip.traces(regions)
+    traces = clip.traces(regions, tracker="klt")
     starts_s = np.arange(traces.duration_s - _WINDOW_S)
     reference_bpm = clip.reference().rate_between(starts_s, starts_s + _WINDOW_S)
     if np.isnan(reference_bpm).all():
