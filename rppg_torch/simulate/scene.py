@@ -38,15 +38,17 @@ class Scene:
         breathing_per_min: Breaths a minute.
         breathing_depth: Scales every effect of breathing. At 1 it swings the rate by 3 %, the pulse's
             height by 10 % and its baseline by 15 % of that height, and lifts the head by 0.003.
-        motion: Standard deviation of the head's slow sway. It also rolls, nears and turns in the light.
+        motion: Standard deviation of the head's slow sway; 0.05 is lively. It also rolls, nears and turns in
+            the light.
         shake: Amplitude of a periodic shake of the whole picture.
         shake_hz: Its frequency.
         burst: Size of the quick head movements that come in bursts of 1.5 s.
         burst_every_s: Time between bursts.
-        talking: From 0, silent, to 1, ordinary speech.
+        talking: From 0, silent, to 1, ordinary speech: the jaw drops and the head nods.
         turn_deg: How far the head turns from side to side, in depth. Its shading changes as it does.
         turn_every_s: Time that a turn to both sides and back takes.
-        hand_every_s: Time between passes of a hand across the face, which take 2 s. By default there is none.
+        hand_every_s: Time between passes of a hand with no pulse, and its shadow, across the face. Each takes
+            2 s. By default there is none.
         light: Brightness. Noise does not fall in proportion, so dim light is noisier.
         light_colour: Gain of red, green and blue.
         specular: Standard deviation of the changes in the skin's highlights.
@@ -54,14 +56,15 @@ class Scene:
         flicker_hz: Its frequency.
         flicker_colour: Its strength in red, green and blue.
         exposure_step: Size of the camera's sudden changes of exposure.
-        exposure_every_s: Mean time between them.
+        exposure_every_s: Mean time between them; they come at random.
         noise: Standard deviation of sensor noise at mid-grey, in levels out of 255.
         bits: Depth of the sensor's quantisation.
         grey: Whether the camera is monochrome.
-        jitter_ms: Standard deviation of each frame's time about its slot.
+        jitter_ms: Standard deviation of each frame's time about its slot, up to 0.45 of a frame. AVI cannot
+            store it.
         dropped: Share of frames that are lost.
-        codec: `h264`, `hevc`, `vp8`, `vp9`, `mpeg4`, `mjpeg`, `lossless` or `ffv1`. By default VP9 in a
-            `.webm` file, otherwise H.264.
+        codec: `h264`, `hevc`, `vp8`, `vp9`, `mpeg4`, `mjpeg`, or without loss `lossless` (RGB H.264) and
+            `ffv1`. By default VP9 in a `.webm` file, otherwise H.264.
         bit_rate_kbps: The encoder's target. By default, whatever near-transparent quality takes.
         key_interval_s: Time between key frames. By default the encoder chooses.
     """
