@@ -197,7 +197,7 @@ def load_traces(path: PathLike) -> list[Traces]:
     """Read every face of a traces file, largest first. Nothing in it is unpickled."""
     try:
         with zipfile.ZipFile(path) as archive:
-            if sum(member.file_size for member in archive.infolist()) > MAX_STORED_BYTES:
+            if sum(map(_bytes_to_unpack, archive.infolist())) > MAX_STORED_BYTES:
                 raise InputError(f"{path} unpacks to more than the limit of {MAX_STORED_BYTES >> 30} GiB.")
         with np.load(path, allow_pickle=False) as stored:
             check_format(stored["format"].item() if "format" in stored else None, FORMAT, path)
@@ -207,6 +207,12 @@ def load_traces(path: PathLike) -> list[Traces]:
         raise InputError(f"Cannot read {path}: {error.strerror or error}.") from None
     except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, MemoryError, TypeError, ValueError) as error:
         raise InputError(f"{path} is damaged, or was not written by `rppg-torch extract`: {error}") from None
+
+
+def _bytes_to_unpack(member: zipfile.ZipInfo) -> int:
+    """Crops go from disk to disk, so they count only if they are compressed."""
+    is_copied = member.filename.endswith("_crops.npy") and member.compress_type == zipfile.ZIP_STORED
+    return 0 if is_copied else member.file_size
 
 
 def _face(stored: Any, index: int, notes: dict[str, Any]) -> Traces:

@@ -25,8 +25,8 @@ def chunk_starts(n_samples: int, length: int) -> list[int]:
 def join_chunks(chunks: Tensor, starts: Sequence[int], memory: float) -> Tensor:
     """One signal from overlapping chunks, whatever the offset and the positive scale of each.
 
-    Each chunk is given the mean and the spread of the one before, over the samples that they share, and
-    fades into it. Errors of scale would pile up along such a chain, so it relaxes towards unit variance.
+    Each chunk is given the mean and the scale of the one before, over the samples that they share, and fades
+    into it. Errors of scale would pile up along such a chain, so it relaxes towards a scale of one.
 
     Args:
         chunks: `(chunk, time)`.
@@ -38,13 +38,13 @@ def join_chunks(chunks: Tensor, starts: Sequence[int], memory: float) -> Tensor:
     """
     length = chunks.shape[1]
     chunks = chunks - chunks[:, :1]  # exactly zero where the output is constant
-    chunks = chunks / chunks.std(1, keepdim=True).clamp(min=_TINY)
+    chunks = chunks / _scale(chunks).clamp(min=_TINY)
     fade = torch.hann_window(length + 2, periodic=False, dtype=chunks.dtype, device=chunks.device)[1:-1]
     matched = [chunks[0]]
     for chunk, (before, start) in zip(chunks[1:], pairwise(starts), strict=True):
         hop = start - before
         tail, head = matched[-1][hop:], chunk[:-hop]
-        gain = (tail.std() / head.std()).nan_to_num(0.0, 0.0)
+        gain = (_scale(tail) / _scale(head)).nan_to_num(0.0, 0.0)
         gain = torch.where(gain > 0, gain, 1.0) ** np.exp(-hop / memory)
         matched.append(gain * (chunk - head.mean()) + tail.mean())
     total, weight = chunks.new_zeros(2, starts[-1] + length)
@@ -52,3 +52,8 @@ def join_chunks(chunks: Tensor, starts: Sequence[int], memory: float) -> Tensor:
         total[start : start + length] += fade * chunk
         weight[start : start + length] += fade
     return total / weight
+
+
+def _scale(x: Tensor) -> Tensor:
+    """The spread of the changes along the last axis, which a drift does not sway."""
+    return x.diff().std(-1, keepdim=True)

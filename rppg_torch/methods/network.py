@@ -56,7 +56,7 @@ class VideoNetwork(Method):
         if not all(isinstance(count, int | np.integer) for count in (size, frames)):
             raise UsageError(f"size and frames must be whole numbers; got {size!r} and {frames!r}.")
         check_range("size", size, 4, 512)
-        check_range("frames", frames, 4, 4096)
+        check_range("frames", frames, 8, 4096)
         check_range("span", span, 0.25, 4)
         self.module, self.size, self.frames, self.span = module, int(size), int(frames), span
 

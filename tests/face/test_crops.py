@@ -66,6 +66,16 @@ def test_crops_survive_files_segments_and_copies(traces, tmp_path):
     assert np.array_equal(traces.to("cpu").segment(0.25, 0.75).crops, pixels[3:9])
 
 
+def test_only_compressed_crops_count_towards_the_limit_of_a_file(traces, tmp_path, monkeypatch):
+    replace(traces, picture=None, strip=None, strip_time_s=None).save(tmp_path / "traces.npz")
+    with np.load(tmp_path / "traces.npz") as stored:
+        np.savez_compressed(tmp_path / "small.npz", **stored)
+    monkeypatch.setattr("rppg_torch.traces.MAX_STORED_BYTES", np.prod(traces.crops.shape))
+    assert len(Traces.load(tmp_path / "traces.npz").crops) == 12
+    with pytest.raises(InputError, match="limit"):
+        Traces.load(tmp_path / "small.npz")
+
+
 def test_crops_stay_out_of_memory(tmp_path):
     frames = (np.full((8, 8, 3), n, np.uint8) for n in range(200))
     tracemalloc.start()

@@ -105,8 +105,15 @@ def test_the_scale_does_not_run_away_over_an_hour():
     wave = torch.sin(torch.arange(108_000.0) * 0.25)
     chunks = torch.stack([wave[start : start + 128] * torch.linspace(1, 1.2, 128) for start in starts])
     joined = join_chunks(chunks, starts, 900)
-    assert 0.5 < joined[-600:].std() < 5
+    assert 0.5 < joined[-600:].diff().std() < 5
     assert np.corrcoef(joined[-600:], wave[-600:])[0, 1] > 0.99
+
+
+def test_a_drift_within_each_chunk_does_not_sway_its_scale():
+    starts, random = chunk_starts(9000, 128), np.random.default_rng(0)
+    wave, ramp = torch.sin(torch.arange(9000.0) * 0.25), torch.linspace(0, 1, 128)
+    chunks = torch.stack([wave[start : start + 128] + random.normal(0, 5) * ramp for start in starts])
+    assert np.corrcoef(join_chunks(chunks, starts, 900).diff(), wave.diff())[0, 1] > 0.95
 
 
 def test_a_constant_output_gives_no_rate(traces):
