@@ -9,7 +9,7 @@ from rppg_torch.evaluation.measuring import Measurement, measure
 from rppg_torch.evaluation.running.options import RunOptions
 from rppg_torch.evaluation.scoring.run import evaluate
 from rppg_torch.evaluation.scoring.summary import Evaluation
-from rppg_torch.evaluation.training import Training, train
+from rppg_torch.evaluation.training import Training, load_weights, train
 
 __all__ = [
     "Evaluation",
@@ -17,6 +17,7 @@ __all__ = [
     "RunOptions",
     "Training",
     "evaluate",
+    "load_weights",
     "measure",
     "metrics",
     "train",

@@ -1,14 +1,20 @@
 import json
+import runpy
+import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 
-from rppg_torch import Config, InputError, UsageError, evaluate, train
+from rppg_torch import Config, InputError, UsageError, evaluate, methods, train
 from rppg_torch.datasets import Recording, Reference
-from rppg_torch.evaluation.training.learner import incoherence
+from rppg_torch.evaluation.training import load_weights
+from rppg_torch.evaluation.training.learner import Learner, incoherence
 from rppg_torch.evaluation.training.run import split_by_subject
+from rppg_torch.model import Term
+from rppg_torch.traces import Traces
 
 
 def test_training_mends_a_bad_start_and_writes_a_config_that_fit_takes(cli, write_tables, tmp_path):
@@ -30,6 +36,64 @@ def test_training_mends_a_bad_start_and_writes_a_config_that_fit_takes(cli, writ
         cli("fit", root / "1.txt", "--fps", 30, "--config", tmp_path / "learnt.yaml", "--json").out
     )
     assert fitted["settings"]["method_options"] == found["config"]["method_options"]
+
+
+class Stutter(Term):
+    """Harmful: it silences every other second."""
+
+    def value(self, state):
+        is_odd = torch.arange(state.pulse.shape[-1]) // state.fps % 2
+        return (state.pulse * is_odd).square().sum(-1)
+
+
+def stuttering(kind):
+    method = kind()
+    method.model.cost["stutter"] = Stutter(10.0).learn()
+    return method
+
+
+@pytest.mark.parametrize("kind", [methods.Joint, methods.Ruben])
+def test_a_users_term_is_trained_in_a_copy_and_stored_as_arrays(write_tables, tmp_path, kind):
+    root, method = write_tables(tmp_path / "data", (60, 72, 66), noise=0.3), stuttering(kind)
+    found = train(root, method=method, out=tmp_path / "learnt.npz", steps=2, learning_rate=1.0)
+    assert method.model.cost["stutter"].weight.item() == pytest.approx(10)
+    assert found.method.model.cost["stutter"].weight < 5
+    assert all(pair["before"] == pair["after"] for pair in found.hyperparameters.values())
+    assert "method" not in json.loads(found.to_json())
+
+    method.load_state_dict(load_weights(tmp_path / "learnt.npz"))
+    again = evaluate(root, methods={"again": method}, only={"subject": found.held_out_subjects})
+    snr_db = [one["waveform_snr_db"] for one in (found.before, found.after, again.methods["again"])]
+    assert snr_db[0] < snr_db[1] == pytest.approx(snr_db[2])
+
+
+def test_weights_are_never_unpickled(tmp_path):
+    np.savez(tmp_path / "objects.npz", format=1, **{"weights.a": np.array([{}])})
+    np.savez(tmp_path / "newer.npz", format=2, **{"weights.a": np.ones(1)})
+    torch.save({"a": torch.ones(1)}, tmp_path / "torch.npz")
+    causes = {"objects": "not written by", "torch": "no weights", "newer": "format 2", "none": "Cannot read"}
+    for name, cause in causes.items():
+        with pytest.raises(InputError, match=cause):
+            load_weights(tmp_path / f"{name}.npz")
+
+
+def test_the_learner_heeds_the_front_ends_precision(skin):
+    colour, method = skin(duration_s=6)[0].float(), methods.Joint()
+    precision = torch.rand(4, 180, generator=torch.Generator().manual_seed(0))
+    traces = replace(Traces.from_colour(colour, fps=30), precision=precision)
+    method.model.learn()
+    pulse = Learner(method, bound=9, learning_rate=0.1, steps=1, seed=0, on_clip=print)(traces)
+    torch.testing.assert_close(pulse, method(colour, 30, precision=precision))
+    assert not torch.allclose(pulse, method(colour, 30), atol=1e-3)
+
+
+def test_the_example_learns_a_neural_prior(write_tables, tmp_path, monkeypatch, capsys):
+    root = write_tables(tmp_path / "data", (60, 72, 66), noise=0.3)
+    monkeypatch.setattr(sys, "argv", ["learn_prior.py", str(root), "--steps", "1"])
+    runpy.run_path(str(Path(__file__).parents[2] / "scripts" / sys.argv[0]), run_name="__main__")
+    rows = [line.split() for line in capsys.readouterr().out.splitlines() if line.startswith(("s0", "s1"))]
+    assert [row[1] for row in rows] == ["no", "untrained", "trained"] and len({row[0] for row in rows}) == 1
+    assert rows[1][2:] != rows[2][2:] and all(float(row[-3]) < 2 for row in rows)
 
 
 def test_what_was_skipped_is_named_on_both_sides_of_the_split(write_tables, tmp_path):
@@ -65,6 +129,14 @@ def test_what_cannot_be_trained_says_why(tables, tmp_path):
         train(tables, only={"subject": "s0"})
     with pytest.raises(UsageError, match="Only the joint method"):
         train(tables, config=Config(method="pos"))
+    for cause, arguments in {
+        "nothing to learn": {"method": methods.Joint()},
+        "must be a methods.Joint": {"method": methods.Joint().model},
+        "not both": {"method": stuttering(methods.Joint), "config": Config()},
+        "cannot hold a method's weights": {"method": stuttering(methods.Joint), "out": tmp_path / "a.yaml"},
+    }.items():
+        with pytest.raises(UsageError, match=cause):
+            train(tables, **arguments)
     (tmp_path / "manifest.csv").write_text("video,rate_bpm\na.mp4,60\nb.mp4,60")
     with pytest.raises(InputError, match=r"No training recording.*does not exist"):
         train(tmp_path, steps=1)

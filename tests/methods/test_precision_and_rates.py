@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from rppg_torch import UsageError, methods
+from rppg_torch import UsageError, fit, methods, simulate
 from rppg_torch.model import JointModel
 from rppg_torch.vitals import readers
 
@@ -36,6 +36,13 @@ def test_a_reader_computes_in_float32(batch, name):
         mixed = reader(pulse, 15, **WINDOWS)
     assert torch.equal(mixed, reader(pulse, 15, **WINDOWS))
     torch.testing.assert_close(reader(pulse.half(), 15, **WINDOWS), mixed.half(), atol=0.3, rtol=0)
+
+
+def test_a_fit_from_video_is_the_same_under_autocast(tmp_path):
+    simulate.write_clip(tmp_path / "clip.mp4", simulate.Scene(duration_s=6, fps=15, width=240, height=180))
+    with torch.autocast("cpu"):
+        mixed = fit(tmp_path / "clip.mp4")
+    assert mixed.faces[0].windows and mixed.to_json() == fit(tmp_path / "clip.mp4").to_json()
 
 
 @pytest.mark.parametrize("name", methods.METHODS)

@@ -1,5 +1,6 @@
-"""Learn the joint model's hyperparameters through its solver."""
+"""Learn a model's hyperparameters and a user's terms through its solver."""
 
 from rppg_torch.evaluation.training.run import Training, train
+from rppg_torch.evaluation.training.weights import load_weights
 
-__all__ = ["Training", "train"]
+__all__ = ["Training", "load_weights", "train"]

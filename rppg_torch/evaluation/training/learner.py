@@ -1,7 +1,5 @@
-"""The LightningModule that learns the joint model's hyperparameters through its solver."""
+"""The LightningModule that learns a method's parameters through its solver."""
 
-import inspect
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,22 +8,30 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
-from rppg_torch.config import SHORTEST_S, Config
+from rppg_torch.config import SHORTEST_S
 from rppg_torch.datasets import Reference
 from rppg_torch.errors import RppgError
 from rppg_torch.evaluation.running.preparation import Prepared
-from rppg_torch.methods.joint import Joint
+from rppg_torch.methods import Method
 from rppg_torch.traces import Traces
 
+LABEL = "learner"
 CLIP_S = 30.0
 RECORDINGS_PER_STEP = 4
 
 _WINDOW_S = 10.0
-_LOG_RANGE = math.log(0.999e3)  # `Joint` takes values from 1e-3 to 1e3
 
 
 class Learner(LightningModule):
-    """Adam on the logarithms of `Joint.HYPERPARAMETERS`. A batch is one prepared recording.
+    """Adam on the parameters of a method, which it changes. A batch is one prepared recording.
+
+    Args:
+        method: What is trained.
+        bound: No parameter's size may exceed it.
+        learning_rate: At the first step. It decays to zero.
+        steps: Of Adam.
+        seed: Fixes the clips.
+        on_clip: Called with the number of clips so far.
 
     Attributes:
         losses: That of each clip, in the order seen.
@@ -34,29 +40,31 @@ class Learner(LightningModule):
     """
 
     def __init__(
-        self, config: Config, *, learning_rate: float, steps: int, seed: int, on_clip: Callable[[int], None]
+        self,
+        method: Method,
+        *,
+        bound: float,
+        learning_rate: float,
+        steps: int,
+        seed: int,
+        on_clip: Callable[[int], None],
     ) -> None:
         super().__init__()
-        defaults = inspect.signature(Joint).parameters
-        start = [
-            float(config.method_options.get(name, defaults[name].default)) for name in Joint.HYPERPARAMETERS
-        ]
-        self.logs = nn.Parameter(torch.tensor(start).log())
-        self.config, self.learning_rate, self.steps, self.on_clip = config, learning_rate, steps, on_clip
+        self.method, self.bound, self.on_clip = method, bound, on_clip
+        self.learning_rate, self.steps = learning_rate, steps
+        self.learnt = [parameter for parameter in method.parameters() if parameter.requires_grad]
         self.losses: list[float] = []
         self.failures: dict[str, str] = {}
         self.warnings: dict[str, list[str]] = {}
         self._chance = np.random.default_rng(seed)
 
     def forward(self, traces: Traces) -> Tensor:
-        """The pulse, `(time,)`, as a differentiable function of the hyperparameters."""
-        options = {"band_bpm": self.config.band_bpm, **self.config.method_options, **self._bounded()}
-        valid, weight = traces.valid.to(self.device), traces.weight.to(self.logs)
-        return Joint(**options)(traces.colour.to(self.logs), traces.fps, valid=valid, weight=weight)
-
-    def values(self) -> dict[str, float]:
-        """The hyperparameters, to four figures."""
-        return {name: float(f"{value.item():.4g}") for name, value in self._bounded().items()}
+        """The pulse, `(time,)`, as a differentiable function of the parameters."""
+        traces = traces.to(self.device)
+        colour = traces.colour.to(self.learnt[0].dtype)
+        return self.method(
+            colour, traces.fps, valid=traces.valid, weight=traces.weight, precision=traces.precision
+        )
 
     def training_step(self, batch: Prepared, batch_idx: int) -> Tensor | None:
         self.on_clip(batch_idx + 1)
@@ -64,7 +72,7 @@ class Learner(LightningModule):
         if None in batch.loaded().failures or batch.reference is None:
             self.failures[batch.recording.name] = batch.failures[None]
             return None
-        traces = batch.traces["joint"]
+        traces = batch.traces[LABEL]
         start_s = traces.start_s + self._chance.uniform(0, max(0.0, traces.duration_s - CLIP_S))
         clip = traces.segment(start_s, start_s + CLIP_S)
         if clip.duration_s < SHORTEST_S or not clip.valid.any():
@@ -79,19 +87,21 @@ class Learner(LightningModule):
         return loss
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        if self.logs.grad is not None:  # one degenerate clip must not poison Adam's moments
-            self.logs.grad.nan_to_num_(0.0, 0.0, 0.0)
+        for parameter in self.learnt:
+            if parameter.grad is not None:  # one degenerate clip must not poison Adam's moments
+                parameter.grad.nan_to_num_(0.0, 0.0, 0.0)
+
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        for parameter in self.learnt:
+            parameter.detach().clamp_(-self.bound, self.bound)
 
     def configure_optimizers(self) -> Any:
-        optimiser = torch.optim.Adam([self.logs], self.learning_rate)
+        optimiser = torch.optim.Adam(self.learnt, self.learning_rate)
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, self.steps)
         return {"optimizer": optimiser, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
         return batch  # `forward` moves what it needs
-
-    def _bounded(self) -> dict[str, Tensor]:
-        return dict(zip(Joint.HYPERPARAMETERS, self.logs.clamp(-_LOG_RANGE, _LOG_RANGE).exp(), strict=True))
 
 
 def incoherence(pulse: Tensor, time_s: np.ndarray, fps: float, reference: Reference) -> Tensor | None:
