@@ -11,6 +11,7 @@ from rppg_torch.errors import NoFaceError, UsageError
 from rppg_torch.face import Recorder
 from rppg_torch.inputs.kinds import kind_of
 from rppg_torch.inputs.sources import Frames, check_timing, load_timestamps, open_frames
+from rppg_torch.signals import full_precision
 from rppg_torch.traces import Absence, Traces, load_traces
 
 __all__ = ["Extraction", "extract", "extract_faces"]
@@ -37,6 +38,7 @@ class Extraction:
     warnings: list[str]
 
 
+@full_precision()
 def extract_faces(
     source: Any,
     *,
