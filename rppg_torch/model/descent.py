@@ -58,12 +58,12 @@ def converge(objective: Objective[S]) -> Iterator[S]:
     And each item has its own steps and its own end, so none depends on the rest of the batch.
     """
     for _ in range(_MOST_ROUNDS):
-        steps = _lbfgs(objective)
+        points = _lbfgs(objective)
         for _ in range(_ROUND):
-            if (point := next(steps, None)) is None:
+            if (point := next(points, None)) is None:
                 return
-            yield objective.at(point)
-        objective = replace(objective, state=detached(objective.at(point)))
+            yield (state := objective.at(point))
+        objective = replace(objective, state=detached(state))
 
 
 def _lbfgs(objective: Objective[S]) -> Iterator[Tensor]:
