@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 
-def to_tensor(array: ArrayLike, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
+def to_tensor(array: ArrayLike | Tensor, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
     """Unlike `torch.tensor` and `new_tensor`, this does not make the host wait for the device's queue."""
-    return torch.from_numpy(np.array(array)).to(dtype).to(device, non_blocking=True)
+    tensor = array if isinstance(array, Tensor) else torch.from_numpy(np.array(array))
+    return tensor.to(dtype).to(device, non_blocking=True)

@@ -1,20 +1,25 @@
 """Remove slow trends."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 from torch import Tensor
 from torch.nn.functional import pad
 
 from rppg_torch.dsp.banded import solve_banded
+from rppg_torch.dsp.blocks import Blocks
 from rppg_torch.dsp.constants import to_tensor
-from rppg_torch.dsp.windows import join_blocks, split_blocks
+from rppg_torch.dsp.demodulation import mean_where
+from rppg_torch.dsp.ragged import PerRow, rounded, stack_padded
 
 _SINUSOIDS_PER_BIN = 4
 _RANK_TOLERANCE = 0.01
 
 
-def detrend_sinusoids(x: Tensor, fps: float, *, cutoff_hz: float, block_s: float = 10.0) -> Tensor:
+def detrend_sinusoids(
+    x: Tensor, fps: PerRow, *, cutoff_hz: float, block_s: float = 10.0, n_samples: PerRow | None = None
+) -> Tensor:
     """Subtract the least-squares fit of slow sinusoids, block by block (Ruben 2015, eq. 2.15).
 
     Each block becomes `s - A pinv(A) s`, where the columns of `A` are sines and cosines from zero to
@@ -22,15 +27,19 @@ def detrend_sinusoids(x: Tensor, fps: float, *, cutoff_hz: float, block_s: float
 
     Args:
         x: `(..., time)`.
-        fps: Samples a second.
+        fps: Samples a second, or an array of them that broadcasts to `(..., 1)`.
         cutoff_hz: The fastest sinusoid that is removed.
         block_s: The length of a block. The removal fades out over about `2 / block_s` above the cut-off.
+        n_samples: Like `fps`, the samples before each row's padding.
     """
-    blocks = split_blocks(x, max(2, round(block_s * fps)))
+    length = np.minimum(rounded(block_s * fps, 2), x.shape[-1] if n_samples is None else n_samples)
+    rows = np.broadcast(length, cutoff_hz / fps)
+    basis = to_tensor(stack_padded([_slow_basis(*row) for row in rows], rows.shape[:-1]), x.device, x.dtype)
+    cover = Blocks(x, length, n_samples)
+    blocks = cover.split(x)
     blocks = blocks - blocks[..., :1]
-    blocks = blocks - blocks.mean(-1, keepdim=True)
-    basis = to_tensor(_slow_basis(blocks.shape[-1], cutoff_hz / fps), x.device, x.dtype)
-    return join_blocks(blocks - blocks @ basis @ basis.T, x.shape[-1])
+    blocks = blocks - mean_where(blocks, cover.inside.to(x.dtype))
+    return cover.join(blocks - blocks @ basis @ basis.mT)
 
 
 def detrend_smoothness_priors(x: Tensor, smoothing: float) -> Tensor:
@@ -55,6 +64,7 @@ def smoothing_for(cutoff_hz: float, fps: float) -> float:
     return (2 * math.sin(math.pi * cutoff_hz / fps)) ** -2
 
 
+@lru_cache(64)
 def _slow_basis(length: int, cycles_per_sample: float) -> np.ndarray:
     """Orthonormal columns that span the slow sinusoids, less the directions that they barely reach."""
     n_sinusoids = 2 + math.ceil(_SINUSOIDS_PER_BIN * cycles_per_sample * length)

@@ -4,18 +4,21 @@ SciPy is slow to import, so it loads when a filter is first designed.
 """
 
 import math
+from functools import lru_cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from rppg_torch.dsp.constants import to_tensor
+from rppg_torch.dsp.ragged import PerRow, is_before, stack_padded, take
 from rppg_torch.errors import UsageError
 
 BAND_MARGIN = 0.9
 """A filter's edges lie this factor outside the band that is searched, so that all of the band passes."""
 
 _NEGLIGIBLE = 1e-18
+_ALL_PASS = np.array([[1.0, 0, 0, 1, 0, 0]])
 
 
 def convolve(x: Tensor, taps: Tensor) -> Tensor:
@@ -35,40 +38,41 @@ def sosfiltfilt(x: Tensor, sos: np.ndarray) -> Tensor:
         x: The signal.
         sos: `(section, 6)`, a stable filter as second-order sections.
     """
-    n_taps = 2 * len(sos) + 1 - min((sos[:, 2] == 0).sum(), (sos[:, 5] == 0).sum())
-    edge = min(3 * int(n_taps), x.shape[-1] - 1)
-    head = 2 * x[..., :1] - x[..., 1 : edge + 1].flip(-1)
-    tail = 2 * x[..., -1:] - x[..., -edge - 1 : -1].flip(-1)
-    y = torch.cat([head, x, tail], -1)
-    response = to_tensor(_impulse_response(sos, y.shape[-1]), x.device, x.dtype)
-    steady_gain = float(np.prod(sos[:, :3].sum(1) / sos[:, 3:].sum(1)))
-    for _ in range(2):  # each pass starts in the steady state of its first sample
-        y = (convolve(y - y[..., :1], response) + steady_gain * y[..., :1]).flip(-1)
-    return y[..., edge : edge + x.shape[-1]]
+    return _both_ways(x, [sos], ())
 
 
-def band_pass(x: Tensor, fps: float, band_hz: tuple[float, float], *, order: int = 4) -> Tensor:
+def band_pass(
+    x: Tensor,
+    fps: PerRow,
+    band_hz: tuple[float, float],
+    *,
+    order: int = 4,
+    n_samples: PerRow | Tensor | None = None,
+) -> Tensor:
     """Zero-phase Butterworth band-pass of `(..., time)`. A constant becomes exactly zero.
 
-    If the band reaches the Nyquist frequency, only its lower edge applies.
+    If the band reaches the Nyquist frequency, only its lower edge applies. `fps` may differ from row to row,
+    in an array that broadcasts to `(..., 1)`. So may `n_samples`, after which a row is padding.
     """
-    from scipy.signal import butter
-
-    edges = _edges(band_hz, fps)
-    kind = "bandpass" if len(edges) == 2 else "highpass"
-    return sosfiltfilt(x - x[..., :1], butter(order, np.squeeze(edges), kind, fs=fps, output="sos"))
+    filters = [_butterworth(order, _edges(band_hz, rate), rate, "highpass") for rate in np.ravel(fps)]
+    return _both_ways(x - x[..., :1], filters, np.shape(fps), n_samples)
 
 
-def low_pass(x: Tensor, fps: float, cutoff_hz: float, *, order: int = 4) -> Tensor:
+def low_pass(x: Tensor, fps: PerRow, cutoff_hz: float, *, order: int = 4) -> Tensor:
     """Zero-phase Butterworth low-pass of `(..., time)`. A cut-off past the Nyquist frequency passes all."""
-    from scipy.signal import butter
+    filters = [
+        _butterworth(order, (cutoff_hz,), rate, "lowpass") if cutoff_hz < rate / 2 else _ALL_PASS
+        for rate in np.ravel(fps)
+    ]
+    return _both_ways(x, filters, np.shape(fps))
 
-    return sosfiltfilt(x, butter(order, cutoff_hz, fs=fps, output="sos")) if cutoff_hz < fps / 2 else x
 
-
-def keep_band(x: Tensor, fps: float, band_bpm: tuple[float, float]) -> Tensor:
+def keep_band(
+    x: Tensor, fps: PerRow, band_bpm: tuple[float, float], n_samples: PerRow | Tensor | None = None
+) -> Tensor:
     """Band-pass `(..., time)` so that every pulse rate in `band_bpm` survives."""
-    return band_pass(x, fps, (band_bpm[0] / 60 * BAND_MARGIN, band_bpm[1] / 60 / BAND_MARGIN))
+    band_hz = band_bpm[0] / 60 * BAND_MARGIN, band_bpm[1] / 60 / BAND_MARGIN
+    return band_pass(x, fps, band_hz, n_samples=n_samples)
 
 
 def fir_band_pass(fps: float, band_hz: tuple[float, float], n_taps: int) -> np.ndarray:
@@ -85,7 +89,37 @@ def fir_band_pass(fps: float, band_hz: tuple[float, float], n_taps: int) -> np.n
     return taps - taps.mean()
 
 
-def _edges(band_hz: tuple[float, float], fps: float) -> list[float]:
+def _both_ways(
+    x: Tensor, filters: list[np.ndarray], shape: tuple[int, ...], n_samples: PerRow | Tensor | None = None
+) -> Tensor:
+    """Extend each row oddly at its own two ends, and filter it twice. `filters` are laid out in `shape`."""
+    edges = [3 * (2 * len(sos) + 1 - min((sos[:, [2, 5]] == 0).sum(0))) for sos in filters]
+    longest, length = x.shape[-1] + 2 * max(edges), x.shape[-1] if n_samples is None else n_samples
+    responses = stack_padded(
+        [_impulse_response(sos.astype(float).tobytes(), longest) for sos in filters], shape[:-1]
+    )
+    gains = np.reshape([np.prod(sos[:, :3].sum(1) / sos[:, 3:].sum(1)) for sos in filters], shape)
+    response, steady_gain = (to_tensor(array, x.device, x.dtype) for array in (responses, gains))
+    last = to_tensor(length, x.device, torch.long) - 1
+    edge = to_tensor(np.reshape(edges, shape), x.device).minimum(last)
+
+    steps = torch.arange(longest, device=x.device)
+    pivot = (steps - edge).clamp(min=0).minimum(last)
+    y = 2 * take(x, pivot) - take(x, 2 * pivot - steps + edge)
+    for _ in range(2):  # each pass starts in the steady state of its first sample, and ends reversed
+        y = take(convolve(y - y[..., :1], response) + steady_gain * y[..., :1], last + 2 * edge - steps)
+    return take(y, steps[: x.shape[-1]] + edge) * is_before(length, x)
+
+
+@lru_cache(1024)
+def _butterworth(order: int, edges_hz: tuple[float, ...], fps: float, one_edge_is: str) -> np.ndarray:
+    from scipy.signal import butter
+
+    kind = "bandpass" if len(edges_hz) == 2 else one_edge_is
+    return butter(order, np.squeeze(edges_hz), kind, fs=fps, output="sos")
+
+
+def _edges(band_hz: tuple[float, float], fps: float) -> tuple[float, ...]:
     """The edges of a pass band that lie below the Nyquist frequency."""
     low_hz, high_hz = band_hz
     if not 0 < low_hz < min(high_hz, fps / 2):
@@ -93,12 +127,14 @@ def _edges(band_hz: tuple[float, float], fps: float) -> list[float]:
             f"A pass band must rise from above 0 and start below {fps / 2:g} Hz, half the frame rate; "
             f"got {low_hz:g} to {high_hz:g} Hz."
         )
-    return [low_hz, high_hz] if high_hz < 0.99 * fps / 2 else [low_hz]
+    return (low_hz, high_hz) if high_hz < 0.99 * fps / 2 else (low_hz,)
 
 
-def _impulse_response(sos: np.ndarray, longest: int) -> np.ndarray:
+@lru_cache(256)
+def _impulse_response(sections: bytes, longest: int) -> np.ndarray:
     from scipy.signal import sosfilt, unit_impulse
 
+    sos = np.frombuffer(sections).reshape(-1, 6).copy()
     slowest = max(np.abs(np.roots(section[3:])).max(initial=0.5) for section in sos)
     decayed = 2 * len(sos) + math.log(_NEGLIGIBLE) / math.log(slowest) if slowest < 1 else longest
     return sosfilt(sos, unit_impulse(min(longest, math.ceil(decayed))))

@@ -35,7 +35,7 @@ def _fitted_energy(x: Tensor, counted: Tensor, count: Tensor, angle: Tensor) -> 
     """Solve the normal equations of `a cos + b sin`. The ridge covers frequencies where a term vanishes."""
     cos, sin = angle.cos(), angle.sin()
     pairs = ((x, cos), (x, sin), (counted, cos * cos), (counted, cos * sin))
-    xc, xs, cc, cs = ((row[..., None, :] @ basis.mT)[..., 0, :] for row, basis in pairs)
+    xc, xs, cc, cs = (torch.einsum("...t,...ft->...f", row, basis) for row, basis in pairs)
     ridge = 16 * torch.finfo(x.dtype).eps * count
     cc, ss = cc + ridge, count - cc + ridge
     return (ss * xc**2 - 2 * cs * xc * xs + cc * xs**2) / (cc * ss - cs**2)

@@ -1,6 +1,4 @@
-"""Cut a signal into windows, and join them again."""
-
-import math
+"""Cut a signal into windows, and sum over them."""
 
 import torch
 from torch import Tensor
@@ -13,7 +11,8 @@ def frame(x: Tensor, starts: Tensor, length: int) -> Tensor:
     A window that would overrun an end is moved inside, and none is longer than the signal.
     """
     length = min(length, x.shape[-1])
-    return x[..., _indices(starts, length, x)]
+    starts = starts.to(x.device, non_blocking=starts.is_cpu).clamp(0, x.shape[-1] - length)
+    return x[..., starts[:, None] + torch.arange(length, device=x.device)]
 
 
 def in_steps(x: Tensor, hop: int) -> Tensor:
@@ -24,24 +23,6 @@ def in_steps(x: Tensor, hop: int) -> Tensor:
 def sum_in_steps(x: Tensor, hop: int) -> Tensor:
     """The sum of each of `in_steps`. As a product it is several times faster than along so short an axis."""
     return in_steps(x, hop) @ x.new_ones(hop)
-
-
-def split_blocks(x: Tensor, length: int) -> Tensor:
-    """Cover `(..., time)` with half-overlapping blocks, `(..., block, length)`."""
-    return frame(x, _block_starts(x.shape[-1], length, x.device), length)
-
-
-def join_blocks(blocks: Tensor, n_samples: int) -> Tensor:
-    """Undo `split_blocks`, fading from each block to the next so that there is no seam."""
-    length = blocks.shape[-1]
-    joined = blocks.new_zeros(*blocks.shape[:-2], n_samples)
-    index = _indices(_block_starts(n_samples, length, blocks.device), length, joined).flatten()
-    fade = (
-        torch.sin((torch.arange(length, dtype=blocks.dtype, device=blocks.device) + 0.5) * (math.pi / length))
-        ** 2
-    )
-    cover = blocks.new_zeros(n_samples).index_add(0, index, fade.repeat(blocks.shape[-2]))
-    return joined.index_add(-1, index, (blocks * fade).flatten(-2)) / cover
 
 
 def moving_sum(x: Tensor, length: int) -> Tensor:
@@ -61,13 +42,3 @@ def moving_sum(x: Tensor, length: int) -> Tensor:
 def sum_nearby(x: Tensor, reach: int) -> Tensor:
     """The sum from `reach` samples before each to `reach` after it, with zeros beyond the ends."""
     return moving_sum(pad(x, (reach, reach)), 2 * reach + 1)
-
-
-def _block_starts(n_samples: int, length: int, device: torch.device) -> Tensor:
-    hop = max(1, length // 2)
-    return torch.arange(0, max(0, n_samples - length) + hop, hop, device=device)
-
-
-def _indices(starts: Tensor, length: int, x: Tensor) -> Tensor:
-    starts = starts.to(x.device, non_blocking=starts.is_cpu).clamp(0, x.shape[-1] - length)
-    return starts[:, None] + torch.arange(length, device=x.device)

@@ -2,9 +2,10 @@
 
 from torch import Tensor
 
+from rppg_torch.dsp.blocks import Blocks
 from rppg_torch.dsp.checks import check_range
 from rppg_torch.dsp.filters import keep_band
-from rppg_torch.dsp.windows import join_blocks, split_blocks
+from rppg_torch.dsp.ragged import extent
 from rppg_torch.methods._pooled import DARKEST_LEVEL, PooledMethod
 from rppg_torch.signals import green_of
 
@@ -16,6 +17,7 @@ class BlockwiseMethod(PooledMethod):
     """
 
     needs_colour = True
+    ignores_padding = True
 
     def __init__(self, *, band_bpm: tuple[float, float], interval_s: float) -> None:
         super().__init__(band_bpm=band_bpm)
@@ -23,15 +25,19 @@ class BlockwiseMethod(PooledMethod):
         self.interval_s = interval_s
 
     def pulse(self, colour: Tensor, fps: float, seen: Tensor) -> Tensor:
-        length = max(2, round(self.interval_s * fps))
-        filtered = keep_band(colour, fps, self.band_bpm)
-        blocks = (
-            split_blocks(x, length).transpose(1, 2) for x in (colour.clamp(min=DARKEST_LEVEL), filtered)
+        n_samples = extent(seen)[:, None]
+        cover = Blocks(colour, max(2, round(self.interval_s * fps)), n_samples)
+        filtered = keep_band(colour, fps, self.band_bpm, n_samples)
+        levels, changes = (
+            cover.split(x).transpose(1, 2) for x in (colour.clamp(min=DARKEST_LEVEL), filtered)
         )
-        return join_blocks(self.project(*blocks), colour.shape[-1])
+        return cover.join(self.project(levels, changes, cover.inside.to(colour.dtype))[:, None])[:, 0]
 
-    def project(self, colour: Tensor, filtered: Tensor) -> Tensor:
-        """Turn blocks of the colour and of its band-passed form, `(..., 3, time)`, into `(..., time)`."""
+    def project(self, colour: Tensor, filtered: Tensor, inside: Tensor) -> Tensor:
+        """Turn blocks of the colour and of its band-passed form, `(..., 3, time)`, into `(..., time)`.
+
+        Both are zero where `inside` is, after the end of a recording that is shorter than a block.
+        """
         raise NotImplementedError
 
 

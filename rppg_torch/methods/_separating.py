@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
+from rppg_torch.dsp.blocks import Blocks
 from rppg_torch.dsp.checks import check_range
 from rppg_torch.dsp.detrending import detrend_smoothness_priors, smoothing_for
 from rppg_torch.dsp.filters import keep_band
 from rppg_torch.dsp.resampling import resample
-from rppg_torch.dsp.windows import join_blocks, split_blocks
 from rppg_torch.methods._pooled import PooledMethod
 
 LARGEST_SMOOTHING = 100.0  # what float32 can solve
@@ -30,11 +30,11 @@ class SeparatingMethod(PooledMethod):
         self.interval_s, self.detrend_hz = interval_s, detrend_hz
 
     def pulse(self, colour: Tensor, fps: float, seen: Tensor) -> Tensor:
-        length = max(2, round(self.interval_s * fps))
-        blocks = split_blocks(self.detrend(colour - colour[..., :1], fps), length).transpose(1, 2)
-        source = self.separate(blocks, fps, split_blocks(seen, length))
+        cover = Blocks(colour, max(2, round(self.interval_s * fps)))
+        blocks = cover.split(self.detrend(colour - colour[..., :1], fps)).transpose(1, 2)
+        source = self.separate(blocks, fps, cover.split(seen))
         follows_green = (source * blocks[..., 1, :]).sum(-1, keepdim=True) > 0
-        pulse = join_blocks(torch.where(follows_green, -source, source), colour.shape[-1])
+        pulse = cover.join(torch.where(follows_green, -source, source))
         return self.filter(pulse, fps)
 
     def separate(self, colour: Tensor, fps: float, seen: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from rppg_torch.dsp.demodulation import mean_where
 from rppg_torch.methods._blockwise import BlockwiseMethod
 from rppg_torch.methods._pooled import VARIANCE_FLOOR
 from rppg_torch.signals import BAND_BPM
@@ -22,8 +23,10 @@ class Chrom(BlockwiseMethod):
     def __init__(self, *, band_bpm: tuple[float, float] = BAND_BPM, interval_s: float = 1.6) -> None:
         super().__init__(band_bpm=band_bpm, interval_s=interval_s)
 
-    def project(self, colour: Tensor, filtered: Tensor) -> Tensor:
-        red, green, blue = (filtered / colour.mean(-1, keepdim=True)).unbind(-2)
+    def project(self, colour: Tensor, filtered: Tensor, inside: Tensor) -> Tensor:
+        red, green, blue = (filtered / mean_where(colour, inside)).split(1, -2)
         x, y = 3 * red - 2 * green, 1.5 * red + green - 1.5 * blue
-        x_variance, y_variance = (part.var(-1, keepdim=True) + VARIANCE_FLOOR for part in (x, y))
-        return x - y * (x_variance / y_variance).sqrt()
+        x_variance, y_variance = (
+            mean_where((part - mean_where(part, inside)).square(), inside) + VARIANCE_FLOOR for part in (x, y)
+        )
+        return (x - y * (x_variance / y_variance).sqrt())[..., 0, :]

@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from rppg_torch.dsp.blocks import Blocks
 from rppg_torch.dsp.checks import check_range
 from rppg_torch.dsp.filters import band_pass
 from rppg_torch.dsp.gaps import fill_gaps
 from rppg_torch.dsp.spectra import periodogram
-from rppg_torch.dsp.windows import join_blocks, split_blocks
 from rppg_torch.methods._base import Method
 from rppg_torch.methods._pooled import NOISE_LEVELS
 from rppg_torch.signals import BAND_BPM, Estimate, Signals, green_of, shares
@@ -66,8 +66,9 @@ class DistancePpg(Method):
         fps, length = signals.fps, max(2, round(self.epoch_s * signals.fps))
         valid = signals.valid & (signals.weight[..., None] > 0)
         green = fill_gaps(green_of(signals.colour)[:, :, 0], valid)
-        epochs = split_blocks(-band_pass(green, fps, self.pass_band_hz), length)
-        coverage = split_blocks(valid, length).sum(-1)  # (batch, region, epoch), as all the weights are
+        cover = Blocks(green, length)
+        epochs = cover.split(-band_pass(green, fps, self.pass_band_hz))
+        coverage = cover.split(valid).sum(-1)  # (batch, region, epoch), as all the weights are
 
         weight = signals.weight[..., None] * (coverage > _LEAST_COVERAGE * coverage.amax(1, keepdim=True))
         lowest, highest = epochs.detach().aminmax(dim=-1)
@@ -76,7 +77,7 @@ class DistancePpg(Method):
         goodness = self._goodness(epochs, fps, rate_hz)
         weight = shares(_reject(weight * goodness, goodness < self.goodness_floor), 1)
 
-        pulse = join_blocks(_combine(epochs, weight), valid.shape[-1])
+        pulse = cover.join(_combine(epochs, weight))
         return Estimate(torch.where(valid.any(1), pulse, 0.0), region_weights=shares(weight.sum(-1)))
 
     def _coarse_rate_hz(self, epochs: Tensor, fps: float) -> Tensor:

@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from rppg_torch.dsp.filters import band_pass
+from rppg_torch.dsp.ragged import extent
 from rppg_torch.methods._pooled import PooledMethod
 from rppg_torch.signals import BAND_BPM
 
@@ -17,6 +18,7 @@ class FaceAverage(PooledMethod):
 
     source = "Kumar, Veeraraghavan and Sabharwal 2015, section 5.1"
     regions = "box"
+    ignores_padding = True
 
     def __init__(
         self, *, band_bpm: tuple[float, float] = BAND_BPM, pass_band_hz: tuple[float, float] = (0.5, 5.0)
@@ -25,4 +27,4 @@ class FaceAverage(PooledMethod):
         self.pass_band_hz = pass_band_hz
 
     def pulse(self, colour: Tensor, fps: float, seen: Tensor) -> Tensor:
-        return -band_pass(colour[:, 0], fps, self.pass_band_hz)
+        return -band_pass(colour[:, 0], fps, self.pass_band_hz, n_samples=extent(seen))

@@ -5,6 +5,7 @@ from torch.nn.functional import normalize
 
 from rppg_torch.dsp.filters import keep_band
 from rppg_torch.dsp.pca import centre, principal_components
+from rppg_torch.dsp.ragged import extent
 from rppg_torch.methods._blockwise import BlockwiseMethod, green_residual
 from rppg_torch.signals import BAND_BPM
 
@@ -35,10 +36,10 @@ class Lgi(BlockwiseMethod):
             return super().pulse(colour, fps, seen)
         changes = centre(colour - colour[..., :1], seen)
         direction = normalize(changes @ principal_components(changes, valid=seen)[:, :1].mT, dim=-2)
-        filtered = keep_band(colour, fps, self.band_bpm)
+        filtered = keep_band(colour, fps, self.band_bpm, extent(seen)[:, None])
         return (direction @ (direction.mT @ filtered) - filtered)[:, 1]
 
-    def project(self, colour: Tensor, filtered: Tensor) -> Tensor:
+    def project(self, colour: Tensor, filtered: Tensor, inside: Tensor) -> Tensor:
         # The mean colour dwarfs its changes, so the power iteration from it converges at once.
         scatter, direction = colour @ colour.mT, colour.mean(-1, keepdim=True)
         for _ in range(_POWER_STEPS):

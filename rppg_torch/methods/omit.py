@@ -21,5 +21,5 @@ class Omit(BlockwiseMethod):
     def __init__(self, *, band_bpm: tuple[float, float] = BAND_BPM, interval_s: float = 10.0) -> None:
         super().__init__(band_bpm=band_bpm, interval_s=interval_s)
 
-    def project(self, colour: Tensor, filtered: Tensor) -> Tensor:
+    def project(self, colour: Tensor, filtered: Tensor, inside: Tensor) -> Tensor:
         return -green_residual(filtered, colour[..., :1])

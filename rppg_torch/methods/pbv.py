@@ -9,8 +9,10 @@ from torch import Tensor
 from rppg_torch._options import check_name
 from rppg_torch.dsp.checks import check_range
 from rppg_torch.dsp.combining import mrc_weights
+from rppg_torch.dsp.demodulation import mean_where
 from rppg_torch.dsp.filters import keep_band
 from rppg_torch.dsp.pca import centre, count_valid
+from rppg_torch.dsp.ragged import extent
 from rppg_torch.errors import UsageError
 from rppg_torch.methods._blockwise import BlockwiseMethod
 from rppg_torch.methods._pooled import DARKEST_LEVEL, VARIANCE_FLOOR
@@ -56,10 +58,10 @@ class Pbv(BlockwiseMethod):
         normalised = (colour - colour[..., :1]) / level
         changes = centre(normalised, seen)
         weights = _estimated_weights(changes @ changes.mT / count)
-        return -keep_band((weights.mT @ normalised)[:, 0], fps, self.band_bpm)
+        return -keep_band((weights.mT @ normalised)[:, 0], fps, self.band_bpm, extent(seen))
 
-    def project(self, colour: Tensor, filtered: Tensor) -> Tensor:
-        normalised = filtered / colour.mean(-1, keepdim=True)
+    def project(self, colour: Tensor, filtered: Tensor, inside: Tensor) -> Tensor:
+        normalised = filtered / mean_where(colour, inside)
         total = normalised.square().sum((-2, -1), keepdim=True) + VARIANCE_FLOOR
         identity = torch.eye(3, dtype=colour.dtype, device=colour.device)
         covariance = normalised @ normalised.mT / total + self.ridge * identity

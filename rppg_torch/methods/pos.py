@@ -5,7 +5,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rppg_torch.dsp.checks import check_range
+from rppg_torch.dsp.demodulation import mean_where
 from rppg_torch.dsp.filters import keep_band
+from rppg_torch.dsp.ragged import extent, is_before
 from rppg_torch.dsp.windows import moving_sum
 from rppg_torch.methods._pooled import DARKEST_LEVEL, VARIANCE_FLOOR, PooledMethod
 from rppg_torch.signals import BAND_BPM
@@ -23,6 +25,7 @@ class Pos(PooledMethod):
 
     source = "Wang, den Brinker, Stuijk and de Haan 2017"
     needs_colour = True
+    ignores_padding = True
 
     def __init__(self, *, band_bpm: tuple[float, float] = BAND_BPM, interval_s: float = 1.6) -> None:
         super().__init__(band_bpm=band_bpm)
@@ -30,23 +33,26 @@ class Pos(PooledMethod):
         self.interval_s = interval_s
 
     def pulse(self, colour: Tensor, fps: float, seen: Tensor) -> Tensor:
-        length = min(max(2, round(self.interval_s * fps)), colour.shape[-1])
-        return -keep_band(project_and_add(colour, length), fps, self.band_bpm) / length
+        length, n_samples = min(max(2, round(self.interval_s * fps)), colour.shape[-1]), extent(seen)
+        total = project_and_add(colour, length, n_samples)
+        return -keep_band(total, fps, self.band_bpm, n_samples) / n_samples.clamp(max=length)
 
 
-def project_and_add(colour: Tensor, length: int) -> Tensor:
+def project_and_add(colour: Tensor, length: int, n_samples: Tensor) -> Tensor:
     """Algorithm 1 of the paper, `(batch, 3, time)` to `(batch, time)`, from moving sums alone.
 
     Within a window `h` is linear in the colour, so its statistics follow from the window's moments, and
     the sum over windows from the sum of their coefficients. The moments are those of `G`, `B - G` and
     `R - G`: brightness, which changes most, then enters with small coefficients, and float32 suffices.
+    Each row ends after `(batch, 1)` samples, and is one window if it is shorter than `length`.
     """
-    level = colour.mean(-1, keepdim=True).clamp(min=DARKEST_LEVEL)
-    red, green, blue = ((colour - colour[..., :1]) / level).unbind(-2)
+    inside, count = is_before(n_samples, colour)[:, None], n_samples.clamp(max=length)
+    level = mean_where(colour, inside).clamp(min=DARKEST_LEVEL)
+    red, green, blue = ((colour - colour[..., :1]) * inside / level).unbind(-2)
     parts = (green, blue - green, red - green)
-    means = [moving_sum(part, length) / length for part in parts]
+    means = [moving_sum(part, length) / count for part in parts]
     covariance = {
-        (i, j): torch.addcmul(moving_sum(parts[i] * parts[j], length) / length, means[i], means[j], value=-1)
+        (i, j): torch.addcmul(moving_sum(parts[i] * parts[j], length) / count, means[i], means[j], value=-1)
         for i in range(3)
         for j in range(i, 3)
     }
@@ -61,8 +67,10 @@ def project_and_add(colour: Tensor, length: int) -> Tensor:
     ratio = (_variance(s1, covariance) / _variance(s2, covariance)).sqrt()
     h = (s1[0] + ratio * s2[0], s1[1] + ratio * s2[1], ratio * s2[2])
 
+    fits = is_before(n_samples - count + 1, ratio)
+
     def over_windows(value: Tensor) -> Tensor:
-        return moving_sum(pad(value, (length - 1, length - 1)), length)
+        return moving_sum(pad(value * fits, (length - 1, length - 1)), length)
 
     total = -over_windows(h[0] * means[0] + h[1] * means[1] + h[2] * means[2])
     for coefficient, part in zip(h, parts, strict=True):

@@ -5,7 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rppg_torch.dsp import fill_gaps
-from rppg_torch.dsp.windows import frame, join_blocks, moving_sum, split_blocks
+from rppg_torch.dsp.blocks import Blocks
+from rppg_torch.dsp.windows import frame, moving_sum
 
 
 def noise(*shape):
@@ -23,13 +24,15 @@ def test_fill_gaps_equals_numpy(marks):
 @given(st.integers(2, 90), st.integers(2, 100))
 def test_joining_undoes_splitting(n_samples, length):
     x = noise(2, n_samples)
-    torch.testing.assert_close(join_blocks(split_blocks(x, length), n_samples), x)
+    cover = Blocks(x, length)
+    torch.testing.assert_close(cover.join(cover.split(x)), x)
 
 
 def test_unlike_blocks_join_without_a_seam():
-    blocks = split_blocks(torch.zeros(1030), 200)
+    cover = Blocks(torch.zeros(1030), 200)
+    blocks = cover.split(torch.zeros(1030))
     levels = (torch.arange(len(blocks)) % 2)[:, None]
-    assert join_blocks(blocks + levels, 1030).diff().abs().max() < 0.03
+    assert cover.join(blocks + levels).diff().abs().max() < 0.03
 
 
 def test_a_window_past_the_end_moves_inside():

@@ -35,8 +35,11 @@ def test_pos_equals_a_loop_over_frames_even_as_the_light_doubles(skin):
         s1, s2 = green - blue, green + blue - 2 * red
         h = s1 + s1.std() / s2.std() * s2
         expected[start : start + 48] += h - h.mean()
-    np.testing.assert_allclose(project_and_add(colour, 48)[0], expected, atol=1e-10)
-    np.testing.assert_allclose(project_and_add(colour.float(), 48)[0], expected, atol=1e-3 * expected.max())
+    n_samples = torch.tensor([[colour.shape[-1]]])
+    np.testing.assert_allclose(project_and_add(colour, 48, n_samples)[0], expected, atol=1e-10)
+    np.testing.assert_allclose(
+        project_and_add(colour.float(), 48, n_samples)[0], expected, atol=1e-3 * expected.max()
+    )
 
 
 @pytest.mark.parametrize(

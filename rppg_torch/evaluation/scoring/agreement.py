@@ -9,7 +9,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rppg_torch.dsp.filters import fast_length
-from rppg_torch.evaluation.scoring.padded import Padded, take
+from rppg_torch.dsp.ragged import take
+from rppg_torch.evaluation.scoring.padded import Padded
 
 MAX_LAG_S = 1.0
 """A finger lags the face, and datasets are not tightly synchronised."""

@@ -11,7 +11,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rppg_torch.dsp.banded import solve_banded
-from rppg_torch.dsp.filters import convolve
+from rppg_torch.dsp.filters import band_pass, convolve
+from rppg_torch.dsp.ragged import take
 
 _HALF_TAPS = 10  # for each step of upsampling, as in `scipy.signal.resample_poly`
 
@@ -31,12 +32,6 @@ def on_device(array: np.ndarray, device: torch.device) -> Tensor:
     if array.dtype.kind == "f":
         array = array.astype(np.float32 if device.type == "mps" else np.float64, copy=False)
     return torch.from_numpy(np.ascontiguousarray(array)).to(device, non_blocking=True)
-
-
-def take(values: Tensor, index: Tensor) -> Tensor:
-    """Index the last axis, broadcasting the others. An index past an end gives that end."""
-    *shape, _ = torch.broadcast_shapes((*values.shape[:-1], 1), index.shape)
-    return values.expand(*shape, -1).gather(-1, index.clamp(0, values.shape[-1] - 1).expand(*shape, -1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,19 +82,9 @@ class Padded:
         return replace(self, values=pad(solution, (2, 2)).diff(n=2))
 
     def band_passed(self, band_hz: tuple[float, float], order: int) -> "Padded":
-        """As `dsp.band_pass` of each: forwards and backwards, with odd extensions at its own two ends."""
-        filters = [_butterworth(fps, band_hz, order) for fps in self.fps.ravel().tolist()]
-        edges = np.minimum(np.reshape([edge for _, edge in filters], (-1, 1, 1)), self.lengths - 1)
-        longest = int((self.lengths + 2 * edges).max())
-        responses = np.stack([signal.sosfilt(sos, signal.unit_impulse(longest)) for sos, _ in filters])
-        response, edge, last = map(self.tensor, (responses[:, None], edges, self.lengths - 1))
-
-        place = self.steps(longest) - edge
-        pivot = place.clamp(min=0).minimum(last)
-        values = 2 * take(self.values, pivot) - take(self.values, 2 * pivot - place)
-        for _ in range(2):
-            values = take(convolve(values - values[..., :1], response), last + edge - place)
-        return replace(self, values=take(values, self.steps() + edge) * self.inside)
+        return replace(
+            self, values=band_pass(self.values, self.fps, band_hz, order=order, n_samples=self.lengths)
+        )
 
     def upsampled(self, factors: np.ndarray) -> "Padded":
         """As `scipy.signal.resample_poly` of each, by `(recording, 1, 1)` whole factors."""
@@ -125,14 +110,6 @@ class Padded:
         sides = (1 + (2 * bins % size != 0)) * (bins % self.tensor(size // own_sizes) == 0)
         power = (transform.real.square() + transform.imag.square()) * sides
         return 60 * (bins * self.tensor(self.fps / size)), power
-
-
-@lru_cache(256)
-def _butterworth(fps: float, band_hz: tuple[float, float], order: int) -> tuple[np.ndarray, int]:
-    """Second-order sections, and the samples by which SciPy would extend a signal for them."""
-    if band_hz[1] < 0.99 * fps / 2:
-        return signal.butter(order, band_hz, "bandpass", fs=fps, output="sos"), 3 * (2 * order + 1)
-    return signal.butter(order, band_hz[0], "highpass", fs=fps, output="sos"), 3 * (order + 1)
 
 
 @lru_cache(256)

@@ -2,34 +2,36 @@
 
 from torch import Tensor
 
-from rppg_torch.dsp.checks import check_band
+from rppg_torch.dsp.constants import to_tensor
 from rppg_torch.dsp.filters import keep_band
-from rppg_torch.dsp.spectra import Spectrum
-from rppg_torch.vitals.readers._base import Reader, cut_windows, unless_flat
+from rppg_torch.dsp.ragged import PerRow, Windows, is_before
+from rppg_torch.dsp.spectra import highest_peak
+from rppg_torch.vitals.readers._ragged import RaggedReader
 
 _PADDED_S = 34.0  # gives the 1,024 samples at 30 fps of Ruben (2015)
 
 
-class SpectralReader(Reader):
+class SpectralReader(RaggedReader):
     """The rate is the highest peak in the band. A subclass implements `spectrum`."""
 
-    def forward(self, pulse: Tensor, fps: float, *, start_s: Tensor, window_s: float) -> Tensor:
-        check_band(self.band_bpm, fps)
-        if not len(start_s):
-            return pulse[..., :0]
-        windows = cut_windows(pulse, fps, start_s, window_s)
-        cleaned = cut_windows(self.clean(pulse, fps), fps, start_s, window_s)
-        return unless_flat(60 * self.spectrum(cleaned, fps, windows != 0).peak_hz(*self.band_hz), windows)
+    def rates(self, pulse: Tensor, windows: Windows) -> Tensor:
+        cut = windows.cut(self.clean(pulse, windows))
+        power, period = self.spectrum(cut, (windows.cut(pulse) != 0) & is_before(windows.held, cut), windows)
+        step_bpm = 60 * windows.fps[..., None] / period
+        peak = highest_peak(power, self.band_bpm[0] / step_bpm, self.band_bpm[1] / step_bpm)
+        return (peak * to_tensor(step_bpm, peak.device, peak.dtype))[..., 0]
 
-    def clean(self, pulse: Tensor, fps: float) -> Tensor:
+    def clean(self, pulse: Tensor, windows: Windows) -> Tensor:
         """Remove from the whole pulse what would leak into the band."""
-        return keep_band(pulse, fps, self.band_bpm)
+        return keep_band(pulse, windows.fps, self.band_bpm, windows.n_samples)
 
-    def spectrum(self, windows: Tensor, fps: float, seen: Tensor) -> Spectrum:
-        """The spectrum of each of `(..., window, sample)`, whose samples were measured where `seen`."""
+    def spectrum(self, cut: Tensor, seen: Tensor, windows: Windows) -> tuple[Tensor, PerRow]:
+        """The power of `(row, window, sample)`, measured where `seen`; and its first bin's period in samples."""
         raise NotImplementedError
 
+    def sizes(self, fps: float, length: int) -> int:
+        """The length to which windows are padded with zeros: a power of two, at least twice their own."""
+        return 1 << (max(round(_PADDED_S * fps), 2 * length) - 1).bit_length()
 
-def padded_length(windows: Tensor, fps: float) -> int:
-    """The length to which windows are padded with zeros: a power of two, at least twice their own."""
-    return 1 << (max(round(_PADDED_S * fps), 2 * windows.shape[-1]) - 1).bit_length()
+    def n_fft(self, windows: Windows) -> int:
+        return self.sizes(windows.fps.item(0), windows.held.item(0))

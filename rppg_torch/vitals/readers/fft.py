@@ -3,9 +3,10 @@
 from torch import Tensor
 
 from rppg_torch.dsp.checks import check_range
-from rppg_torch.dsp.spectra import Spectrum, Taper, welch
+from rppg_torch.dsp.ragged import PerRow, Windows, rounded
+from rppg_torch.dsp.spectra import Taper, welch
 from rppg_torch.signals import BAND_BPM
-from rppg_torch.vitals.readers._spectral import SpectralReader, padded_length
+from rppg_torch.vitals.readers._spectral import SpectralReader
 
 
 class Fft(SpectralReader):
@@ -30,6 +31,7 @@ class Fft(SpectralReader):
         check_range("segment_s", segment_s, 1, 3600)
         self.taper, self.segment_s = taper, segment_s
 
-    def spectrum(self, windows: Tensor, fps: float, seen: Tensor) -> Spectrum:
-        length = windows.shape[-1] if self.segment_s is None else max(2, round(self.segment_s * fps))
-        return welch(windows, fps, length=length, taper=self.taper, n_fft=padded_length(windows, fps))
+    def spectrum(self, cut: Tensor, seen: Tensor, windows: Windows) -> tuple[Tensor, PerRow]:
+        held, n_fft = windows.held, self.n_fft(windows)
+        length = held if self.segment_s is None else rounded(self.segment_s * windows.fps[..., None], 2)
+        return welch(cut, 1, length=length, taper=self.taper, n_fft=n_fft, n_samples=held).power, n_fft

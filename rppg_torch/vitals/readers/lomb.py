@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from rppg_torch.dsp.checks import check_range
+from rppg_torch.dsp.constants import to_tensor
 from rppg_torch.dsp.lomb import lomb_periodogram
-from rppg_torch.dsp.spectra import Spectrum
+from rppg_torch.dsp.ragged import PerRow, Windows
 from rppg_torch.signals import BAND_BPM
 from rppg_torch.vitals.readers._spectral import SpectralReader
 
@@ -27,9 +28,10 @@ class Lomb(SpectralReader):
         check_range("oversampling", oversampling, 1, 64)
         self.oversampling = oversampling
 
-    def spectrum(self, windows: Tensor, fps: float, seen: Tensor) -> Spectrum:
-        step_hz = fps / (self.oversampling * windows.shape[-1])
-        n_frequencies = math.ceil(self.band_hz[1] / step_hz) + 2
-        time_s = torch.arange(windows.shape[-1], dtype=windows.dtype, device=windows.device) / fps
-        frequency_hz = torch.arange(n_frequencies, dtype=windows.dtype, device=windows.device) * step_hz
-        return Spectrum(lomb_periodogram(windows, time_s, frequency_hz, valid=seen), step_hz)
+    def spectrum(self, cut: Tensor, seen: Tensor, windows: Windows) -> tuple[Tensor, PerRow]:
+        period = self.oversampling * windows.held
+        n_bins = math.ceil(self.band_hz[1] * (period / windows.fps[..., None]).max()) + 2
+        steps, bins = (torch.arange(n, dtype=cut.dtype, device=cut.device) for n in (cut.shape[-1], n_bins))
+        return lomb_periodogram(
+            cut, steps / to_tensor(period, cut.device, cut.dtype), bins, valid=seen
+        ), period

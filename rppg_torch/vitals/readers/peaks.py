@@ -7,16 +7,17 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rppg_torch.dsp.checks import check_band, check_range
+from rppg_torch.dsp.checks import check_range
 from rppg_torch.dsp.constants import to_tensor
 from rppg_torch.dsp.filters import BAND_MARGIN, convolve, keep_band
 from rppg_torch.dsp.peaks import find_peaks, refine_peaks
-from rppg_torch.dsp.windows import moving_sum
+from rppg_torch.dsp.ragged import Windows, is_before
+from rppg_torch.dsp.windows import sum_nearby
 from rppg_torch.signals import BAND_BPM
-from rppg_torch.vitals.readers._base import Reader, cut_windows, unless_flat
+from rppg_torch.vitals.readers._ragged import RaggedReader
 
 
-class Peaks(Reader):
+class Peaks(RaggedReader):
     """Band-pass the pulse, find its peaks between samples, and invert their mean interval in each window.
 
     Each swing above zero holds at most one beat. An interval longer than the band allows spans a gap or a
@@ -34,36 +35,39 @@ class Peaks(Reader):
         check_range("height", height, 0, 10)
         self.height = height
 
-    def forward(self, pulse: Tensor, fps: float, *, start_s: Tensor, window_s: float) -> Tensor:
-        check_band(self.band_bpm, fps)
-        index, interval_s, usable = self._beats(pulse, fps)
-        start = (start_s * fps).round().long().to(pulse.device).expand(*index.shape[:-1], -1).contiguous()
+    def rates(self, pulse: Tensor, windows: Windows) -> Tensor:
+        index, interval_s, usable = self._beats(pulse, windows)
+        start = windows.first.expand(len(index), -1).contiguous()
+        end = start + to_tensor(windows.length, pulse.device)
         # Interval k runs from beat k to beat k + 1, so a window holds those from `first` up to `stop`.
         first = torch.searchsorted(index, start).clamp(max=interval_s.shape[-1])
-        stop = torch.maximum(torch.searchsorted(index, start + round(window_s * fps)) - 1, first)
-        stop = stop.clamp(max=interval_s.shape[-1])
-        rate_bpm = self._rate_bpm(interval_s, usable, first, stop).clamp(*self.band_bpm)
-        rate_bpm = torch.where(_sum_between(usable, first, stop) > 0, rate_bpm, torch.nan)
-        return unless_flat(rate_bpm, cut_windows(pulse, fps, start_s, window_s))
+        stop = torch.maximum(torch.searchsorted(index, end) - 1, first).clamp(max=interval_s.shape[-1])
+        rate_bpm = self._rate_bpm(interval_s, usable, first, stop)
+        return torch.where(_sum_between(usable, first, stop) > 0, rate_bpm, torch.nan)
+
+    def sizes(self, fps: float, length: int) -> tuple[int, int]:
+        """The shortest and the longest interval, in whole samples."""
+        return max(2, math.floor(fps / self.band_hz[1])), math.ceil(fps / (BAND_MARGIN * self.band_hz[0]))
 
     def _rate_bpm(self, interval_s: Tensor, usable: Tensor, first: Tensor, stop: Tensor) -> Tensor:
         span_s = _sum_between(interval_s * usable, first, stop)
         return 60 * _sum_between(usable, first, stop) / torch.where(span_s > 0, span_s, 1.0)
 
-    def _beats(self, pulse: Tensor, fps: float) -> tuple[Tensor, Tensor, Tensor]:
+    def _beats(self, pulse: Tensor, windows: Windows) -> tuple[Tensor, Tensor, Tensor]:
         """Each beat's sample, the intervals, and 1 for each that is usable. Spare beats lie at infinity."""
-        n_samples, filtered = pulse.shape[-1], keep_band(pulse, fps, self.band_bpm)
-        shortest, longest = max(2, math.floor(fps / self.band_hz[1])), fps / (BAND_MARGIN * self.band_hz[0])
-        reach = math.ceil(longest)
-        power = moving_sum(pad(filtered.detach().square(), (reach, reach)), 2 * reach + 1) / (2 * reach + 1)
-        is_beat = find_peaks(filtered, height=self.height * power.sqrt(), distance=shortest)
+        n_samples, (shortest, reach) = pulse.shape[-1], self.sizes(windows.fps.item(0), 0)
+        filtered = keep_band(pulse, windows.fps, self.band_bpm, windows.n_samples)
+        power = sum_nearby(filtered.detach().square(), reach) / (2 * reach + 1)
+        height = torch.where(is_before(windows.n_samples - 1, pulse), self.height * power.sqrt(), math.inf)
+        is_beat = find_peaks(filtered, height=height, distance=shortest)
         is_beat = is_beat & _tops_its_lobe(filtered.detach()) & (pulse != 0)
 
         index = torch.where(is_beat, torch.arange(n_samples, device=pulse.device), 2 * n_samples)
         index = index.sort().values[..., : n_samples // shortest + 2].contiguous()
-        interval = index.diff() + refine_peaks(filtered, index).diff()
-        usable = (index[..., 1:] < n_samples) & (interval <= longest)
-        return index, torch.where(usable, interval / fps, 1.0), usable.to(pulse.dtype)
+        fps = to_tensor(windows.fps, pulse.device, pulse.dtype)
+        interval_s = (index.diff() + refine_peaks(filtered, index).diff()) / fps
+        usable = (index[..., 1:] < n_samples) & (interval_s <= 1 / (BAND_MARGIN * self.band_hz[0]))
+        return index, torch.where(usable, interval_s, 1.0), usable.to(pulse.dtype)
 
 
 class _SmoothedPeaks(Peaks):

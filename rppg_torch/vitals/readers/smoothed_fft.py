@@ -4,9 +4,10 @@ from torch import Tensor
 
 from rppg_torch.dsp.checks import check_range
 from rppg_torch.dsp.filters import low_pass
-from rppg_torch.dsp.spectra import Spectrum, periodogram
+from rppg_torch.dsp.ragged import PerRow, Windows
+from rppg_torch.dsp.spectra import periodogram
 from rppg_torch.signals import BAND_BPM
-from rppg_torch.vitals.readers._spectral import SpectralReader, padded_length
+from rppg_torch.vitals.readers._spectral import SpectralReader
 
 
 class SmoothedFft(SpectralReader):
@@ -24,7 +25,8 @@ class SmoothedFft(SpectralReader):
         check_range("smoothing_bpm", smoothing_bpm, 0.1, 200)
         self.smoothing_bpm = smoothing_bpm
 
-    def spectrum(self, windows: Tensor, fps: float, seen: Tensor) -> Spectrum:
-        raw = periodogram(windows, fps, n_fft=padded_length(windows, fps))
-        bins_per_bpm = 1 / (60 * raw.step_hz)
-        return Spectrum(low_pass(raw.power, bins_per_bpm, 1 / self.smoothing_bpm, order=2), raw.step_hz)
+    def spectrum(self, cut: Tensor, seen: Tensor, windows: Windows) -> tuple[Tensor, PerRow]:
+        n_fft = self.n_fft(windows)
+        power = periodogram(cut, 1, n_fft=n_fft, n_samples=windows.held).power
+        bins_per_bpm = n_fft / (60 * windows.fps[..., None])
+        return low_pass(power, bins_per_bpm, 1 / self.smoothing_bpm, order=2), n_fft
