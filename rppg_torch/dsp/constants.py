@@ -9,4 +9,4 @@ from torch import Tensor
 def to_tensor(array: ArrayLike | Tensor, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
     """Unlike `torch.tensor` and `new_tensor`, this does not make the host wait for the device's queue."""
     tensor = array if isinstance(array, Tensor) else torch.from_numpy(np.array(array))
-    return tensor.to(dtype).to(device, non_blocking=True)
+    return tensor.to(dtype).to(device, non_blocking=tensor.is_cpu)

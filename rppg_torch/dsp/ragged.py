@@ -37,6 +37,10 @@ class Windows:
         """`(row, 1, 1)`, the samples that `cut` finds for a window: no more than its row has."""
         return np.minimum(self.length, self.n_samples)[..., None]
 
+    def of_rows(self, rows: np.ndarray) -> "Windows":
+        first = self.first[to_tensor(rows, self.first.device)]
+        return Windows(first, self.length[rows], self.n_samples[rows], self.fps[rows])
+
     def cut(self, x: Tensor) -> Tensor:
         """`(row, window, sample)`. A window that overruns is moved inside, and repeats its last sample."""
         return take(x[:, None], self._index)

@@ -45,12 +45,10 @@ class Job(ABC, Generic[Summary]):
         """Whether a killed run with the same inputs left nothing to do for a recording."""
         return not earlier.failures
 
-    def estimate(
-        self, label: str, batch: Batch, shared: dict[Hashable, Any] | None = None
-    ) -> dict[Prepared, FaceResult]:
+    def estimate(self, label: str, batch: Batch, **options: Any) -> dict[Prepared, FaceResult]:
         """One method's result for each recording with a face. Where it fails, the outcome says why.
 
-        `shared` keeps the work that no method changes, from one call on a batch to the next.
+        The options are those of `Estimator.forward`.
         """
         estimator = self.estimators[label]
         groups: dict[Hashable, list[Prepared]] = defaultdict(list)
@@ -62,7 +60,7 @@ class Job(ABC, Generic[Summary]):
         while pending:
             items = pending.pop()
             try:
-                found = estimator([item.traces[label] for item in items], shared)
+                found = estimator([item.traces[label] for item in items], **options)
                 faces.update(zip(items, found, strict=True))
             except Exception as error:
                 if len(items) == 1:

@@ -47,7 +47,7 @@ class Scoring(Job[Evaluation]):
             return
         due = {item: batch[item] for item in truths}
         shared: dict[Hashable, Any] = {}
-        estimates = [self.estimate(label, due, shared) for label in self.estimators]
+        estimates = [self.estimate(label, due, shared=shared, brief=True) for label in self.estimators]
         faces = [[found.get(item) for found in estimates] for item in truths]
         scores = score(list(truths.values()), faces, self.settings, device)
         for (item, truth), row, found in zip(truths.items(), faces, scores, strict=True):

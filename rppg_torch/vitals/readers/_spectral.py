@@ -26,7 +26,7 @@ class SpectralReader(RaggedReader):
         return keep_band(pulse, windows.fps, self.band_bpm, windows.n_samples)
 
     def spectrum(self, cut: Tensor, seen: Tensor, windows: Windows) -> tuple[Tensor, PerRow]:
-        """The power of `(row, window, sample)`, measured where `seen`; and its first bin's period in samples."""
+        """The power of `(row, window, sample)`, measured where `seen`; and bin 1's period in samples."""
         raise NotImplementedError
 
     def sizes(self, fps: float, length: int) -> int:

@@ -1,0 +1,5 @@
+"""From `Traces` to results: a method and a reader, run on a batch."""
+
+from rppg_torch.estimator.core import Estimator
+
+__all__ = ["Estimator"]

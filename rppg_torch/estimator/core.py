@@ -1,0 +1,156 @@
+"""`Estimator`: the method, the reader and the verdict, in their order."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from rppg_torch import methods
+from rppg_torch._batch import Batch
+from rppg_torch._options import check_name
+from rppg_torch.config import SHORTEST_S, Config
+from rppg_torch.dsp.checks import check_band
+from rppg_torch.errors import UsageError
+from rppg_torch.estimator.findings import Findings
+from rppg_torch.estimator.grouping import groups_of, run_method, run_reader
+from rppg_torch.estimator.timing import Timing, spans_of, window_times
+from rppg_torch.face import FRONT_ENDS
+from rppg_torch.methods._own import OwnMethod
+from rppg_torch.model.joint.inference import infer_traces
+from rppg_torch.model.joint.model import JointEstimate
+from rppg_torch.model.posterior import Posterior
+from rppg_torch.result import FaceResult
+from rppg_torch.signals import BAND_BPM, Estimate, Signals
+from rppg_torch.traces import Traces
+from rppg_torch.vitals import readers
+from rppg_torch.vitals.readers.phase import Count, Phase, infer_pulse
+from rppg_torch.vitals.summary import too_short
+from rppg_torch.vitals.windows import Assessment, Spans
+
+Shared = dict[Hashable, Any]
+"""The work that no method changes, kept from one estimator's call on a batch to the next."""
+
+_T = TypeVar("_T")
+
+
+class Estimator(nn.Module):
+    """Fits traces on the device that it is moved to.
+
+    Recordings seldom share a length or a frame rate. So they are padded with invalid samples, and the method
+    is told the frame rate to the nearest whole number; rates and times are then scaled to the true one. Those
+    with one such number run together. No result depends on the rest of the batch, but for rounding.
+
+    Args:
+        config: The settings.
+        method: A module in place of `config.method`: a `Method`, or any that maps `(colour, fps=...)`
+            to a pulse.
+
+    Attributes:
+        config: The settings, with the front end and the reader filled in.
+    """
+
+    anchor: Tensor
+
+    def __init__(self, config: Config, method: nn.Module | None = None) -> None:
+        super().__init__()
+        if method is None:
+            method = methods.create(config.method, **{"band_bpm": config.band_bpm, **config.method_options})
+        else:
+            names: dict[type, str] = {kind: name for name, kind in methods.METHODS.items()}
+            config = replace(config, method=names.get(type(method), type(method).__name__), method_options={})
+        self.method = method if isinstance(method, methods.Method) else OwnMethod(method, config.band_bpm)
+        if config.band_bpm == BAND_BPM:  # a method that was built with a band of its own keeps it
+            config = replace(config, band_bpm=self.method.band_bpm)
+        self.regions, reader = config.regions or self.method.regions, config.reader or self.method.reader
+        check_name(self.regions, FRONT_ENDS, "front end")
+        if isinstance(method, methods.VideoNetwork):
+            config = replace(
+                config, regions_options=method.options_for(self.regions) | config.regions_options
+            )
+        self.reader = readers.create(reader, **{"band_bpm": config.band_bpm, **config.reader_options})
+        self.config = replace(config, regions=self.regions, reader=reader)
+        self.register_buffer("anchor", torch.zeros(()), persistent=False)
+
+    def batch_key(self, traces: Traces) -> Hashable:
+        """Traces with equal keys can share a batch."""
+        return tuple(traces.colour.shape[:2])
+
+    def forward(
+        self, batch: Sequence[Traces], shared: Shared | None = None, *, brief: bool = False
+    ) -> list[FaceResult]:
+        """Fit a batch.
+
+        Args:
+            batch: Traces with one `batch_key`.
+            shared: Estimators that are given one dictionary and the same traces assess those only once.
+            brief: Leave out the variability, the breathing and the diagnostics.
+        """
+        if len({self.batch_key(traces) for traces in batch}) != 1:
+            raise UsageError("A batch must hold traces with one batch_key.")
+        results = {traces: too_short(traces) for traces in batch if traces.duration_s < SHORTEST_S}
+        for group in groups_of([traces for traces in batch if traces not in results]):
+            timings = [window_times(traces, self.config.window_s, self.config.hop_s) for traces in group]
+            faces = self.find(group, timings, shared).results(group, timings, brief=brief)
+            results.update(zip(group, faces, strict=True))
+        return [results[traces] for traces in batch]
+
+    def fit_windows(self, group: Sequence[Traces], timings: Sequence[Timing]) -> list[FaceResult]:
+        """Fit recordings of one `nominal_fps`, and read the windows that are given for each."""
+        return self.find(group, timings).results(group, timings, brief=False)
+
+    @torch.no_grad()
+    def find(
+        self, group: Sequence[Traces], timings: Sequence[Timing], shared: Shared | None = None
+    ) -> Findings:
+        """All of the device's work for `fit_windows`. It is queued without a wait."""
+        band_bpm, shared = self.reader.band_bpm, {} if shared is None else shared
+        check_band(band_bpm, min(traces.fps for traces in group))
+        key = (*group, self.anchor.device, self.anchor.dtype)
+        batch = _once(shared, key, lambda: Batch.of(group, self.anchor))
+        signals, spans = batch.signals, spans_of(group, timings, self.anchor)
+        estimate = self._estimate(signals, group)
+
+        if isinstance(estimate, JointEstimate) and tuple(self.method.band_bpm) == tuple(band_bpm):
+            assessment, posterior = (
+                Assessment.of(batch, estimate.inference, spans, band_bpm),
+                estimate.posterior,
+            )
+        else:
+            posterior, assessment = (
+                None,
+                _once(
+                    shared,
+                    (key, *band_bpm, self.config.window_s, self.config.hop_s),
+                    lambda: Assessment.of(batch, infer_traces(signals, band_bpm), spans, band_bpm),
+                ),
+            )
+        if type(self.reader) is Phase:
+            posterior = posterior or infer_pulse(estimate.pulse, signals.fps, band_bpm)
+            rate_bpm = _count_rates(posterior, estimate.pulse, batch, spans).clamp(*band_bpm)
+        else:
+            rate_bpm = run_reader(self.reader, estimate.pulse, group, timings)
+        verdicts, inference = assessment.judge(rate_bpm, batch.stretch, band_bpm), assessment.inference
+        return Findings.of(signals, estimate, inference, posterior or inference.posterior, verdicts)
+
+    def _estimate(self, signals: Signals, group: Sequence[Traces]) -> Estimate:
+        self.method.check(signals)
+        if isinstance(self.method, methods.VideoNetwork):
+            estimate = self.method.estimate_from(group, signals)
+        else:
+            estimate = run_method(self.method, signals, group)
+        return replace(estimate, pulse=torch.where(signals.seen, estimate.pulse, 0.0))
+
+
+def _count_rates(posterior: Posterior, pulse: Tensor, batch: Batch, spans: Spans) -> Tensor:
+    """The `phase` reader's true rates, from a posterior that is known already."""
+    count = Count.of(posterior, spans.start_s, spans.window_s, spans.longest_s)
+    has_rate = (spans.total(pulse.diff() != 0, batch.signals.fps) > 0) & count.weight.any(-1)
+    return torch.where(has_rate, count.rate_bpm * batch.stretch[:, None], torch.nan)
+
+
+def _once(shared: Shared, key: Hashable, compute: Callable[[], _T]) -> _T:
+    if key not in shared:
+        shared[key] = compute()
+    return shared[key]
