@@ -22,7 +22,7 @@ from rppg_torch.model.joint.inference import infer_traces
 from rppg_torch.model.joint.model import JointEstimate
 from rppg_torch.model.posterior import Posterior
 from rppg_torch.result import FaceResult
-from rppg_torch.signals import BAND_BPM, Estimate, Signals
+from rppg_torch.signals import BAND_BPM, Estimate, Signals, full_precision
 from rppg_torch.traces import Traces
 from rppg_torch.vitals import readers
 from rppg_torch.vitals.readers.phase import Count, Phase, infer_pulse
@@ -101,6 +101,7 @@ class Estimator(nn.Module):
         return self.find(group, timings).results(group, timings, brief=False)
 
     @torch.no_grad()
+    @full_precision()
     def find(
         self, group: Sequence[Traces], timings: Sequence[Timing], shared: Shared | None = None
     ) -> Findings:

@@ -92,7 +92,7 @@ class Cache:
         )
         # No picture of anyone's face is left in a cache.
         traces = (
-            replace(found.faces[0], picture=None)
+            replace(found.faces[0], picture=None, strip=None, strip_time_s=None)
             if found.faces
             else _unseen(part.get("start", 0.0), found.duration_s, found.warnings)
         )
