@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -33,10 +34,10 @@ class Signals:
     weight: Tensor
     precision: Tensor | None = None
 
-    @property
+    @cached_property
     def seen(self) -> Tensor:
         """`(batch, time)`, true where any region with weight is valid."""
-        return (self.valid & (self.weight > 0)[..., None]).any(1)
+        return (self.valid & (self.weight > 0)[..., None]).amax(1)
 
     def select(self, rows: Tensor | slice, fps: float) -> "Signals":
         """Some items of the batch, taken to run at `fps`."""

@@ -117,6 +117,7 @@ class Model(Tunable, Generic[S]):
         start: S,
         own_solver: Callable[[S, int], Iterator[S]],
         preconditioner: Callable[[S], Preconditioner],
+        own_cost: Callable[[S], dict[str, Tensor]] | None = None,
     ) -> tuple[S, History, Tensor | None]:
         """The state at the end, the history of each term, and whether each item converged.
 
@@ -124,11 +125,12 @@ class Model(Tunable, Generic[S]):
             start: The constants of the cost, and the first guess of its unknowns.
             own_solver: Yields a state, and that after each of so many iterations.
             preconditioner: Makes one that suits the neighbourhood of a state.
+            own_cost: A faster `cost.by_term`, for the history of a quick fit.
         """
         usual = self._ITERATIONS.get(self.solver) if isinstance(self.solver, str) else None
         iterations = self.iterations or usual or self._OPTIMISER_ITERATIONS
         if usual and iterations <= usual and self._is_own_cost:
-            return *follow(self.cost, own_solver(start, iterations)), None
+            return *follow(own_cost or self.cost.by_term, own_solver(start, iterations)), None
         must_converge = not self._is_own_cost or self.iterations is None
 
         def descend() -> Iterator[S]:
@@ -148,7 +150,7 @@ class Model(Tunable, Generic[S]):
                 yield from converge(Objective(self.cost, detached(state), preconditioner))
 
         with torch.no_grad():
-            state, history = follow(self.cost, descend())
+            state, history = follow(self.cost.by_term, descend())
             objective = Objective(self.cost, detached(state), preconditioner)
             converged = objective.has_converged()
         state = start.with_unknowns(objective.state.unknowns())
@@ -164,10 +166,10 @@ class Model(Tunable, Generic[S]):
         )
 
 
-def follow(cost: Cost, states: Iterable[S]) -> tuple[S, History]:
+def follow(by_term: Callable[[S], dict[str, Tensor]], states: Iterable[S]) -> tuple[S, History]:
     """Run a solver, and return its last state and the history of each term."""
     values = []
     for state in states:
         with torch.no_grad():
-            values.append(cost.by_term(state))
-    return state, {name: torch.stack([row[name] for row in values], -1) for name in cost}
+            values.append(by_term(state))
+    return state, {name: torch.stack([row[name] for row in values], -1) for name in values[0]}

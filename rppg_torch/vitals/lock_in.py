@@ -2,10 +2,11 @@
 
 import math
 
-import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from rppg_torch.dsp.windows import in_steps, sum_nearby
+from rppg_torch.dsp.demodulation import phasor, squared
+from rppg_torch.dsp.windows import sum_in_steps, sum_nearby
 from rppg_torch.model.posterior import Posterior
 
 _CONTEXT_S = 15.0  # on each side
@@ -21,15 +22,16 @@ class LockIn:
         self._turns = posterior.sampled(posterior.fps, posterior.white.shape[-1], first=0.5)[0]
 
     def context_sum(self, steps: Tensor) -> Tensor:
-        return sum_nearby(steps, round(_CONTEXT_S / self._posterior.step_s))
+        reach = round(_CONTEXT_S / self._posterior.step_s)  # steps are few, so one plain sum is the fastest
+        return pad(steps, (reach, reach)).unfold(-1, 2 * reach + 1, 1).sum(-1)
 
     def power(self, x: Tensor, order: float = 1.0) -> tuple[Tensor, Tensor]:
         """The squared amplitude at `order` times the rate, and the part of it that chance would give."""
         trust, turns = (
             y.view(len(x), *[1] * (x.ndim - 2), -1) for y in (self._posterior.precision, self._turns)
         )
-        carrier = 2 * trust * torch.exp(-2j * math.pi * order * turns)
-        swings, trust = (in_steps(y, self._hop).sum(-1) for y in (x * carrier, trust))
+        carrier = 2 * trust * phasor(-order * turns)
+        swings, trust = (sum_in_steps(y, self._hop) for y in (x * carrier, trust))
         total = self.context_sum(trust) + _TINY
         mean = self.context_sum(swings) / total
         swings, trust = (sum_nearby(steps, _SCATTER_STEPS // 2) for steps in (swings, trust))
@@ -40,7 +42,3 @@ class LockIn:
     def amplitude(self, power: Tensor) -> Tensor:
         """That of the signal whose changes have this `power`."""
         return power.sqrt() * self._posterior.fps / (2 * math.pi * self._posterior.rate_hz)
-
-
-def squared(z: Tensor) -> Tensor:
-    return z.real.square() + z.imag.square()

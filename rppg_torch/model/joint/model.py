@@ -119,7 +119,9 @@ class JointModel(Model[JointState]):
             raise UsageError(f"The joint model needs at least {_SHORTEST_S:g} s of samples.")
         inference = infer_traces(signals, self.band_bpm, self._heart, self._weights["noise"])
         state, steps, posterior = self._start(inference, previous)
-        state, history, converged = self._minimise(state.with_motion(), steps.alternate, steps.preconditioner)
+        state, history, converged = self._minimise(
+            state.with_motion(), steps.alternate, steps.preconditioner, steps.by_term
+        )
         pulse = restore_clock(state.pulse, inference.observation.factor, signals.colour.shape[-1])
         pulse = torch.where(signals.seen, pulse, 0.0)
         return JointFit(

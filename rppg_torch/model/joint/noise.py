@@ -57,11 +57,29 @@ class Noise:
         """`changes` times the inverse covariance."""
         return (self.inverse_covariance @ self.changes.flatten(1, 2)).view_as(self.changes)
 
+    @cached_property
+    def energy(self) -> Tensor:
+        """`(batch,)`, the squared length of `changes` in units of the noise."""
+        return (self.changes * self.matched).sum((1, 2, 3))
+
     def combine(self, gain: Tensor, signature: Tensor) -> tuple[Tensor, Tensor]:
         """The maximum ratio combination of the changes, and its precision. Both are `(batch, change)`."""
-        scaled, rows = gain[..., None] * self.root, along_colour(self.inverse_covariance, signature)
+        rows = along_colour(self.inverse_covariance, signature)
+        return self._weighted(rows @ self.changes.flatten(1, 2), rows, gain, signature)
+
+    def recombine(self, gain: Tensor, signature: Tensor) -> tuple[Tensor, Tensor]:
+        """As `combine`, but from `matched`, which repays its cost over many calls."""
+        rows, responses = (
+            along_colour(x, signature) for x in (self.inverse_covariance, self.matched.flatten(1, 2))
+        )
+        return self._weighted(responses, rows, gain, signature)
+
+    def _weighted(
+        self, responses: Tensor, rows: Tensor, gain: Tensor, signature: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        scaled = gain[..., None] * self.root
         precision = (scaled * (along_colour(rows.mT, signature) @ scaled)).sum(1)
-        return (scaled * (rows @ self.changes.flatten(1, 2))).sum(1) / precision, precision
+        return (scaled * responses).sum(1) / precision, precision
 
 
 def share_noise(

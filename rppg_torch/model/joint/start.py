@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rppg_torch.dsp.demodulation import blur, mean_where
+from rppg_torch.dsp.demodulation import blur, mean_where, phasor
+from rppg_torch.dsp.ragged import extent, is_before
 from rppg_torch.model.joint.inference import Inference
 from rppg_torch.model.joint.noise import Noise
 from rppg_torch.model.joint.state import N_HARMONICS, JointState
@@ -29,7 +30,7 @@ def start_along(
     trust = seen + 1e-2  # the posterior's rate changes in steps, which a heart's does not
     rate_hz = torch.div(*blur(torch.stack([rate_hz * trust, trust]), observation.fps, posterior.step_s))
     orders = torch.arange(1, N_HARMONICS + 1, dtype=turns.dtype, device=turns.device)[:, None]
-    turning = torch.exp(2j * math.pi * orders * turns[:, None])
+    turning = phasor(orders * turns[:, None])
     cycles = mean_where(posterior.rate_hz, posterior.seen)[:, None] * orders / observation.fps
     # Only what keeps step with the fundamental counts towards a harmonic. The rest is noise.
     harmonics = mean_where(2 * combined[:, None] * turning.conj(), posterior.precision[:, None])
@@ -63,5 +64,6 @@ def start_along(
         log_determinant=-2 * root.diagonal(dim1=-2, dim2=-1).log().sum(-1),
         own_noise=noise.own,
         n_seen=seen.sum(-1).clamp(min=1),
+        is_predicted=is_before(extent(seen > 0), seen).to(seen.dtype),
     )
     return state, noise

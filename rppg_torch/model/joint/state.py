@@ -42,6 +42,7 @@ class JointState(State):
         log_determinant: `(batch,)`, of that covariance.
         own_noise: `(batch, region, channel, channel)`, each region's covariance alone.
         n_seen: `(batch,)`, the number of moments with data.
+        is_predicted: Like `rate_hz`, one up to the last of those and then zero, so padding has no effect.
     """
 
     oscillators: Tensor
@@ -57,6 +58,7 @@ class JointState(State):
     white: Tensor = _NOT_GIVEN
     expected_rate_hz: Tensor = _NOT_GIVEN
     region_precision: Tensor = _NOT_GIVEN
+    is_predicted: Tensor = _NOT_GIVEN
 
     def __post_init__(self) -> None:
         """By default there is no white noise, the rate is as expected, and all regions share one scale."""
@@ -64,6 +66,8 @@ class JointState(State):
             object.__setattr__(self, "white", torch.zeros_like(self.precision))
         if self.expected_rate_hz is _NOT_GIVEN:
             object.__setattr__(self, "expected_rate_hz", self.rate_hz)
+        if self.is_predicted is _NOT_GIVEN:
+            object.__setattr__(self, "is_predicted", torch.ones_like(self.rate_hz))
         if self.region_precision is _NOT_GIVEN:
             object.__setattr__(
                 self, "region_precision", self.precision[:, None].expand_as(self.observed[:, :, 0])
@@ -106,7 +110,8 @@ class JointState(State):
     @property
     def prediction_error(self) -> Tensor:
         # The phase of the m-th harmonic strays m times as far.
-        return (self.oscillators[:, :, 1:] - self.predicted) * (self.fps**0.5 / self.orders[..., None])
+        scale = self.is_predicted[:, None] * (self.fps**0.5 / self.orders)
+        return (self.oscillators[:, :, 1:] - self.predicted) * scale[..., None]
 
     @property
     def scaled_pulse(self) -> Tensor:
@@ -154,8 +159,8 @@ class JointState(State):
 
     def with_motion(self) -> Self:
         """The state in which `motion` is what the other unknowns leave of the data."""
-        explained = self.loading[..., None] * (self.pulse + self.white)[:, None, None]
-        return replace(self, motion=self.observed - explained)
+        explained = (self.pulse + self.white)[:, None, None]
+        return replace(self, motion=self.observed.addcmul(self.loading[..., None], explained, value=-1))
 
 
 def along_colour(x: Tensor, signature: Tensor) -> Tensor:

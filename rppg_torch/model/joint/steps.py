@@ -35,6 +35,19 @@ class Steps:
             state = self.fit_pulse(self.fit_loading(self.fit_rate(state)))
             yield state.with_motion()
 
+    def by_term(self, state: JointState) -> dict[str, Tensor]:
+        """The value of each term. The two that hold the data need only the regions' combination."""
+        combined, precision = self.noise.recombine(state.gain, state.signature)
+        slope, white = (state.pulse + state.white).diff(), state.white.square()
+        values = {
+            "likelihood": (_by_sample(precision) * white).sum(-1) / 2,
+            "markov": self.noise.energy + (precision * slope * (slope - 2 * combined)).sum(-1),
+        }
+        return {
+            name: term.weight * values[name] if name in values else term(state)
+            for name, term in self.terms.items()
+        }
+
     def fit_pulse(self, state: JointState) -> JointState:
         """Solve for the oscillators and the white noise together: a block tridiagonal system.
 
@@ -90,14 +103,15 @@ class Steps:
 
     def _pulse_system(self, state: JointState) -> tuple[Tensor, Tensor, Tensor]:
         """The diagonal and lower blocks, and the right-hand side."""
-        combined, precision = self.noise.combine(state.gain, state.signature)
+        combined, precision = self.noise.recombine(state.gain, state.signature)
         stiffness = 2 * self.terms["markov"].weight * precision
-        trust = self.terms["likelihood"].weight * torch.cat([precision[:, :1], precision], -1)
+        trust = self.terms["likelihood"].weight * _by_sample(precision)
         tie = 2 * self.terms["prediction"].weight * state.fps / state.orders.square()
+        tie = tie * state.is_predicted[:, None]
         leak = 2 * self.terms["energy"].weight / state.fps
         # The unknowns at each moment: two coordinates for each harmonic, then the white noise.
         readout = pad(pad(state.amplitude.mT[..., None], (0, 1)).flatten(-2), (0, 1), value=1.0)
-        own = (walk_diagonal(tie.expand(len(trust), -1, stiffness.shape[-1])) + leak).repeat_interleave(2, 1)
+        own = (walk_diagonal(tie) + leak).repeat_interleave(2, 1)
         diagonal = torch.cat([own.mT, trust[..., None]], -1).diag_embed()
         diagonal = diagonal + walk_diagonal(stiffness)[..., None, None] * _outer(readout, readout)
         turns = (state.predictor * tie[..., None, None]).movedim(1, -1).diag_embed(dim1=2, dim2=4)
@@ -111,7 +125,10 @@ class Steps:
         now, predicted, prior = state.oscillators[:, :, 1:], state.predicted, self.terms["rate"]
         lead = predicted[..., 0] * now[..., 1] - predicted[..., 1] * now[..., 0]
         size = (now.square().sum(-1) + predicted.square().sum(-1)) / 2
-        to_angle, tie = 2 * math.pi / state.fps, 2 * self.terms["prediction"].weight * state.fps
+        to_angle, tie = (
+            2 * math.pi / state.fps,
+            2 * self.terms["prediction"].weight * state.fps * state.is_predicted,
+        )
         apart_hz, anchor = (
             state.rate_hz - state.expected_rate_hz,
             prior.weight * (60 / prior.RETURN_S) ** 2 / state.fps,
@@ -140,6 +157,11 @@ def _solve_pulse(diagonal: Tensor, lower: Tensor, pull: Tensor) -> tuple[Tensor,
     """The oscillators and the white noise."""
     solution = solve_block_tridiagonal(diagonal, lower, pull[..., None])[..., 0]
     return solution[..., :-1].unflatten(-1, (N_HARMONICS, 2)).transpose(1, 2), solution[..., -1]
+
+
+def _by_sample(precision: Tensor) -> Tensor:
+    """A sample has the precision of the change before it, and the first that of the change after."""
+    return torch.cat([precision[:, :1], precision], -1)
 
 
 def _of_gain(curvature: Tensor, signature: Tensor) -> Tensor:
