@@ -139,10 +139,11 @@ def fit_error(table: Table) -> dict[str, float]:
         zip(ERROR, minimise(loss, np.log(list(ERROR.values())).tolist()).exp().tolist(), strict=True)
     )
     for _ in range(50):
-        place = Belief.of(table.doubt, error).below(table.truth_bpm)
-        if table.weight @ ((place - 0.5).abs() < 0.475).double() >= 0.95 * table.weight.sum():
+        low_bpm, high_bpm = Belief.of(table.doubt, error).interval(BAND_BPM[1])
+        holds = (low_bpm <= table.truth_bpm) & (table.truth_bpm <= high_bpm)
+        if table.weight @ holds.double() >= 0.95 * table.weight.sum():
             break
-        error |= {name: 1.02 * error[name] for name in ("swing", "phase_cycles")}
+        error |= {name: 1.04 * error[name] for name in ("swing", "phase_cycles")}
     return error
 
 

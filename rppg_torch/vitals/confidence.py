@@ -107,11 +107,11 @@ class Belief:
         return self.below(rate_bpm + tolerance_bpm) - self.below(rate_bpm - tolerance_bpm)
 
     def interval(self, fastest_bpm: float) -> Tensor:
-        """The central 95 %, `(2, ...)`, by bisection."""
+        """The shortest 95 % of three, `(2, ...)`, by bisection. A slip is often likelier on one side."""
         likeliest_bpm = self.centre_bpm[..., 0]
-        wanted = torch.stack([torch.full_like(likeliest_bpm, share) for share in (0.025, 0.975)])
-        reach_bpm = 2.0 ** math.ceil(math.log2(fastest_bpm) - 1)
-        rate_bpm = likeliest_bpm.expand_as(wanted)
+        lower = torch.stack([torch.full_like(likeliest_bpm, share) for share in (0.025, 0.005, 0.045)])
+        wanted, reach_bpm = torch.stack([lower, lower + 0.95]), 2.0 ** math.ceil(math.log2(fastest_bpm) - 1)
+        ends_bpm = likeliest_bpm.expand_as(wanted)
         for halving in range(_BISECTIONS):
-            rate_bpm = rate_bpm + (wanted - self.below(rate_bpm)).sign() * (reach_bpm / 2**halving)
-        return rate_bpm
+            ends_bpm = ends_bpm + (wanted - self.below(ends_bpm)).sign() * (reach_bpm / 2**halving)
+        return ends_bpm.take_along_dim(ends_bpm.diff(dim=0).argmin(1, keepdim=True), 1)[:, 0]

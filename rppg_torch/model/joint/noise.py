@@ -13,7 +13,7 @@ from rppg_torch.model.joint.state import along_colour
 from rppg_torch.model.terms import Scalar
 
 _UNSEEN = 1e-6  # the precision of a moment with no data. Above zero, it keeps every system definite
-_BURST_S = 0.3
+_BURST_S = 0.2
 _FRONT_END_POWER = 0.75
 _FACE_SHARE, _REGION_SHARE = (
     0.5,
@@ -21,7 +21,7 @@ _FACE_SHARE, _REGION_SHARE = (
 )  # of the variance that follows the face's local energy, and the region's
 _ANY_PULSE_WIDTH_S = 0.05  # a blur that halves 225 bpm
 _CAUTIONS = ((1 / 16, 0), (1 / 4, 1), (2.0, 3))  # a factor of the shrinkage, and passes that spare the pulse
-_CHANNEL_INDEPENDENCE = 0.1  # of each channel's variance is taken to be its own
+_CHANNEL_INDEPENDENCE = 0.03  # of each channel's variance is taken to be its own
 _SHARED = 0.95  # of what a region shares with the whole face is not its own noise
 _QUIETEST = 0.05  # of the typical variance. A region far below it has been frozen by a codec or by clipping
 _DIRECT_SIZE = 48
