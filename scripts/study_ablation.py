@@ -1,87 +1,94 @@
-"""Take each part out of the joint model in turn, and choose its constants with subjects left out.
+"""Take each part out of the inference in turn, and choose its constants with subjects left out.
 
-    python scripts/study_ablation.py DATA/ubfc-rppg [MORE DATASETS] [--leave-out]
+    python scripts/study_ablation.py DATA --cache DIR [--leave-out]
 
-Prints, for each dataset, the mean absolute error in bpm and, given a contact PPG, the waveform's SNR.
-Some parts have no switch, so this script patches their constants.
+For each set it prints the share of windows within 5 bpm and, in brackets, the mean of log(1 + error in bpm),
+which one lost recording cannot swamp. The parts have no switches, so this script patches their constants.
 """
 
 import argparse
-import csv
-import tempfile
+import itertools
 from contextlib import ExitStack
 from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
+import torch
+from labelled_cases import Case, Cases
 
-from rppg_torch import Config, evaluate
+from rppg_torch._batch import Batch
 from rppg_torch.evaluation.tables import markdown_rows
+from rppg_torch.model.joint.inference import infer_traces
+from rppg_torch.model.posterior import Heart
+from rppg_torch.signals import BAND_BPM
+from rppg_torch.vitals.readers.phase import Count
 
-# Each is the method's options, and the constants to patch.
+KINDS = ("faces", "moving", "foreheads", "colours")
+NOISE, LIKELIHOOD = "model.joint.noise", "model.posterior.likelihood"
 ABLATIONS = {
-    "Nothing": ({}, {}),
-    "Repeated searches": ({"searches": 1, "iterations": 1}, {}),
-    "Sparing any pulse in the first covariance": ({}, {"model.joint.start._ANY_PULSE_PASSES": 0}),
-    "Fitted gains": ({"gain_spread": 0.001}, {}),
-    "Shrinkage": ({"shrinkage": 0.01}, {}),
-    "Correlation between regions and channels": ({"shrinkage": 1000}, {}),
-    "Shared light in the noise prior": ({}, {"model.joint.start._SHARED": 0.0}),
-    "Weights for bursts": ({}, {"model.joint.observation._BURST_SHARE": 0.0}),
-    "Removal of the codec's pattern": ({}, {"dsp.comb._CLEAR": np.inf}),
-    "The noise floor's slope": ({}, {"dsp.spectrogram._SLOPE_RANGE": 1e-6}),
-    "Harmonics in the search": ({}, {"dsp.tracking._HARMONICS_WEIGHT": 0.0}),
-    "The prior on usual rates": ({}, {"dsp.tracking._USUAL_WEIGHT": 0.0}),
-    "The reader's lead": ({}, {"vitals.phase._LEAD_CYCLES": 0.0}),
+    "Nothing": {},
+    "Noise scales through time": {
+        f"{NOISE}.{x}": 0.0 for x in ("_FRONT_END_POWER", "_FACE_SHARE", "_REGION_SHARE")
+    },
+    "The choice of shrinkage": {f"{NOISE}._CAUTIONS": ((1.0, 2), (1.0, 2))},
+    "Correlation between regions and channels": {
+        f"{NOISE}._CAUTIONS": ((1e3, 0),) * 2,
+        f"{NOISE}._CHANNEL_INDEPENDENCE": 1e3,
+    },
+    "Removal of the codec's pattern": {"dsp.comb._CLEAR": np.inf},
+    "A fundamental weaker than its harmonic": {f"{LIKELIHOOD}._WEAKEST_FUNDAMENTAL": 2.0},
+    "The usual pulse shape": {f"{LIKELIHOOD}._USUAL_HARMONIC": 0j},
 }
-CANDIDATES = [
-    ({"coherence_s": coherence_s, "white_noise": white_noise}, {"vitals.phase._LEAD_CYCLES": lead})
-    for coherence_s in (1, 2, 4)
-    for white_noise in (0.1, 0.3)
-    for lead in (0.0, 0.08, 0.15, 0.2)
+HEARTS = [
+    Heart(*values) for values in itertools.product((0.04, 0.06, 0.09), (0.008, 0.014, 0.024), (0.0, 0.04))
 ]
 
 
-def score(root: str, options: dict, constants: dict) -> tuple[dict[str, np.ndarray], float | None]:
-    """Each subject's absolute errors, in which no candidate is 50 bpm off; and the waveform's SNR in dB."""
+@torch.no_grad()
+def errors_bpm(case: Case, heart: Heart | None = None) -> np.ndarray:
+    starts_s, window_s, truth_bpm = case.windows()
+    batch = Batch.of([case.traces], torch.zeros(()))
+    stretch, posterior = batch.stretch[:, None], infer_traces(batch.signals, BAND_BPM, heart).posterior
+    count = Count.of(posterior, torch.tensor(starts_s).float() * stretch, window_s * stretch, 1.1 * window_s)
+    return np.abs((count.rate_bpm * stretch)[0].numpy() - truth_bpm)
+
+
+def describe(cases: list[Case], errors: list[np.ndarray]) -> list[str]:
+    pooled = [
+        np.concatenate([e for case, e in zip(cases, errors, strict=True) if case.kind == kind])
+        for kind in KINDS
+    ]
+    return [f"{100 * (e <= 5).mean():.0f} % ({np.log1p(e).mean():.2f})" for e in pooled]
+
+
+def ablate(cases: list[Case], constants: dict) -> list[str]:
     with ExitStack() as stack:
         for name, value in constants.items():
             stack.enter_context(patch(f"rppg_torch.{name}", value))
-        out = stack.enter_context(tempfile.TemporaryDirectory())
-        result = evaluate(root, methods={"joint": Config(method_options=options)}, out=out, workers=0)
-        errors: dict[str, list[float]] = {}
-        for row in csv.DictReader(Path(out, "windows.csv").read_text().splitlines()):
-            if row["reference_bpm"]:
-                error_bpm = abs(float(row["candidate_bpm"] or "nan") - float(row["reference_bpm"]))
-                errors.setdefault(row["subject"], []).append(np.nan_to_num(error_bpm, nan=50.0))
-    return {name: np.array(row) for name, row in errors.items()}, result.methods["joint"]["waveform_snr_db"]
+        return describe(cases, [errors_bpm(case) for case in cases])
 
 
-def describe(errors: dict[str, np.ndarray], snr_db: float | None = None) -> str:
-    mae = f"{np.concatenate(list(errors.values())).mean():.2f}"
-    return mae if snr_db is None else f"{mae} ({snr_db:.1f} dB)"
-
-
-def leave_subjects_out(root: str) -> None:
-    """Score each subject with the candidate that did best on all the others."""
-    scores = [score(root, *candidate)[0] for candidate in CANDIDATES]
-    held_out = {}
-    for subject in scores[0]:
-        best = np.argmin([sum(e.sum() for name, e in each.items() if name != subject) for each in scores])
-        held_out[subject] = scores[best][subject]
-        print(f"Without {subject}: {CANDIDATES[best]}")
-    print("Held out:", describe(held_out), "\nCandidates:", ", ".join(map(describe, scores)))
+def leave_subjects_out(cases: list[Case]) -> list[str]:
+    """Score each subject with the prior that did best on all the others."""
+    errors = [[errors_bpm(case, heart) for heart in HEARTS] for case in cases]
+    loss = np.array([[np.log1p(e).mean() for e in row] for row in errors])
+    subjects = np.array([case.subject for case in cases])
+    chosen = [loss[subjects != subject].mean(0).argmin() for subject in subjects]
+    print("Chosen most often:", HEARTS[np.bincount(chosen).argmax()])
+    return describe(cases, [row[index] for row, index in zip(errors, chosen, strict=True)])
 
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-parser.add_argument("datasets", nargs="+")
-parser.add_argument("--leave-out", action="store_true", help="choose constants, on the first dataset")
+parser.add_argument("data", type=Path)
+parser.add_argument("--cache", type=Path, required=True, help="a folder for the extracted traces")
+parser.add_argument("--leave-out", action="store_true", help="also choose the prior among 18, by subject")
 arguments = parser.parse_args()
+source = Cases(arguments.data, arguments.cache)
+people = [
+    case for case in (*source.real(), *source.moving(6)) if case.kind in KINDS and case.until_s == np.inf
+]
+people = [case for case in people if len(case.windows()[0])]
+rows = [[name, *ablate(people, constants)] for name, constants in ABLATIONS.items()]
 if arguments.leave_out:
-    leave_subjects_out(arguments.datasets[0])
-else:
-    rows = (
-        [name, *(describe(*score(root, *change)) for root in arguments.datasets)]
-        for name, change in ABLATIONS.items()
-    )
-    print(markdown_rows(["Taken out", *(Path(root).stem for root in arguments.datasets)], rows))
+    rows.append(["Nothing, with the prior chosen on other subjects", *leave_subjects_out(people)])
+print(markdown_rows(["Taken out", *KINDS], rows))

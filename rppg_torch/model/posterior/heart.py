@@ -21,7 +21,7 @@ _LEAP = 1e-10  # the probability of a jump to any one other rate
 
 @dataclass(frozen=True, eq=False)
 class Heart:
-    """A Markov chain over phase and rate. `scripts/study_posterior.py` chooses among these constants.
+    """A Markov chain over phase and rate. `scripts/study_ablation.py` tries other values.
 
     Attributes:
         jitter_cycles: The standard deviation of one beat's length about the rate.

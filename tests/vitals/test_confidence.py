@@ -1,0 +1,111 @@
+"""Confidence, intervals, reasons and breathing, on traces whose faults are known."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+import rppg_torch
+from rppg_torch import Traces, simulate
+from rppg_torch.model import JointModel
+from rppg_torch.traces import Absence
+from rppg_torch.vitals import reasons
+from rppg_torch.vitals.confidence import Belief
+
+BLOOD = np.c_[[0.33, 0.77, 0.53]]
+
+
+def traces_of(pulse, noise, *, n_regions=1, seed=0):
+    grain = np.random.default_rng(seed).normal(0, 1, (n_regions, 3, len(pulse))) * noise
+    return Traces.from_colour(
+        torch.tensor(np.c_[[150, 110, 90]] * (1 - BLOOD * pulse + grain)).float(), fps=30
+    )
+
+
+def windows_of(traces, **options):
+    return rppg_torch.fit(traces, **options).faces[0].windows
+
+
+def wave(duration_s, rate_bpm=72):
+    return 2e-3 * np.sin(2 * np.pi * rate_bpm / 60 * np.arange(30 * duration_s) / 30)
+
+
+def belief(weight, centre_bpm):
+    return Belief(torch.tensor(weight), torch.tensor(centre_bpm), torch.full((len(weight),), 0.5))
+
+
+def test_a_belief_agrees_with_scipy_and_reaches_a_likely_slip_or_harmonic():
+    alone = belief([1.0], [70.0])
+    np.testing.assert_allclose(alone.interval(220), stats.logistic(70, 0.5).interval(0.95), atol=0.03)
+    assert alone.near(torch.tensor(74.0)) == pytest.approx(stats.logistic(70, 0.5).sf(69), abs=1e-4)
+    for rival_bpm in (76.0, 140.0):
+        assert belief([0.99, 0.01], [70.0, rival_bpm]).interval(220)[1] < 73
+        assert belief([0.85, 0.15], [70.0, rival_bpm]).interval(220)[1] > rival_bpm
+
+
+def test_confidence_is_local():
+    traces = traces_of(wave(60) * (np.arange(1800) < 900), np.where(np.arange(1800) < 900, 1e-3, 1e-2))
+    windows = windows_of(traces)
+    assert min(window.confidence for window in windows[:20]) > 0.9
+    assert not any(window.rate_bpm for window in windows[35:])
+
+
+def test_confidence_is_that_of_the_candidate_whichever_method_gives_it():
+    class Invents(torch.nn.Module):
+        def forward(self, colour, fps):
+            return torch.sin(2 * torch.pi * 1.6 * torch.arange(colour.shape[-1]) / fps).expand(
+                len(colour), -1
+            )
+
+    for pulse, reason in ((wave(20), reasons.ELSEWHERE), (0 * wave(20), reasons.NO_PULSE)):
+        for window in windows_of(traces_of(pulse, 1e-3), method=Invents()):
+            assert window.candidate_bpm == pytest.approx(96, abs=1)
+            assert (window.confidence < 0.05, window.reason) == (True, reason)
+
+
+def test_steps_of_exposure_cost_only_their_own_samples():
+    traces = traces_of(wave(30), 2e-3, n_regions=4)
+    stepped = replace(traces, colour=traces.colour * (1 - 0.08 * (torch.arange(900) // 130 % 2)))
+    for plain, window in zip(windows_of(traces), windows_of(stepped), strict=True):
+        assert window.rate_bpm == pytest.approx(plain.rate_bpm, abs=0.2)
+
+
+@pytest.mark.parametrize("is_told", [False, True], ids=["found", "from the front end"])
+def test_a_hand_over_some_regions_costs_only_their_samples(is_told):
+    noise = np.full((12, 1, 900), 4e-3)
+    for turn in range(4):  # every region is covered at some time, and no time is free of it
+        noise[3 * turn : 3 * turn + 3, :, 225 * turn : 225 * (turn + 1)] = 0.1
+    traces, precision = traces_of(wave(30), noise, n_regions=12), torch.tensor(noise[:, 0] ** -2.0)
+    pulse = JointModel()(traces.colour, 30, precision=precision if is_told else None).pulse[0]
+    assert np.corrcoef(pulse, wave(30))[0, 1] > 0.95
+
+
+def test_a_frozen_picture_is_named():
+    traces, absence = traces_of(wave(30), 1e-3), torch.zeros(900, dtype=torch.uint8)
+    absence[600:] = Absence.FROZEN
+    windows = windows_of(replace(traces, valid=(absence == 0)[None], absence=absence))
+    assert all(window.rate_bpm for window in windows[:11])
+    assert {window.reason for window in windows[14:]} == {reasons.FROZEN}
+
+
+def test_a_background_that_never_changes_is_no_witness():
+    lamp = 1 + 0.006 * torch.sin(2 * torch.pi * 1.5 * torch.arange(600) / 30)
+    traces = traces_of(0 * wave(20), 1e-3, n_regions=16)
+    traces = replace(traces, colour=traces.colour * lamp)
+    alone, before_a_backdrop = (
+        windows_of(replace(traces, surroundings=x)) for x in (None, torch.full((20, 600), 110.0))
+    )
+    assert [window.confidence for window in before_a_backdrop] == [window.confidence for window in alone]
+    assert not any(window.rate_bpm for window in alone)
+
+
+@pytest.mark.parametrize(("rate_bpm", "per_min"), [(55, 9), (72, 15), (140, 36)])
+def test_breathing_is_read_from_the_pulse_alone_and_only_if_it_is_there(rate_bpm, per_min):
+    scene = simulate.Scene(duration_s=60, rate_bpm=rate_bpm, breathing_per_min=per_min)
+    found = [
+        rppg_torch.fit(traces_of(7e-3 * simulate.truth(one).pulse, 3e-4)).faces[0].breathing_per_min
+        for one in (scene, replace(scene, breathing_depth=0))
+    ]
+    assert found == [pytest.approx(per_min, abs=1), None]
