@@ -37,19 +37,23 @@ CAUSES = {
         "overfitted": AGAINST,
         **COLOUR,
     },
-    "rival": {"odds": FOR, "incoherence": AGAINST, "halves": AGAINST},
+    "faded": {"odds": FOR},
     "light": {**COLOUR, **RIM, **ROOM, "large": AGAINST},
     "motion": {"sway": AGAINST, "disagreement": AGAINST, "colour_unlike_lamp": FOR},
-    "codec": {"codec": AGAINST, "colour_unlike_lamp": FOR, "rim_unlike_lamp": FOR},
+    "codec": {"codec": AGAINST, "colour_unlike_lamp": FOR},
 }
 ERROR = {"swing": 0.05, "phase_cycles": 0.05, "slips": 0.1, "slip_power": 1.0}
-TRUSTED = {"confidence": 0.5, "pulse": 0.8}
+# A rate is given when the rhythm is this surely a pulse, and the candidate this surely right. These are
+# about the least that keep rates 10 bpm off to 1 %.
+TRUSTED = {"pulse": 0.8, "confidence": 0.7}
+# How much each kind of case counts, if not once. A face with no pulse that gets a rate is the worst error.
 KIND_WEIGHTS = {
+    "foreheads": 2.0,
     "backgrounds": 0.5,
-    "buried": 0.5,
-    "pulseless": 6.0,
+    "buried": 0.25,
+    "pulseless": 12.0,
     "pulseless, fewer": 2.0,
-}  # a rate where there is no pulse is the worst error
+}
 RIDGE = 2e-5
 N_FOLDS = 5
 
@@ -79,7 +83,7 @@ class Table:
 
 @torch.no_grad()
 def tabulate(cases: Iterable[Case]) -> Table:
-    """Each kind has the same weight, and within it each case that of the root of its windows."""
+    """Within its kind, each case has the weight of the root of its windows."""
     evidence, doubts, rows = [], [], []
     for case in cases:
         starts_s, window_s, truth_bpm = case.windows()
@@ -93,7 +97,7 @@ def tabulate(cases: Iterable[Case]) -> Table:
         doubts.append(Doubt.of(inference.posterior, count))
         pairs = zip(count.rate_bpm[0].tolist(), truth_bpm / stretch.item(), strict=True)
         at_risk = [
-            cause in ("noise", *case.risks) or (cause == "rival" and len(case.beats_s) > 0)
+            cause in ("noise", *case.risks) or (cause == "faded" and len(case.beats_s) > 0)
             for cause in CAUSES
         ]
         rows += [(*pair, case.kind, case.subject, len(starts_s) ** -0.5, at_risk) for pair in pairs]

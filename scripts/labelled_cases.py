@@ -119,13 +119,11 @@ class Cases:
                 gain = clip.weight.numpy() ** random.uniform(0.3, 1) * random.lognormal(
                     0, 0.3, len(clip.weight)
                 )
-                colour = np.array(BLOOD_COLOUR) * random.normal(1, 0.1, 3) * 10 ** random.uniform(-3.4, -2.4)
-                until_s = random.uniform(0.3, 0.7) * traces.duration_s if random.random() < 0.25 else np.inf
-                pulse = pulse / pulse.std() * (traces.time_s.numpy() < until_s)
-                swing = gain[:, None, None] * colour[:, None] * pulse
+                colour = np.array(BLOOD_COLOUR) * random.normal(1, 0.1, 3) * 10 ** random.uniform(-3.25, -2.4)
+                swing = gain[:, None, None] * colour[:, None] * pulse / pulse.std()
                 traces = replace(traces, colour=traces.colour * torch.tensor(1 - swing).float())
                 beats_s = (_table(donor / "beats.csv")["time_s"] - offset_s) / speed
-                yield Case("moving", video.stem, traces, beats_s, ("motion",), until_s)
+                yield Case("moving", video.stem, traces, beats_s, ("motion",))
 
     def simulated(self, n_scenes: int = 240) -> Iterator[Case]:
         """Photographs with all that mimics a pulse, and the same with a pulse in two scenes of three.

@@ -84,9 +84,7 @@ parser.add_argument("--cache", type=Path, required=True, help="a folder for the 
 parser.add_argument("--leave-out", action="store_true", help="also choose the prior among 18, by subject")
 arguments = parser.parse_args()
 source = Cases(arguments.data, arguments.cache)
-people = [
-    case for case in (*source.real(), *source.moving(6)) if case.kind in KINDS and case.until_s == np.inf
-]
+people = [case for case in (*source.real(), *source.moving(6)) if case.kind in KINDS]
 people = [case for case in people if len(case.windows()[0])]
 rows = [[name, *ablate(people, constants)] for name, constants in ABLATIONS.items()]
 if arguments.leave_out:

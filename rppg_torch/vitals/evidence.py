@@ -40,16 +40,13 @@ def gather_evidence(
     green = green_of(pooled)[:, 0]
     size = lock.power(green)[0] + _TINY
 
-    # Is there a rhythm, and is this its fundamental?
+    # Is there a rhythm?
     log_odds = sum_nearby(posterior.log_odds, round(60 / posterior.step_s))
     unproven = 1 / (1 + log_odds.clamp(min=0) / _STRONG_LOG_ODDS)
     white = posterior.white * (posterior.precision + 1e-3).rsqrt()
-    fundamental, *halves = (torch.div(*lock.power(white, order)) for order in (1, 0.5, 1.5))
     steps = {
-        "fundamental": fundamental.log1p(),
-        "halves": (halves[0] / 3).log1p() + (halves[1] / 3).log1p(),
+        "fundamental": torch.div(*lock.power(white)).log1p(),
         "rivals": (posterior.rivals.sum(-1) * 1e3).log1p(),
-        "incoherence": (1 - posterior.coherence).square(),
         "faint": unproven * (_FAINT / (lock.amplitude(size) + _FAINT / 5)).square().log1p(),
         "overfitted": unproven * (len(weight[0]) > 1),
     }

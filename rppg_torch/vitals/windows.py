@@ -14,7 +14,7 @@ from rppg_torch.vitals.confidence import TOLERANCE_BPM, Belief, Doubt, calibrati
 from rppg_torch.vitals.evidence import gather_evidence
 from rppg_torch.vitals.readers.phase import Count
 
-CAUSES = ("noise", "rival", "light", "motion", "codec", "slip", "elsewhere", "band", "away")
+CAUSES = ("noise", "faded", "light", "motion", "codec", "slip", "elsewhere", "band", "away")
 """Why a rate may be withheld. The first five are the calibration's."""
 
 _LEAST_SEEN = 0.8  # of a window

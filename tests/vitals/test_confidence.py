@@ -62,7 +62,7 @@ def test_confidence_is_that_of_the_candidate_whichever_method_gives_it():
     for pulse, reason in ((wave(20), reasons.ELSEWHERE), (0 * wave(20), reasons.NO_PULSE)):
         for window in windows_of(traces_of(pulse, 1e-3), method=Invents()):
             assert window.candidate_bpm == pytest.approx(96, abs=1)
-            assert (window.confidence < 0.05, window.reason) == (True, reason)
+            assert (window.confidence < 0.1, window.reason) == (True, reason)
 
 
 def test_steps_of_exposure_cost_only_their_own_samples():

@@ -27,12 +27,14 @@ class Heart:
         jitter_cycles: The standard deviation of one beat's length about the rate.
         wander: How far the rate moves in a calm second, as a fraction.
         surges: The share of steps in which it moves eight times as far.
+        fades: The share of steps in which the pulse does not show at all.
         edge_per_s: The log odds against a rate at the edge of the band, for each second that it lasts.
     """
 
     jitter_cycles: Scalar = 0.06
     wander: Scalar = 0.014
     surges: float = 0.04
+    fades: float = 0.05
     edge_per_s: float = 0.6
 
     def phase_moves(self, rate_hz: Tensor, step_s: float) -> tuple[Tensor, Tensor]:
