@@ -35,7 +35,8 @@ CAUSES = {
         "rivals": AGAINST,
         "faint": AGAINST,
         "overfitted": AGAINST,
-        **COLOUR,
+        "colour_unlike_pulse": AGAINST,
+        "blood": FOR,
     },
     "faded": {"odds": FOR},
     "light": {**COLOUR, **RIM, **ROOM, "large": AGAINST},
@@ -45,7 +46,7 @@ CAUSES = {
 ERROR = {"swing": 0.05, "phase_cycles": 0.05, "slips": 0.1, "slip_power": 1.0}
 # A rate is given when the rhythm is this surely a pulse, and the candidate this surely right. These are
 # about the least that keep rates 10 bpm off to 1 %.
-TRUSTED = {"pulse": 0.8, "confidence": 0.7}
+TRUSTED = {"pulse": 0.75, "confidence": 0.65}
 # How much each kind of case counts, if not once. A face with no pulse that gets a rate is the worst error.
 KIND_WEIGHTS = {
     "foreheads": 2.0,
@@ -234,7 +235,11 @@ def draw(table: Table, confidence: Tensor, path: Path) -> None:
 
     axes = Figure(figsize=(4.6, 4), layout="constrained").subplots()
     axes.plot([0, 1], [0, 1], color="0.7", linewidth=1)
-    is_drawn = np.char.startswith(table.kind, "simulated") | np.char.startswith(table.kind, "pulseless")
+    is_drawn = (
+        np.char.startswith(table.kind, "simulated")
+        | np.char.startswith(table.kind, "pulseless")
+        | (table.kind == "noise")
+    )
     is_right, bins = (
         (table.error_bpm <= TOLERANCE_BPM).numpy(),
         (confidence * 10).floor().clamp(max=9).numpy(),
@@ -260,7 +265,14 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     cases = Cases(arguments.data, arguments.cache)
     everything = tabulate(
-        [*cases.real(), *cases.weakened(), *cases.buried(), *cases.moving(), *cases.simulated()]
+        [
+            *cases.real(),
+            *cases.weakened(),
+            *cases.buried(),
+            *cases.noise(),
+            *cases.moving(),
+            *cases.simulated(),
+        ]
     )
     held_out, text = left_out(everything), json.dumps(fit(everything), indent=2)
     show(everything, held_out)

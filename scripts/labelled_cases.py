@@ -125,6 +125,15 @@ class Cases:
                 beats_s = (_table(donor / "beats.csv")["time_s"] - offset_s) / speed
                 yield Case("moving", video.stem, traces, beats_s, ("motion",))
 
+    def noise(self, n_cases: int = 96) -> Iterator[Case]:
+        """Tables of nothing but white noise and drift, as large as a pulse would be."""
+        random = np.random.default_rng(4)
+        for index in range(n_cases):
+            shape = random.choice([1, 1, 6]), random.choice([1, 3, 3]), 30 * random.choice([10, 30, 60, 120])
+            white, steps = random.normal(0, 1, (2, *shape)) * 10 ** random.uniform(-1.5, 0, (2, 1, 1, 1))
+            colour = torch.tensor(128 + white + steps.cumsum(-1) / 10).float()
+            yield Case("noise", f"noise {index}", Traces.from_colour(colour, fps=30), np.zeros(0))
+
     def simulated(self, n_scenes: int = 240) -> Iterator[Case]:
         """Photographs with all that mimics a pulse, and the same with a pulse in two scenes of three.
 

@@ -66,6 +66,8 @@ def gather_evidence(
         for source, (share, spread) in zip(("pulse", "lamp"), expected, strict=True):
             misfit, chance = lock.power(part - share * green)
             steps[f"{name}_unlike_{source}"] = (misfit / (chance + spread**2 * size)).log1p() * is_there
+    # Noise that passed the combination has the colour of blood too, so that counts once a rhythm is shown.
+    steps["blood"] = steps["colour_unlike_lamp"] * (log_odds / _STRONG_LOG_ODDS).tanh().clamp(min=0)
     steps["large"] = (lock.amplitude(size) / _LARGE).square().log1p()
 
     # Is it the head's, or the codec's?

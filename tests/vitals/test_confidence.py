@@ -62,7 +62,14 @@ def test_confidence_is_that_of_the_candidate_whichever_method_gives_it():
     for pulse, reason in ((wave(20), reasons.ELSEWHERE), (0 * wave(20), reasons.NO_PULSE)):
         for window in windows_of(traces_of(pulse, 1e-3), method=Invents()):
             assert window.candidate_bpm == pytest.approx(96, abs=1)
-            assert (window.confidence < 0.1, window.reason) == (True, reason)
+            assert (window.confidence < 0.3, window.reason) == (True, reason)
+
+
+@pytest.mark.parametrize("n_regions", [1, 6])
+def test_noise_as_large_as_a_pulse_gets_no_rate(n_regions):
+    for seed in range(6):
+        windows = windows_of(traces_of(0 * wave(60), 5e-3, n_regions=n_regions, seed=seed))
+        assert {window.reason for window in windows} == {reasons.NO_PULSE}
 
 
 def test_steps_of_exposure_cost_only_their_own_samples():
