@@ -151,9 +151,9 @@ def _precision(changes: Tensor, observation: Observation, skin: Tensor) -> Tenso
     level = (energy.clamp(min=0) + 1e-2 * mean_where(energy, visible).abs() + ROUNDING).log()
     level = level - mean_where(level, visible)
     face = mean_where(level.mT, (skin[..., None] * visible).mT).mT
-    scale = (1 - _FACE_SHARE + _FACE_SHARE * face.exp()) * (
-        1 - _REGION_SHARE + _REGION_SHARE * (level - face).exp()
-    )
+    # A region's own energy counts little while it is near the usual, and in proportion once it is far above.
+    own = (1 - _REGION_SHARE + _REGION_SHARE * (2 * (level - face)).exp()).sqrt()
+    scale = (1 - _FACE_SHARE + _FACE_SHARE * face.exp()) * own
     return visible * precision / scale + _UNSEEN
 
 

@@ -182,7 +182,9 @@ class _Chain:
         best, snr_hz = log_odds.detach().amax((2, 3)).clamp(min=0), amplitude.square() * fps / 4
         # This is the posterior's largest array, so it is changed in place. `exp2` is the faster exponential.
         likelihood = log_odds.sub_(best[..., None, None]).clamp_(min=_WORST_LOG_ODDS).mul_(_BITS).exp2_()
-        likelihood = likelihood + (heart.fades / (1 - heart.fades) * (-best[..., None] - rarity).exp())[..., None]
+        likelihood = (
+            likelihood + (heart.fades / (1 - heart.fades) * (-best[..., None] - rarity).exp())[..., None]
+        )
         best = best + math.log1p(-heart.fades)
         moves = *heart.phase_moves(grid_hz, step_s), heart.rate_moves(grid_hz, step_s)
         return cls(likelihood, best, rarity, *moves, grid_hz, step_s, seen, white, precision, snr_hz)
