@@ -81,7 +81,7 @@ class Assessment:
 
         The cause is an index of `CAUSES`, or -1 where the rate is trusted.
         """
-        stretch = stretch[:, None]
+        stretch, least = stretch[:, None], calibration()["trusted"]
         own_bpm, tolerance_bpm = self.count.rate_bpm * stretch, TOLERANCE_BPM / stretch
         is_right, own_is_right = (
             self.belief.near(x / stretch, tolerance_bpm) for x in (candidate_bpm, own_bpm)
@@ -94,9 +94,10 @@ class Assessment:
         confidence = (self.passes.prod(-1) * is_right * is_inside * self.is_seen).nan_to_num().clamp(0, 1)
         cause = torch.cat([self.passes, others.nan_to_num(1.0)], -1).argmin(-1)
         # Where there is no rhythm, nothing else is to blame for it.
-        cause = torch.where((self.is_faint & (self.passes[..., 0] < 0.5)) | candidate_bpm.isnan(), 0, cause)
+        cause = torch.where(
+            (self.is_faint & (self.passes[..., 0] < least["pulse"])) | candidate_bpm.isnan(), 0, cause
+        )
         cause = torch.where(self.is_seen, cause, CAUSES.index("away"))
-        least = calibration()["trusted"]
         cause = torch.where(
             (self.passes.prod(-1) >= least["pulse"]) & (confidence >= least["confidence"]), -1, cause
         )

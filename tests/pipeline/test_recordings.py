@@ -39,7 +39,7 @@ def test_ubfc(data):
         )
         rows += errors_bpm(rppg_torch.fit(traces).faces[0], peaks / (8 * traces.fps))
     error_bpm, reported, holds = np.array(rows).T
-    # The videos lose a beat at three places, where the camera dropped frames. Each puts ten windows 6 bpm off.
+    # The videos lack a beat at three places, where frames were dropped. Each puts ten windows 6 bpm off.
     assert error_bpm.mean() <= 0.9
     assert error_bpm[error_bpm < 3].mean() <= 0.5
     assert reported.mean() >= 0.9
