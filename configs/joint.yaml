@@ -11,4 +11,4 @@ method_options:
   colour_spread: 0.03  # how far the pulse's colour strays from that of blood
   shrinkage: 4.0  # imagined samples of independent noise, for each region and channel
   searches: 1  # times that the posterior over phase and rate is inferred
-  solver: exact  # or lbfgs or adam
+  solver: exact  # or lbfgs or adam, which reach the same minimum more slowly

@@ -11,7 +11,6 @@ import multiprocessing
 import resource
 import sys
 import time
-import weakref
 
 import torch
 from torch import Tensor
@@ -23,7 +22,7 @@ CASES = [
     (JointModel, "exact", False, None),
     *((JointModel, "exact", has_term, n) for has_term in (False, True) for n in (10, 100)),
     *((JointModel, "adam", True, n) for n in (10, 100)),
-    *((RubenModel, "gradient", True, n) for n in (10, 100)),
+    *((RubenModel, "gradient", has_term, n) for has_term in (False, True) for n in (10, 100)),
 ]
 
 
@@ -36,6 +35,20 @@ def peak_mb() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
         1e6 if sys.platform == "darwin" else 1e6 / 1024
     )
+
+
+def graph_mb(result: Tensor) -> float:
+    nodes, waiting, sizes = set(), [result.grad_fn], {}
+    while waiting:
+        if (node := waiting.pop()) is None or node in nodes:
+            continue
+        nodes.add(node)
+        waiting += [parent for parent, _ in node.next_functions]
+        saved = [getattr(node, name) for name in dir(node) if name.startswith("_saved_")]
+        for x in (*saved, *getattr(node, "saved_tensors", ())):
+            if isinstance(x, Tensor):
+                sizes[x.untyped_storage().data_ptr()] = x.untyped_storage().nbytes()
+    return sum(sizes.values()) / 1e6
 
 
 def measure(
@@ -61,20 +74,11 @@ def measure(
         forward_s.append(time.process_time() - started)
         value.backward()
         backward_s.append(time.process_time() - started - forward_s[-1])
-    raised_mb, saved = peak_mb() - idle_mb, weakref.WeakValueDictionary[int, Tensor]()
-
-    def keep(x: Tensor) -> Tensor:
-        x = x.detach()
-        return saved.setdefault(id(x), x)
-
-    with torch.autograd.graph.saved_tensors_hooks(keep, lambda x: x):
-        value = loss(traces)
-    storages = [x.untyped_storage() for x in saved.values()]
-    graph_mb = sum({one.data_ptr(): one.nbytes() for one in storages}.values()) / 1e6
+    raised_mb = peak_mb() - idle_mb
     name = f"{kind.__name__}, {solver}{', a term' * has_term}"
     return (
         f"{name:30}{iterations or 'default':>10}{min(forward_s):10.2f}{min(backward_s):11.2f}"
-        f"{min(backward_s) / min(forward_s):7.2f}{graph_mb:10.1f}{raised_mb:9.0f}"
+        f"{min(backward_s) / min(forward_s):7.2f}{graph_mb(loss(traces)):10.1f}{raised_mb:9.0f}"
     )
 
 

@@ -26,7 +26,7 @@ _SUFFICIENT = 0.1  # of the fall that the slope promises
 _ROUNDING = 100  # the error of a term's value, in units of its last digit
 
 
-def optimise(cost: Cost, start: S, optimiser: str | Optimiser, iterations: int) -> Iterator[S]:
+def optimise(cost: Cost, optimiser: str | Optimiser, start: S, iterations: int) -> Iterator[S]:
     """Yield `start`, and the state after each step of a torch optimiser."""
     yield start
     with torch.inference_mode(False):

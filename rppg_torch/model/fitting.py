@@ -1,8 +1,10 @@
 """What every model shares: its cost, its choice of solver, and the record of a fit."""
 
 import warnings
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import ClassVar, Generic
 
 import torch
@@ -134,17 +136,11 @@ class Model(Tunable, Generic[S]):
         must_converge = not self._is_own_cost or self.iterations is None
 
         def descend() -> Iterator[S]:
-            # The exact steps know nothing of a changed cost, so its history begins where they end.
-            is_recorded = self._is_own_cost or self.solver != "exact"
-            states = (
-                own_solver(start, iterations)
-                if usual
-                else optimise(self.cost, start, self.solver, iterations)
-            )
+            solve = own_solver if usual else partial(optimise, self.cost, self.solver)
+            states: Iterable[S] = solve(start, iterations)
+            if self.solver == "exact" and not self._is_own_cost:
+                states = deque(states, maxlen=1)  # these steps ignore the change, and only give a start
             for state in states:
-                if is_recorded:
-                    yield state
-            if not is_recorded:
                 yield state
             if must_converge:
                 yield from converge(Objective(self.cost, detached(state), preconditioner))
@@ -159,17 +155,19 @@ class Model(Tunable, Generic[S]):
             advice = "Is each term smooth and bounded below?" if must_converge else "Raise `iterations`."
             message = f"The fit did not converge for {int((~converged).sum())} of {len(converged)} inputs."
             warnings.warn(f"{message} {advice}", ConvergenceWarning, stacklevel=2)
-        return (
-            differentiable(replace(objective, state=state)) if needs_gradient else state,
-            history,
-            converged,
-        )
+        if needs_gradient:
+            state = differentiable(replace(objective, state=state))
+        return state, history, converged
 
 
 def follow(by_term: Callable[[S], dict[str, Tensor]], states: Iterable[S]) -> tuple[S, History]:
     """Run a solver, and return its last state and the history of each term."""
-    values = []
+    table = None
     for state in states:
         with torch.no_grad():
-            values.append(by_term(state))
-    return state, {name: torch.stack([row[name] for row in values], -1) for name in values[0]}
+            values = by_term(state)
+        # One growing table: a small tensor kept from each iteration would fragment the heap.
+        column = torch.stack(list(values.values()))[..., None]
+        table = column if table is None else torch.cat([table, column], -1)
+    assert table is not None
+    return state, dict(zip(values, table, strict=True))

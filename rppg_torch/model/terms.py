@@ -5,6 +5,7 @@ from typing import Any, Generic
 import torch
 from torch import Tensor, nn
 
+from rppg_torch.errors import UsageError
 from rppg_torch.model.state import S, State
 from rppg_torch.model.tunable import Derived, Scalar, Tunable
 
@@ -43,7 +44,14 @@ class Cost(nn.ModuleDict):
 
     def by_term(self, state: State) -> dict[str, Tensor]:
         """Each term's weighted value, `(batch,)`."""
-        return {name: term(state) for name, term in self.items()}
+        values = {name: term(state) for name, term in self.items()}
+        for name, value in values.items():
+            if value.shape != state.observed.shape[:1]:
+                raise UsageError(
+                    f"The term {name!r} must give one value for each item of the batch, "
+                    f"({len(state.observed)},); it gave {tuple(value.shape)}."
+                )
+        return values
 
 
 class GaussianLikelihood(Term):

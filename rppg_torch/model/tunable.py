@@ -1,5 +1,6 @@
 """Settings of a module that may be numbers, tensors or learnable parameters."""
 
+from contextlib import suppress
 from typing import Any, ClassVar, Self
 
 import torch
@@ -36,8 +37,8 @@ class Tunable(nn.Module):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in self.HYPERPARAMETERS:
-            if hasattr(self, name):  # torch would refuse to change its kind
-                delattr(self, name)
+            with suppress(AttributeError):
+                delattr(self, name)  # or torch would refuse to change its kind
             if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
                 self.register_buffer(name, value)
                 return

@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from rppg_torch import UsageError, methods
-from rppg_torch.model import Energy, JointModel, RubenModel
+from rppg_torch.model import Energy, JointModel, RubenModel, Term
 
 CASES = [(methods.Joint, "coherence_s"), (methods.Ruben, "markov")]
 
@@ -70,6 +70,27 @@ def test_a_functional_call_passes_gradients_to_the_tensors_that_it_was_given(col
     method.model.cost["mine"].weight = other = torch.tensor(2.0, requires_grad=True)
     method(colour, 15).square().sum().backward()
     assert weight.grad == other.grad < 0
+
+
+@pytest.mark.parametrize("kind", [methods.Joint, methods.Ruben])
+def test_a_method_that_was_cast_to_half_precision_still_fits(colour, kind):
+    method = kind()
+    method.model.learn()
+    expected = method(colour.half(), 15)
+    torch.testing.assert_close(
+        method.half()(colour.half(), 15), expected, atol=0.01 * expected.max().item(), rtol=0
+    )
+
+
+def test_a_term_that_sums_over_the_batch_is_named(colour):
+    class Total(Term):
+        def value(self, state):
+            return state.pulse.square().sum()
+
+    model = JointModel()
+    model.cost["total"] = Total()
+    with pytest.raises(UsageError, match=r"'total' must give one value for each item.*it gave \(\)"):
+        model(colour, 15)
 
 
 def test_what_cannot_be_learnt_says_why():
