@@ -138,7 +138,7 @@ class Estimator(nn.Module):
     def _estimate(self, signals: Signals, group: Sequence[Traces]) -> Estimate:
         self.method.check(signals)
         if isinstance(self.method, methods.VideoNetwork):
-            estimate = self.method.estimate_from(group, signals)
+            estimate = self.method.estimate_from(group, signals, self.config.band_bpm)
         else:
             estimate = run_method(self.method, signals, group)
         return replace(estimate, pulse=torch.where(signals.seen, estimate.pulse, 0.0))

@@ -36,7 +36,7 @@ class VideoNetwork(Method):
         size: The side of a crop in pixels. Stored crops of another size are resized.
         frames: The length of a chunk. Chunks overlap by half.
         span: The side of a crop in face widths.
-        band_bpm: The band that is kept.
+        band_bpm: The band that is kept, unless `fit` or `evaluate` is given another.
     """
 
     regions = "crop"
@@ -66,10 +66,15 @@ class VideoNetwork(Method):
             raise UsageError(f"A VideoNetwork needs the front end 'crop'; {regions!r} keeps no pictures.")
         return {"size": self.size, "span": self.span}
 
+    def check(self, signals: Signals) -> None:
+        """Any signals will do: the band is checked where it is chosen, and the crops where they are read."""
+
     def estimate(self, signals: Signals) -> Estimate:
         raise UsageError("A VideoNetwork takes face crops, not colours. Use fit(video, method=network).")
 
-    def estimate_from(self, group: Sequence[Traces], signals: Signals) -> Estimate:
+    def estimate_from(
+        self, group: Sequence[Traces], signals: Signals, band_bpm: tuple[float, float]
+    ) -> Estimate:
         """The pulse of some traces, with the length, device and dtype of their `signals`."""
         seen, fps = signals.seen, signals.fps
         pulse = signals.colour.new_zeros(seen.shape)
@@ -78,8 +83,8 @@ class VideoNetwork(Method):
             for row, traces, is_seen in zip(pulse, group, seen.numpy(force=True), strict=True):
                 crops = _crops_of(traces)
                 for run in runs_of(is_seen):
-                    if run.stop - run.start >= fps * 60 / self.band_bpm[0]:
-                        row[run] = self._pulse(crops[run], fps, pulse)
+                    if run.stop - run.start >= fps * 60 / band_bpm[0]:
+                        row[run] = keep_band(self._pulse(crops[run], fps, pulse), fps, band_bpm)
         return Estimate(pulse)
 
     def _pulse(self, crops: Crops, fps: float, like: Tensor) -> Tensor:
@@ -92,7 +97,7 @@ class VideoNetwork(Method):
                 f"{type(self.module).__name__} returned NaN or infinity. Check its input normalisation: "
                 "crops run from 0 to 255, and some of their pixels may be black or constant."
             )
-        return keep_band(join_chunks(chunks, starts, _SCALE_MEMORY_S * fps), fps, self.band_bpm)
+        return join_chunks(chunks, starts, _SCALE_MEMORY_S * fps)
 
     def _clip(self, crops: Crops, like: Tensor) -> Tensor:
         """`(1, 3, frames, size, size)`, in the dtype of the network's weights."""

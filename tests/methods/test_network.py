@@ -84,6 +84,13 @@ def test_measure_agrees_with_fit(clip, traces, tmp_path):
     assert measured.to_pandas()["rate_bpm"][0] == pytest.approx(fitted.rate_bpm, abs=0.01)
 
 
+def test_the_band_of_the_fit_is_the_one_that_is_kept(traces):
+    phase = torch.arange(256.0)[None] * 2 * torch.pi / 60 / SCENE.fps
+    module = MeanGreen(lambda _: torch.sin(350 * phase) + torch.sin(100 * phase))
+    [face] = rppg_torch.fit(traces, method=VideoNetwork(module, 24, 256), band=(280, 400)).faces
+    assert np.corrcoef(face.pulse.value, torch.sin(350 * phase)[0, : len(traces.time_s)])[0, 1] > 0.95
+
+
 def test_a_wrong_rate_is_not_trusted(traces):
     def confidence(after):
         [face] = rppg_torch.fit(traces, method=VideoNetwork(MeanGreen(after), 24, 256)).faces
