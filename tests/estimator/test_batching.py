@@ -87,6 +87,16 @@ def test_results_do_not_depend_on_the_batch(method, unlike, device):
         np.testing.assert_allclose(face.pulse.value, alone.pulse.value, atol=0.01 * size)
 
 
+def test_the_joint_models_history_ends_at_the_cost_of_its_fit():
+    model, traces = (
+        methods.create("joint").model,
+        recording(12.0, 15.0, gaps_s=[(4, 5), (11, 12)], extras=True),
+    )
+    fit = model(traces.colour.double(), 15.0, valid=traces.valid, precision=traces.precision)
+    last = {name: values[:, -1] for name, values in fit.history.items()}
+    torch.testing.assert_close(last, model.cost.by_term(fit.state), rtol=1e-4, atol=1e-4)
+
+
 @pytest.mark.parametrize(
     ("name", "options"),
     [

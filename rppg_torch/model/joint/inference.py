@@ -16,6 +16,7 @@ SHRINKAGE = 4.0
 
 _SKIN_POWER = 0.75
 _CLEAR_LOG_ODDS = 3.0  # covariances whose odds differ by less are blended, so that the answer has no jump
+_LONG_S = 600  # beyond this, one candidate at a time is work enough, and needs a third of the memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,12 +54,26 @@ def infer_traces(
     noise = choices[0]
     if len(choices) > 1:
         # Less shrinkage cancels more of the motion, and more of the pulse too. The odds for a pulse decide.
-        combined, precision = map(
-            torch.cat, zip(*(one.combine(skin, colour) for one in choices), strict=True)
-        )
-        odds = log_evidence(combined, precision, seen.repeat(len(choices), 1), fps, band_bpm, heart)
-        share = (odds.view(len(choices), -1, 1, 1) / _CLEAR_LOG_ODDS).softmax(0)
+        odds = _odds_of([one.combine(skin, colour) for one in choices], seen, fps, band_bpm, heart)
+        share = (odds[..., None, None] / _CLEAR_LOG_ODDS).softmax(0)
         inverses = torch.stack([one.inverse_covariance for one in choices])
         noise = replace(noise, inverse_covariance=(share * inverses).sum(0))
     posterior = infer(*noise.combine(skin, colour), seen, fps, band_bpm, heart)
     return Inference(observation, noise, skin, colour, posterior)
+
+
+def _odds_of(
+    candidates: list[tuple[Tensor, Tensor]],
+    seen: Tensor,
+    fps: float,
+    band_bpm: tuple[float, float],
+    heart: Heart | None,
+) -> Tensor:
+    """The log odds of a pulse in each combination, given with its precision, `(candidate, batch)`."""
+    rows = map(torch.cat, zip(*((*candidate, seen) for candidate in candidates), strict=True))
+    parts = (x.chunk(len(candidates) if seen.shape[-1] > _LONG_S * fps else 1) for x in rows)
+    odds = [
+        log_evidence(x, precision, mask, fps, band_bpm, heart)
+        for x, precision, mask in zip(*parts, strict=True)
+    ]
+    return torch.cat(odds).view(len(candidates), -1)

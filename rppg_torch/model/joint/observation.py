@@ -53,8 +53,8 @@ def observe(signals: Signals, band_bpm: tuple[float, float], period: Tensor | No
 
     `period` is the `comb_period`, if another view of the same video has shown it already.
     """
-    fps, valid = signals.fps, (signals.valid & (signals.weight > 0)[..., None]).to(signals.colour.dtype)
-    both_valid = valid[..., 1:] * valid[..., :-1]
+    fps, has_skin = signals.fps, (signals.weight > 0).to(signals.colour.dtype)[..., None]
+    both_valid = (signals.valid[..., 1:] & signals.valid[..., :-1]) * has_skin
     any_valid = both_valid.amax(1)
     changes = signals.colour.clamp(min=0).log1p_().diff().mul_(both_valid[:, :, None])
     energy = torch.linalg.vector_norm(changes, dim=(2, 3)).square()

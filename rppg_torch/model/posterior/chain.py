@@ -22,7 +22,7 @@ def forward(
         likelihood: `(batch, step, rate, phase)`, positive.
         phase_moves: `(rate, from, to)`, doubly stochastic.
         rate_moves: `(rate, rate)`, symmetric.
-        keep: If false, the states are dropped as the filter goes, and the first result is empty.
+        keep: If false, the states are dropped as the filter goes, and only the second result has meaning.
 
     Returns:
         The state's probability given the past and the present, like `likelihood`; and the probability of each
@@ -31,7 +31,7 @@ def forward(
 
     def step(message: Tensor, data: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         belief, total = _updated(message, data)
-        return _moved(rate_moves, belief.bmm(phase_moves)), belief if keep else total[:0], total
+        return _moved(rate_moves, belief.bmm(phase_moves)), belief if keep else total, total
 
     return _sweep(likelihood, step, reverse=False)
 
@@ -76,7 +76,7 @@ def _sweep(
         totals.append(total)
 
     def joined(rows: list[Tensor]) -> Tensor:
-        stacked = torch.stack(rows[lead:][:: -1 if reverse else 1]).permute(2, 0, 1, 3)
-        return stacked.unflatten(0, (n_items, -1)).flatten(1, 2)[:, :n_steps]
+        stacked = torch.stack(rows[lead:][:: -1 if reverse else 1], 2)
+        return stacked.unflatten(1, (n_items, -1)).flatten(2, 3).movedim(0, 2)[:, :n_steps]
 
     return joined(kept), joined(totals)[..., 0, 0]

@@ -93,11 +93,8 @@ def infer(
         heart: The prior.
     """
     chain = _Chain.of(changes, precision, seen, fps, band_bpm, heart or Heart())
-    seen, step_s, grid_hz, phase_moves = chain.seen, chain.step_s, chain.grid_hz, chain.phase_moves
-    past, given_past = forward(chain.likelihood, phase_moves, chain.rate_moves)
-    future, given_future = backward(chain.likelihood, phase_moves, chain.rate_moves)
-    states = past * torch.einsum("bsrq,rpq->bsrp", future, phase_moves)
-    gained = (past * torch.einsum("bsrq,rpq->bsrp", future, phase_moves * chain.gains)).sum(-1)
+    seen, step_s, grid_hz = chain.seen, chain.step_s, chain.grid_hz
+    states, gained, log_odds = chain.smoothed()
     joint = states.sum(-1)
     rates = joint / joint.sum(-1, keepdim=True)
     is_near = _near_the_mode(rates, seen, grid_hz, step_s)
@@ -121,9 +118,7 @@ def infer(
         rate_hz=(joint * given_near) @ grid_hz,
         rivals=rates * (1 - is_near),
         grid_hz=grid_hz,
-        log_odds=(given_past.log() + given_future.log()) / 2
-        + chain.log_scale
-        + (rates * chain.rarity).sum(-1),
+        log_odds=log_odds + (rates * chain.rarity).sum(-1),
         snr_hz=chain.snr_hz,
         white=chain.white,
         precision=chain.precision,
@@ -188,6 +183,23 @@ class _Chain:
         best = best + math.log1p(-heart.fades)
         moves = *heart.phase_moves(grid_hz, step_s), heart.rate_moves(grid_hz, step_s)
         return cls(likelihood, best, rarity, *moves, grid_hz, step_s, seen, white, precision, snr_hz)
+
+    def smoothed(self) -> tuple[Tensor, Tensor, Tensor]:
+        """What all of the data say of each step.
+
+        Returns:
+            The states' probabilities up to a factor, like `likelihood`; their sum over phase, weighted by the
+            cycles gained next, `(batch, step, rate)`; and the step's share of the log evidence.
+        """
+        past, given_past = forward(self.likelihood, self.phase_moves, self.rate_moves)
+        future, given_future = backward(self.likelihood, self.phase_moves, self.rate_moves)
+        future = future.movedim(2, 0).flatten(1, 2)  # with the rate first, a move is one product
+
+        def joint(moves: Tensor) -> Tensor:
+            return future.bmm(moves.mT).unflatten(1, past.shape[:2]).movedim(0, 2).mul_(past)
+
+        gained = joint(self.phase_moves * self.gains).sum(-1)
+        return joint(self.phase_moves), gained, (given_past.log() + given_future.log()) / 2 + self.log_scale
 
 
 def _near_the_mode(rates: Tensor, seen: Tensor, grid_hz: Tensor, step_s: float) -> Tensor:
