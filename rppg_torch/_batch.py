@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from rppg_torch.signals import Signals
 from rppg_torch.traces import Traces
@@ -70,6 +71,26 @@ class Batch:
             surroundings=stacked("surroundings", max(n_patches, 1), n_samples),
             key_frames=moved(np.stack([_key_frames(one, n_samples) for one in recordings])),
         )
+
+
+@dataclass(frozen=True, eq=False)
+class Spans:
+    """The windows of a batch, on its clock. A recording with fewer than the others repeats its last.
+
+    Attributes:
+        start_s: `(batch, window)`, from the first sample.
+        window_s: `(batch, 1)`.
+        longest_s: The largest of those.
+    """
+
+    start_s: Tensor
+    window_s: Tensor
+    longest_s: float
+
+    def total(self, x: Tensor, fps: float) -> Tensor:
+        """The number of true samples of `(batch, time)` in each window."""
+        edges = (torch.stack([self.start_s, self.start_s + self.window_s]) * fps).round().long()
+        return pad(x.cumsum(-1), (1, 0))[None].take_along_dim(edges.clamp(0, x.shape[-1]), -1).diff(dim=0)[0]
 
 
 def nominal_fps(traces: Traces) -> int:

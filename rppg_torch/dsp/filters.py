@@ -93,13 +93,12 @@ def _both_ways(
     x: Tensor, filters: list[np.ndarray], shape: tuple[int, ...], n_samples: PerRow | Tensor | None = None
 ) -> Tensor:
     """Extend each row oddly at its own two ends, and filter it twice. `filters` are laid out in `shape`."""
-    edges = [3 * (2 * len(sos) + 1 - min((sos[:, [2, 5]] == 0).sum(0))) for sos in filters]
-    longest, length = x.shape[-1] + 2 * max(edges), x.shape[-1] if n_samples is None else n_samples
-    responses = stack_padded(
-        [_impulse_response(sos.astype(float).tobytes(), longest) for sos in filters], shape[:-1]
-    )
-    gains = np.reshape([np.prod(sos[:, :3].sum(1) / sos[:, 3:].sum(1)) for sos in filters], shape)
-    response, steady_gain = (to_tensor(array, x.device, x.dtype) for array in (responses, gains))
+    edges, length = list(map(_edge, filters)), x.shape[-1] if n_samples is None else n_samples
+    longest = x.shape[-1] + 2 * max(edges)
+    responses = [_impulse_response(sos.astype(float).tobytes(), longest) for sos in filters]
+    gains = [np.prod(sos[:, :3].sum(1) / sos[:, 3:].sum(1)) for sos in filters]
+    response = to_tensor(stack_padded(responses, shape[:-1]), x.device, x.dtype)
+    steady_gain = to_tensor(np.reshape(gains, shape), x.device, x.dtype)
     last = to_tensor(length, x.device, torch.long) - 1
     edge = to_tensor(np.reshape(edges, shape), x.device).minimum(last)
 
@@ -109,6 +108,11 @@ def _both_ways(
     for _ in range(2):  # each pass starts in the steady state of its first sample, and ends reversed
         y = take(convolve(y - y[..., :1], response) + steady_gain * y[..., :1], last + 2 * edge - steps)
     return take(y, steps[: x.shape[-1]] + edge) * is_before(length, x)
+
+
+def _edge(sos: np.ndarray) -> int:
+    """The samples by which SciPy extends a signal: three times the filter's taps."""
+    return 3 * int(2 * len(sos) + 1 - min((sos[:, 2] == 0).sum(), (sos[:, 5] == 0).sum()))
 
 
 @lru_cache(1024)
@@ -132,6 +136,7 @@ def _edges(band_hz: tuple[float, float], fps: float) -> tuple[float, ...]:
 
 @lru_cache(256)
 def _impulse_response(sections: bytes, longest: int) -> np.ndarray:
+    """Until it has died away. The second-order sections come as bytes, which a cache can hash."""
     from scipy.signal import sosfilt, unit_impulse
 
     sos = np.frombuffer(sections).reshape(-1, 6).copy()

@@ -8,13 +8,14 @@ import torch
 from torch import Tensor, nn
 
 from rppg_torch import methods
-from rppg_torch._batch import Batch
+from rppg_torch._batch import Batch, Spans
 from rppg_torch._options import check_name
 from rppg_torch.config import SHORTEST_S, Config
 from rppg_torch.dsp.checks import check_band
 from rppg_torch.errors import UsageError
 from rppg_torch.estimator.findings import Findings
 from rppg_torch.estimator.grouping import groups_of, run_method, run_reader
+from rppg_torch.estimator.summary import too_short
 from rppg_torch.estimator.timing import Timing, spans_of, window_times
 from rppg_torch.face import FRONT_ENDS
 from rppg_torch.methods._own import OwnMethod
@@ -26,8 +27,7 @@ from rppg_torch.signals import BAND_BPM, Estimate, Signals, full_precision
 from rppg_torch.traces import Traces
 from rppg_torch.vitals import readers
 from rppg_torch.vitals.readers.phase import Count, Phase, infer_pulse
-from rppg_torch.vitals.summary import too_short
-from rppg_torch.vitals.windows import Assessment, Spans
+from rppg_torch.vitals.windows import Assessment
 
 Shared = dict[Hashable, Any]
 """The work that no method changes, kept from one estimator's call on a batch to the next."""
@@ -114,19 +114,15 @@ class Estimator(nn.Module):
         estimate = self._estimate(signals, group)
 
         if isinstance(estimate, JointEstimate) and tuple(self.method.band_bpm) == tuple(band_bpm):
-            assessment, posterior = (
-                Assessment.of(batch, estimate.inference, spans, band_bpm),
-                estimate.posterior,
-            )
+            assessment = Assessment.of(batch, estimate.inference, spans, band_bpm)
+            posterior = estimate.posterior
         else:
-            posterior, assessment = (
-                None,
-                _once(
-                    shared,
-                    (key, *band_bpm, self.config.window_s, self.config.hop_s),
-                    lambda: Assessment.of(batch, infer_traces(signals, band_bpm), spans, band_bpm),
-                ),
+            assessment = _once(
+                shared,
+                (key, *band_bpm, self.config.window_s, self.config.hop_s),
+                lambda: Assessment.of(batch, infer_traces(signals, band_bpm), spans, band_bpm),
             )
+            posterior = None
         if type(self.reader) is Phase:
             posterior = posterior or infer_pulse(estimate.pulse, signals.fps, band_bpm)
             rate_bpm = _count_rates(posterior, estimate.pulse, batch, spans).clamp(*band_bpm)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from rppg_torch._batch import on_host
+from rppg_torch.estimator.summary import summarise
 from rppg_torch.estimator.timing import Timing
 from rppg_torch.model.joint.inference import Inference
 from rppg_torch.model.posterior import Posterior
@@ -15,7 +16,7 @@ from rppg_torch.result import Diagnostics, FaceResult, Pulse
 from rppg_torch.signals import Estimate, Signals, green_of, shares
 from rppg_torch.traces import Traces
 from rppg_torch.vitals.beats import beat_phase
-from rppg_torch.vitals.summary import Series, summarise
+from rppg_torch.vitals.series import Series
 
 _DRAWN = ("picture", "polygons", "absence", "strip", "strip_time_s")
 

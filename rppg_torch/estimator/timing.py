@@ -7,11 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rppg_torch._batch import nominal_fps, on_host
+from rppg_torch._batch import Spans, nominal_fps, on_host
 from rppg_torch.dsp.constants import to_tensor
 from rppg_torch.dsp.ragged import Windows, rounded
 from rppg_torch.traces import Traces
-from rppg_torch.vitals.windows import Spans
 
 Timing = tuple[np.ndarray, float]
 """When a recording's windows start, on its own clock, and their length in seconds."""

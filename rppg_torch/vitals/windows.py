@@ -5,9 +5,8 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from rppg_torch._batch import Batch
+from rppg_torch._batch import Batch, Spans
 from rppg_torch.config import SHORTEST_S
 from rppg_torch.model.joint.inference import Inference
 from rppg_torch.vitals.confidence import TOLERANCE_BPM, Belief, Doubt, calibration, log_odds
@@ -19,26 +18,6 @@ CAUSES = ("noise", "faded", "light", "motion", "codec", "slip", "elsewhere", "ba
 
 _LEAST_SEEN = 0.8  # of a window
 _PLAIN_RHYTHM = 0.9  # of the evidence `odds`, which is a Bayes factor of a few million
-
-
-@dataclass(frozen=True, eq=False)
-class Spans:
-    """The windows of a batch, on its clock. A recording with fewer than the others repeats its last.
-
-    Attributes:
-        start_s: `(batch, window)`, from the first sample.
-        window_s: `(batch, 1)`.
-        longest_s: The largest of those.
-    """
-
-    start_s: Tensor
-    window_s: Tensor
-    longest_s: float
-
-    def total(self, x: Tensor, fps: float) -> Tensor:
-        """The number of true samples of `(batch, time)` in each window."""
-        edges = (torch.stack([self.start_s, self.start_s + self.window_s]) * fps).round().long()
-        return pad(x.cumsum(-1), (1, 0))[None].take_along_dim(edges.clamp(0, x.shape[-1]), -1).diff(dim=0)[0]
 
 
 @dataclass(frozen=True, eq=False)

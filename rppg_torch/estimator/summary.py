@@ -3,29 +3,16 @@
 import math
 from collections import Counter
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from rppg_torch._batch import on_host
 from rppg_torch.result import FaceResult, Pulse, Variability, Window
 from rppg_torch.traces import Traces
-from rppg_torch.vitals import breathing, reasons
+from rppg_torch.vitals import reasons
 from rppg_torch.vitals.beats import peaks_of
-from rppg_torch.vitals.variability import measure_variability
+from rppg_torch.vitals.series import Series
 from rppg_torch.vitals.windows import CAUSES
-
-_CLEAR_BEATS_HZ = 10.0  # of `Posterior.snr_hz`. Below it, noise moves the beats as much as the heart does
-
-
-class Series(NamedTuple):
-    """One recording's series, each `(time,)`."""
-
-    pulse: np.ndarray
-    seen: np.ndarray
-    turns: np.ndarray
-    snr_hz: np.ndarray
-    green: np.ndarray
 
 
 def summarise(
@@ -49,8 +36,8 @@ def summarise(
     )
     if brief:
         return face
-    variability = _variability(beats_s, series.snr_hz[peaks.astype(int)])
-    per_min, reason = _breathing(traces, series, peaks, is_trusted)
+    variability = series.variability(beats_s, peaks)
+    per_min, reason = series.breathing(traces, peaks, is_trusted)
     return replace(face, variability=variability, breathing_per_min=per_min, breathing_reason=reason)
 
 
@@ -81,29 +68,3 @@ def _main_reason(windows: list[Window]) -> str | None:
     """The commonest reason, among the windows in which the face was there if there are any."""
     counts = Counter(window.reason for window in windows if window.reason != reasons.FACE_GONE)
     return counts.most_common(1)[0][0] if counts else reasons.FACE_GONE
-
-
-def _variability(beats_s: np.ndarray, snr_hz: np.ndarray) -> Variability:
-    if not len(beats_s) or np.median(snr_hz) < _CLEAR_BEATS_HZ:
-        return Variability(reason=reasons.BLURRED_BEATS)
-    return measure_variability(beats_s[snr_hz > _CLEAR_BEATS_HZ / 2])
-
-
-def _breathing(
-    traces: Traces, series: Series, peaks: np.ndarray, is_trusted: np.ndarray
-) -> tuple[float | None, str | None]:
-    """From the longest unbroken stretch of trusted beats."""
-    stretch = np.cumsum(~is_trusted)[peaks.astype(int)]
-    peaks = peaks[stretch == np.bincount(stretch, minlength=1).argmax()]
-    if len(peaks) < 2 or np.ptp(peaks) < (breathing.LEAST_S - 3) * traces.fps:
-        return None, reasons.BREATHING_TOO_SHORT
-
-    def by_beat(x: np.ndarray) -> np.ndarray:
-        return np.diff(np.interp(peaks, np.arange(len(x)), np.cumsum(x, dtype=float))) / np.diff(peaks)
-
-    height = np.abs(by_beat(series.pulse * np.cos(2 * np.pi * series.turns)))
-    witnesses = [np.diff(peaks), height, by_beat(series.green)]
-    if traces.motion is not None:
-        witnesses.append(by_beat(on_host(traces.motion)[1]))
-    rate = breathing.breathing_per_min(peaks / traces.fps, witnesses)
-    return rate, None if rate else reasons.NO_BREATHING
