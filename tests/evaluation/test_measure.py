@@ -132,11 +132,11 @@ def test_every_recording_has_its_own_name_and_folder_whatever_it_is_called(table
 def test_an_interrupted_run_resumes_and_leaves_no_stale_result(write_tables, tmp_path, monkeypatch):
     root, estimate, done = write_tables(tmp_path / "data"), Job.estimate, []
 
-    def interrupt_the_fourth(job, label, batch, *shared):
+    def interrupt_the_fourth(job, label, batch, **options):
         done.extend(item.index for item in batch)
         if len(done) == 4 and batch:
             raise KeyboardInterrupt
-        return estimate(job, label, batch, *shared)
+        return estimate(job, label, batch, **options)
 
     monkeypatch.setattr(Job, "estimate", interrupt_the_fourth)
     options = {"method": "pos", "out": tmp_path / "out", "batch_size": 1, "workers": 0}
