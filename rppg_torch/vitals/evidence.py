@@ -4,18 +4,16 @@ A method can fit a plausible waveform to pure noise, so no waveform is used here
 combination that knows nothing of the rate, and the other witnesses took no part in finding its phase.
 """
 
-import math
-
 import torch
 from torch import Tensor
 
 from rppg_torch._batch import Batch
-from rppg_torch.dsp.demodulation import mean_where
+from rppg_torch.dsp.demodulation import mean_where, phasor, squared
 from rppg_torch.dsp.windows import in_steps, sum_nearby
 from rppg_torch.model.joint.inference import Inference
 from rppg_torch.model.joint.observation import ROUNDING, observe, sum_within_band
 from rppg_torch.signals import Signals, green_of, shares
-from rppg_torch.vitals.lock_in import LockIn, squared
+from rppg_torch.vitals.lock_in import LockIn
 from rppg_torch.vitals.readers.phase import Count
 
 # What a witness shows as a share of the skin's green, and how far that varies: for a pulse, and for a lamp.
@@ -113,7 +111,7 @@ def _key_lock(batch: Batch, inference: Inference, lock: LockIn) -> Tensor:
     """Near one if the key frames all fall on one phase of the rhythm, less what few of them do by chance."""
     posterior, marks = inference.posterior, batch.key_frames[:, 1:]
     turns = posterior.sampled(batch.signals.fps, marks.shape[-1], first=0.5)[0]
-    rows = torch.stack([marks * torch.exp(2j * math.pi * turns), marks + 0j])
+    rows = torch.stack([marks * phasor(turns), marks + 0j])
     total, n = lock.context_sum(in_steps(rows, round(posterior.step_s * batch.signals.fps)).sum(-1))
     return ((squared(total) - n.real) / (n.real * (n.real - 1) + 6)).clamp(min=0)
 
