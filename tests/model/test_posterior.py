@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pytest
 import torch
+from scipy import signal
 
 from rppg_torch.model.posterior import Heart, chain
 from rppg_torch.model.posterior.heart import rate_grid
@@ -97,6 +98,15 @@ def test_a_strong_harmonic_is_not_the_rate_and_a_pure_tone_is_not_halved(rate_bp
     )
     for size in (0.001, 0.5):
         assert read(np.sin(2 * angle) + noise(size), [15]) == pytest.approx(2 * rate_bpm, abs=1)
+
+
+def test_a_band_pass_makes_no_rhythm_of_the_noise_that_it_leaves():
+    band = signal.butter(4, np.divide(BAND, 60), "band", fs=30, output="sos")
+    pulses = [
+        0.4 * np.sin(2 * np.pi * 1.7 * TIME_S) + noise(0.6, seed) + np.cumsum(noise(0.25, 9 + seed))
+        for seed in range(5)
+    ]
+    np.testing.assert_allclose(read(signal.sosfiltfilt(band, pulses).copy(), [15]), 102, atol=2)
 
 
 def test_a_fade_that_hides_half_a_cycle_leaves_even_odds_of_a_slip():

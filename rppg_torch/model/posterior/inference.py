@@ -81,6 +81,8 @@ def infer(
     fps: float,
     band_bpm: tuple[float, float],
     heart: Heart | None = None,
+    *,
+    is_filtered: bool = False,
 ) -> Posterior:
     """Infer the phase and the rate of the pulse in a signal.
 
@@ -91,8 +93,9 @@ def infer(
         fps: Samples a second.
         band_bpm: The rates that are searched.
         heart: The prior.
+        is_filtered: Whether it may have been band-passed, so that its noise does not show above the band.
     """
-    chain = _Chain.of(changes, precision, seen, fps, band_bpm, heart or Heart())
+    chain = _Chain.of(changes, precision, seen, fps, band_bpm, heart or Heart(), is_filtered)
     seen, step_s, grid_hz = chain.seen, chain.step_s, chain.grid_hz
     states, gained, log_odds = chain.smoothed()
     joint = states.sum(-1)
@@ -166,10 +169,12 @@ class _Chain:
         fps: float,
         band_bpm: tuple[float, float],
         heart: Heart,
+        is_filtered: bool = False,
     ) -> "_Chain":
         hop, (slowest_bpm, fastest_bpm) = max(1, round(STEP_S * fps)), widened(band_bpm)
         step_s, grid_hz = hop / fps, rate_grid(band_bpm, changes)
-        noise_hz = _NOISE_BAND[0] * slowest_bpm / 60, min(_NOISE_BAND[1] * fastest_bpm / 60, _PASSED * fps)
+        below, above = _NOISE_BAND[0], 1.0 if is_filtered else _NOISE_BAND[1]
+        noise_hz = below * slowest_bpm / 60, min(above * fastest_bpm / 60, _PASSED * fps)
         white, precision, floor = whiten(changes, precision, seen, fps, noise_hz)
         seen = in_steps(seen, hop).mean(-1)
         rarity = heart.rarity_per_s(grid_hz, band_bpm) * seen[..., None] * step_s

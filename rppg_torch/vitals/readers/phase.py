@@ -93,7 +93,7 @@ def infer_pulse(pulse: Tensor, fps: float, band_bpm: tuple[float, float]) -> Pos
     both_seen = seen[:, 1:] * seen[:, :-1]
     changes = sum_within_band(pulse.diff() * both_seen, fps, band_bpm).diff()
     seen = in_steps(both_seen, factor).mean(-1)
-    return infer(changes, torch.ones_like(seen), seen, fps / factor, band_bpm)
+    return infer(changes, torch.ones_like(seen), seen, fps / factor, band_bpm, is_filtered=True)
 
 
 def is_seen(pulse: Tensor) -> Tensor:
