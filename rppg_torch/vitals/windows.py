@@ -29,31 +29,28 @@ class Assessment:
         count: The windows' beats, by that posterior.
         belief: The true rate, if the rhythm is a pulse.
         passes: `(batch, window, 5)`, the probability that each of the first `CAUSES` is absent.
-        is_faint: `(batch, window)`, whether noise alone might explain it.
-        is_seen: Likewise, whether the face is there for long enough.
+        evidence: What those follow from.
+        is_seen: `(batch, window)`, whether the face is there for long enough.
     """
 
     inference: Inference
     count: Count
     belief: Belief
     passes: Tensor
-    is_faint: Tensor
+    evidence: dict[str, Tensor]
     is_seen: Tensor
 
     @classmethod
     def of(
         cls, batch: Batch, inference: Inference, spans: Spans, band_bpm: tuple[float, float]
     ) -> "Assessment":
-        count, fitted = (
-            Count.of(inference.posterior, spans.start_s, spans.window_s, spans.longest_s),
-            calibration(),
-        )
+        count = Count.of(inference.posterior, spans.start_s, spans.window_s, spans.longest_s)
         evidence = gather_evidence(batch, inference, count, band_bpm)
-        passes = log_odds(evidence, fitted["causes"]).nan_to_num(-math.inf).sigmoid()
+        passes = log_odds(evidence, calibration()["causes"]).nan_to_num(-math.inf).sigmoid()
         seen_s = spans.total(batch.signals.seen, batch.signals.fps) / batch.signals.fps
         least_s = torch.maximum(_LEAST_SEEN * spans.window_s, (0.9 * spans.window_s).clamp(max=SHORTEST_S))
-        belief = Belief.of(Doubt.of(inference.posterior, count), fitted["error"])
-        return cls(inference, count, belief, passes, evidence["odds"] < _PLAIN_RHYTHM, seen_s >= least_s)
+        belief = Belief.of(Doubt.of(inference.posterior, count), calibration()["error"])
+        return cls(inference, count, belief, passes, evidence, seen_s >= least_s)
 
     def judge(self, candidate_bpm: Tensor, stretch: Tensor, band_bpm: tuple[float, float]) -> Tensor:
         """For true rates, `(batch, window)`: candidate, low, high, confidence and cause, on a last axis.
@@ -73,13 +70,11 @@ class Assessment:
         confidence = (self.passes.prod(-1) * is_right * is_inside * self.is_seen).nan_to_num().clamp(0, 1)
         cause = torch.cat([self.passes, others.nan_to_num(1.0)], -1).argmin(-1)
         # Where there is no rhythm, nothing else is to blame for it.
-        cause = torch.where(
-            (self.is_faint & (self.passes[..., 0] < least["pulse"])) | candidate_bpm.isnan(), 0, cause
-        )
+        is_noise = (self.evidence["odds"] < _PLAIN_RHYTHM) & (self.passes[..., 0] < least["pulse"])
+        is_sure = (self.passes.prod(-1) >= least["pulse"]) & (confidence >= least["confidence"])
+        cause = torch.where(is_noise | is_sure | candidate_bpm.isnan(), 0, cause)
         cause = torch.where(self.is_seen, cause, CAUSES.index("away"))
-        cause = torch.where(
-            (self.passes.prod(-1) >= least["pulse"]) & (confidence >= least["confidence"]), -1, cause
-        )
+        cause = torch.where(is_sure & (self.evidence["fundamental"] >= least["fundamental"]), -1, cause)
         low_bpm, high_bpm = self.belief.interval(band_bpm[1]) * stretch
         low_bpm, high_bpm = low_bpm.minimum(candidate_bpm - 0.01), high_bpm.maximum(candidate_bpm + 0.01)
         return torch.stack([candidate_bpm, low_bpm, high_bpm, confidence, cause.to(confidence.dtype)], -1)
