@@ -17,7 +17,7 @@ CAUSES = ("noise", "faded", "light", "motion", "codec", "slip", "elsewhere", "ba
 """Why a rate may be withheld. The first five are the calibration's."""
 
 _LEAST_SEEN = 0.8  # of a window
-_PLAIN_RHYTHM = 0.9  # of the evidence `odds`, which is a Bayes factor of a few million
+_PLAIN_RHYTHM = 0.9  # as a probability, and as the evidence `odds`, where it is a Bayes factor of millions
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +70,7 @@ class Assessment:
         confidence = (self.passes.prod(-1) * is_right * is_inside * self.is_seen).nan_to_num().clamp(0, 1)
         cause = torch.cat([self.passes, others.nan_to_num(1.0)], -1).argmin(-1)
         # Where there is no rhythm, nothing else is to blame for it.
-        is_noise = (self.evidence["odds"] < _PLAIN_RHYTHM) & (self.passes[..., 0] < least["pulse"])
+        is_noise = (self.evidence["odds"] < _PLAIN_RHYTHM) & (self.passes[..., 0] < _PLAIN_RHYTHM)
         is_sure = (self.passes.prod(-1) >= least["pulse"]) & (confidence >= least["confidence"])
         cause = torch.where(is_noise | is_sure | candidate_bpm.isnan(), 0, cause)
         cause = torch.where(self.is_seen, cause, CAUSES.index("away"))

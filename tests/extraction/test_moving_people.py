@@ -89,7 +89,7 @@ def test_what_looks_like_a_face_from_one_angle_only_is_not_one():
 def test_a_gallery_is_counted(rows, columns, film):
     frames = [(np.tile(rgb, (rows, columns, 1)), time_s) for rgb, time_s in film(duration_s=2, fps=10)]
     [warning] = extract_faces(frames).warnings
-    assert f"--faces {rows * columns} " in warning
+    assert f"--faces {rows * columns}`" in warning
 
 
 def test_faces_rank_by_the_skin_that_they_show_over_the_clip(film):

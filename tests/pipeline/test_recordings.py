@@ -75,8 +75,9 @@ def test_vitals_of_finger_pulses(data):
     errors = []
     for folder in sorted(data.glob("capnobase/*")):
         ppg, breaths_s = table(folder / "ppg.csv")["ppg"], table(folder / "breaths.csv")["time_s"]
-        green = 110 * (1 - 0.002 * signal.decimate(ppg - ppg.mean(), 2) / ppg.std())
-        [face] = rppg_torch.fit(rppg_torch.Traces.from_colour(green[None], fps=30)).faces
+        pulse = signal.decimate(ppg - ppg.mean(), 2) / ppg.std()
+        colour = 110 * (1 - np.outer([0.001, 0.002, 0.0014], pulse))
+        [face] = rppg_torch.fit(rppg_torch.Traces.from_colour(colour, fps=30)).faces
         assert face.variability.sdnn_ms is not None
         errors.append(abs((face.breathing_per_min or np.nan) - 60 / np.median(np.diff(breaths_s))))
     assert np.mean(np.array(errors) <= 2) >= 0.75

@@ -15,10 +15,8 @@ from rppg_torch.model.terms import Scalar
 _UNSEEN = 1e-6  # the precision of a moment with no data. Above zero, it keeps every system definite
 _BURST_S = 0.2
 _FRONT_END_POWER = 0.75
-_FACE_SHARE, _REGION_SHARE = (
-    0.5,
-    0.2,
-)  # of the variance that follows the face's local energy, and the region's
+_FACE_SHARE = 0.5  # of the variance, which follows the face's local energy
+_REGION_SHARE = 0.2  # and which follows the region's own
 _ANY_PULSE_WIDTH_S = 0.05  # a blur that halves 225 bpm
 _CAUTIONS = ((1 / 16, 0), (1 / 4, 1), (2.0, 3))  # a factor of the shrinkage, and passes that spare the pulse
 _CHANNEL_INDEPENDENCE = 0.03  # of each channel's variance is taken to be its own
