@@ -180,9 +180,10 @@ def test_an_interrupted_run_resumes_and_notices_a_changed_reference(write_tables
 
     monkeypatch.setattr(Job, "estimate", interrupt_the_fourth)
     options = {"methods": "pos", "out": tmp_path / "out", "batch_size": 1, "workers": 0}
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     with pytest.raises(KeyboardInterrupt):
         evaluate(root, **options)
-    assert signal.getsignal(signal.SIGINT) is not signal.SIG_IGN
+    assert signal.signal(signal.SIGINT, inherited) is not signal.SIG_IGN
     np.savetxt(root / "1_ppg.txt", np.loadtxt(root / "1_ppg.txt") * [1.01, 1])
     resumed = evaluate(root, **options)
     assert (done[4:], resumed.run["resumed"]) == ([1, 3, 4], 2)
