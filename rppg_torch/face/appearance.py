@@ -71,8 +71,8 @@ class Appearance:
     def is_unlike(self, other: "Appearance") -> bool:
         """Whether this must be someone else. A change of light alone leaves the features as they were."""
         return (
-            self.difference(other) > _UNLIKE
-            and correlate(self.texture, other.texture, slack=_SLACK) < _SAME_TEXTURE
+            correlate(self.texture, other.texture, slack=_SLACK) < _SAME_TEXTURE
+            and self.difference(other) > _UNLIKE
         )
 
     def may_hide(self, known: "Appearance") -> bool:

@@ -22,9 +22,10 @@ _SLIP, _JUMP, _BREAK = 0.1, 0.2, 0.55
 _LIVELY = 0.1  # face widths a second. A calmer face does not change much from one frame to the next
 _FIRST_STEADINESS, _STEADINESS_SHARE = 0.9, 0.3
 
-_AT_REST = 0.012  # face widths a second. A slower face is registered less often, and carried on in between
-_SPEED_S = 0.2  # over which that speed is measured
-_REST_S, _FEWEST_RESTING_FPS = 0.09, 20
+# A slow face is not registered in every frame, but carried on at its velocity: this far, and for this long.
+_MAX_COAST, _MAX_COAST_S = 0.0008, 0.09  # face widths, and seconds
+_FEWEST_COASTING_FPS = 20
+_SPEED_S = 0.2  # over which its speed is measured
 
 _CHECK_EVERY_S = 0.5
 _N_CONFIRMED = 6
@@ -55,11 +56,9 @@ class DenseTracker:
         self._steadiness = _FIRST_STEADINESS
         self._looks = deque([(frame.time_s, Appearance.of(frame, pose))], _N_LOOKS)
         self._frame_s = self._time_s = self._checked_s = frame.time_s
-        self._velocity = self._offset = self._aim = (
-            0j,
-            0j,
-        )  # a shift in face widths, and the log of a change of axis
-        self._speed, self._is_covered = 2 * _AT_REST, False
+        # Each is a shift in face widths, and the log of a change of axis.
+        self._velocity = self._offset = self._aim = (0j, 0j)
+        self._speed, self._is_covered = _LIVELY, False
         self.sure_s, self.loss = math.inf, Absence.CUT
 
     def follow(self, frame: Frame) -> Pose | None:
@@ -67,8 +66,8 @@ class DenseTracker:
         step_s, self._frame_s = max(frame.time_s - self._frame_s, 0.0), frame.time_s
         elapsed_s = max(frame.time_s - self._time_s, 0.0)
         self._glide(step_s)
-        is_at_rest = self._speed < _AT_REST and self.sure_s == math.inf
-        if is_at_rest and elapsed_s < _REST_S and step_s < 1 / _FEWEST_RESTING_FPS:
+        is_near = self._speed * elapsed_s < _MAX_COAST and elapsed_s < _MAX_COAST_S
+        if is_near and step_s < 1 / _FEWEST_COASTING_FPS and self.sure_s == math.inf:
             shift, turn = self._velocity
             return _moved(_moved(self._match.pose, shift * elapsed_s, turn * elapsed_s), *self._offset)
         match = self._register(frame)
@@ -133,9 +132,7 @@ class DenseTracker:
         last_check_s, self._checked_s = self._checked_s, frame.time_s
         pose, view = self._match
         look, likeness = Appearance.of(frame, pose), similarity(view, self._anchor)
-        is_unchanged = likeness >= _UNCHANGED or any(
-            similarity(view, one) >= _UNCHANGED for one in self._confirmed
-        )
+        is_unchanged = any(similarity(view, one) >= _UNCHANGED for one in (self._anchor, *self._confirmed))
         found = None if is_unchanged else self._finder.near(frame, pose)
         if not (found or is_unchanged or (likeness >= _RECOGNISABLE and not self._is_covered)):
             self.sure_s, self.loss = min(self.sure_s, last_check_s), Absence.HIDDEN

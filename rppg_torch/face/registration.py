@@ -136,7 +136,8 @@ def _step(residual: np.ndarray, slopes: np.ndarray, window: np.ndarray, moved: n
     weighted = slopes * (window / (1 + energy * (1 / (_OUTLIER * usual)))).ravel()
     stiffness = _STIFFNESS * usual
     normal = weighted @ slopes.T + np.diag(stiffness + _DAMPING)
-    return np.linalg.solve(normal, -(weighted @ residual.ravel()) - stiffness * moved).clip(-2, 2).tolist()
+    step = cv2.solve(normal, -(weighted @ residual.ravel() + stiffness * moved)[:, None])[1]
+    return [min(max(part, -2.0), 2.0) for part in step.ravel().tolist()]
 
 
 def _warped(view: np.ndarray, shift_px: complex, axis: complex) -> np.ndarray:

@@ -12,7 +12,7 @@ from rppg_torch.errors import InputError
 from rppg_torch.inputs.limits import check_resolution
 
 _MAX_STRIDE = 1.3  # bilinear samples further apart than this many pixels would skip some
-_OVERVIEW_PIXELS = 64  # along each side of a plane
+_OVERVIEW_ROWS = 4  # of each patch. Whole rows are read, since memory is fetched in runs
 _WARP = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
 
 
@@ -92,22 +92,25 @@ class Frame:
 
     def channels(self, lattice: Lattice) -> np.ndarray:
         """As `colour`, but `(channel, height, width)`, on which arithmetic is faster."""
-        extent, matrix = lattice.extent(), self.matrix.astype(np.float32)
-        patch = np.array([self._sample(plane, lattice, extent) for plane in self.planes])
-        return (matrix[:, :-1] @ patch.reshape(len(patch), -1) + matrix[:, -1:]).reshape(patch.shape)
+        extent = lattice.extent()
+        patch = np.empty((len(self.planes) + 1, lattice.height, lattice.width), np.float32)
+        patch[-1] = 1
+        for plane, out in zip(self.planes, patch, strict=False):
+            self._sample(plane, lattice, extent, out)
+        return (self.matrix.astype(np.float32) @ patch.reshape(len(patch), -1)).reshape(patch[1:].shape)
 
     def brightness(self, lattice: Lattice) -> np.ndarray:
         """Sample `(height, width)` float32 luma or green, in the plane's own units."""
         return self._sample(self.planes[self.luma], lattice, lattice.extent())
 
     def overview(self, side: int) -> np.ndarray:
-        """`(side, side)` float32 green or grey of the whole picture, cheaply, from a sparse set of pixels."""
+        """`(side, side)` float32 green or grey of the whole picture, cheaply, from a few of its rows."""
         *gains, offset = self.matrix[len(self.planes) // 2].tolist()
         green = np.full((side, side), offset, np.float32)
         for plane, gain in zip(self.planes, gains, strict=True):
             if gain:
-                (step_y, down), (step_x, across) = (_averager(length, side) for length in plane.shape)
-                green += gain * (down @ plane[::step_y, ::step_x].astype(np.float32) @ across.T)
+                rows = plane[_spread(len(plane), side * _OVERVIEW_ROWS)].astype(np.float32)
+                green += gain * (_averager(len(rows), side) @ rows @ _averager(rows.shape[1], side).T)
         return green
 
     def coverage(self, lattice: Lattice) -> np.ndarray | None:
@@ -120,7 +123,9 @@ class Frame:
         inside_y = np.minimum(centre.imag, self.height - centre.imag) / abs(lattice.down)
         return (np.minimum(inside_x, inside_y) + 0.5).clip(0, 1).astype(np.float32)
 
-    def _sample(self, plane: np.ndarray, lattice: Lattice, extent: tuple[float, ...]) -> np.ndarray:
+    def _sample(
+        self, plane: np.ndarray, lattice: Lattice, extent: tuple[float, ...], out: np.ndarray | None = None
+    ) -> np.ndarray:
         """Average blocks of the plane's crop, so that every pixel counts, then interpolate.
 
         The blocks are fixed in the plane, so the result is continuous in the lattice's position.
@@ -130,9 +135,7 @@ class Frame:
         left, right, block_x, scale_x = _span(extent[0], extent[2], pitch, n_columns, self.width)
         top, bottom, block_y, scale_y = _span(extent[1], extent[3], pitch, n_rows, self.height)
         crop = plane[top * block_y : bottom * block_y, left * block_x : right * block_x]
-        crop = crop.astype(np.float32, order="C")
-        if block_x * block_y > 1:
-            crop = cv2.resize(crop, (right - left, bottom - top), interpolation=cv2.INTER_AREA)
+        crop = _block_means(crop.astype(np.float32, order="C"), block_x, block_y)
         first = origin + (across + down) / 2
         affine = np.array(
             (
@@ -140,7 +143,7 @@ class Frame:
                 (across.imag * scale_y, down.imag * scale_y, first.imag * scale_y - top - 0.5),
             )
         )
-        return cv2.warpAffine(crop, affine, (width, height), None, _WARP, cv2.BORDER_REFLECT)
+        return cv2.warpAffine(crop, affine, (width, height), out, _WARP, cv2.BORDER_REFLECT)
 
 
 def _span(low: float, high: float, pitch: float, stored: int, shown: int) -> tuple[int, int, int, float]:
@@ -151,12 +154,27 @@ def _span(low: float, high: float, pitch: float, stored: int, shown: int) -> tup
     return first, max(min(int(high * scale) + 3, n_blocks), first + 1), block, scale
 
 
+def _block_means(pixels: np.ndarray, block_x: int, block_y: int) -> np.ndarray:
+    height, width = len(pixels) // block_y, pixels.shape[1] // block_x
+    if block_x == block_y == 1:
+        return pixels
+    if block_x == block_y == 2:  # OpenCV is the faster for this size alone
+        return cv2.resize(pixels, (width, height), interpolation=cv2.INTER_AREA)
+    rows = _averager(block_y, 1)[0] @ pixels.reshape(height, block_y, -1)
+    return rows.reshape(height, width, block_x) @ _averager(block_x, 1)[0]
+
+
 @lru_cache
-def _averager(length: int, side: int) -> tuple[int, np.ndarray]:
-    """Along one axis: the step between sparse pixels, and the matrix that averages them into `side` parts."""
-    step = max(length // _OVERVIEW_PIXELS, 1)
-    identity = np.eye(math.ceil(length / step), dtype=np.float32)
-    return step, cv2.resize(identity, (len(identity), side), interpolation=cv2.INTER_AREA)
+def _spread(length: int, count: int) -> np.ndarray:
+    """The middles of equal parts of `length`, as indices."""
+    return ((np.arange(count) + 0.5) * length / count).astype(np.intp)
+
+
+@lru_cache
+def _averager(length: int, side: int) -> np.ndarray:
+    """`(side, length)`, the matrix that averages a row into equal parts."""
+    edges = np.linspace(0, length, side + 1)[:, None]
+    return (np.diff((edges - np.arange(length)).clip(0, 1), axis=0) * side / length).astype(np.float32)
 
 
 def _as_pixels(image: Any) -> np.ndarray:

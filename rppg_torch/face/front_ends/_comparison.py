@@ -17,18 +17,17 @@ from rppg_torch.face.skin_tone import SkinMap
 _TOLERANCE = (4e-3, 1e-4)  # the squared residual, beyond the noise, at which a pixel's weight is one half
 _NOISE_MARGIN = (6.0, 2.0)  # times the residual's lower quartile
 _MOTION = (0.0015, 0.003)  # the skin's RMS movement in a frame, in widths of the picture
+_SURVEY_S = (0.15, 0.05)  # between surveys of the skin and the noise
 _CHROMA = 2.0  # a change of hue counts this much more than one of brightness, as it is nearer to the pulse's
 _RESIDUAL_PX = 1.0
 _NOISE_POWER = 1.5  # the variance of log colour falls as this power of the level: between shot and read noise
 _FLOW_DAMPING = 0.005  # times the noise
 _MEMORY = 0.2  # each survey's share in the running motion and noise
 _NOISE_RISE = 0.01  # its share when the residual grows, which is more often motion than noise
-_SURVEY_S = 0.09
 _NOT_SKIN = 0.02  # the weight of other pixels, so that a cell with no skin still has changes of its own
 _SPARSE = np.s_[..., 1::6, 1::6]
-_OWN = (
-    0.4  # weight of a flow's square beside its product with the last. At one half, white noise sums to zero
-)
+# The weight of a flow's square beside its product with the last. At one half, white noise sums to zero.
+_OWN = 0.4
 
 
 class _Picture:
@@ -53,7 +52,7 @@ class _Picture:
 class Comparison:
     """Compares each picture with the last.
 
-    What changes slowly on a still face, its skin, noise and motion, is surveyed only ten times a second.
+    The skin and the noise change slowly, so they are surveyed only now and then. So is a still face's motion.
 
     Args:
         first: `(channel, height, width)` float32 log colour.
@@ -62,7 +61,7 @@ class Comparison:
     """
 
     def __init__(self, first: np.ndarray, time_s: float, points: np.ndarray | None) -> None:
-        self._last = self._surveyed = _Picture(first)
+        self._last = self._flowed = _Picture(first)
         self._surveyed_s, self._n_since = time_s, 0
         self._skin_map = SkinMap(points)
         self._skin = self._skin_map.update(first, time_s, 0.0) + _NOT_SKIN
@@ -75,15 +74,19 @@ class Comparison:
         """The change of `log` since the last picture, and each pixel's weight, above 0 and up to about 1."""
         last, latest = self._last, _Picture(log)
         self._last, self._n_since, before, after = latest, self._n_since + 1, last.log, log
-        is_due = self._moving or self._explained is None or time_s - self._surveyed_s >= _SURVEY_S
-        if is_due:
-            flow = coarse_flow(self._surveyed.coarse, latest.coarse).scaled(1 / self._n_since)
+        is_due = self._explained is None or time_s - self._surveyed_s >= self._blend(_SURVEY_S)
+        if is_due or self._moving:
+            flow = coarse_flow(self._flowed.coarse, latest.coarse).scaled(1 / self._n_since)
             self._note_motion(flow)
-            self._skin = self._skin_map.update(log, time_s, self._moving) + _NOT_SKIN
-            self._surveyed, self._surveyed_s, self._n_since = latest, time_s, 0
+            self._flowed, self._n_since = latest, 0
             if self._moving:
                 flow = refined(flow, last.fine, latest.fine, _FLOW_DAMPING * self._noise)
                 before, after = flow.scaled(self._moving).meet(before, after)
+        if is_due:
+            self._skin, self._surveyed_s = (
+                self._skin_map.update(log, time_s, self._moving) + _NOT_SKIN,
+                time_s,
+            )
         change = after - before
         residual = _residual(change)
         if is_due or self._explained is None:

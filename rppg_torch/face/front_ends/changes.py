@@ -26,13 +26,14 @@ class Changes(Grid):
     """
 
     source: ClassVar[str] = "This project"
-    samples_a_side: ClassVar[int] = 96
+    samples_a_side: ClassVar[int] = 80
 
     def start(self, roi: Box | None) -> None:
         super().start(roi)
         self._n_measured = 0
         self._comparison: Comparison | None = None
         self._latest: np.ndarray = np.zeros((0, 0), np.float16)
+        self._outside: np.ndarray | None = None  # the cells that the frame's edge cut in the latest frame
 
     def pool(self, frame: Frame, pose: Pose) -> np.ndarray:
         """`(cell, 2 * channel + 1)`: the change of log colour, the plain mean, and the sum of the weights."""
@@ -53,19 +54,22 @@ class Changes(Grid):
             self._observe(colour.transpose(1, 2, 0))
         self._n_measured += 1
         log = cv2.log(colour.reshape(n_channels, -1) + DARK_LEVEL).reshape(colour.shape)
-        record = self._unchanged(self._means(colour))
-        if coverage is not None:
-            record[self._means(coverage[None])[:, 0] < 0.999, n_channels:-1] = np.nan
         if self._comparison is None:
             self._comparison = Comparison(log, time_s, self._patch.points() if self._on_face else None)
+            record = self._unchanged(self._means(colour))
         else:
             change, weight = self._comparison.compare(log, time_s)
-            total = self._means(weight[None])
-            was_seen = np.isfinite(record[:, n_channels] + self._latest[:, n_channels])[:, None]
-            record[:, :n_channels] = was_seen * self._means(change * weight) / total
-            record[:, -1:] = was_seen * total
-        self._latest = record
-        return record
+            record = self._means(np.concatenate([change * weight, colour, weight[None]]))
+            record[:, :n_channels] /= record[:, -1:]
+        outside = None if coverage is None else self._means(coverage[None])[:, 0] < 0.999
+        for unseen in (outside, self._outside):
+            if unseen is not None:
+                record[unseen, :n_channels] = record[unseen, -1] = 0
+        if outside is not None:
+            record[outside, n_channels:-1] = np.nan
+        # Half precision keeps three digits of a change, which is far below its noise.
+        self._latest, self._outside = record.astype(np.float16, order="C"), outside
+        return self._latest
 
     def _means(self, planes: np.ndarray) -> np.ndarray:
         """From `(channel, height, width)` to `(cell, channel)`."""
@@ -74,8 +78,7 @@ class Changes(Grid):
 
     @staticmethod
     def _unchanged(means: np.ndarray) -> np.ndarray:
-        """Half precision keeps three digits of a change, which is far below its noise."""
         n_cells, n_channels = means.shape
-        record = np.zeros((n_cells, 2 * n_channels + 1), np.float16)
+        record = np.zeros((n_cells, 2 * n_channels + 1), means.dtype)
         record[:, n_channels:-1] = means
         return record

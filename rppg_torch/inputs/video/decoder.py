@@ -25,6 +25,7 @@ _REORDER_FRAMES = 6
 _MAX_STEP_BACK_S = 2.0
 _MAX_STATED_FPS = 500
 _MAX_DROPPED = 1.3
+_ONE_THREAD_PIXELS = 500_000  # one thread keeps ahead of the tracker, and more would only compete with it
 
 
 class Video:
@@ -47,7 +48,8 @@ class Video:
             raise InputError(f"{path} uses a video codec that FFmpeg cannot decode. Convert it to H.264.")
         self._path, self._container, self._stream = path, container, streams[0]
         check_resolution(self._stream.width, self._stream.height, path)
-        self._stream.thread_type = "AUTO"
+        is_small = self._stream.width * self._stream.height <= _ONE_THREAD_PIXELS
+        self._stream.thread_type = "NONE" if is_small else "AUTO"
         self._stream.codec_context.options = {"max_pixels": _NO_PROTOCOLS["max_pixels"]}
         self._tick_s = float(self._stream.time_base or 0)
         self._n_damaged = 0
