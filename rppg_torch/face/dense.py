@@ -1,19 +1,20 @@
 """The default tracker: dense registration against a running template, held on the face by the detector."""
 
-import cmath
 import math
 from collections import deque
 
 import numpy as np
 
 from rppg_torch.face.appearance import ALIKE_AFTER_A_JUMP, ALIKE_ANYWHERE, ALIKE_IN_PLACE, Appearance
+from rppg_torch.face.course import Course
 from rppg_torch.face.finder import Finder
 from rppg_torch.face.pose import Pose
-from rppg_torch.face.registration import Match, Registration, similarity
+from rppg_torch.face.registration import Match, Registration, Template, similarity
 from rppg_torch.inputs.frame import Frame
 from rppg_torch.traces import Absence
 
 _TEMPLATE_S, _USUAL_S = 0.25, 2.0  # the memories of the running template, and of the usual view
+_LEARN_EVERY_S = 0.09  # for a calm face
 _ANCHOR_SHARE = 0.3  # of the template, while the face looks just as it did at the anchor
 
 # Falls in the similarity of one view to the next, below its usual value. Two people's faces are at most 0.68
@@ -22,10 +23,9 @@ _SLIP, _JUMP, _BREAK = 0.1, 0.2, 0.55
 _LIVELY = 0.1  # face widths a second. A calmer face does not change much from one frame to the next
 _FIRST_STEADINESS, _STEADINESS_SHARE = 0.9, 0.3
 
-# A slow face is not registered in every frame, but carried on at its velocity: this far, and for this long.
-_MAX_COAST, _MAX_COAST_S = 0.0008, 0.09  # face widths, and seconds
+# A slow face is not registered in every frame, but carried on along its course: this far, and for this long.
+_MAX_COAST, _MAX_COAST_S = 0.0012, 0.09  # face widths, and seconds
 _FEWEST_COASTING_FPS = 20
-_SPEED_S = 0.2  # over which its speed is measured
 
 _CHECK_EVERY_S = 0.5
 _N_CONFIRMED = 6
@@ -49,6 +49,8 @@ class DenseTracker:
     _match: Match
     _running: np.ndarray
     _usual: np.ndarray
+    _template: Template
+    _learnt_s: float
 
     def __init__(self, finder: Finder, frame: Frame, pose: Pose) -> None:
         self._finder, self._registration = finder, Registration()
@@ -57,8 +59,8 @@ class DenseTracker:
         self._looks = deque([(frame.time_s, Appearance.of(frame, pose))], _N_LOOKS)
         self._frame_s = self._time_s = self._checked_s = frame.time_s
         # Each is a shift in face widths, and the log of a change of axis.
-        self._velocity = self._offset = self._aim = (0j, 0j)
-        self._speed, self._is_covered = _LIVELY, False
+        self._offset = self._aim = (0j, 0j)
+        self._course, self._is_covered = Course(_LIVELY), False
         self.sure_s, self.loss = math.inf, Absence.CUT
 
     def follow(self, frame: Frame) -> Pose | None:
@@ -66,38 +68,41 @@ class DenseTracker:
         step_s, self._frame_s = max(frame.time_s - self._frame_s, 0.0), frame.time_s
         elapsed_s = max(frame.time_s - self._time_s, 0.0)
         self._glide(step_s)
-        is_near = self._speed * elapsed_s < _MAX_COAST and elapsed_s < _MAX_COAST_S
+        is_near = self._course.speed * elapsed_s < _MAX_COAST and elapsed_s < _MAX_COAST_S
         if is_near and step_s < 1 / _FEWEST_COASTING_FPS and self.sure_s == math.inf:
-            shift, turn = self._velocity
-            return _moved(_moved(self._match.pose, shift * elapsed_s, turn * elapsed_s), *self._offset)
+            return self._course.ahead(self._match.pose, elapsed_s).moved(*self._offset)
         match = self._register(frame)
         if match is None:
             self.sure_s = min(self.sure_s, self._time_s)
             return None
-        shift, turn = (part / max(elapsed_s, 1e-6) for part in _offset(self._match.pose, match.pose))
-        self._match, self._time_s, self._velocity = match, frame.time_s, (shift, turn)
-        self._speed -= math.expm1(-elapsed_s / _SPEED_S) * (
-            math.hypot(abs(shift), 0.4 * abs(turn)) - self._speed
-        )
-        if not self._is_covered:  # or the template would learn the hand, and leave with it
-            self._running = self._running - math.expm1(-elapsed_s / _TEMPLATE_S) * (
-                match.view - self._running
-            )
-            self._usual = self._usual - math.expm1(-elapsed_s / _USUAL_S) * (match.view - self._usual)
+        self._course.move(self._match.pose, match.pose, elapsed_s)
+        self._match, self._time_s = match, frame.time_s
+        if self._course.speed > _LIVELY or frame.time_s - self._learnt_s >= _LEARN_EVERY_S:
+            self._learn()
         is_due = frame.time_s - self._checked_s >= _CHECK_EVERY_S
-        return None if is_due and not self._check(frame) else _moved(self._match.pose, *self._offset)
+        return None if is_due and not self._check(frame) else self._match.pose.moved(*self._offset)
 
     def _start_at(self, frame: Frame, pose: Pose) -> None:
         self._match = self._registration.look(frame, pose)
         self._running = self._usual = self._anchor = self._match.view
+        self._template, self._learnt_s = Template.of(self._anchor, self._anchor), frame.time_s
         self._confirmed = deque([self._anchor], _N_CONFIRMED)
+
+    def _learn(self) -> None:
+        """Take the latest view into the template."""
+        elapsed_s, self._learnt_s = self._time_s - self._learnt_s, self._time_s
+        if self._is_covered:  # the template would learn the hand, and leave with it
+            return
+        view = self._match.view
+        self._running = self._running - math.expm1(-elapsed_s / _TEMPLATE_S) * (view - self._running)
+        self._usual = self._usual - math.expm1(-elapsed_s / _USUAL_S) * (view - self._usual)
+        share = _ANCHOR_SHARE * max(similarity(self._running, self._anchor), 0.0) ** 2
+        self._template = Template.of(self._running + share * (self._anchor - self._running), self._usual)
 
     def _register(self, frame: Frame) -> Match | None:
         """`None` when nothing nearby continues the last view, as at a cut."""
         pose, last = self._match
-        share = _ANCHOR_SHARE * max(similarity(self._running, self._anchor), 0.0) ** 2
-        template = self._running + share * (self._anchor - self._running)
-        match = self._registration.refine(frame, pose, template, self._usual)
+        match = self._registration.refine(frame, pose, self._template)
         steadiness = similarity(match.view, last)
         if self._is_covered:
             return match
@@ -106,7 +111,7 @@ class DenseTracker:
             if (found := similarity(other.view, last)) > steadiness + _SLIP / 2:
                 match, steadiness = other, found
         fall = self._steadiness - steadiness
-        allowance = ALIKE_AFTER_A_JUMP if self._speed > _LIVELY else ALIKE_ANYWHERE
+        allowance = ALIKE_AFTER_A_JUMP if self._course.speed > _LIVELY else ALIKE_ANYWHERE
         if fall > _JUMP and (
             fall > _BREAK or not self._is_known(Appearance.of(frame, match.pose), allowance)
         ):
@@ -165,9 +170,7 @@ class DenseTracker:
         pose = self._match.pose
         self._confirmed.append(self._match.view)
         if pose.distance(found) > _MAX_OFFSET:
-            self._offset, self._aim = (
-                _offset(found, _moved(pose, *lag)) for lag in (self._offset, self._aim)
-            )
+            self._offset, self._aim = (found.way_to(pose.moved(*lag)) for lag in (self._offset, self._aim))
             self._start_at(frame, found)
 
     def _glide(self, elapsed_s: float) -> None:
@@ -175,12 +178,3 @@ class DenseTracker:
         (shift, turn), (aim_shift, aim_turn) = self._offset, self._aim
         self._offset = (aim_shift + kept * (shift - aim_shift), aim_turn + kept * (turn - aim_turn))
         self._aim = (kept * aim_shift, kept * aim_turn)
-
-
-def _moved(pose: Pose, shift: complex, turn: complex) -> Pose:
-    return Pose(pose.to_frame(shift), pose.axis * cmath.exp(turn))
-
-
-def _offset(origin: Pose, pose: Pose) -> tuple[complex, complex]:
-    """What moves `origin` to `pose`."""
-    return origin.to_face(pose.centre), cmath.log(pose.axis / origin.axis)

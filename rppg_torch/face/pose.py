@@ -86,6 +86,14 @@ class Pose(NamedTuple):
     def to_face(self, points: Any) -> Any:
         return (points - self.centre) / self.axis
 
+    def moved(self, shift: complex, turn: complex) -> "Pose":
+        """`shift` is in face widths, and `turn` is the logarithm of the change of axis."""
+        return Pose(self.to_frame(shift), self.axis * cmath.exp(turn))
+
+    def way_to(self, other: "Pose") -> tuple[complex, complex]:
+        """What `moved` needs to reach `other`."""
+        return self.to_face(other.centre), cmath.log(other.axis / self.axis)
+
     def box(self) -> Box:
         """The upright box around the face."""
         return self.bounds(FACE)
@@ -103,7 +111,8 @@ class Pose(NamedTuple):
 
     def distance(self, other: "Pose") -> float:
         """How far a typical point of the face lies from its place in `other`, in face widths."""
-        return math.hypot(abs(self.to_face(other.centre)), 0.4 * abs(cmath.log(other.axis / self.axis)))
+        shift, turn = self.way_to(other)
+        return math.hypot(abs(shift), 0.4 * abs(turn))
 
     def overlaps(self, other: "Pose") -> bool:
         return abs(self.centre - other.centre) < max(self.width, other.width) / 2

@@ -51,6 +51,28 @@ class Match(NamedTuple):
     view: np.ndarray
 
 
+class Template(NamedTuple):
+    """A view to register against, with what every step needs of it.
+
+    Attributes:
+        slopes: `(4, pixel)`, how it changes with x, y, scale and roll, each in pixels of movement.
+        window: How much each pixel counts.
+    """
+
+    view: np.ndarray
+    slopes: np.ndarray
+    window: np.ndarray
+
+    @classmethod
+    def of(cls, view: np.ndarray, usual: np.ndarray) -> "Template":
+        """Where `view` differs from the `usual` one, it may hold a hand, and it counts less."""
+        trust = _STRANGE / (_STRANGE + cv2.blur(np.square(view - usual), (7, 7)))
+        across = cv2.Sobel(view, -1, 1, 0, ksize=1, scale=0.5)
+        down = cv2.Sobel(view, -1, 0, 1, ksize=1, scale=0.5)
+        slopes = np.array([across, down, _X * across + _Y * down, _X * down - _Y * across])
+        return cls(view, slopes.reshape(4, -1), _WINDOW * trust * (1 / _mean(trust)))
+
+
 class Registration:
     """Fits a similarity transform by Gauss-Newton on band-passed log brightness, with Cauchy weights."""
 
@@ -62,36 +84,29 @@ class Registration:
         view = _features(frame, self._patch, pose)
         return Match(pose, view * (1 / math.sqrt(_mean(view * view) + _FLAT**2)))
 
-    def refine(self, frame: Frame, pose: Pose, template: np.ndarray, usual: np.ndarray) -> Match:
-        """The pose near `pose` from which the frame looks most like `template`.
-
-        Where the template differs from the `usual` view, it may hold a hand, and it counts less.
-        """
-        trust = _STRANGE / (_STRANGE + cv2.blur(np.square(template - usual), (7, 7)))
-        window = _WINDOW * trust * (1 / _mean(trust))
-        match, moved_px = self._descend(frame, self.look(frame, pose), template, window)
+    def refine(self, frame: Frame, pose: Pose, template: Template) -> Match:
+        """The pose near `pose` from which the frame looks most like `template`."""
+        match, moved_px = self._descend(frame, self.look(frame, pose), template)
         if moved_px > _RESAMPLE_PX:  # the view's edges are now made up
-            match, _ = self._descend(frame, self.look(frame, match.pose), template, window)
+            match, _ = self._descend(frame, self.look(frame, match.pose), template)
         return match
 
-    def search(self, frame: Frame, pose: Pose, template: np.ndarray) -> Match:
+    def search(self, frame: Frame, pose: Pose, view: np.ndarray) -> Match:
         """As `refine`, for a face that may have moved by half its width."""
-        scores = cv2.matchTemplate(_features(frame, self._wide, pose), template[_INNER], cv2.TM_CCOEFF_NORMED)
+        scores = cv2.matchTemplate(_features(frame, self._wide, pose), view[_INNER], cv2.TM_CCOEFF_NORMED)
         x, y = cv2.minMaxLoc(scores)[3]
         shift_px = complex(x - _INNER[1].start - _REACH_PX, y - _INNER[0].start - _REACH_PX)
-        return self.refine(frame, Pose(pose.to_frame(shift_px / _PX_A_FACE), pose.axis), template, template)
+        return self.refine(frame, pose.moved(shift_px / _PX_A_FACE, 0j), Template.of(view, view))
 
-    def _descend(
-        self, frame: Frame, start: Match, template: np.ndarray, window: np.ndarray
-    ) -> tuple[Match, float]:
+    def _descend(self, frame: Frame, start: Match, template: Template) -> tuple[Match, float]:
         """The match, and how many pixels of the view it lies from `start`."""
-        slopes = _slopes(template)
+        target, slopes, window = template
         if (coverage := frame.coverage(self._patch.lattice(start.pose))) is not None:
             window = window * cv2.blur(coverage, (7, 7)) ** 4
         view, shift_px, axis = start.view, 0j, 1 + 0j
         moved = np.zeros(4)
         for _ in range(_MAX_STEPS):
-            x, y, growth, turn = step = _step(view - template, slopes, window, moved)
+            x, y, growth, turn = step = _step(view - target, slopes, window, moved)
             moved += step
             shift_px, axis = (
                 shift_px + axis * complex(x, y),
@@ -120,13 +135,6 @@ def _features(frame: Frame, patch: Patch, pose: Pose) -> np.ndarray:
     band = cv2.GaussianBlur(log, (5, 5), _FINE_PX) - cv2.GaussianBlur(log, (15, 15), _COARSE_PX)
     coverage = frame.coverage(lattice)
     return band if coverage is None else band * coverage
-
-
-def _slopes(template: np.ndarray) -> np.ndarray:
-    """`(4, pixel)`: how the template changes with x, y, scale and roll, each in pixels of movement."""
-    across = cv2.Sobel(template, -1, 1, 0, ksize=1, scale=0.5)
-    down = cv2.Sobel(template, -1, 0, 1, ksize=1, scale=0.5)
-    return np.array([across, down, _X * across + _Y * down, _X * down - _Y * across]).reshape(4, -1)
 
 
 def _step(residual: np.ndarray, slopes: np.ndarray, window: np.ndarray, moved: np.ndarray) -> list[float]:
