@@ -21,7 +21,6 @@ from rppg_torch.face import FRONT_ENDS
 from rppg_torch.methods._own import OwnMethod
 from rppg_torch.model.joint.inference import infer_traces
 from rppg_torch.model.joint.model import JointEstimate
-from rppg_torch.model.posterior import Posterior
 from rppg_torch.result import FaceResult
 from rppg_torch.signals import BAND_BPM, Estimate, Signals, full_precision
 from rppg_torch.traces import Traces
@@ -125,7 +124,10 @@ class Estimator(nn.Module):
             posterior = None
         if type(self.reader) is Phase:
             posterior = posterior or infer_pulse(estimate.pulse, signals.fps, band_bpm)
-            rate_bpm = _count_rates(posterior, estimate.pulse, batch, spans).clamp(*band_bpm)
+            count = assessment.count
+            if posterior is not assessment.inference.posterior:
+                count = Count.of(posterior, spans.start_s, spans.window_s, spans.longest_s)
+            rate_bpm = _count_rates(count, estimate.pulse, batch, spans).clamp(*band_bpm)
         else:
             rate_bpm = run_reader(self.reader, estimate.pulse, group, timings)
         verdicts, inference = assessment.judge(rate_bpm, batch.stretch, band_bpm), assessment.inference
@@ -140,9 +142,8 @@ class Estimator(nn.Module):
         return replace(estimate, pulse=torch.where(signals.seen, estimate.pulse, 0.0))
 
 
-def _count_rates(posterior: Posterior, pulse: Tensor, batch: Batch, spans: Spans) -> Tensor:
-    """The `phase` reader's true rates, from a posterior that is known already."""
-    count = Count.of(posterior, spans.start_s, spans.window_s, spans.longest_s)
+def _count_rates(count: Count, pulse: Tensor, batch: Batch, spans: Spans) -> Tensor:
+    """The `phase` reader's true rates, from beats that are counted already."""
     has_rate = (spans.total(pulse.diff() != 0, batch.signals.fps) > 0) & count.weight.any(-1)
     return torch.where(has_rate, count.rate_bpm * batch.stretch[:, None], torch.nan)
 

@@ -1,6 +1,5 @@
 """A recording's windows, and what its reference says about them. No method has a say in either."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from rppg_torch.config import SHORTEST_S
 from rppg_torch.datasets import Reference
 from rppg_torch.errors import InputError
+from rppg_torch.estimator.timing import windows_within
 from rppg_torch.evaluation.scoring.agreement import WAVEFORM_BAND_HZ
 from rppg_torch.evaluation.scoring.settings import Settings
 from rppg_torch.traces import Traces
@@ -72,13 +72,9 @@ class Truth:
 
 def _windows(time_s: np.ndarray, fps: float, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
     """The starts and lengths of the windows of `fit` and, under `toolbox`, of what is left after them."""
-    start_s, duration_s, slack_s = time_s[0], len(time_s) / fps, 0.6 / fps
-    length_s, hop_s = settings.length_s or 2 * duration_s + 1, settings.step_s
-    first = math.ceil((start_s - 2 * slack_s) / hop_s)
-    last = math.floor((start_s + duration_s + slack_s - length_s) / hop_s)
-    if last < first:
-        return np.array([start_s]), np.array([duration_s])
-    starts_s = np.arange(max(first, 0), last + 1) * hop_s
+    start_s, duration_s = time_s[0], len(time_s) / fps
+    wanted_s = settings.length_s or 2 * duration_s + 1
+    starts_s, length_s = windows_within(start_s, duration_s, fps, wanted_s, settings.step_s)
     lengths_s = np.full(len(starts_s), length_s)
     left_s = start_s + duration_s - starts_s[-1] - length_s
     if settings.protocol == "toolbox" and round(left_s * fps) >= _SHORTEST_LAST_WINDOW:

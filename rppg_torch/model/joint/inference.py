@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from rppg_torch.model.joint.noise import Noise, share_noise
+from rppg_torch.model.joint.noise import Noise, measure_noise
 from rppg_torch.model.joint.observation import Observation, observe
 from rppg_torch.model.joint.state import blood_colour
 from rppg_torch.model.posterior import Heart, Posterior, infer, log_evidence
@@ -50,7 +50,7 @@ def infer_traces(
     skin = skin / skin.amax(-1, keepdim=True)
     colour = blood_colour(observation.values[:, 0, :, 0]).expand(len(skin), -1)
     seen, fps = observation.seen, observation.fps
-    choices = share_noise(Noise.apart(observation, skin), observation, skin, colour, shrinkage)
+    choices = measure_noise(observation, skin, colour, shrinkage)
     noise = choices[0]
     if len(choices) > 1:
         # Less shrinkage cancels more of the motion, and more of the pulse too. The odds for a pulse decide.

@@ -41,15 +41,6 @@ class Noise:
     own: Tensor
     inverse_covariance: Tensor
 
-    @classmethod
-    def apart(cls, observation: Observation, skin: Tensor) -> "Noise":
-        """Each region's scale through time and its own covariance, as if the regions were independent."""
-        changes, visible = observation.values.diff(), observation.visible
-        root = _precision(changes, observation, skin).sqrt()
-        changes = changes * (root * (visible > 0))[:, :, None]
-        own = _own_noise(changes, visible, skin)
-        return cls(changes, root, own, _block_diagonal(torch.linalg.inv_ex(own).inverse))
-
     @cached_property
     def matched(self) -> Tensor:
         """`changes` times the inverse covariance."""
@@ -80,25 +71,29 @@ class Noise:
         return (scaled * responses).sum(1) / precision, precision
 
 
-def share_noise(
-    noise: Noise, observation: Observation, gain: Tensor, signature: Tensor, shrinkage: Scalar
+def measure_noise(
+    observation: Observation, gain: Tensor, signature: Tensor, shrinkage: Scalar
 ) -> list[Noise]:
-    """The covariance between regions, for each of some `shrinkages` towards their own.
+    """The noise for each of a few multiples of the `shrinkage` towards regions that are independent.
 
     A covariance that holds the pulse helps to cancel it. So all of the combination that is slow enough to
     be a pulse is taken out of it.
     """
-    rows, prior, seen = noise.changes.flatten(1, 2), _block_diagonal(noise.own), observation.seen
+    changes, visible, seen = observation.values.diff(), observation.visible, observation.seen
+    root = _precision(changes, observation, gain).sqrt()
+    changes = changes * (root * (visible > 0))[:, :, None]
+    own = _own_noise(changes, visible, gain)
+    rows, prior = changes.flatten(1, 2), _block_diagonal(own)
     scatter, n_seen = rows @ rows.mT, seen.sum(-1).clamp(min=1)[:, None, None]
 
     def shrunk(scatter: Tensor, shrinkage: Scalar) -> Noise:
         imagined = shrinkage * rows.shape[1]
         inverse = _inverse(torch.lerp(prior, scatter / n_seen, n_seen / (n_seen + imagined)))
-        return Noise(noise.changes, noise.root, noise.own, inverse)
+        return Noise(changes, root, own, inverse)
 
     def without_pulse(guess: Noise) -> Tensor:
         pulse = blur(guess.combine(gain, signature)[0] * seen, observation.fps, _ANY_PULSE_WIDTH_S)
-        by_region = gain[..., None] * noise.root * pulse[:, None]
+        by_region = gain[..., None] * root * pulse[:, None]
         half = by_region @ rows.mT - _by_colour(by_region @ by_region.mT, signature).mT / 2
         removed = _by_colour(half, signature)
         return scatter - removed - removed.mT
