@@ -34,16 +34,17 @@ CAUSES = {
         "fundamental": FOR,
         "rivals": AGAINST,
         "faint": AGAINST,
-        "overfitted": AGAINST,
+        "interference": AGAINST,
+        "in_room": AGAINST,
         "colour_unlike_pulse": AGAINST,
         "blood": FOR,
     },
-    "faded": {"odds": FOR},
+    "faded": {"odds": FOR, "fall": AGAINST, "burst": AGAINST},
     "light": {**COLOUR, **RIM, **ROOM, "large": AGAINST},
     "motion": {"sway": AGAINST, "disagreement": AGAINST, "colour_unlike_lamp": FOR},
     "codec": {"codec": AGAINST, "colour_unlike_lamp": FOR},
 }
-ERROR = {"swing": 0.05, "phase_cycles": 0.05, "slips": 0.1, "slip_power": 1.0}
+ERROR = {"swing": 0.05, "phase_cycles": 0.05}
 # A rate is given when the rhythm is this surely a pulse, the candidate this surely right, and the evidence
 # for the fundamental this large (an SNR of 17), since a lamp or a codec may supply harmonics alone. These are
 # about the least that keep rates 10 bpm off to 1 %.
@@ -52,6 +53,7 @@ TRUSTED = {"pulse": 0.75, "confidence": 0.65, "fundamental": 2.9}
 KIND_WEIGHTS = {
     "foreheads": 2.0,
     "backgrounds": 0.5,
+    "noise": 2.0,
     "buried": 0.25,
     "pulseless": 12.0,
     "pulseless, fewer": 2.0,
@@ -274,6 +276,7 @@ if __name__ == "__main__":
             *cases.noise(),
             *cases.moving(),
             *cases.simulated(),
+            *cases.photographs(),
         ]
     )
     held_out, text = left_out(everything), json.dumps(fit(everything), indent=2)

@@ -5,7 +5,7 @@ simulated ones takes some minutes, so the traces are kept in a cache folder.
 """
 
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -138,7 +138,8 @@ class Cases:
         """Photographs with all that mimics a pulse, and the same with a pulse in two scenes of three.
 
         Each is also seen with fewer witnesses: before a background that never changes, before one that its
-        lamp does not reach, and as one region. What could then not be told from a pulse is left out.
+        lamp does not reach, with no list of key frames, and as one region. What could then not be told from
+        a pulse is left out.
         """
         portraits, unlit = [None, *sorted(self.data.glob("portraits/*.jpg"))], np.random.default_rng(2)
         for seed in range(FIRST_SEED, FIRST_SEED + n_scenes):
@@ -159,11 +160,11 @@ class Cases:
                 if traces is None:
                     continue
                 kind = "simulated" if scene.pulse_amplitude else "pulseless"
-                held = {"light": scene.flicker, "motion": scene.shake, "codec": scene.key_interval_s}
-                risks = tuple(risk for risk, size in held.items() if size)
+                risks = _risks(scene)
                 case = Case(kind, f"scene {seed}", traces, simulate.truth(scene).beats_s, risks)
                 yield case
-                if not (scene.pulse_amplitude or risks or scene.grey):  # as when the skin fills every region
+                is_plain = not (scene.flicker or scene.shake or scene.key_interval_s or scene.grey)
+                if is_plain and not scene.pulse_amplitude:  # as when the skin fills every region
                     truth = simulate.truth(_with_pulse(scene, random))
                     swing = np.outer(BLOOD_COLOUR, truth.pulse[: len(traces.time_s)]) * random.uniform(
                         0.005, 0.015
@@ -172,11 +173,24 @@ class Cases:
                     yield replace(case, kind="simulated", traces=filled, beats_s=truth.beats_s)
                 is_white_lamp = scene.flicker_colour == (1, 1, 1) and not scene.grey
                 yield replace(case, kind=f"{kind}, fewer", traces=replace(traces, surroundings=None))
+                if scene.key_interval_s:
+                    yield replace(case, kind=f"{kind}, fewer", traces=replace(traces, key_frames_s=None))
                 if scene.flicker and is_white_lamp and traces.surroundings is not None:
                     room = torch.tensor(unlit.normal(100, 0.1, traces.surroundings.shape)).float()
                     yield replace(case, kind=f"{kind}, fewer", traces=replace(traces, surroundings=room))
-                if not (scene.shake or scene.key_interval_s) and (is_white_lamp or not scene.flicker):
+                if not scene.shake and (is_white_lamp or not scene.flicker):
                     yield replace(case, kind=f"{kind}, fewer", traces=_pooled(traces))
+
+    def photographs(self, n_scenes: int = 480) -> Iterator[Case]:
+        """More scenes with no pulse, as `study_silence.py` films them: larger, faster and longer."""
+        portraits = sorted(self.data.glob("portraits/*.jpg"))
+        for seed in range(2 * FIRST_SEED, 2 * FIRST_SEED + n_scenes):
+            scene = photograph(seed, portraits)[1]
+            if traces := self._cached(f"photograph{seed}", lambda scene=scene: _filmed(scene)):
+                case = Case("pulseless", f"scene {seed}", traces, np.zeros(0), _risks(scene))
+                yield case
+                if scene.key_interval_s:
+                    yield replace(case, kind="pulseless, fewer", traces=replace(traces, key_frames_s=None))
 
     def _cached(self, name: str, make: Callable[[], Traces]) -> Traces | None:
         path = self.cache / f"{name}.npz"
@@ -186,6 +200,21 @@ class Cases:
             except rppg_torch.NoFaceError:
                 return None
         return Traces.load(path)
+
+
+def photograph(seed: int, portraits: Sequence[Path]) -> tuple[str, simulate.Scene]:
+    """A scene with no pulse, and its kind. It shows the default face or one of the `portraits`."""
+    portrait = [None, *portraits][seed % (1 + len(portraits))]
+    return pulseless_scene(seed, simulate.Scene(duration_s=(6, 10, 15, 20, 30)[seed % 5], portrait=portrait))
+
+
+def _risks(scene: simulate.Scene) -> tuple[str, ...]:
+    held = {
+        "light": scene.flicker,
+        "motion": scene.shake or scene.motion > 0.01,
+        "codec": scene.key_interval_s,
+    }
+    return tuple(risk for risk, size in held.items() if size)
 
 
 def _with_pulse(scene: simulate.Scene, random: np.random.Generator) -> simulate.Scene:

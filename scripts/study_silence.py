@@ -8,9 +8,10 @@ import tempfile
 from collections import defaultdict
 from pathlib import Path
 
+from labelled_cases import photograph
+
 import rppg_torch
 from rppg_torch import simulate
-from rppg_torch.simulate.pulseless import pulseless_scene
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
 parser.add_argument("--clips", type=int, default=120)
@@ -18,13 +19,10 @@ parser.add_argument("--first-seed", type=int, default=1000)
 parser.add_argument("--portraits", nargs="*", default=[], help="faces to use beside the default one")
 arguments = parser.parse_args()
 
-portraits, fooled = [None, *arguments.portraits], defaultdict(list)
+fooled = defaultdict(list)
 with tempfile.TemporaryDirectory() as folder:
     for seed in range(arguments.first_seed, arguments.first_seed + arguments.clips):
-        base = simulate.Scene(
-            duration_s=(6, 10, 15, 20, 30)[seed % 5], portrait=portraits[seed % len(portraits)]
-        )
-        kind, scene = pulseless_scene(seed, base)
+        kind, scene = photograph(seed, arguments.portraits)
         simulate.write_clip(Path(folder, "clip.mkv"), scene)
         rate_bpm = rppg_torch.fit(Path(folder, "clip.mkv")).rate_bpm
         fooled[kind].append(rate_bpm is not None)

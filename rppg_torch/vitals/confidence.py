@@ -43,7 +43,6 @@ class Doubt(NamedTuple):
     Attributes:
         swing_bpm: The standard deviation of the rate from beat to beat, which makes the window's ends matter.
         incoherence: One less the mean coherence of the phase.
-        antiphase: The expected number of steps that it spends half a cycle away.
         rivals: With one more axis: the probability of each of `rivals_bpm`.
     """
 
@@ -52,7 +51,6 @@ class Doubt(NamedTuple):
     cycle_bpm: Tensor
     swing_bpm: Tensor
     incoherence: Tensor
-    antiphase: Tensor
     rivals: Tensor
     rivals_bpm: Tensor
 
@@ -65,7 +63,6 @@ class Doubt(NamedTuple):
             count.cycle_bpm,
             swing_bpm=(count.mean(rate_bpm.square()) - count.mean(rate_bpm).square()).clamp(min=1e-2).sqrt(),
             incoherence=count.mean(1 - posterior.coherence).clamp(min=1e-6),
-            antiphase=count.total(posterior.antiphase),
             rivals=rivals,
             rivals_bpm=(60 * posterior.grid_hz).expand_as(rivals),
         )
@@ -87,9 +84,7 @@ class Belief:
         """A count is uncertain at its two ends, and by a whole cycle wherever the phase may have slipped."""
         cycles = error["phase_cycles"] * doubt.incoherence.sqrt()
         scale_bpm = ((cycles * doubt.cycle_bpm).hypot(error["swing"] * doubt.swing_bpm) + 1e-3)[..., None]
-        crossings = error["slips"] * (doubt.antiphase + 1e-6) ** error["slip_power"]
-        either = (1 - doubt.slip.abs()) * -torch.expm1(-crossings) / 3
-        fewer, more = either + (-doubt.slip).clamp(min=0), either + doubt.slip.clamp(min=0)
+        fewer, more = (-doubt.slip).clamp(min=0), doubt.slip.clamp(min=0)
         counts = torch.stack([1 - fewer - more, fewer, more], -1) * (1 - doubt.rivals.sum(-1, keepdim=True))
         centres = torch.stack([doubt.likeliest_bpm + slip * doubt.cycle_bpm for slip in (0, -1, 1)], -1)
         return cls(

@@ -12,6 +12,7 @@ from rppg_torch.dsp.demodulation import mean_where, phasor, squared
 from rppg_torch.dsp.windows import in_steps, sum_nearby
 from rppg_torch.model.joint.inference import Inference
 from rppg_torch.model.joint.observation import ROUNDING, observe, sum_within_band
+from rppg_torch.model.posterior import Posterior
 from rppg_torch.signals import Signals, green_of, shares
 from rppg_torch.vitals.lock_in import LockIn
 from rppg_torch.vitals.readers.phase import Count
@@ -46,7 +47,7 @@ def gather_evidence(
         "fundamental": torch.div(*lock.power(white)).log1p(),
         "rivals": (posterior.rivals.sum(-1) * 1e3).log1p(),
         "faint": unproven * (_FAINT / (lock.amplitude(size) + _FAINT / 5)).square().log1p(),
-        "overfitted": unproven * (len(weight[0]) > 1),
+        "interference": (mean_where(green.square(), posterior.precision) / size).log1p(),
     }
 
     # Is it the light's?
@@ -64,6 +65,7 @@ def gather_evidence(
         for source, (share, spread) in zip(("pulse", "lamp"), expected, strict=True):
             misfit, chance = lock.power(part - share * green)
             steps[f"{name}_unlike_{source}"] = (misfit / (chance + spread**2 * size)).log1p() * is_there
+    steps["in_room"] = unproven * steps["room_unlike_pulse"]  # a weak rhythm that shows there is no pulse
     # Noise that passed the combination has the colour of blood too, so that counts once a rhythm is shown.
     steps["blood"] = steps["colour_unlike_lamp"] * (log_odds / _STRONG_LOG_ODDS).tanh().clamp(min=0)
     steps["large"] = (lock.amplitude(size) / _LARGE).square().log1p()
@@ -74,10 +76,19 @@ def gather_evidence(
     steps["sway"] = (lock.amplitude(sway + half) / _SWAY).square().log1p()
     apart = torch.sub(*lock.power(greens - green[:, None]), alpha=2) * shares(skin.sum(-1, keepdim=True), 1)
     steps["disagreement"] = (apart.sum(1).clamp(min=0) / size).log1p()
-    steps["codec"] = torch.maximum(_key_lock(batch, inference, lock), _comb_lock(inference)).square()
+    steps["codec"] = torch.maximum(_key_lock(batch, inference, lock), _comb_lock(inference, lock)).square()
 
     evidence = dict(zip(steps, count.mean(torch.stack(list(steps.values()), 1)).unbind(1), strict=True))
-    return evidence | {"odds": (count.total(posterior.log_odds) / _STRONG_LOG_ODDS).tanh()}
+    return evidence | _in_window(posterior, count)
+
+
+def _in_window(posterior: Posterior, count: Count) -> dict[str, Tensor]:
+    """Does the rhythm go on in this very window, as it does in the minute around it?"""
+    usual = sum_nearby(posterior.log_odds, round(30 / posterior.step_s)) * posterior.step_s / 60
+    own, usual = (count.total(x) / _STRONG_LOG_ODDS for x in (posterior.log_odds, usual))
+    trust = count.mean(in_steps(posterior.precision, round(posterior.step_s * posterior.fps)).mean(-1))
+    fall = (2 * usual).asinh() - (2 * own).asinh()
+    return {"odds": own.tanh(), "fall": fall.clamp(min=0), "burst": -(trust + 0.01).log().clamp(max=0)}
 
 
 def _liveliness(variance: Tensor, visible: Tensor) -> Tensor:
@@ -116,10 +127,13 @@ def _key_lock(batch: Batch, inference: Inference, lock: LockIn) -> Tensor:
     return ((squared(total) - n.real) / (n.real * (n.real - 1) + 6)).clamp(min=0)
 
 
-def _comb_lock(inference: Inference) -> Tensor:
-    """Near one at a harmonic of the codec's pattern, which is never removed entirely."""
-    observation = inference.observation
+def _comb_lock(inference: Inference, lock: LockIn) -> Tensor:
+    """Near one if the phase keeps step with the codec's pattern, as what is left of that does, in either sign."""
+    observation, posterior = inference.observation, inference.posterior
     period = observation.comb_period[:, None]
     comb_hz = observation.fps * observation.factor / period.clamp(min=1).to(observation.seen.dtype)
-    apart_hz = (inference.posterior.rate_hz + comb_hz / 2) % comb_hz - comb_hz / 2
-    return (-(apart_hz / (comb_hz / 4).clamp(max=0.1)).square()).exp() * (period > 0)
+    gained = posterior.advance - (posterior.rate_hz / comb_hz).round() * comb_hz * posterior.step_s
+    total, n = lock.context_sum(
+        torch.stack([phasor(2 * gained.cumsum(-1)), gained * 0j + 1]) * posterior.seen
+    )
+    return total.abs() / (n.real + 1) * (period > 0)

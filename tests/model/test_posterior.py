@@ -117,7 +117,7 @@ def test_a_fade_that_hides_half_a_cycle_leaves_even_odds_of_a_slip():
 
     steady, shifted = posterior_of(faded(0)), posterior_of(faded(0.5))
     assert abs(steady.slip.sum()) < 0.05
-    assert shifted.antiphase.sum() > 3 * steady.antiphase.sum()
+    assert abs(shifted.slip.sum()) == pytest.approx(0.5, abs=0.2)
     # Gaining a third of a cycle and losing a third are read alike: there is no lead.
     assert read(faded(0.33), [15]) - 75 == pytest.approx(75 - read(faded(-0.33), [15]), abs=0.5)
 

@@ -15,7 +15,7 @@ STEP_S = 0.4
 _N_PHASES = 24  # one is about as wide as a step's jitter at the slowest rate
 _RATE_SPACING = 0.04  # in a step, neighbouring rates drift apart by less than the jitter
 _SURGE = 64.0  # times the variance of a calm step
-_LEAST = 1e-7  # of any move of the phase. It keeps products clear of float32's subnormal numbers
+_LEAST = 1e-8  # of any move of the phase. It keeps products clear of float32's subnormal numbers
 _LEAP = 1e-10  # the probability of a jump to any one other rate
 
 
@@ -29,20 +29,27 @@ class Heart:
         surges: The share of steps in which it moves eight times as far.
         fades: The share of steps in which the pulse does not show at all.
         edge_per_s: The log odds against a rate at the edge of the band, for each second that it lasts.
+        jumps: The share of steps in which the phase jumps, as at an early beat or when frames are lost.
+        jump_s: The mean size of a jump. It is as likely to go back as forward.
     """
 
-    jitter_cycles: Scalar = 0.06
+    jitter_cycles: Scalar = 0.04
     wander: Scalar = 0.014
     surges: float = 0.04
     fades: float = 0.05
     edge_per_s: float = 0.6
+    jumps: float = 0.07
+    jump_s: float = 0.12
 
     def phase_moves(self, rate_hz: Tensor, step_s: float) -> tuple[Tensor, Tensor]:
         """From one phase to another: the probability, and the cycles gained. Both `(rate, from, to)`."""
         phase, due = phase_grid(rate_hz), (rate_hz * step_s)[:, None, None]
         early = (phase - phase[:, None] - due + 0.5) % 1 - 0.5
-        density = (-early.square() / (2 * self.jitter_cycles**2 * due)).exp() + _LEAST
-        return density / density.sum(-1, keepdim=True), due + early
+        early = torch.stack([early - 1, early, early + 1])  # the ways round to one phase
+        usual = (-early.square() / (2 * self.jitter_cycles**2 * due)).exp() + _LEAST
+        jumping = (-early.abs() / (self.jump_s * rate_hz[:, None, None])).exp()
+        ways = torch.lerp(*(x / x.sum((0, -1), keepdim=True) for x in (usual, jumping)), self.jumps)
+        return ways.sum(0), due + (ways * early).sum(0) / ways.sum(0)
 
     def rate_moves(self, rate_hz: Tensor, step_s: float) -> Tensor:
         """The probability of going from one rate to another, `(rate, rate)`. It is symmetric."""

@@ -36,7 +36,6 @@ class Posterior:
         advance: The cycles that `turns` gains before the next step.
         slip: The mean of the true gain, less `advance`. Summed over time, it is the probability of one more
             beat less that of one fewer.
-        antiphase: The probability that the phase is about half a cycle from `turns`, as it is in a slip.
         coherence: The mean resultant length of the phase: one if it is certain, and zero if unknown.
         rate_hz: The mean rate, without the swing from beat to beat.
         rivals: `(batch, step, rate)`, the probability of each rate of `grid_hz` that is far from `rate_hz`.
@@ -53,7 +52,6 @@ class Posterior:
     turns: Tensor
     advance: Tensor
     slip: Tensor
-    antiphase: Tensor
     coherence: Tensor
     rate_hz: Tensor
     rivals: Tensor
@@ -109,14 +107,12 @@ def infer(
     wrapped, mean_advance = angle_of(resultant) / (2 * math.pi), (gained * given_near).sum(-1)
     slip = pad((mean_advance[:, :-1] - wrapped.diff() + 0.5) % 1 - 0.5, (0, 1))
     whole_turns = (mean_advance - slip)[:, :-1] - wrapped.diff()
-    opposite = (angle / 2 - math.pi * wrapped[..., None]).sin() ** 8
     return Posterior(
         step_s=step_s,
         seen=seen,
         turns=wrapped + pad(whole_turns.detach().round().cumsum(-1) % 2, (1, 0)),
         advance=mean_advance - slip,
         slip=slip,
-        antiphase=(phases * opposite).sum(-1),
         coherence=resultant.abs(),
         rate_hz=(joint * given_near) @ grid_hz,
         rivals=rates * (1 - is_near),
