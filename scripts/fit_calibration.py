@@ -44,11 +44,11 @@ CAUSES = {
     "motion": {"sway": AGAINST, "disagreement": AGAINST, "colour_unlike_lamp": FOR},
     "codec": {"codec": AGAINST, "colour_unlike_lamp": FOR},
 }
-ERROR = {"swing": 0.05, "phase_cycles": 0.05}
+ERROR = {"swing": 0.05, "phase_cycles": 0.05, "slip_power": 1.0}
 # A rate is given when the rhythm is this surely a pulse, the candidate this surely right, and the evidence
 # for the fundamental this large (an SNR of 17), since a lamp or a codec may supply harmonics alone. These are
 # about the least that keep rates 10 bpm off to 1 %.
-TRUSTED = {"pulse": 0.75, "confidence": 0.65, "fundamental": 2.9}
+TRUSTED = {"pulse": 0.8, "confidence": 0.65, "fundamental": 2.9}
 # How much each kind of case counts, if not once. A face with no pulse that gets a rate is the worst error.
 KIND_WEIGHTS = {
     "foreheads": 2.0,

@@ -40,7 +40,10 @@ ABLATIONS = {
     "The usual pulse shape": {f"{LIKELIHOOD}._USUAL_HARMONIC": 0j},
 }
 HEARTS = [
-    Heart(*values) for values in itertools.product((0.04, 0.06, 0.09), (0.008, 0.014, 0.024), (0.0, 0.04))
+    Heart(jitter_cycles=jitter_cycles, wander=wander, surges=surges, jumps=jumps)
+    for jitter_cycles, wander, surges, jumps in itertools.product(
+        (0.04, 0.055, 0.08), (0.008, 0.014, 0.024), (0.0, 0.04), (0.0, 0.06)
+    )
 ]
 
 
@@ -81,7 +84,7 @@ def leave_subjects_out(cases: list[Case]) -> list[str]:
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
 parser.add_argument("data", type=Path)
 parser.add_argument("--cache", type=Path, required=True, help="a folder for the extracted traces")
-parser.add_argument("--leave-out", action="store_true", help="also choose the prior among 18, by subject")
+parser.add_argument("--leave-out", action="store_true", help="also choose the prior among 36, by subject")
 arguments = parser.parse_args()
 source = Cases(arguments.data, arguments.cache)
 people = [case for case in (*source.real(), *source.moving(6)) if case.kind in KINDS]

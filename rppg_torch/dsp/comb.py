@@ -17,7 +17,9 @@ _ABOVE_PULSE_HZ = 7.5  # and above the second harmonic of the fastest one
 _CLEAR, _CLEAR_ALONE = 3.0, 20.0  # times the noise floor. Among few harmonics, one may stand out by chance
 _FEWEST_REPEATS = 20  # the mean of fewer cycles holds too much of the pulse
 _FLOOR_BINS_PER_HZ = 256
-_LEAST_SHARE = 0.1  # of the fundamental's power. A pulse's high harmonics have far less
+_LEAST_SHARE = 0.1  # of the strongest harmonic that could be a pulse. A pulse's own high ones have far less
+_FASTEST_PULSE_HZ = 3.75
+_N_LOW = int(_LONGEST_S * _FASTEST_PULSE_HZ)
 
 
 def comb_period(changes: Tensor, n_seen: Tensor, fps: float) -> Tensor:
@@ -31,11 +33,13 @@ def comb_period(changes: Tensor, n_seen: Tensor, fps: float) -> Tensor:
     if not len(periods):
         return torch.zeros_like(changes[:, 0, 0], dtype=torch.long)
     changes = changes.detach()
-    lines = _power_at(changes, np.c_[1 / periods, harmonics])
+    low = np.arange(1, _N_LOW + 1) / periods[:, None]
+    low = np.where(low * fps < _FASTEST_PULSE_HZ, low, low[:, :1])
+    in_band, lines = _power_at(changes, np.c_[low, harmonics]).tensor_split([_N_LOW], -1)
     is_high = to_tensor(harmonics > 0, changes.device)
-    over_floor = lines[..., 1:] / _floor_at(changes, harmonics, fps)
-    strength, snr = ((x * is_high).sum(-1) / is_high.sum(-1) for x in (lines[..., 1:], over_floor))
-    found = (snr > _CLEAR + _CLEAR_ALONE / is_high.sum(-1)) & (strength > _LEAST_SHARE * lines[..., 0])
+    over_floor = lines / _floor_at(changes, harmonics, fps)
+    strength, snr = ((x * is_high).sum(-1) / is_high.sum(-1) for x in (lines, over_floor))
+    found = (snr > _CLEAR + _CLEAR_ALONE / is_high.sum(-1)) & (strength > _LEAST_SHARE * in_band.amax(-1))
     # A period includes those that divide it. The shortest that includes the most is taken.
     period = to_tensor(periods, changes.device)
     includes = (period[:, None] % period == 0) & (period[:, None] * _FEWEST_REPEATS <= n_seen[:, None, None])

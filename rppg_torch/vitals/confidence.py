@@ -84,7 +84,8 @@ class Belief:
         """A count is uncertain at its two ends, and by a whole cycle wherever the phase may have slipped."""
         cycles = error["phase_cycles"] * doubt.incoherence.sqrt()
         scale_bpm = ((cycles * doubt.cycle_bpm).hypot(error["swing"] * doubt.swing_bpm) + 1e-3)[..., None]
-        fewer, more = (-doubt.slip).clamp(min=0), doubt.slip.clamp(min=0)
+        slipped = (2 * doubt.slip.abs() + 1e-9) ** error["slip_power"] / 2
+        fewer, more = slipped * (doubt.slip < 0), slipped * (doubt.slip > 0)
         counts = torch.stack([1 - fewer - more, fewer, more], -1) * (1 - doubt.rivals.sum(-1, keepdim=True))
         centres = torch.stack([doubt.likeliest_bpm + slip * doubt.cycle_bpm for slip in (0, -1, 1)], -1)
         return cls(

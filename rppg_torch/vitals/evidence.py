@@ -22,6 +22,7 @@ _COLOUR = (0.44, 0.2), (0.0, 0.05)  # green less the mean of red and blue, which
 _OFF_SKIN = (0.0, 0.15), (1.0, 0.25)
 # These only set the scale of a measure, whose weight is then fitted.
 _FAINT, _LARGE, _SWAY = 0.3, 10.0, 1e-3  # thousandths of green, twice, and face widths
+_CODEC_MOST = 2.5  # thousandths. Of the simulated rhythms of codecs, none like blood was above 2.2
 _STRONG_LOG_ODDS = 10.0
 _TINY = 1e-12
 
@@ -76,7 +77,8 @@ def gather_evidence(
     steps["sway"] = (lock.amplitude(sway + half) / _SWAY).square().log1p()
     apart = torch.sub(*lock.power(greens - green[:, None]), alpha=2) * shares(skin.sum(-1, keepdim=True), 1)
     steps["disagreement"] = (apart.sum(1).clamp(min=0) / size).log1p()
-    steps["codec"] = torch.maximum(_key_lock(batch, inference, lock), _comb_lock(inference, lock)).square()
+    locked = torch.maximum(_key_lock(batch, inference, lock), _comb_lock(inference, lock))
+    steps["codec"] = locked.square() / (1 + (lock.amplitude(size) / _CODEC_MOST) ** 4)
 
     evidence = dict(zip(steps, count.mean(torch.stack(list(steps.values()), 1)).unbind(1), strict=True))
     return evidence | _in_window(posterior, count)
@@ -128,7 +130,7 @@ def _key_lock(batch: Batch, inference: Inference, lock: LockIn) -> Tensor:
 
 
 def _comb_lock(inference: Inference, lock: LockIn) -> Tensor:
-    """Near one if the phase keeps step with the codec's pattern, as what is left of that does, in either sign."""
+    """Near one if the phase keeps step with the codec's pattern. What is left of that has either sign."""
     observation, posterior = inference.observation, inference.posterior
     period = observation.comb_period[:, None]
     comb_hz = observation.fps * observation.factor / period.clamp(min=1).to(observation.seen.dtype)

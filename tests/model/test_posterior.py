@@ -65,7 +65,7 @@ def test_chunks_leave_no_seam(monkeypatch):
 
 
 def test_the_prior_has_the_stated_spreads_and_no_lead():
-    heart, rate_hz = Heart(surges=0.0), rate_grid(BAND, torch.zeros((), dtype=torch.float64))
+    heart, rate_hz = Heart(surges=0.0, jumps=0.0), rate_grid(BAND, torch.zeros((), dtype=torch.float64))
     moves, gains = heart.phase_moves(rate_hz, 0.4)
     early = gains - 0.4 * rate_hz[:, None, None]
     np.testing.assert_allclose((moves * early).sum(-1), 0, atol=1e-4)
@@ -74,6 +74,21 @@ def test_the_prior_has_the_stated_spreads_and_no_lead():
     )
     variance = heart.rate_moves(rate_hz, 0.4)[20] @ (rate_hz / rate_hz[20]).log().square()
     assert variance == pytest.approx(heart.wander**2 * 0.4, rel=0.01)
+
+
+def test_a_jump_has_the_stated_size_and_is_as_likely_back_as_forward():
+    heart, rate_hz = Heart(jumps=1.0, jump_s=0.05), torch.tensor([1.25, 1.5], dtype=torch.float64)
+    moves, gains = heart.phase_moves(rate_hz, 0.4)
+    early = gains - 0.4 * rate_hz[:, None, None]
+    np.testing.assert_allclose((moves * early).sum(-1), 0, atol=1e-3)
+    np.testing.assert_allclose((moves * early.abs()).sum(-1)[:, 0], 0.05 * rate_hz, rtol=0.08)
+
+
+def test_an_abrupt_half_cycle_leaves_the_count_in_doubt():
+    turns = 2 * TIME_S + 0.5 * (TIME_S > 20)
+    found = posterior_of(np.sin(2 * np.pi * turns) + noise(0.3))
+    assert abs(found.slip.sum()) > 0.25
+    np.testing.assert_allclose(read(np.sin(2 * np.pi * turns) + noise(0.3), [8, 22]), 120, atol=0.3)
 
 
 def test_a_rate_that_swings_by_20_bpm_in_three_beats_is_followed():

@@ -33,12 +33,12 @@ class Heart:
         jump_s: The mean size of a jump. It is as likely to go back as forward.
     """
 
-    jitter_cycles: Scalar = 0.04
+    jitter_cycles: Scalar = 0.055
     wander: Scalar = 0.014
     surges: float = 0.04
-    fades: float = 0.05
+    fades: float = 0.1
     edge_per_s: float = 0.6
-    jumps: float = 0.07
+    jumps: float = 0.06
     jump_s: float = 0.12
 
     def phase_moves(self, rate_hz: Tensor, step_s: float) -> tuple[Tensor, Tensor]:
@@ -48,7 +48,8 @@ class Heart:
         early = torch.stack([early - 1, early, early + 1])  # the ways round to one phase
         usual = (-early.square() / (2 * self.jitter_cycles**2 * due)).exp() + _LEAST
         jumping = (-early.abs() / (self.jump_s * rate_hz[:, None, None])).exp()
-        ways = torch.lerp(*(x / x.sum((0, -1), keepdim=True) for x in (usual, jumping)), self.jumps)
+        usual, jumping = (x / x.sum((0, -1), keepdim=True) for x in (usual, jumping))
+        ways = torch.lerp(usual, jumping, self.jumps)
         return ways.sum(0), due + (ways * early).sum(0) / ways.sum(0)
 
     def rate_moves(self, rate_hz: Tensor, step_s: float) -> Tensor:

@@ -24,6 +24,7 @@ _STEADY_SHARE = 0.8  # of the pulse's power, which keeps to one amplitude
 _WEAKEST_FUNDAMENTAL = 1 / 3  # of its strongest harmonic. Any weaker, and half of any rate would fit
 _USUAL_HARMONIC = cmath.rect(0.4, 0.3)  # in the slope of a pulse, which rises faster than it falls
 _PLAIN = 0.7  # from this amplitude on, the data show for themselves whether that harmonic is there
+_EDGE = 0.025  # of the sampling rate. A sharp edge to the positive half would ring into the padding
 _TINY = 1e-9
 
 
@@ -81,7 +82,8 @@ def _shape(swings: Tensor, weight: Tensor, usual: Tensor, steps_hz: float) -> tu
         usual: The higher harmonics of the usual shape, as multiples of the fundamental.
         steps_hz: Steps a second.
     """
-    swings, weight = blur(swings, steps_hz, _COHERENT_S), blur(weight, steps_hz, _COHERENT_S)
+    is_seen = weight > 0  # what spread into padding would come back with the next blur
+    swings, weight = (blur(x, steps_hz, _COHERENT_S) * is_seen for x in (swings, weight))
     power, noise = squared(swings), 2 * weight / (math.sqrt(math.pi) * _COHERENT_S * steps_hz)
     excess = blur(power - noise, steps_hz, _AMPLITUDE_S) / (
         blur(weight.square(), steps_hz, _AMPLITUDE_S) + 1e-3
@@ -104,4 +106,6 @@ def _shape(swings: Tensor, weight: Tensor, usual: Tensor, steps_hz: float) -> tu
 def _positive_half(x: Tensor, fps: float) -> Tensor:
     """A step is shorter than a beat, so negative frequencies would not cancel in it, but ripple the phase."""
     n_fft = fast_length(x.shape[-1] + round(_AMPLITUDE_S * fps))
-    return torch.fft.ifft(torch.fft.rfft(x, n_fft), n_fft)[..., : x.shape[-1]]
+    cycles = torch.fft.rfftfreq(n_fft, dtype=x.dtype, device=x.device)
+    edges = (math.pi / 2 * ((0.25 - (cycles - 0.25).abs()) / _EDGE).clamp(max=1)).sin().square()
+    return torch.fft.ifft(torch.fft.rfft(x, n_fft) * edges, n_fft)[..., : x.shape[-1]]
