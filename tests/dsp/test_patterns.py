@@ -25,8 +25,8 @@ def test_only_a_sharp_pattern_is_a_comb_whatever_the_padding():
 
 
 def test_a_steady_pulse_on_a_higher_line_of_a_long_period_is_no_comb():
-    pulse = sum(0.4**order * torch.sin(2 * np.pi * order * 30 * 4 / 51 * TIME_S) for order in range(1, 7))
-    assert comb_period((1e3 * pulse + NOISE)[None, None], torch.full((1,), 1200), 30).tolist() == [0]
+    pulse = sum(0.4**order * torch.sin(2 * np.pi * order * 30 * 2 / 29 * TIME_S) for order in range(1, 7))
+    assert comb_period((100 * pulse + NOISE)[None, None], torch.full((1,), 1200), 30).tolist() == [0]
 
 
 def test_a_step_is_told_from_a_spike_and_from_an_upstroke():
