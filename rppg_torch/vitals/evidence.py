@@ -135,7 +135,5 @@ def _comb_lock(inference: Inference, lock: LockIn) -> Tensor:
     period = observation.comb_period[:, None]
     comb_hz = observation.fps * observation.factor / period.clamp(min=1).to(observation.seen.dtype)
     gained = posterior.advance - (posterior.rate_hz / comb_hz).round() * comb_hz * posterior.step_s
-    total, n = lock.context_sum(
-        torch.stack([phasor(2 * gained.cumsum(-1)), gained * 0j + 1]) * posterior.seen
-    )
-    return total.abs() / (n.real + 1) * (period > 0)
+    total = lock.context_sum(phasor(2 * gained.cumsum(-1)) * posterior.seen)
+    return total.abs() / (lock.context_sum(posterior.seen) + 1) * (period > 0)

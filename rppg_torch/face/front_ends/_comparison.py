@@ -83,10 +83,8 @@ class Comparison:
                 flow = refined(flow, last.fine, latest.fine, _FLOW_DAMPING * self._noise)
                 before, after = flow.scaled(self._moving).meet(before, after)
         if is_due:
-            self._skin, self._surveyed_s = (
-                self._skin_map.update(log, time_s, self._moving) + _NOT_SKIN,
-                time_s,
-            )
+            self._skin = self._skin_map.update(log, time_s, self._moving) + _NOT_SKIN
+            self._surveyed_s = time_s
         change = after - before
         residual = _residual(change)
         if is_due or self._explained is None:
