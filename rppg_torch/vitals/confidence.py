@@ -18,7 +18,7 @@ from rppg_torch.vitals.readers.phase import Count
 TOLERANCE_BPM = 5.0
 """`confidence` is the probability that the candidate is this near the truth."""
 
-_BISECTIONS = 14
+_BISECTIONS = 16
 _RIVAL_WIDTH = 0.02  # of its rate: half the spacing of the posterior's grid
 
 

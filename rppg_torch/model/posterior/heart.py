@@ -36,7 +36,7 @@ class Heart:
     jitter_cycles: Scalar = 0.055
     wander: Scalar = 0.014
     surges: float = 0.04
-    fades: float = 0.1
+    fades: float = 0.05
     edge_per_s: float = 0.6
     jumps: float = 0.06
     jump_s: float = 0.12
