@@ -31,7 +31,6 @@ RIM = {"rim_unlike_pulse": AGAINST, "rim_unlike_lamp": FOR}
 ROOM = {"room_unlike_pulse": AGAINST, "room_unlike_lamp": FOR}
 CAUSES = {
     "noise": {
-        "fundamental": FOR,
         "rivals": AGAINST,
         "faint": AGAINST,
         "interference": AGAINST,
@@ -40,7 +39,7 @@ CAUSES = {
         "blood": FOR,
     },
     "faded": {"odds": FOR, "fall": AGAINST, "burst": AGAINST},
-    "light": {**COLOUR, **RIM, **ROOM, "large": AGAINST},
+    "light": {**COLOUR, **RIM, **ROOM, "grey_room": AGAINST, "large": AGAINST},
     "motion": {"sway": AGAINST, "disagreement": AGAINST, "colour_unlike_lamp": FOR},
     "codec": {"codec": AGAINST, "colour_unlike_lamp": FOR},
 }
@@ -57,6 +56,7 @@ KIND_WEIGHTS = {
     "buried": 0.25,
     "pulseless": 12.0,
     "pulseless, fewer": 2.0,
+    "pulseless, disguised": 4.0,
 }
 RIDGE = 2e-5
 N_FOLDS = 5
@@ -277,6 +277,7 @@ if __name__ == "__main__":
             *cases.moving(),
             *cases.simulated(),
             *cases.photographs(),
+            *cases.disguised(),
         ]
     )
     held_out, text = left_out(everything), json.dumps(fit(everything), indent=2)

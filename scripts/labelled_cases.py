@@ -19,6 +19,7 @@ from rppg_torch.model.joint.state import BLOOD_COLOUR
 from rppg_torch.simulate.pulseless import pulseless_scene
 
 FIRST_SEED = 10_000  # the tests use seeds from 0, and study_silence.py from 1,000
+N_PHOTOGRAPHS = 480
 ECG_LEAD_S = 5.1
 
 
@@ -181,16 +182,30 @@ class Cases:
                 if not scene.shake and (is_white_lamp or not scene.flicker):
                     yield replace(case, kind=f"{kind}, fewer", traces=_pooled(traces))
 
-    def photographs(self, n_scenes: int = 480) -> Iterator[Case]:
+    def photographs(self) -> Iterator[Case]:
         """More scenes with no pulse, as `study_silence.py` films them: larger, faster and longer."""
         portraits = sorted(self.data.glob("portraits/*.jpg"))
-        for seed in range(2 * FIRST_SEED, 2 * FIRST_SEED + n_scenes):
+        for seed in range(2 * FIRST_SEED, 2 * FIRST_SEED + N_PHOTOGRAPHS):
             scene = photograph(seed, portraits)[1]
-            if traces := self._cached(f"photograph{seed}", lambda scene=scene: _filmed(scene)):
-                case = Case("pulseless", f"scene {seed}", traces, np.zeros(0), _risks(scene))
+            for case in self._pulseless("pulseless", scene):
                 yield case
                 if scene.key_interval_s:
-                    yield replace(case, kind="pulseless, fewer", traces=replace(traces, key_frames_s=None))
+                    yield replace(
+                        case, kind="pulseless, fewer", traces=replace(case.traces, key_frames_s=None)
+                    )
+
+    def disguised(self, n_drawn: int = 3520) -> Iterator[Case]:
+        """Of many more photographs, the one in seven whose disturbance cannot be told by its colour."""
+        portraits, first = sorted(self.data.glob("portraits/*.jpg")), 2 * FIRST_SEED + N_PHOTOGRAPHS
+        for seed in range(first, first + n_drawn):
+            scene = photograph(seed, portraits)[1]
+            is_like_blood = np.allclose(scene.flicker_colour, np.divide(BLOOD_COLOUR, BLOOD_COLOUR[1]), 0.01)
+            if (scene.grey or is_like_blood) and (scene.flicker or scene.shake or scene.key_interval_s):
+                yield from self._pulseless("pulseless, disguised", scene)
+
+    def _pulseless(self, kind: str, scene: simulate.Scene) -> Iterator[Case]:
+        if traces := self._cached(f"photograph{scene.seed}", lambda: _filmed(scene)):
+            yield Case(kind, f"scene {scene.seed}", traces, np.zeros(0), _risks(scene))
 
     def _cached(self, name: str, make: Callable[[], Traces]) -> Traces | None:
         path = self.cache / f"{name}.npz"

@@ -25,11 +25,13 @@ from rppg_torch.vitals.readers.phase import Count
 
 KINDS = ("faces", "moving", "foreheads", "colours")
 NOISE, LIKELIHOOD = "model.joint.noise", "model.posterior.likelihood"
+RIDGE = "model.joint.adaptation._RIDGE"
 ABLATIONS = {
     "Nothing": {},
     "Noise scales through time": {
         f"{NOISE}.{x}": 0.0 for x in ("_FRONT_END_POWER", "_FACE_SHARE", "_REGION_SHARE")
     },
+    "Weights learnt from the clip's own pulse": {RIDGE: 1e6},
     "The choice of shrinkage": {f"{NOISE}._CAUTIONS": ((1.0, 2), (1.0, 2))},
     "Correlation between regions and channels": {
         f"{NOISE}._CAUTIONS": ((1e3, 0),) * 2,
@@ -47,8 +49,11 @@ HEARTS = [
 ]
 
 
+RIDGES = (0.4, 0.8, 1.5, 3.0, 6.0, 1e6)
+
+
 @torch.no_grad()
-def errors_bpm(case: Case, heart: Heart | None = None) -> np.ndarray:
+def errors_bpm(case: Case, heart: Heart | None) -> np.ndarray:
     starts_s, window_s, truth_bpm = case.windows()
     batch = Batch.of([case.traces], torch.zeros(()))
     stretch, posterior = batch.stretch[:, None], infer_traces(batch.signals, BAND_BPM, heart).posterior
@@ -64,32 +69,38 @@ def describe(cases: list[Case], errors: list[np.ndarray]) -> list[str]:
     return [f"{100 * (e <= 5).mean():.0f} % ({np.log1p(e).mean():.2f})" for e in pooled]
 
 
-def ablate(cases: list[Case], constants: dict) -> list[str]:
+def errors_with(cases: list[Case], constants: dict, heart: Heart | None = None) -> list[np.ndarray]:
     with ExitStack() as stack:
         for name, value in constants.items():
             stack.enter_context(patch(f"rppg_torch.{name}", value))
-        return describe(cases, [errors_bpm(case) for case in cases])
+        return [errors_bpm(case, heart) for case in cases]
 
 
-def leave_subjects_out(cases: list[Case]) -> list[str]:
-    """Score each subject with the prior that did best on all the others."""
-    errors = [[errors_bpm(case, heart) for heart in HEARTS] for case in cases]
+def leave_subjects_out(cases: list[Case], settings: list[tuple[dict, Heart | None]]) -> list[str]:
+    """Score each subject with the constants and the prior that did best on all the others."""
+    errors = list(zip(*(errors_with(cases, *setting) for setting in settings), strict=True))
     loss = np.array([[np.log1p(e).mean() for e in row] for row in errors])
     subjects = np.array([case.subject for case in cases])
     chosen = [loss[subjects != subject].mean(0).argmin() for subject in subjects]
-    print("Chosen most often:", HEARTS[np.bincount(chosen).argmax()])
+    print("Chosen most often:", *settings[np.bincount(chosen).argmax()])
     return describe(cases, [row[index] for row, index in zip(errors, chosen, strict=True)])
 
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
 parser.add_argument("data", type=Path)
 parser.add_argument("--cache", type=Path, required=True, help="a folder for the extracted traces")
-parser.add_argument("--leave-out", action="store_true", help="also choose the prior among 36, by subject")
+parser.add_argument(
+    "--leave-out", action="store_true", help="also choose the prior and the ridge, by subject"
+)
 arguments = parser.parse_args()
 source = Cases(arguments.data, arguments.cache)
 people = [case for case in (*source.real(), *source.moving(6)) if case.kind in KINDS]
 people = [case for case in people if len(case.windows()[0])]
-rows = [[name, *ablate(people, constants)] for name, constants in ABLATIONS.items()]
+rows = [[name, *describe(people, errors_with(people, constants))] for name, constants in ABLATIONS.items()]
 if arguments.leave_out:
-    rows.append(["Nothing, with the prior chosen on other subjects", *leave_subjects_out(people)])
+    choices = {"prior": [({}, heart) for heart in HEARTS], "ridge": [({RIDGE: x}, None) for x in RIDGES]}
+    for name, settings in choices.items():
+        rows.append(
+            [f"Nothing, with the {name} chosen on other subjects", *leave_subjects_out(people, settings)]
+        )
 print(markdown_rows(["Taken out", *KINDS], rows))

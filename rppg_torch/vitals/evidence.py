@@ -1,7 +1,7 @@
 """What the traces say about the rhythm that was found in them: is it there, and is it blood's?
 
 A method can fit a plausible waveform to pure noise, so no waveform is used here. The posterior comes from a
-combination that knows nothing of the rate, and the other witnesses took no part in finding its phase.
+combination whose weights were not fitted to the moments that they weigh.
 """
 
 import torch
@@ -67,6 +67,7 @@ def gather_evidence(
             misfit, chance = lock.power(part - share * green)
             steps[f"{name}_unlike_{source}"] = (misfit / (chance + spread**2 * size)).log1p() * is_there
     steps["in_room"] = unproven * steps["room_unlike_pulse"]  # a weak rhythm that shows there is no pulse
+    steps["grey_room"] = ~is_colour * steps["room_unlike_pulse"]  # with no colour to ask, it counts for more
     # Noise that passed the combination has the colour of blood too, so that counts once a rhythm is shown.
     steps["blood"] = steps["colour_unlike_lamp"] * (log_odds / _STRONG_LOG_ODDS).tanh().clamp(min=0)
     steps["large"] = (lock.amplitude(size) / _LARGE).square().log1p()

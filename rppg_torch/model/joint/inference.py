@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from rppg_torch.model.joint.adaptation import adapt
 from rppg_torch.model.joint.noise import Noise, measure_noise
 from rppg_torch.model.joint.observation import Observation, observe
 from rppg_torch.model.joint.state import blood_colour
-from rppg_torch.model.posterior import Heart, Posterior, infer, log_evidence
+from rppg_torch.model.posterior import Heart, Posterior, expected_slope, infer, log_evidence
 from rppg_torch.model.terms import Scalar
 from rppg_torch.signals import Signals
 
@@ -23,8 +24,8 @@ _LONG_S = 600  # beyond this, one candidate at a time is work enough, and needs 
 class Inference:
     """What a batch of traces says before any waveform is fitted.
 
-    The regions are combined with weights that know nothing of the rate. So the posterior's odds for a pulse
-    are evidence that no fit has shaped.
+    No moment's weights are fitted to that moment. So the posterior's odds for a pulse are evidence that no
+    fit has shaped.
 
     Attributes:
         observation: The traces on the model's clock.
@@ -58,8 +59,24 @@ def infer_traces(
         share = (odds[..., None, None] / _CLEAR_LOG_ODDS).softmax(0)
         inverses = torch.stack([one.inverse_covariance for one in choices])
         noise = replace(noise, inverse_covariance=(share * inverses).sum(0))
-    posterior = infer(*noise.combine(skin, colour), seen, fps, band_bpm, heart)
+    posterior = infer_combined(observation, noise, skin, colour, band_bpm, heart)
     return Inference(observation, noise, skin, colour, posterior)
+
+
+def infer_combined(
+    observation: Observation,
+    noise: Noise,
+    gain: Tensor,
+    signature: Tensor,
+    band_bpm: tuple[float, float],
+    heart: Heart | None,
+) -> Posterior:
+    """The posterior of the combination for these gains and this colour, once it is adapted to the clip."""
+    (combined, precision), seen, fps = noise.combine(gain, signature), observation.seen, observation.fps
+    if gain.shape[-1] * signature.shape[-1] > 1:
+        pilot = expected_slope(combined, precision, seen, fps, band_bpm, heart)
+        combined = adapt(combined, precision, pilot, noise, gain, fps)
+    return infer(combined, precision, seen, fps, band_bpm, heart)
 
 
 def _odds_of(

@@ -9,13 +9,13 @@ from rppg_torch.dsp.checks import check_band, check_range
 from rppg_torch.errors import UsageError
 from rppg_torch.model.descent import Optimiser
 from rppg_torch.model.fitting import Fit, Model
-from rppg_torch.model.joint.inference import SHRINKAGE, Inference, infer_traces
+from rppg_torch.model.joint.inference import SHRINKAGE, Inference, infer_combined, infer_traces
 from rppg_torch.model.joint.observation import restore_clock
 from rppg_torch.model.joint.priors import GainPrior, NoisePrior, RatePrior, SignaturePrior
 from rppg_torch.model.joint.start import start_along
 from rppg_torch.model.joint.state import JointState
 from rppg_torch.model.joint.steps import Steps
-from rppg_torch.model.posterior import Heart, Posterior, infer
+from rppg_torch.model.posterior import Heart, Posterior
 from rppg_torch.model.terms import Energy, GaussianLikelihood, Markov, SelfPrediction
 from rppg_torch.model.tunable import Derived, Scalar
 from rppg_torch.signals import BAND_BPM, Estimate, Signals, full_precision
@@ -145,13 +145,11 @@ class JointModel(Model[JointState]):
             (inference.skin, inference.colour) if previous is None else (previous.gain, previous.signature)
         )
         for remaining in reversed(range(self.searches)):
-            state, noise = start_along(posterior, inference, *loading)
+            state, noise = start_along(posterior, inference, *loading, self.band_bpm)
             steps = Steps(self._own_terms, noise)
             state = steps.fit_pulse(state)
             if remaining:
                 state = steps.fit_loading(state)
                 loading = state.gain, state.signature
-                posterior = infer(
-                    *noise.combine(*loading), observation.seen, state.fps, self.band_bpm, self._heart
-                )
+                posterior = infer_combined(observation, noise, *loading, self.band_bpm, self._heart)
         return state, steps, posterior

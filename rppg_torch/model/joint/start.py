@@ -13,10 +13,11 @@ from rppg_torch.model.joint.inference import Inference
 from rppg_torch.model.joint.noise import Noise
 from rppg_torch.model.joint.state import N_HARMONICS, JointState
 from rppg_torch.model.posterior import Posterior
+from rppg_torch.model.posterior.whitening import noise_band_hz, whiten
 
 
 def start_along(
-    posterior: Posterior, inference: Inference, gain: Tensor, signature: Tensor
+    posterior: Posterior, inference: Inference, gain: Tensor, signature: Tensor, band_bpm: tuple[float, float]
 ) -> tuple[JointState, Noise]:
     """A state with the posterior's rate and no pulse yet, and the noise that it has.
 
@@ -32,12 +33,13 @@ def start_along(
     orders = torch.arange(1, N_HARMONICS + 1, dtype=turns.dtype, device=turns.device)[:, None]
     turning = phasor(orders * turns[:, None])
     cycles = mean_where(posterior.rate_hz, posterior.seen)[:, None] * orders / observation.fps
-    # Only what keeps step with the fundamental counts towards a harmonic. The rest is noise.
-    harmonics = mean_where(2 * combined[:, None] * turning.conj(), posterior.precision[:, None])
-    harmonics = harmonics * (10 - 20 * cycles).clamp(0, 1)
-    whitened = mean_where(
-        2 * posterior.white * turning[:, 0].conj() * (posterior.precision + 1e-12).sqrt(), seen
+    white, calm, _ = whiten(
+        combined, precision, seen, observation.fps, noise_band_hz(band_bpm, observation.fps)
     )
+    # Only what keeps step with the fundamental counts towards a harmonic. The rest is noise.
+    harmonics = mean_where(2 * combined[:, None] * turning.conj(), calm[:, None])
+    harmonics = harmonics * (10 - 20 * cycles).clamp(0, 1)
+    whitened = mean_where(2 * white * turning[:, 0].conj() * (calm + 1e-12).sqrt(), seen)
     level = mean_where(precision, seen) * (harmonics[:, 0].abs() / (whitened.abs() + 1e-6)).square()
     level = level[..., None].clamp(1e-2, 1e2)
     noise = replace(noise, inverse_covariance=noise.inverse_covariance / level)

@@ -10,12 +10,10 @@ from torch.nn.functional import pad
 from rppg_torch.dsp.demodulation import angle_of, blur
 from rppg_torch.dsp.windows import in_steps
 from rppg_torch.model.posterior.chain import backward, forward
-from rppg_torch.model.posterior.heart import STEP_S, Heart, phase_grid, rate_grid, widened
+from rppg_torch.model.posterior.heart import STEP_S, Heart, phase_grid, rate_grid
 from rppg_torch.model.posterior.likelihood import log_likelihood
-from rppg_torch.model.posterior.whitening import whiten
+from rppg_torch.model.posterior.whitening import noise_band_hz, whiten
 
-_NOISE_BAND = (0.75, 2.0)  # where noise is measured, as multiples of the band's edges
-_PASSED = 0.44  # of the sampling rate
 _WORST_LOG_ODDS = -20.0  # of a state against the best of its step, which bounds the harm of one wild step
 _BITS = math.log2(math.e)  # in a nat
 _MODE_S, _MODE_WIDTH = 1.0, 0.06  # the likeliest rate is chosen after smoothing over time and log rate
@@ -95,8 +93,8 @@ def infer(
     """
     chain = _Chain.of(changes, precision, seen, fps, band_bpm, heart or Heart(), is_filtered)
     seen, step_s, grid_hz = chain.seen, chain.step_s, chain.grid_hz
-    states, gained, log_odds = chain.smoothed()
-    joint = states.sum(-1)
+    (states, gained), log_odds = chain.smoothed(chain.phase_moves, chain.phase_moves * chain.gains)
+    joint, gained = states.sum(-1), gained.sum(-1)
     rates = joint / joint.sum(-1, keepdim=True)
     is_near = _near_the_mode(rates, seen, grid_hz, step_s)
     given_near = is_near / ((joint * is_near).sum(-1, keepdim=True) + 1e-30)
@@ -139,6 +137,25 @@ def log_evidence(
     return (given_past.log() + chain.log_scale).sum(-1)
 
 
+def expected_slope(
+    changes: Tensor,
+    precision: Tensor,
+    seen: Tensor,
+    fps: float,
+    band_bpm: tuple[float, float],
+    heart: Heart | None = None,
+) -> Tensor:
+    """Only the mean cosine of the phase, like `changes`. It fades where the phase is in doubt."""
+    chain = _Chain.of(changes, precision, seen, fps, band_bpm, heart or Heart())
+    states = chain.smoothed(chain.phase_moves)[0][0]
+    angle, hop = 2 * math.pi * phase_grid(changes), round(chain.step_s * fps)
+    offset_s = (torch.arange(hop, dtype=changes.dtype, device=changes.device) - (hop - 1) / 2) / fps
+    cosines = (angle[:, None] + 2 * math.pi * chain.grid_hz[:, None, None] * offset_s).cos()
+    states = states.flatten(2)
+    slope = states @ cosines.flatten(0, 1) / states.sum(-1, keepdim=True)
+    return slope.flatten(1)[:, : changes.shape[-1]] * (seen > 0)
+
+
 @dataclass(frozen=True, eq=False)
 class _Chain:
     """A hidden Markov model of one batch. `likelihood` is scaled down at each step by `exp(log_scale)`."""
@@ -167,10 +184,9 @@ class _Chain:
         heart: Heart,
         is_filtered: bool = False,
     ) -> "_Chain":
-        hop, (slowest_bpm, fastest_bpm) = max(1, round(STEP_S * fps)), widened(band_bpm)
+        hop = max(1, round(STEP_S * fps))
         step_s, grid_hz = hop / fps, rate_grid(band_bpm, changes)
-        below, above = _NOISE_BAND[0], 1.0 if is_filtered else _NOISE_BAND[1]
-        noise_hz = below * slowest_bpm / 60, min(above * fastest_bpm / 60, _PASSED * fps)
+        noise_hz = noise_band_hz(band_bpm, fps, is_filtered=is_filtered)
         white, precision, floor = whiten(changes, precision, seen, fps, noise_hz)
         seen = in_steps(seen, hop).mean(-1)
         rarity = heart.rarity_per_s(grid_hz, band_bpm) * seen[..., None] * step_s
@@ -185,22 +201,18 @@ class _Chain:
         moves = *heart.phase_moves(grid_hz, step_s), heart.rate_moves(grid_hz, step_s)
         return cls(likelihood, best, rarity, *moves, grid_hz, step_s, seen, white, precision, snr_hz)
 
-    def smoothed(self) -> tuple[Tensor, Tensor, Tensor]:
+    def smoothed(self, *moves: Tensor) -> tuple[list[Tensor], Tensor]:
         """What all of the data say of each step.
 
         Returns:
-            The states' probabilities up to a factor, like `likelihood`; their sum over phase, weighted by the
-            cycles gained next, `(batch, step, rate)`; and the step's share of the log evidence.
+            For each of `moves`, the states' probabilities up to a factor, like `likelihood`, with the next
+            move of the phase weighted by it; and the step's share of the log evidence.
         """
         past, given_past = forward(self.likelihood, self.phase_moves, self.rate_moves)
         future, given_future = backward(self.likelihood, self.phase_moves, self.rate_moves)
         future = future.movedim(2, 0).flatten(1, 2)  # with the rate first, a move is one product
-
-        def joint(moves: Tensor) -> Tensor:
-            return future.bmm(moves.mT).unflatten(1, past.shape[:2]).movedim(0, 2).mul_(past)
-
-        gained = joint(self.phase_moves * self.gains).sum(-1)
-        return joint(self.phase_moves), gained, (given_past.log() + given_future.log()) / 2 + self.log_scale
+        states = [future.bmm(x.mT).unflatten(1, past.shape[:2]).movedim(0, 2).mul_(past) for x in moves]
+        return states, (given_past.log() + given_future.log()) / 2 + self.log_scale
 
 
 def _near_the_mode(rates: Tensor, seen: Tensor, grid_hz: Tensor, step_s: float) -> Tensor:

@@ -9,7 +9,10 @@ from torch.nn.functional import pad
 
 from rppg_torch.dsp.demodulation import local_mean, mean_where
 from rppg_torch.dsp.filters import fast_length
+from rppg_torch.model.posterior.heart import widened
 
+_NOISE_BAND = (0.75, 2.0)  # as multiples of the edges of the band that is searched
+_PASSED = 0.44  # of the sampling rate
 _SEGMENT_CYCLES = 5.3  # of the slowest rate, so that a slow pulse's harmonics have valleys between them
 _DYNAMIC_RANGE = 1e3  # noise is taken to lie no further than this below the peak
 _ROUNDS = 4
@@ -28,6 +31,15 @@ class NoiseFloor:
     def at(self, frequency_hz: Tensor) -> Tensor:
         """The variance of white noise that has the same density there, `(batch, frequency)`."""
         return (self.level + self.slope * frequency_hz.clamp(*self.band_hz).log()).exp()
+
+
+def noise_band_hz(
+    band_bpm: tuple[float, float], fps: float, *, is_filtered: bool = False
+) -> tuple[float, float]:
+    """Where to measure noise. A signal that may have been band-passed shows none above the band."""
+    slowest_bpm, fastest_bpm = widened(band_bpm)
+    below, above = _NOISE_BAND[0], 1.0 if is_filtered else _NOISE_BAND[1]
+    return below * slowest_bpm / 60, min(above * fastest_bpm / 60, _PASSED * fps)
 
 
 def whiten(
