@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 
+from rppg_torch.model import JointModel
 from rppg_torch.model.joint.adaptation import adapt
 from rppg_torch.model.joint.noise import Noise
 
@@ -53,3 +54,10 @@ def test_with_nothing_else_to_learn_from_the_first_weights_stand():
     pulse = beating(2)
     changes = np.random.default_rng(0).normal(size=(4, 3, len(pulse))) + pulse
     np.testing.assert_allclose(*combined_and_adapted(changes, pulse), rtol=1e-6)
+
+
+def test_noise_that_is_played_to_and_fro_is_seldom_learnt():
+    """Every fold then holds the others' noise. Adapting regardless gives a median above 70."""
+    noise = torch.tensor(np.random.default_rng(0).normal(128, 0.3, (8, 32, 3, 300))).float()
+    fit = JointModel()(torch.cat([noise, noise.flip(-1), noise], -1), 30)
+    assert fit.inference.posterior.log_odds.sum(-1).median() < 20

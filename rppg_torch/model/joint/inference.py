@@ -17,6 +17,7 @@ SHRINKAGE = 4.0
 
 _SKIN_POWER = 0.75
 _CLEAR_LOG_ODDS = 3.0  # covariances whose odds differ by less are blended, so that the answer has no jump
+_SHOWN_LOG_ODDS = 20.0  # about the most that looped noise reaches. Adaptation is whole at twice this
 _LONG_S = 600  # beyond this, one candidate at a time is work enough, and needs a third of the memory
 
 
@@ -74,8 +75,10 @@ def infer_combined(
     """The posterior of the combination for these gains and this colour, once it is adapted to the clip."""
     (combined, precision), seen, fps = noise.combine(gain, signature), observation.seen, observation.fps
     if gain.shape[-1] * signature.shape[-1] > 1:
-        pilot = expected_slope(combined, precision, seen, fps, band_bpm, heart)
-        combined = adapt(combined, precision, pilot, noise, gain, fps)
+        pilot, log_odds = expected_slope(combined, precision, seen, fps, band_bpm, heart)
+        # Noise that repeats would be learnt like a pulse. So weights may sharpen a rhythm, but not make one.
+        share = (log_odds[:, None] / _SHOWN_LOG_ODDS - 1).clamp(0, 1)
+        combined = combined.lerp(adapt(combined, precision, pilot, noise, gain, fps), share)
     return infer(combined, precision, seen, fps, band_bpm, heart)
 
 

@@ -144,16 +144,16 @@ def expected_slope(
     fps: float,
     band_bpm: tuple[float, float],
     heart: Heart | None = None,
-) -> Tensor:
-    """Only the mean cosine of the phase, like `changes`. It fades where the phase is in doubt."""
+) -> tuple[Tensor, Tensor]:
+    """Only the mean cosine of the phase, like `changes`, and the log odds that `log_evidence` gives."""
     chain = _Chain.of(changes, precision, seen, fps, band_bpm, heart or Heart())
-    states = chain.smoothed(chain.phase_moves)[0][0]
+    (states,), log_odds = chain.smoothed(chain.phase_moves)
     angle, hop = 2 * math.pi * phase_grid(changes), round(chain.step_s * fps)
     offset_s = (torch.arange(hop, dtype=changes.dtype, device=changes.device) - (hop - 1) / 2) / fps
     cosines = (angle[:, None] + 2 * math.pi * chain.grid_hz[:, None, None] * offset_s).cos()
     states = states.flatten(2)
     slope = states @ cosines.flatten(0, 1) / states.sum(-1, keepdim=True)
-    return slope.flatten(1)[:, : changes.shape[-1]] * (seen > 0)
+    return slope.flatten(1)[:, : changes.shape[-1]] * (seen > 0), log_odds.sum(-1)
 
 
 @dataclass(frozen=True, eq=False)
