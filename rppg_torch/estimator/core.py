@@ -54,6 +54,8 @@ class Estimator(nn.Module):
 
     def __init__(self, config: Config, method: nn.Module | None = None) -> None:
         super().__init__()
+        # The default `joint` infers just what any other method's rates are judged by.
+        self._is_default_joint = method is None and config.method == "joint" and not config.method_options
         if method is None:
             method = methods.create(config.method, **{"band_bpm": config.band_bpm, **config.method_options})
         else:
@@ -112,13 +114,16 @@ class Estimator(nn.Module):
         signals, spans = batch.signals, spans_of(group, timings, self.anchor)
         estimate = self._estimate(signals, group)
 
+        windows_key = (key, *band_bpm, self.config.window_s, self.config.hop_s)
         if isinstance(estimate, JointEstimate) and tuple(self.method.band_bpm) == tuple(band_bpm):
             assessment = Assessment.of(batch, estimate.inference, spans, band_bpm)
             posterior = estimate.posterior
+            if self._is_default_joint:
+                shared.setdefault(windows_key, assessment)
         else:
             assessment = _once(
                 shared,
-                (key, *band_bpm, self.config.window_s, self.config.hop_s),
+                windows_key,
                 lambda: Assessment.of(batch, infer_traces(signals, band_bpm), spans, band_bpm),
             )
             posterior = None

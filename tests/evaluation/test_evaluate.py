@@ -14,6 +14,7 @@ from torch import nn
 import rppg_torch
 from rppg_torch import Config, UsageError, evaluate
 from rppg_torch.dsp import fill_gaps
+from rppg_torch.estimator import core
 from rppg_torch.evaluation.running.job import Job
 from rppg_torch.signals import Estimate
 
@@ -286,3 +287,17 @@ def test_a_misspelt_setting_or_an_unwritable_folder(tables, tmp_path):
         evaluate(tables, config=tmp_path / "run.yaml")
     with pytest.raises(UsageError, match="Cannot write"):
         evaluate(tables, out=tmp_path / "run.yaml")
+
+
+@pytest.mark.parametrize(("options", "n_inferences"), [(None, 0), ({"coherence_s": 0.5}, 1)])
+def test_a_baseline_is_judged_by_the_inference_of_the_default_joint_alone(
+    tables, tmp_path, monkeypatch, options, n_inferences
+):
+    alone, calls, infer = evaluate(tables, methods="pos").methods["pos"], [], core.infer_traces
+    monkeypatch.setattr(core, "infer_traces", lambda *arguments: calls.append(1) or infer(*arguments))
+    first = rppg_torch.methods.Joint(**options) if options else "joint"
+    beside = evaluate(tables, methods=[first, "pos"], cache=tmp_path / "cache", batch_size=5).methods["pos"]
+    scores = {name: value for name, value in alone.items() if isinstance(value, float)}
+    assert {name: beside[name] for name in scores} == pytest.approx(scores, rel=1e-5, nan_ok=True)
+    assert len(calls) == n_inferences
+    assert len(list(tmp_path.glob("cache/*/traces/*.npz"))) == 5

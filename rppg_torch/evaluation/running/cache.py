@@ -48,10 +48,14 @@ def digest(*parts: Any) -> str:
 
 
 class Entry(NamedTuple):
-    """The traces of a recording's largest face, where they are kept, and how they were come by."""
+    """The traces of a recording's largest face, where they are kept, and how they were come by.
+
+    `was_pooled` says that the recording is a table or a traces file, and holds no pixels.
+    """
 
     path: Path
     traces: Traces
+    was_pooled: bool
     extracted: bool = False
     warnings: tuple[str, ...] = ()
 
@@ -79,14 +83,15 @@ class Cache:
         decoder = None if isinstance(frames, Path) else (type(recording).__name__, recording.name)
         files = {name: self.content(path) for name, value in options.items() if (path := _as_file(value))}
         content = self.content(frames if isinstance(frames, Path) else recording.source)
+        was_pooled = isinstance(frames, Path) and kind_of(frames) in ("traces", "table")
         inputs = (content, decoder, fps, timestamps, regions, dict(options), files)
         path = self._entry(__version__, *inputs, part, av.__version__, av.library_versions, cv2.__version__)
         with suppress(InputError):
-            return Entry(path, Traces.load(path))
+            return Entry(path, Traces.load(path), was_pooled)
         # The first release's keys name no decoder. Its entries may have taken days, so they are still used.
         if not part and (dated := self._entry(_FIRST_RELEASE, *inputs)).exists():
             with suppress(InputError):
-                return Entry(dated, Traces.load(dated), warnings=(_DATED.format(path=dated),))
+                return Entry(dated, Traces.load(dated), was_pooled, warnings=(_DATED.format(path=dated),))
         found = extract_faces(
             frames, regions=regions, options=options, fps=fps, timestamps=timestamps, **part
         )
@@ -97,7 +102,7 @@ class Cache:
             else _unseen(part.get("start", 0.0), found.duration_s, found.warnings)
         )
         traces.save(path)
-        return Entry(path, traces, extracted=True)
+        return Entry(path, traces, was_pooled, extracted=True)
 
     def _entry(self, *key: Any) -> Path:
         return self.folder / "traces" / f"{digest(*key)}.npz"

@@ -94,12 +94,15 @@ class Preparation(Dataset[Prepared]):
                 prepared.failures |= dict.fromkeys(sharing, str(error))
                 continue
             traces = entry.traces
+            if entry.was_pooled:  # no front end changes these, so all methods share them
+                sharing, labels = sharing + labels, []
             prepared.paths |= dict.fromkeys(sharing, entry.path)
             prepared.traces |= dict.fromkeys(sharing, traces)
             prepared.extracted |= entry.extracted
             prepared.warnings += traces.warnings + entry.warnings
-            if traces.regions not in (regions, "table"):
-                prepared.warnings.append(f"The traces were pooled as {traces.regions!r}, not {regions!r}.")
+            for wanted in (self._front_ends[label][0] for label in sharing):
+                if traces.regions not in (wanted, "table"):
+                    prepared.warnings.append(f"The traces were pooled as {traces.regions!r}, not {wanted!r}.")
         prepared.labels = recording.labels()
         prepared.reference = self.reference(recording, traces)
         prepared.warnings = list(dict.fromkeys([*prepared.warnings, *prepared.reference.warnings]))

@@ -132,10 +132,9 @@ class JointModel(Model[JointState]):
     def _heart(self) -> Heart:
         """The posterior's prior follows the weights of the terms that say the same of the waveform."""
         usual, weights = Heart(), self._weights
-        return Heart(
-            jitter_cycles=usual.jitter_cycles * (_COHERENCE_S / (2 * weights["prediction"] + 1e-3)) ** 0.5,
-            wander=usual.wander * (weights["rate"] + 1e-6) ** -0.5 / _WANDER_BPM,
-        )
+        jitter = ((_COHERENCE_S + 1e-3) / (2 * weights["prediction"] + 1e-3)) ** 0.5
+        wander = ((_WANDER_BPM**-2 + 1e-6) / (weights["rate"] + 1e-6)) ** 0.5
+        return Heart(jitter_cycles=usual.jitter_cycles * jitter, wander=usual.wander * wander)
 
     def _start(
         self, inference: Inference, previous: JointState | None
