@@ -74,7 +74,7 @@ def infer_combined(
 ) -> Posterior:
     """The posterior of the combination for these gains and this colour, once it is adapted to the clip."""
     (combined, precision), seen, fps = noise.combine(gain, signature), observation.seen, observation.fps
-    if gain.shape[-1] * signature.shape[-1] > 1:
+    if gain.shape[-1] > 1:  # in one region, only the colour of blood tells a pulse from a rival rhythm
         pilot, log_odds = expected_slope(combined, precision, seen, fps, band_bpm, heart)
         # Noise that repeats would be learnt like a pulse. So weights may sharpen a rhythm, but not make one.
         share = (log_odds[:, None] / _SHOWN_LOG_ODDS - 1).clamp(0, 1)
