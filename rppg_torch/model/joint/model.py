@@ -132,6 +132,7 @@ class JointModel(Model[JointState]):
     def _heart(self) -> Heart:
         """The posterior's prior follows the weights of the terms that say the same of the waveform."""
         usual, weights = Heart(), self._weights
+        # Both are one at the defaults, which lets other methods share this inference.
         jitter = ((_COHERENCE_S + 1e-3) / (2 * weights["prediction"] + 1e-3)) ** 0.5
         wander = ((_WANDER_BPM**-2 + 1e-6) / (weights["rate"] + 1e-6)) ** 0.5
         return Heart(jitter_cycles=usual.jitter_cycles * jitter, wander=usual.wander * wander)
