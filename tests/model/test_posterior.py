@@ -115,6 +115,15 @@ def test_a_strong_harmonic_is_not_the_rate_and_a_pure_tone_is_not_halved(rate_bp
         assert read(np.sin(2 * angle) + noise(size), [15]) == pytest.approx(2 * rate_bpm, abs=1)
 
 
+@pytest.mark.parametrize("change_s", [0.1, 10])
+def test_a_clean_pulse_with_harmonics_is_followed_through_a_fall_of_rate(change_s):
+    rate_bpm = np.interp(TIME_S, [15, 15 + change_s], [120, 80])
+    angle = 2 * np.pi * rate_bpm.cumsum() / 1800
+    pulse = np.sin(angle) + 0.5 * np.sin(2 * angle) + 0.25 * np.sin(3 * angle) + noise(0.02)
+    means_bpm = [rate_bpm[30 * start : 30 * start + 300].mean() for start in range(30)]
+    np.testing.assert_allclose(read(pulse, range(30)), means_bpm, atol=2)
+
+
 def test_a_band_pass_makes_no_rhythm_of_the_noise_that_it_leaves():
     band = signal.butter(4, np.divide(BAND, 60), "band", fs=30, output="sos")
     pulses = [

@@ -60,13 +60,24 @@ def log_likelihood(
 
     # The log odds are linear in a few numbers, and the phase enters only through their factors.
     tempered = (_MOST / strongest).clamp(max=1).square()
-    matched = shape.conj() * (sums * tempered)
+    matched = (shape.conj() * sums - _overlap(shape, kernels, in_steps(precision, hop))) * tempered
     against = squared(shape).sum(1, keepdim=True) * (weight * tempered / 4) + rarity.mT[:, None]
     numbers = torch.cat([matched.real, matched.imag, against], 1).transpose(2, 3).flatten(2)
     angle = 2 * math.pi * order[:, 0] * phase_grid(white)
     factors = pad(torch.cat([angle.cos(), angle.sin()]), (0, 0, 0, 1), value=-1.0)
     log_odds = numbers.mT.bmm(factors.expand(len(numbers), -1, -1))
     return log_odds.unflatten(1, rarity.shape[1:]), strongest[:, 0, 0]
+
+
+def _overlap(shape: Tensor, kernels: Tensor, precision: Tensor) -> Tensor:
+    """The part of a step's energy that turns with each multiple of the phase, like `shape`.
+
+    Harmonics are orthogonal over a beat, but not over a step. Were this left out, a phase that stood still
+    where they add up would explain more than is there.
+    """
+    products = [(shape[:, apart:].conj() * shape[:, :-apart]).sum(1) for apart in range(1, _N_HARMONICS)]
+    spread = kernels[:-1] @ (precision + 0j).mT[:, None]
+    return pad(torch.stack(products, 1) * spread / 2, (0, 0, 0, 0, 0, 1))
 
 
 def _shape(swings: Tensor, weight: Tensor, usual: Tensor, steps_hz: float) -> tuple[Tensor, Tensor]:
