@@ -8,9 +8,7 @@ _BAND_PER_MIN = (7.5, 45.0)  # Mayer waves lie at about 6
 _HZ, _N_FFT = 4.0, 512
 _PEAK_PER_MIN = 2.5  # on each side: most of the main lobe of a Hann window of `LEAST_S`
 _OUTLIER = 6.0  # median absolute deviations, which is four standard deviations
-_CLEAR = (
-    3.0  # log power over the flanks, times the root of the segments. 90 clips with no breathing gave less
-)
+_CLEAR = 3.0  # log power over the flanks, times the root of the segments; above 90 clips with no breathing
 
 
 def breathing_per_min(beats_s: np.ndarray, witnesses: list[np.ndarray]) -> float | None:
@@ -26,10 +24,8 @@ def breathing_per_min(beats_s: np.ndarray, witnesses: list[np.ndarray]) -> float
     time_s, middles_s = np.arange(beats_s[0], beats_s[-1], 1 / _HZ), (beats_s[1:] + beats_s[:-1]) / 2
     rows = np.diff([np.interp(time_s, middles_s, row) for row in witnesses])
     rows = rows - np.median(rows, 1, keepdims=True)
-    limit, length = (
-        _OUTLIER * np.median(np.abs(rows), 1, keepdims=True),
-        min(round(LEAST_S * _HZ), rows.shape[1]),
-    )
+    limit = _OUTLIER * np.median(np.abs(rows), 1, keepdims=True)
+    length = min(round(LEAST_S * _HZ), rows.shape[1])
     segments = sliding_window_view(rows.clip(-limit, limit), length, 1)[:, :: length // 4]
     power = (np.abs(np.fft.rfft(segments * np.hanning(length), _N_FFT)) ** 2).mean(1) + 1e-30
     per_min = 60 * np.fft.rfftfreq(_N_FFT, 1 / _HZ)

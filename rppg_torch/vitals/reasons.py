@@ -22,13 +22,16 @@ SWAY = "The rhythm follows the movement of the head or the camera. Record with l
 KEY_FRAMES = "The rhythm follows the codec's key frames. Use a higher bit rate, or rarer key frames."
 FROZEN = "The picture is frozen. Use a faster connection or camera, or record the video at its source."
 FADED = "The pulse fades here, so beats may be miscounted. Try more light, less motion or a higher bit rate."
+WEAK_FUNDAMENTAL = "Too little shows at the rate itself, harmonics aside. Try more light or a longer clip."
 OUT_OF_BAND = "The rhythm lies outside the rates that were searched. Widen them with --band."
 ELSEWHERE = "The reader's rate is not the pulse's own here. Try --reader phase, or less motion."
 
 BLURRED_BEATS = (
     "The pulse is too noisy to time single beats. Use more light, less motion and a higher bit rate."
 )
-BREATHING_TOO_SHORT = "Breathing needs 30 s of unbroken, trusted pulse. Record a longer clip."
+BREATHING_TOO_SHORT = (
+    "Breathing needs 30 s of unbroken, trusted pulse. Record a longer clip, or a clearer one."
+)
 NO_BREATHING = "No steady breathing shows in the pulse and the head's movement. Record with less motion."
 
 FACE_AWAY = "The face is not in view. Face the camera, in good light."
@@ -44,6 +47,7 @@ _PLAIN = {
     "codec": KEY_FRAMES,
     "elsewhere": ELSEWHERE,
     "band": OUT_OF_BAND,
+    "fundamental": WEAK_FUNDAMENTAL,
 }
 
 

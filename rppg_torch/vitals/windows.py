@@ -13,7 +13,7 @@ from rppg_torch.vitals.confidence import TOLERANCE_BPM, Belief, Doubt, calibrati
 from rppg_torch.vitals.evidence import gather_evidence
 from rppg_torch.vitals.readers.phase import Count
 
-CAUSES = ("noise", "faded", "light", "motion", "codec", "slip", "elsewhere", "band", "away")
+CAUSES = ("noise", "faded", "light", "motion", "codec", "slip", "elsewhere", "band", "away", "fundamental")
 """Why a rate may be withheld. The first five are the calibration's."""
 
 _LEAST_SEEN = 0.8  # of a window
@@ -72,9 +72,11 @@ class Assessment:
         # Where there is no rhythm, nothing else is to blame for it.
         is_noise = (self.evidence["odds"] < _PLAIN_RHYTHM) & (self.passes[..., 0] < _PLAIN_RHYTHM)
         is_sure = (self.passes.prod(-1) >= least["pulse"]) & (confidence >= least["confidence"])
-        cause = torch.where(is_noise | is_sure | candidate_bpm.isnan(), 0, cause)
+        is_weak = self.evidence["fundamental"] < least["fundamental"]
+        cause = torch.where(is_weak & (is_sure | (cause == 0)), CAUSES.index("fundamental"), cause)
+        cause = torch.where(is_noise | candidate_bpm.isnan(), 0, cause)
         cause = torch.where(self.is_seen, cause, CAUSES.index("away"))
-        cause = torch.where(is_sure & (self.evidence["fundamental"] >= least["fundamental"]), -1, cause)
+        cause = torch.where(is_sure & ~is_weak, -1, cause)
         low_bpm, high_bpm = self.belief.interval(band_bpm[1]) * stretch
         low_bpm, high_bpm = low_bpm.minimum(candidate_bpm - 0.01), high_bpm.maximum(candidate_bpm + 0.01)
         return torch.stack([candidate_bpm, low_bpm, high_bpm, confidence, cause.to(confidence.dtype)], -1)

@@ -97,6 +97,26 @@ def test_a_frozen_picture_is_named():
     assert {window.reason for window in windows[14:]} == {reasons.FROZEN}
 
 
+def test_a_table_that_holds_its_last_value_reads_as_one_with_a_gap(tmp_path):
+    held, missing = (traces_of(wave(40), 1e-3).colour[0].T.numpy() for _ in range(2))
+    held[600:840], missing[600:840] = held[599], np.nan
+    for name, rows in {"held": held, "missing": missing}.items():
+        np.savetxt(tmp_path / f"{name}.csv", rows, delimiter=",", header="r,g,b", comments="")
+    result = rppg_torch.fit(tmp_path / "held.csv", fps=30)
+    windows = result.faces[0].windows
+    assert [one.rate_bpm for one in windows] == [
+        one.rate_bpm for one in windows_of(tmp_path / "missing.csv", fps=30)
+    ]
+    assert all(window.rate_bpm for window in windows[:11])
+    assert windows[19].reason == reasons.FROZEN
+    assert result.warnings == ["The colours stood still for 8.0 s, which was left out, first at 20.0 s."]
+
+
+def test_a_rhythm_of_harmonics_alone_is_withheld_as_such():
+    windows = windows_of(traces_of(0.1 * wave(30, 55) + wave(30, 110) + 0.5 * wave(30, 165), 2e-3))
+    assert {window.reason for window in windows} == {reasons.WEAK_FUNDAMENTAL}
+
+
 def test_a_background_that_never_changes_is_no_witness():
     lamp = 1 + 0.006 * torch.sin(2 * torch.pi * 1.5 * torch.arange(600) / 30)
     traces = traces_of(0 * wave(20), 1e-3, n_regions=16)

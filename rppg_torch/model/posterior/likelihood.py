@@ -16,10 +16,7 @@ from rppg_torch.model.posterior.whitening import NoiseFloor
 _N_HARMONICS = 3
 _COHERENT_S = 0.8  # the phase is about constant under a Gaussian of this width
 _AMPLITUDE_S, _SHAPE_S = 8.0, 15.0  # over which the harmonics' sizes and their phases are measured
-_LEAST, _MOST = (
-    0.45,
-    3.0,
-)  # amplitudes, in noise units. Less cannot be tracked, and more outruns the phase grid
+_LEAST, _MOST = 0.45, 3.0  # amplitudes in noise units. Less cannot be tracked; more outruns the phase grid
 _STEADY_SHARE = 0.8  # of the pulse's power, which keeps to one amplitude
 _WEAKEST_FUNDAMENTAL = 1 / 3  # of its strongest harmonic. Any weaker, and half of any rate would fit
 _USUAL_HARMONIC = cmath.rect(0.4, 0.3)  # in the slope of a pulse, which rises faster than it falls
