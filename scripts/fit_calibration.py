@@ -34,6 +34,7 @@ CAUSES = {
         "rivals": AGAINST,
         "faint": AGAINST,
         "interference": AGAINST,
+        "hump": AGAINST,
         "in_room": AGAINST,
         "colour_unlike_pulse": AGAINST,
         "blood": FOR,
@@ -54,6 +55,8 @@ KIND_WEIGHTS = {
     "backgrounds": 0.5,
     "noise": 2.0,
     "buried": 0.25,
+    "smoothed": 0.5,
+    "noise, smoothed": 0.5,
     "pulseless": 12.0,
     "pulseless, fewer": 2.0,
     "pulseless, disguised": 4.0,
@@ -239,11 +242,7 @@ def draw(table: Table, confidence: Tensor, path: Path) -> None:
 
     axes = Figure(figsize=(4.6, 4), layout="constrained").subplots()
     axes.plot([0, 1], [0, 1], color="0.7", linewidth=1)
-    is_drawn = (
-        np.char.startswith(table.kind, "simulated")
-        | np.char.startswith(table.kind, "pulseless")
-        | (table.kind == "noise")
-    )
+    is_drawn = np.char.startswith(table.subject, "scene") | np.char.startswith(table.subject, "noise")
     is_right, bins = (
         (table.error_bpm <= TOLERANCE_BPM).numpy(),
         (confidence * 10).floor().clamp(max=9).numpy(),
@@ -274,6 +273,7 @@ if __name__ == "__main__":
             *cases.weakened(),
             *cases.buried(),
             *cases.noise(),
+            *cases.smoothed(),
             *cases.moving(),
             *cases.simulated(),
             *cases.photographs(),

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from scipy import signal
+from scipy import ndimage, signal
 
 import rppg_torch
 from rppg_torch import Traces, simulate
@@ -134,6 +134,16 @@ class Cases:
             white, steps = random.normal(0, 1, (2, *shape)) * 10 ** random.uniform(-1.5, 0, (2, 1, 1, 1))
             colour = torch.tensor(128 + white + steps.cumsum(-1) / 10).float()
             yield Case("noise", f"noise {index}", Traces.from_colour(colour, fps=30), np.zeros(0))
+
+    def smoothed(self) -> Iterator[Case]:
+        """Real traces and noise, as one region, after the filters that users apply to their tables."""
+        random = np.random.default_rng(5)
+        recorded = (case for case in self.real() for _ in range(1 if case.kind == "colours" else 3))
+        for case in (*recorded, *self.noise()):
+            traces = _pooled(case.traces)
+            colour = torch.tensor(_smooth(traces.colour.numpy(), traces.fps, random)).float()
+            kind = "smoothed" if len(case.beats_s) else "noise, smoothed"
+            yield replace(case, kind=kind, traces=replace(traces, colour=colour))
 
     def simulated(self, n_scenes: int = 240) -> Iterator[Case]:
         """Photographs with all that mimics a pulse, and the same with a pulse in two scenes of three.
@@ -268,6 +278,16 @@ def _taken(traces: Traces, frames: np.ndarray, fps: float) -> Traces:
 def _pooled(traces: Traces) -> Traces:
     weight = traces.weight * traces.valid.all(1)
     return Traces.from_colour(torch.einsum("r,rct->ct", weight / weight.sum(), traces.colour), fps=traces.fps)
+
+
+def _smooth(colour: np.ndarray, fps: float, random: np.random.Generator) -> np.ndarray:
+    """By a moving mean, a low-pass or a band-pass, with the level kept."""
+    level, kind = colour.mean(-1, keepdims=True), random.choice(["mean", "lowpass", "bandpass"])
+    if kind == "mean":
+        return ndimage.uniform_filter1d(colour, random.integers(4, 13))
+    edges_hz = random.uniform(2, 4) if kind == "lowpass" else random.uniform([0.5, 2.5], [0.8, 4])
+    sections = signal.butter(random.integers(1, 4), edges_hz, kind, fs=fps, output="sos")
+    return level + signal.sosfiltfilt(sections, colour - level)
 
 
 def _one_region(green: np.ndarray) -> Traces:

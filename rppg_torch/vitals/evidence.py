@@ -23,7 +23,7 @@ _OFF_SKIN = (0.0, 0.15), (1.0, 0.25)
 # These only set the scale of a measure, whose weight is then fitted.
 _FAINT, _LARGE, _SWAY = 0.3, 10.0, 1e-3  # thousandths of green, twice, and face widths
 _CODEC_MOST = 2.5  # thousandths. Of the simulated rhythms of codecs, none like blood was above 2.2
-_STRONG_LOG_ODDS = 10.0
+_STRONG_LOG_ODDS, _STRONG_SNR = 10.0, 30.0
 _TINY = 1e-12
 
 
@@ -43,9 +43,10 @@ def gather_evidence(
     # Is there a rhythm?
     log_odds = sum_nearby(posterior.log_odds, round(60 / posterior.step_s))
     unproven = 1 / (1 + log_odds.clamp(min=0) / _STRONG_LOG_ODDS)
-    white = posterior.white * (posterior.precision + 1e-3).rsqrt()
+    power, chance = lock.power(posterior.white * (posterior.precision + 1e-3).rsqrt())
     steps = {
-        "fundamental": torch.div(*lock.power(white)).log1p(),
+        "fundamental": (power / chance).log1p(),
+        "hump": (chance / lock.white_chance).log().clamp(min=0) / (1 + power / chance / _STRONG_SNR),
         "rivals": (posterior.rivals.sum(-1) * 1e3).log1p(),
         "faint": unproven * (_FAINT / (lock.amplitude(size) + _FAINT / 5)).square().log1p(),
         "interference": (mean_where(green.square(), posterior.precision) / size).log1p(),

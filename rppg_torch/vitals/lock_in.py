@@ -20,6 +20,8 @@ class LockIn:
     def __init__(self, posterior: Posterior) -> None:
         self._posterior, self._hop = posterior, round(posterior.step_s * posterior.fps)
         self._turns = posterior.sampled(posterior.fps, posterior.white.shape[-1], first=0.5)[0]
+        # What chance gives `power` in white noise of unit variance.
+        self.white_chance = 4 / (self.context_sum(sum_in_steps(posterior.precision, self._hop)) + _TINY)
 
     def context_sum(self, steps: Tensor) -> Tensor:
         reach = round(_CONTEXT_S / self._posterior.step_s)  # steps are few, so one plain sum is the fastest

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from scipy import stats
+from scipy import ndimage, stats
 
 import rppg_torch
 from rppg_torch import Traces, simulate
@@ -70,6 +70,17 @@ def test_noise_as_large_as_a_pulse_gets_no_rate(n_regions):
     for seed in range(6):
         windows = windows_of(traces_of(0 * wave(60), 5e-3, n_regions=n_regions, seed=seed))
         assert {window.reason for window in windows} == {reasons.NO_PULSE}
+
+
+def test_smoothed_noise_seldom_gets_a_rate_and_a_smoothed_pulse_does():
+    def share_given(pulse):
+        white, steps = np.random.default_rng(0).normal(0, 1, (2, 10, 1, 1800))
+        greens = ndimage.uniform_filter1d(128 * (1 - pulse) + 0.3 * white + 0.1 * steps.cumsum(-1), 10)
+        tables = (Traces.from_colour(torch.tensor(green).float(), fps=30) for green in greens)
+        return np.mean([bool(window.rate_bpm) for table in tables for window in windows_of(table)])
+
+    assert share_given(0 * wave(60)) < 0.06
+    assert share_given(2 * wave(60)) > 0.9
 
 
 def test_steps_of_exposure_cost_only_their_own_samples():
