@@ -59,14 +59,11 @@ class Assessment:
         """
         stretch, least = stretch[:, None], calibration()["trusted"]
         own_bpm, tolerance_bpm = self.count.rate_bpm * stretch, TOLERANCE_BPM / stretch
-        is_right, own_is_right = (
-            self.belief.near(x / stretch, tolerance_bpm) for x in (candidate_bpm, own_bpm)
-        )
+        is_right = self.belief.near(candidate_bpm / stretch, tolerance_bpm)
+        own_is_right = self.belief.near(self.count.rate_bpm, tolerance_bpm)
         # A reader holds a rate to its band, so one at the very edge lies somewhere beyond it.
         is_inside = (own_bpm > band_bpm[0]) & (own_bpm < band_bpm[1])
-        others = torch.stack(
-            [own_is_right, is_right / (own_is_right + 1e-6), is_inside.to(own_bpm.dtype)], -1
-        )
+        others = torch.stack([own_is_right, is_right / (own_is_right + 1e-6), is_inside.to(own_bpm)], -1)
         confidence = (self.passes.prod(-1) * is_right * is_inside * self.is_seen).nan_to_num().clamp(0, 1)
         cause = torch.cat([self.passes, others.nan_to_num(1.0)], -1).argmin(-1)
         # Where there is no rhythm, nothing else is to blame for it.
