@@ -78,7 +78,7 @@ def extract_faces(
     if pooled is not None:
         if roi is not None:
             raise UsageError("roi needs pixels, and this input holds only colour means.")
-        cut = _segment(pooled[:faces], start, end)
+        cut = _segment([_as_measured(face) for face in pooled[:faces]], start, end)
         return replace(cut, warnings=cut.warnings + _left_out(len(pooled[faces:]), faces))
     with open_frames(source, fps=fps, timestamps=timestamps, start=start, end=end) as frames:
         duration_s = _record(frames, recorder, progress)
@@ -135,6 +135,15 @@ def _already_pooled(source: Any, fps: float | None, timestamps: Any) -> list[Tra
     if timestamps is not None or (fps and any(abs(face.fps / fps - 1) > 1e-3 for face in stored)):
         raise UsageError("Traces carry their own clock. Give fps or timestamps when they are extracted.")
     return stored
+
+
+def _as_measured(traces: Traces) -> Traces:
+    """A front end marks its own gaps, but a user's table may have had them filled."""
+    if traces.regions != "table":
+        return traces
+    from rppg_torch.inputs.tables.filled import without_filled
+
+    return without_filled(traces)
 
 
 def _left_out(n_others: int, faces: int) -> list[str]:

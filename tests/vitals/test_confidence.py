@@ -108,19 +108,48 @@ def test_a_frozen_picture_is_named():
     assert {window.reason for window in windows[14:]} == {reasons.FROZEN}
 
 
-def test_a_table_that_holds_its_last_value_reads_as_one_with_a_gap(tmp_path):
-    held, missing = (traces_of(wave(40), 1e-3).colour[0].T.numpy() for _ in range(2))
-    held[600:840], missing[600:840] = held[599], np.nan
-    for name, rows in {"held": held, "missing": missing}.items():
-        np.savetxt(tmp_path / f"{name}.csv", rows, delimiter=",", header="r,g,b", comments="")
-    result = rppg_torch.fit(tmp_path / "held.csv", fps=30)
+@pytest.mark.parametrize("digits", ["%.2f", "%.8f"])
+@pytest.mark.parametrize("is_held", [True, False])
+def test_a_table_whose_gap_was_filled_reads_as_one_with_the_gap(tmp_path, is_held, digits):
+    filled, missing = (traces_of(wave(40), 1e-3).colour[0].T.numpy() for _ in range(2))
+    filled[599:840] = np.linspace(filled[599], filled[599 if is_held else 839], 241)
+    missing[600:840] = np.nan
+    for name, rows in {"filled": filled, "missing": missing}.items():
+        np.savetxt(tmp_path / f"{name}.csv", rows, digits, delimiter=",", header="r,g,b", comments="")
+    result = rppg_torch.fit(tmp_path / "filled.csv", fps=30)
     windows = result.faces[0].windows
     assert [one.rate_bpm for one in windows] == [
         one.rate_bpm for one in windows_of(tmp_path / "missing.csv", fps=30)
     ]
     assert all(window.rate_bpm for window in windows[:11])
     assert windows[19].reason == reasons.FROZEN
-    assert result.warnings == ["The colours stood still for 8.0 s, which was left out, first at 20.0 s."]
+    assert result.warnings == [
+        "The colours were held or interpolated for 8.0 s, which was left out, first at 20.0 s."
+    ]
+
+
+def test_filled_rows_are_found_in_one_region_of_traces_and_across_missing_rows():
+    colour = traces_of(wave(20), 1e-3, n_regions=2).colour
+    colour[1, :, 300:] = colour[1, :, 299:300]
+    colour[1, :, 310::20] = torch.nan
+    traces = rppg_torch.extract(Traces.from_colour(colour, fps=30))
+    assert traces.valid[0].all()
+    assert traces.valid[1].tolist() == [True] * 300 + [False] * 300
+    assert len(rppg_torch.extract(traces).warnings) == 1
+
+
+@pytest.mark.parametrize(
+    "colour",
+    [
+        traces_of(wave(30) / 2, 2e-4).colour.round(),
+        traces_of(wave(30, 40) / 10 + np.linspace(0, 0.2, 900), 0).colour,
+        torch.full((3, 900), 100.0).index_fill(1, torch.tensor(450), torch.nan),
+    ],
+    ids=["coarse", "faint and noiseless", "constant"],
+)
+def test_measured_colours_are_not_taken_for_filled_ones(colour):
+    traces = Traces.from_colour(colour, fps=30)
+    assert torch.equal(rppg_torch.extract(traces).valid, traces.valid)
 
 
 def test_a_rhythm_of_harmonics_alone_is_withheld_as_such():

@@ -16,14 +16,13 @@ from rppg_torch.inputs.tables.long_form import widen
 from rppg_torch.inputs.tables.reader import read_ends, read_table
 from rppg_torch.inputs.tables.roles import time_columns, value_columns
 from rppg_torch.inputs.tables.table import Table
-from rppg_torch.traces import Absence, Traces
+from rppg_torch.traces import Traces
 
 _CHANNELS = {"r": 0, "red": 0, "g": 1, "green": 1, "b": 2, "blue": 2}
 _GREY = ("grey", "gray", "intensity", "luma", "brightness", "nir", "ir")
 _FILLERS = {"mean", "avg", "average", "channel", "value", "raw"}
 _NOT_MEANS = {"std", "sd", "stdev", "var", "variance", "min", "max"}
 _FULL_SCALES = (255, 1023, 4095, 65535)
-_FROZEN_S = 1.0  # about a beat. Rounded values repeat for less
 _LARGE_BYTES = 8 * 2**20
 _TOO_LONG = "Split the table, or correct its times."
 
@@ -33,8 +32,7 @@ def read_colour_table(
 ) -> Traces:
     """Read red, green and blue means of one or more regions, or a single grey mean, for each frame.
 
-    A row with a missing value, or with nothing but zeros, is a sample that is not valid. So are rows that
-    repeat the one before for a second or more, as when a tracker holds its last value.
+    A row with a missing value, or with nothing but zeros, is a sample that is not valid.
 
     Args:
         path: The table.
@@ -66,24 +64,7 @@ def read_colour_table(
     check_duration(np.ptp(time_s[timed]), path, _TOO_LONG)
     clock = Clock.fit(time_s[timed] - time_s[timed][0])
     traces = Traces.from_colour(clock.resample(colour[..., timed]).astype(np.float32), fps=clock.fps)
-    return _without_freezes(replace(traces, time_s=torch.from_numpy(clock.time_s), warnings=tuple(warnings)))
-
-
-def _without_freezes(traces: Traces) -> Traces:
-    """A held value would pass for a stretch with no noise. A table that never changes is left as it is."""
-    is_repeat = np.r_[False, (traces.colour.diff() == 0).all((0, 1))] & traces.seen.numpy()
-    run = np.cumsum(~is_repeat)
-    is_frozen = torch.from_numpy(is_repeat & (np.bincount(run)[run] > max(_FROZEN_S * traces.fps, 3)))
-    if not is_frozen.any() or run[-1] == 1:
-        return traces
-    warning = (
-        f"The colours stood still for {int(is_frozen.sum()) / traces.fps:.1f} s, which was left out, "
-        f"first at {float(traces.time_s[is_frozen][0]):.1f} s."
-    )
-    absence = torch.where(is_frozen, Absence.FROZEN, ~traces.seen * Absence.NO_FRAMES).to(torch.uint8)
-    return replace(
-        traces, valid=traces.valid & ~is_frozen, absence=absence, warnings=(*traces.warnings, warning)
-    )
+    return replace(traces, time_s=torch.from_numpy(clock.time_s), warnings=tuple(warnings))
 
 
 def _glimpsed_duration_s(path: PathLike, fps: float | None) -> float:
