@@ -199,9 +199,9 @@ def fit(table: Table) -> dict:
 
 def predict(table: Table, fitted: dict) -> Tensor:
     """Confidence, low, high and whether the rate is given, on a last axis."""
-    belief, is_inside = (
-        Belief.of(table.doubt, fitted["error"]),
-        table.candidate_bpm.clamp(*BAND_BPM) == table.candidate_bpm,
+    belief = Belief.of(table.doubt, fitted["error"])
+    is_inside = (table.candidate_bpm.clamp(*BAND_BPM) == table.candidate_bpm) & (
+        table.evidence["below_band"] < 1
     )
     pulse = log_odds(table.evidence, fitted["causes"]).sigmoid().prod(-1) * is_inside
     confidence = pulse * belief.near(table.candidate_bpm)

@@ -23,7 +23,7 @@ _OFF_SKIN = (0.0, 0.15), (1.0, 0.25)
 # These only set the scale of a measure, whose weight is then fitted.
 _FAINT, _LARGE, _SWAY = 0.3, 10.0, 1e-3  # thousandths of green, twice, and face widths
 _CODEC_MOST = 2.5  # thousandths. Of the simulated rhythms of codecs, none like blood was above 2.2
-_STRONG_LOG_ODDS, _STRONG_SNR = 10.0, 30.0
+_STRONG_LOG_ODDS, _STRONG_SNR, _RARE_SNR = 10.0, 30.0, 5.0  # noise passes the last in exp(-5) of windows
 _TINY = 1e-12
 
 
@@ -43,9 +43,11 @@ def gather_evidence(
     # Is there a rhythm?
     log_odds = sum_nearby(posterior.log_odds, round(60 / posterior.step_s))
     unproven = 1 / (1 + log_odds.clamp(min=0) / _STRONG_LOG_ODDS)
-    power, chance = lock.power(posterior.white * (posterior.precision + 1e-3).rsqrt())
+    white = posterior.white * (posterior.precision + 1e-3).rsqrt()
+    (power, chance), (lower, lower_chance) = lock.power(white), lock.power(white, 0.5)
     steps = {
         "fundamental": (power / chance).log1p(),
+        "below_band": lower / (_RARE_SNR * lower_chance) * (60 * posterior.rate_hz < 2 * band_bpm[0]),
         "hump": (chance / lock.white_chance).log().clamp(min=0) / (1 + power / chance / _STRONG_SNR),
         "rivals": (posterior.rivals.sum(-1) * 1e3).log1p(),
         "faint": unproven * (_FAINT / (lock.amplitude(size) + _FAINT / 5)).square().log1p(),

@@ -29,9 +29,7 @@ ELSEWHERE = "The reader's rate is not the pulse's own here. Try --reader phase, 
 BLURRED_BEATS = (
     "The pulse is too noisy to time single beats. Use more light, less motion and a higher bit rate."
 )
-BREATHING_TOO_SHORT = (
-    "Breathing needs 30 s of unbroken, trusted pulse. Record a longer clip, or a clearer one."
-)
+BREATHING_TOO_SHORT = "Breathing needs 30 s of unbroken, trusted pulse. Record a longer or clearer clip."
 NO_BREATHING = "No steady breathing shows in the pulse and the head's movement. Record with less motion."
 
 FACE_AWAY = "The face is not in view. Face the camera, in good light."

@@ -61,8 +61,8 @@ class Assessment:
         own_bpm, tolerance_bpm = self.count.rate_bpm * stretch, TOLERANCE_BPM / stretch
         is_right = self.belief.near(candidate_bpm / stretch, tolerance_bpm)
         own_is_right = self.belief.near(self.count.rate_bpm, tolerance_bpm)
-        # A reader holds a rate to its band, so one at the very edge lies somewhere beyond it.
-        is_inside = (own_bpm > band_bpm[0]) & (own_bpm < band_bpm[1])
+        # A rate at the very edge lies somewhere beyond it, and one with a rhythm at its half is a harmonic.
+        is_inside = (own_bpm > band_bpm[0]) & (own_bpm < band_bpm[1]) & (self.evidence["below_band"] < 1)
         others = torch.stack([own_is_right, is_right / (own_is_right + 1e-6), is_inside.to(own_bpm)], -1)
         confidence = (self.passes.prod(-1) * is_right * is_inside * self.is_seen).nan_to_num().clamp(0, 1)
         cause = torch.cat([self.passes, others.nan_to_num(1.0)], -1).argmin(-1)

@@ -157,6 +157,15 @@ def test_a_rhythm_of_harmonics_alone_is_withheld_as_such():
     assert {window.reason for window in windows} == {reasons.WEAK_FUNDAMENTAL}
 
 
+@pytest.mark.parametrize(("rate_bpm", "band"), [(32, (40, 220)), (50, (80, 200))])
+def test_the_harmonic_of_a_pulse_below_the_band_is_not_reported(rate_bpm, band):
+    traces = traces_of(wave(30, rate_bpm) + 0.6 * wave(30, 2 * rate_bpm), 5e-4)
+    assert {window.reason for window in windows_of(traces, band=band)} == {reasons.OUT_OF_BAND}
+    assert [one.rate_bpm for one in windows_of(traces, band=(25, 200))] == pytest.approx(
+        [rate_bpm] * 21, abs=1
+    )
+
+
 def test_a_background_that_never_changes_is_no_witness():
     lamp = 1 + 0.006 * torch.sin(2 * torch.pi * 1.5 * torch.arange(600) / 30)
     traces = traces_of(0 * wave(20), 1e-3, n_regions=16)
