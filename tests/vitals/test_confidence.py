@@ -143,9 +143,10 @@ def test_filled_rows_are_found_in_one_region_of_traces_and_across_missing_rows()
     [
         traces_of(wave(30) / 2, 2e-4).colour.round(),
         traces_of(wave(30, 40) / 10 + np.linspace(0, 0.2, 900), 0).colour,
+        traces_of(wave(30) / 4, 1e-4 + 1e-2 * (np.arange(900) > 850)).colour / 255,
         torch.full((3, 900), 100.0).index_fill(1, torch.tensor(450), torch.nan),
     ],
-    ids=["coarse", "faint and noiseless", "constant"],
+    ids=["coarse", "faint and noiseless", "from 0 to 1", "constant"],
 )
 def test_measured_colours_are_not_taken_for_filled_ones(colour):
     traces = Traces.from_colour(colour, fps=30)

@@ -11,7 +11,7 @@ from rppg_torch.traces import Absence, Traces
 
 _SHORTEST_S = 1.0  # about a beat
 _LAG_S = 0.15  # over which a pulse bends, at any rate from 30 to 300 bpm
-_STRAIGHT_LEVELS = 2e-3  # a pulse that can be measured is ten times this or more
+_STRAIGHT = 1e-5  # of the colour. A pulse that can be measured is ten times this or more
 _USUAL_SHARE = 0.25  # of the usual bend, which rounding must stay under to be told from noise
 
 
@@ -43,8 +43,9 @@ def _filled(colour: np.ndarray, valid: np.ndarray, fps: float) -> np.ndarray:
         return np.zeros_like(valid)
     rows = np.stack([np.interp(np.arange(len(valid)), known, channel[known]) for channel in colour])
     bend = np.abs(rows[:, 2 * lag :] - 2 * rows[:, lag:-lag] + rows[:, : -2 * lag]).max(0)
-    usual = np.median(bend[bend > _STRAIGHT_LEVELS]) if bend.max() > _STRAIGHT_LEVELS else 0.0
-    is_straight = np.pad(bend <= min(_USUAL_SHARE * usual, max(2.1 * steps.min(), _STRAIGHT_LEVELS)), lag)
+    least = _STRAIGHT * np.abs(rows).mean()
+    usual = np.median(bend[bend > least]) if bend.max() > least else 0.0
+    is_straight = np.pad(bend <= min(_USUAL_SHARE * usual, max(2.1 * steps.min(), least)), lag)
     lasting = ndimage.binary_opening(is_straight, np.ones(shortest + 1 - 2 * lag, bool))
     # A line reaches a lag beyond its straight middle. Its first sample is the last one that was measured.
     runs, _ = ndimage.label(ndimage.binary_dilation(lasting, np.arange(2 * lag + 1) > 0))
