@@ -39,13 +39,11 @@ def comb_period(changes: Tensor, n_seen: Tensor, fps: float) -> Tensor:
     is_high = to_tensor(harmonics > 0, changes.device)
     over_floor = lines / _floor_at(changes, harmonics, fps)
     strength, snr = ((x * is_high).sum(-1) / is_high.sum(-1) for x in (lines, over_floor))
-    # Each period's harmonics are held against all that a longer one, which includes it, would remove.
-    is_sharp = strength[:, None] > _LEAST_SHARE * in_band.amax(-1, keepdim=True)
-    found = is_sharp & (snr > _CLEAR + _CLEAR_ALONE / is_high.sum(-1))[:, None]
+    found = (snr > _CLEAR + _CLEAR_ALONE / is_high.sum(-1)) & (strength > _LEAST_SHARE * in_band.amax(-1))
     # A period includes those that divide it. The shortest that includes the most is taken.
     period = to_tensor(periods, changes.device)
     includes = (period[:, None] % period == 0) & (period[:, None] * _FEWEST_REPEATS <= n_seen[:, None, None])
-    count, best = (found & includes).sum(-1).max(-1)
+    count, best = (found[:, None] & includes).sum(-1).max(-1)
     return period[best] * (count > 0)
 
 

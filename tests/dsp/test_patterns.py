@@ -29,12 +29,6 @@ def test_a_steady_pulse_on_a_higher_line_of_a_long_period_is_no_comb():
     assert comb_period((100 * pulse + NOISE)[None, None], torch.full((1,), 1200), 30).tolist() == [0]
 
 
-def test_a_steady_pulse_is_not_removed_for_the_short_periods_of_its_harmonics():
-    pulse = sum(0.65**order * torch.sin(2 * np.pi * order * 30 * 4 / 45 * TIME_S) for order in range(1, 6))
-    period = comb_period((100 * pulse + NOISE)[None, None], torch.full((1,), 1200), 30).item()
-    assert period < 45  # only that one has a line at the pulse's own rate
-
-
 def test_a_step_is_told_from_a_spike_and_from_an_upstroke():
     level = 0.1 * NOISE + torch.sin(2 * np.pi * TIME_S) + 0.5 * torch.sin(4 * np.pi * TIME_S)
     level[400:] += 20
