@@ -13,7 +13,7 @@ from playwright.sync_api import sync_playwright
 
 PICTURE = Path(__file__).parents[1] / "docs" / "report.png"
 WIDTH_PX = 1640
-# The report's first four figures, rearranged to fit on one screen.
+# The report's main figures, rearranged to fit on one screen.
 LANDSCAPE = """
 body { max-width: none; padding: 20px; }
 main { grid-template-columns: 1040px 1fr; }
