@@ -8,7 +8,7 @@ _BAND_PER_MIN = (7.5, 45.0)  # Mayer waves lie at about 6
 _HZ, _N_FFT = 4.0, 512
 _PEAK_PER_MIN = 2.5  # on each side: most of the main lobe of a Hann window of `LEAST_S`
 _OUTLIER = 6.0  # median absolute deviations, which is four standard deviations
-_CLEAR = 3.0  # log power over the flanks, times the root of the segments; above 90 clips with no breathing
+_CLEAR = 3.0  # log power over the flanks, times root segments. 90 clips with no breathing gave less
 
 
 def breathing_per_min(beats_s: np.ndarray, witnesses: list[np.ndarray]) -> float | None:

@@ -20,10 +20,11 @@ from rppg_torch.vitals.readers.phase import Count
 # What a witness shows as a share of the skin's green, and how far that varies: for a pulse, and for a lamp.
 _COLOUR = (0.44, 0.2), (0.0, 0.05)  # green less the mean of red and blue, which `BLOOD_COLOUR` makes 0.44
 _OFF_SKIN = (0.0, 0.15), (1.0, 0.25)
+_RARE_SNR = 5.0  # the threshold for a rhythm below the band, which noise passes in exp(-5) of windows
 # These only set the scale of a measure, whose weight is then fitted.
 _FAINT, _LARGE, _SWAY = 0.3, 10.0, 1e-3  # thousandths of green, twice, and face widths
 _CODEC_MOST = 2.5  # thousandths. Of the simulated rhythms of codecs, none like blood was above 2.2
-_STRONG_LOG_ODDS, _STRONG_SNR, _RARE_SNR = 10.0, 30.0, 5.0  # noise passes the last in exp(-5) of windows
+_STRONG_LOG_ODDS, _STRONG_SNR = 10.0, 30.0
 _TINY = 1e-12
 
 

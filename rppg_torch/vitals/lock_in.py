@@ -20,8 +20,9 @@ class LockIn:
     def __init__(self, posterior: Posterior) -> None:
         self._posterior, self._hop = posterior, round(posterior.step_s * posterior.fps)
         self._turns = posterior.sampled(posterior.fps, posterior.white.shape[-1], first=0.5)[0]
-        # What chance gives `power` in white noise of unit variance.
-        self.white_chance = 4 / (self.context_sum(sum_in_steps(posterior.precision, self._hop)) + _TINY)
+        self._trust = sum_in_steps(posterior.precision, self._hop)
+        self._total = self.context_sum(self._trust) + _TINY
+        self.white_chance = 4 / self._total  # what chance gives `power` in white noise of unit variance
 
     def context_sum(self, steps: Tensor) -> Tensor:
         reach = round(_CONTEXT_S / self._posterior.step_s)  # steps are few, so one plain sum is the fastest
@@ -29,12 +30,10 @@ class LockIn:
 
     def power(self, x: Tensor, order: float = 1.0) -> tuple[Tensor, Tensor]:
         """The squared amplitude at `order` times the rate, and the part of it that chance would give."""
-        trust, turns = (
-            y.view(len(x), *[1] * (x.ndim - 2), -1) for y in (self._posterior.precision, self._turns)
-        )
-        carrier = 2 * trust * phasor(-order * turns)
-        swings, trust = (sum_in_steps(y, self._hop) for y in (x * carrier, trust))
-        total = self.context_sum(trust) + _TINY
+        carrier = 2 * self._posterior.precision * phasor(-order * self._turns)
+        shape = len(x), *[1] * (x.ndim - 2), -1
+        carrier, trust, total = (y.view(shape) for y in (carrier, self._trust, self._total))
+        swings = sum_in_steps(x * carrier, self._hop)
         mean = self.context_sum(swings) / total
         swings, trust = (sum_nearby(steps, _SCATTER_STEPS // 2) for steps in (swings, trust))
         own, mixed, other = map(self.context_sum, (squared(swings), swings * trust, trust.square()))

@@ -7,6 +7,7 @@ import torch
 from scipy import ndimage
 
 from rppg_torch._batch import on_host
+from rppg_torch.dsp.gaps import fill_gaps
 from rppg_torch.traces import Absence, Traces
 
 _SHORTEST_S = 1.0  # about a beat
@@ -34,14 +35,13 @@ def without_filled(traces: Traces) -> Traces:
 
 def _filled(colour: np.ndarray, valid: np.ndarray, fps: float) -> np.ndarray:
     """Where every channel of `(channel, time)` runs straight, but for rounding. Missing rows may break in."""
-    known = np.flatnonzero(valid)
     lag, shortest = max(1, round(_LAG_S * fps)), max(4, round(_SHORTEST_S * fps))
-    steps = np.abs(np.diff(colour[:, known]))
+    steps = np.abs(np.diff(colour[:, valid]))
     steps = steps[steps > 0]
     # A table whose usual change is one step of its rounding stands still by itself.
-    if len(known) <= shortest or not len(steps) or np.median(steps) < 1.5 * steps.min():
+    if valid.sum() <= shortest or not len(steps) or np.median(steps) < 1.5 * steps.min():
         return np.zeros_like(valid)
-    rows = np.stack([np.interp(np.arange(len(valid)), known, channel[known]) for channel in colour])
+    rows = fill_gaps(torch.from_numpy(colour.astype(float)), torch.from_numpy(valid)).numpy()
     bend = np.abs(rows[:, 2 * lag :] - 2 * rows[:, lag:-lag] + rows[:, : -2 * lag]).max(0)
     least = _STRAIGHT * np.abs(rows).mean()
     usual = np.median(bend[bend > least]) if bend.max() > least else 0.0

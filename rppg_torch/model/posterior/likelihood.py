@@ -44,7 +44,8 @@ def log_likelihood(
         return torch.arange(*limits, dtype=white.dtype, device=white.device)
 
     blocks = in_steps(_positive_half(white * (precision + _TINY).sqrt(), fps) * (precision > 0), hop)
-    weight = in_steps(precision, hop).sum(-1)[:, None, None]
+    precision = in_steps(precision, hop)
+    weight = precision.sum(-1)[:, None, None]
     order, offset_s = counted(1, _N_HARMONICS + 1)[:, None, None], (counted(hop) - (hop - 1) / 2) / fps
     is_measured = (order == 1) | (order * rate_hz[:, None] < floor.band_hz[1])
     kernels = phasor(-order * rate_hz[:, None] * offset_s) * is_measured
@@ -57,7 +58,7 @@ def log_likelihood(
 
     # The log odds are linear in a few numbers, and the phase enters only through their factors.
     tempered = (_MOST / strongest).clamp(max=1).square()
-    matched = (shape.conj() * sums - _overlap(shape, kernels, in_steps(precision, hop))) * tempered
+    matched = (shape.conj() * sums - _overlap(shape, kernels, precision)) * tempered
     against = squared(shape).sum(1, keepdim=True) * (weight * tempered / 4) + rarity.mT[:, None]
     numbers = torch.cat([matched.real, matched.imag, against], 1).transpose(2, 3).flatten(2)
     angle = 2 * math.pi * order[:, 0] * phase_grid(white)
