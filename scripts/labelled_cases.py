@@ -15,7 +15,7 @@ from scipy import ndimage, signal
 
 import rppg_torch
 from rppg_torch import Traces, simulate
-from rppg_torch.model.joint.state import BLOOD_COLOUR
+from rppg_torch.model.waveform.state import BLOOD_COLOUR
 from rppg_torch.simulate.pulseless import pulseless_scene
 
 FIRST_SEED = 10_000  # the tests use seeds from 0, and study_silence.py from 1,000

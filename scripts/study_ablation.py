@@ -24,8 +24,8 @@ from rppg_torch.signals import BAND_BPM
 from rppg_torch.vitals.readers.phase import Count
 
 KINDS = ("faces", "moving", "foreheads", "colours")
-NOISE, LIKELIHOOD = "model.joint.noise", "model.posterior.likelihood"
-RIDGE = "model.joint.adaptation._RIDGE"
+NOISE, LIKELIHOOD = "model.combination.noise", "model.posterior.likelihood"
+RIDGE = "model.combination.adaptation._RIDGE"
 ABLATIONS = {
     "Nothing": {},
     "Noise scales through time": {

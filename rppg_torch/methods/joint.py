@@ -6,8 +6,8 @@ from torch import Tensor
 
 from rppg_torch.dsp.checks import check_range
 from rppg_torch.methods._base import Method
-from rppg_torch.model.descent import Optimiser
 from rppg_torch.model.joint.model import JointModel
+from rppg_torch.model.solvers.descent import Optimiser
 from rppg_torch.signals import BAND_BPM, Estimate, Signals
 
 

@@ -1,14 +1,8 @@
 """Signal models as sums of differentiable cost terms, and their solvers."""
 
 from rppg_torch.dsp.combining import mrc_weights
-from rppg_torch.model.fitting import Fit
-from rppg_torch.model.implicit import ConvergenceWarning
-from rppg_torch.model.joint.model import JointModel
-from rppg_torch.model.joint.state import JointState
-from rppg_torch.model.ruben.model import RubenModel
-from rppg_torch.model.ruben.state import RubenState
-from rppg_torch.model.state import State
-from rppg_torch.model.terms import (
+from rppg_torch.model.cost.state import State
+from rppg_torch.model.cost.terms import (
     Cost,
     Energy,
     GaussianLikelihood,
@@ -17,6 +11,12 @@ from rppg_torch.model.terms import (
     SelfPrediction,
     Term,
 )
+from rppg_torch.model.joint.model import JointModel
+from rppg_torch.model.ruben.model import RubenModel
+from rppg_torch.model.ruben.state import RubenState
+from rppg_torch.model.solvers.fitting import Fit
+from rppg_torch.model.solvers.implicit import ConvergenceWarning
+from rppg_torch.model.waveform.state import JointState
 
 __all__ = [
     "ConvergenceWarning",

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from rppg_torch.model.cost.terms import Scalar
 from rppg_torch.model.posterior import Posterior
-from rppg_torch.model.terms import Scalar
 from rppg_torch.vitals.readers.phase import Count
 
 TOLERANCE_BPM = 5.0

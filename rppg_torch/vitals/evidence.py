@@ -11,7 +11,7 @@ from rppg_torch._batch import Batch
 from rppg_torch.dsp.demodulation import mean_where, phasor, squared
 from rppg_torch.dsp.windows import in_steps, sum_nearby
 from rppg_torch.model.joint.inference import Inference
-from rppg_torch.model.joint.observation import ROUNDING, observe, sum_within_band
+from rppg_torch.model.observation.colours import ROUNDING, observe, sum_within_band
 from rppg_torch.model.posterior import Posterior
 from rppg_torch.signals import Signals, green_of, shares
 from rppg_torch.vitals.lock_in import LockIn

@@ -5,8 +5,8 @@ import pytest
 import torch
 
 from rppg_torch.model import JointModel
-from rppg_torch.model.joint.adaptation import adapt
-from rppg_torch.model.joint.noise import Noise
+from rppg_torch.model.combination.adaptation import adapt
+from rppg_torch.model.combination.noise import Noise
 
 FPS = 10.0
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from rppg_torch.model.joint.adaptation import adapt
-from rppg_torch.model.joint.noise import Noise, measure_noise
-from rppg_torch.model.joint.observation import Observation, observe
-from rppg_torch.model.joint.state import blood_colour
+from rppg_torch.model.combination.adaptation import adapt
+from rppg_torch.model.combination.noise import Noise, measure_noise
+from rppg_torch.model.cost.terms import Scalar
+from rppg_torch.model.observation.colours import Observation, observe
 from rppg_torch.model.posterior import Heart, Posterior, expected_slope, infer, log_evidence
-from rppg_torch.model.terms import Scalar
+from rppg_torch.model.waveform.state import blood_colour
 from rppg_torch.signals import Signals
 
 SHRINKAGE = 4.0

@@ -7,17 +7,17 @@ import torch
 
 from rppg_torch.dsp.checks import check_band, check_range
 from rppg_torch.errors import UsageError
-from rppg_torch.model.descent import Optimiser
-from rppg_torch.model.fitting import Fit, Model
+from rppg_torch.model.cost.terms import Energy, GaussianLikelihood, Markov, SelfPrediction
 from rppg_torch.model.joint.inference import SHRINKAGE, Inference, infer_combined, infer_traces
-from rppg_torch.model.joint.observation import restore_clock
-from rppg_torch.model.joint.priors import GainPrior, NoisePrior, RatePrior, SignaturePrior
-from rppg_torch.model.joint.start import start_along
-from rppg_torch.model.joint.state import JointState
-from rppg_torch.model.joint.steps import Steps
+from rppg_torch.model.observation.colours import restore_clock
 from rppg_torch.model.posterior import Heart, Posterior
-from rppg_torch.model.terms import Energy, GaussianLikelihood, Markov, SelfPrediction
+from rppg_torch.model.solvers.descent import Optimiser
+from rppg_torch.model.solvers.fitting import Fit, Model
 from rppg_torch.model.tunable import Derived, Scalar
+from rppg_torch.model.waveform.priors import GainPrior, NoisePrior, RatePrior, SignaturePrior
+from rppg_torch.model.waveform.start import start_along
+from rppg_torch.model.waveform.state import JointState
+from rppg_torch.model.waveform.steps import Steps
 from rppg_torch.signals import BAND_BPM, Estimate, Signals, full_precision
 
 _SHORTEST_S = 1.0

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from rppg_torch.model.terms import Scalar
+from rppg_torch.model.cost.terms import Scalar
 from rppg_torch.signals import BAND_BPM
 
 STEP_S = 0.4

@@ -11,11 +11,11 @@ from rppg_torch.dsp.checks import check_range
 from rppg_torch.dsp.gaps import fill_gaps
 from rppg_torch.dsp.resampling import resample
 from rppg_torch.errors import UsageError
-from rppg_torch.model.descent import Optimiser
-from rppg_torch.model.fitting import Fit, Model
+from rppg_torch.model.cost.terms import Energy, GaussianLikelihood, Markov, SelfPrediction
 from rppg_torch.model.ruben.solvers import alternate, gradient_descent, preconditioner
 from rppg_torch.model.ruben.state import THESIS_REGIONS, RubenState
-from rppg_torch.model.terms import Energy, GaussianLikelihood, Markov, SelfPrediction
+from rppg_torch.model.solvers.descent import Optimiser
+from rppg_torch.model.solvers.fitting import Fit, Model
 from rppg_torch.model.tunable import Derived, Scalar
 from rppg_torch.signals import Signals, full_precision, green_of
 

@@ -8,10 +8,10 @@ from torch import Tensor
 from torch.fft import irfft, rfft
 from torch.nn.functional import pad
 
-from rppg_torch.model.objective import Preconditioner
-from rppg_torch.model.random_walk import smooth_walk
+from rppg_torch.model.cost.terms import Cost
 from rppg_torch.model.ruben.state import THESIS_REGIONS, RubenState
-from rppg_torch.model.terms import Cost
+from rppg_torch.model.solvers.objective import Preconditioner
+from rppg_torch.model.solvers.random_walk import smooth_walk
 from rppg_torch.model.tunable import Scalar
 
 _LEAST_ENERGY = 1e-9  # with none, the pulse and the motion could trade a constant

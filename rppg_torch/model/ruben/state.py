@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rppg_torch.model.state import State
+from rppg_torch.model.cost.state import State
 
 THESIS_REGIONS = 21
 _RIDGE = 1e-6  # of the mean square, so that a pulse of zeros has a predictor

@@ -9,7 +9,7 @@ from torch.nn.functional import max_pool1d
 
 from rppg_torch.dsp.checks import check_band
 from rppg_torch.dsp.windows import in_steps
-from rppg_torch.model.joint.observation import slowing, sum_within_band
+from rppg_torch.model.observation.colours import slowing, sum_within_band
 from rppg_torch.model.posterior import Posterior, infer
 from rppg_torch.signals import shares
 from rppg_torch.vitals.readers._base import Reader, cut_windows, unless_flat

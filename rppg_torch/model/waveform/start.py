@@ -9,11 +9,11 @@ from torch.nn.functional import pad
 
 from rppg_torch.dsp.demodulation import blur, mean_where, phasor
 from rppg_torch.dsp.ragged import extent, is_before
+from rppg_torch.model.combination.noise import Noise
 from rppg_torch.model.joint.inference import Inference
-from rppg_torch.model.joint.noise import Noise
-from rppg_torch.model.joint.state import N_HARMONICS, JointState
 from rppg_torch.model.posterior import Posterior
 from rppg_torch.model.posterior.whitening import noise_band_hz, whiten
+from rppg_torch.model.waveform.state import N_HARMONICS, JointState
 
 
 def start_along(

@@ -8,8 +8,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from rppg_torch.model.state import State
-from rppg_torch.model.terms import step_precision
+from rppg_torch.model.cost.state import State
+from rppg_torch.model.cost.terms import step_precision
 from rppg_torch.signals import shares
 
 N_HARMONICS = 2

@@ -10,10 +10,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rppg_torch.dsp.banded import solve_banded, solve_block_tridiagonal
-from rppg_torch.model.joint.noise import Noise
-from rppg_torch.model.joint.state import N_HARMONICS, JointState
-from rppg_torch.model.objective import Preconditioner
-from rppg_torch.model.random_walk import walk_diagonal, walk_gradient
+from rppg_torch.model.combination.noise import Noise
+from rppg_torch.model.solvers.objective import Preconditioner
+from rppg_torch.model.solvers.random_walk import walk_diagonal, walk_gradient
+from rppg_torch.model.waveform.state import N_HARMONICS, JointState
 
 
 @dataclass(frozen=True, eq=False)

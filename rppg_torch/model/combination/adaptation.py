@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from rppg_torch.dsp.demodulation import blur
 from rppg_torch.dsp.windows import in_steps
-from rppg_torch.model.joint.noise import Noise
+from rppg_torch.model.combination.noise import Noise
 
 _N_FOLDS, _BLOCK_S = 6, 2.0  # blocks are dealt to the folds in turn
 _FOCUS_S = 0.07  # a blur that leaves the noise at the rates of a heart, which is the noise that matters

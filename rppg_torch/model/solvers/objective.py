@@ -8,8 +8,8 @@ from typing import Any, Generic
 import torch
 from torch import Tensor
 
-from rppg_torch.model.state import S
-from rppg_torch.model.terms import Cost
+from rppg_torch.model.cost.state import S
+from rppg_torch.model.cost.terms import Cost
 
 Preconditioner = Callable[[Mapping[str, Tensor]], dict[str, Tensor]]
 """Multiplies a gradient, by unknown, with a positive definite approximation of the inverse Hessian."""

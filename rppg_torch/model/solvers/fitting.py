@@ -13,11 +13,11 @@ from torch import Tensor
 from rppg_torch._options import check_name
 from rppg_torch.dsp.checks import check_range
 from rppg_torch.dsp.resampling import resample
-from rppg_torch.model.descent import OPTIMISERS, Optimiser, converge, optimise
-from rppg_torch.model.implicit import ConvergenceWarning, differentiable
-from rppg_torch.model.objective import Objective, Preconditioner, detached
-from rppg_torch.model.state import S
-from rppg_torch.model.terms import Cost, Term
+from rppg_torch.model.cost.state import S
+from rppg_torch.model.cost.terms import Cost, Term
+from rppg_torch.model.solvers.descent import OPTIMISERS, Optimiser, converge, optimise
+from rppg_torch.model.solvers.implicit import ConvergenceWarning, differentiable
+from rppg_torch.model.solvers.objective import Objective, Preconditioner, detached
 from rppg_torch.model.tunable import Scalar, Tunable
 from rppg_torch.signals import Estimate, Signals, green_of
 

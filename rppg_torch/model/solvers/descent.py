@@ -8,9 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rppg_torch.model.objective import Objective, detached, dot
-from rppg_torch.model.state import S
-from rppg_torch.model.terms import Cost
+from rppg_torch.model.cost.state import S
+from rppg_torch.model.cost.terms import Cost
+from rppg_torch.model.solvers.objective import Objective, detached, dot
 
 Optimiser = Callable[[list[Tensor]], torch.optim.Optimizer]
 

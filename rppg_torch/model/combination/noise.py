@@ -8,9 +8,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rppg_torch.dsp.demodulation import blur, local_mean, mean_where
-from rppg_torch.model.joint.observation import ROUNDING, Observation
-from rppg_torch.model.joint.state import along_colour
-from rppg_torch.model.terms import Scalar
+from rppg_torch.model.cost.terms import Scalar
+from rppg_torch.model.observation.colours import ROUNDING, Observation
+from rppg_torch.model.waveform.state import along_colour
 
 _UNSEEN = 1e-6  # the precision of a moment with no data. Above zero, it keeps every system definite
 _BURST_S = 0.2

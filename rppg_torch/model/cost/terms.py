@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from rppg_torch.errors import UsageError
-from rppg_torch.model.state import S, State
+from rppg_torch.model.cost.state import S, State
 from rppg_torch.model.tunable import Derived, Scalar, Tunable
 
 

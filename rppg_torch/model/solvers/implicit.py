@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from rppg_torch.model.objective import Objective, dot
-from rppg_torch.model.state import S
+from rppg_torch.model.cost.state import S
+from rppg_torch.model.solvers.objective import Objective, dot
 from rppg_torch.signals import full_precision
 
 _MOST_ITERATIONS = 1000

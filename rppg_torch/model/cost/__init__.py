@@ -1,0 +1,1 @@
+"""What every cost is made of: terms, and the state that they see."""

@@ -1,0 +1,1 @@
+"""How any cost is minimised, and how its minimiser is differentiated."""
