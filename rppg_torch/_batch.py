@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -21,18 +21,14 @@ class Batch:
     """Traces, padded with invalid samples. All are taken to run at one whole number of frames a second.
 
     Attributes:
-        signals: What a method takes.
+        signals: What a method takes. A recording that lacks a signal which others have gets zeros.
         stretch: `(batch,)`, the true frame rate over `signals.fps`. A true time times this is one of the
             batch, and a rate of the batch times this is a true one.
-        motion: `(batch, 4, time)`, as in `Traces`; zero where a recording has none.
-        surroundings: `(batch, patch, time)`, likewise.
         key_frames: `(batch, time)`, one at each key frame but the first frame.
     """
 
     signals: Signals
     stretch: Tensor
-    motion: Tensor
-    surroundings: Tensor
     key_frames: Tensor
 
     @classmethod
@@ -54,8 +50,12 @@ class Batch:
         def moved(array: np.ndarray) -> Tensor:
             return torch.from_numpy(array.astype(dtype, copy=False)).to(like.device, non_blocking=True)
 
+        def beside(name: str) -> Tensor | None:
+            n_rows = max(0 if (rows := getattr(one, name)) is None else len(rows) for one in recordings)
+            return stacked(name, n_rows, n_samples) if n_rows else None
+
         n_regions, n_channels = recordings[0].colour.shape[:2]
-        n_patches = max(1 if one.surroundings is None else len(one.surroundings) for one in recordings)
+        stretch = tuple(one.fps / fps for one in recordings)
         has_precision = any(one.precision is not None for one in recordings)
         signals = Signals.of(
             stacked("colour", n_regions, n_channels, n_samples),
@@ -63,12 +63,11 @@ class Batch:
             valid=stacked("valid", n_regions, n_samples),
             weight=stacked("weight", n_regions),
             precision=stacked("precision", n_regions, n_samples, absent=1.0) if has_precision else None,
+            **{name: beside(name) for name in ("regressors", "motion", "surroundings")},
         )
         return cls(
-            signals=signals,
-            stretch=moved(np.array([one.fps / fps for one in recordings])),
-            motion=stacked("motion", 4, n_samples),
-            surroundings=stacked("surroundings", max(n_patches, 1), n_samples),
+            signals=replace(signals, stretch=stretch),
+            stretch=moved(np.array(stretch)),
             key_frames=moved(np.stack([_key_frames(one, n_samples) for one in recordings])),
         )
 
@@ -94,7 +93,11 @@ class Spans:
 
 
 def nominal_fps(traces: Traces) -> int:
-    return round(traces.fps) if traces.fps >= _ROUNDED_UP_FPS else math.ceil(traces.fps - 1e-3) or 1
+    return whole_fps(traces.fps)
+
+
+def whole_fps(fps: float) -> int:
+    return round(fps) if fps >= _ROUNDED_UP_FPS else math.ceil(fps - 1e-3) or 1
 
 
 def padded_length(traces: Traces) -> int:

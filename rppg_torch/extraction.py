@@ -50,6 +50,7 @@ def extract_faces(
     timestamps: Any = None,
     start: float | None = None,
     end: float | None = None,
+    regressors: Any = None,
     progress: Progress | None = None,
 ) -> Extraction:
     """Find the faces of an input, and pool the colours of their regions.
@@ -66,6 +67,8 @@ def extract_faces(
         timestamps: Each frame's time in seconds, as a file or an array, in place of the source's own.
         start: Seconds to leave out at the start. Times still count from the input's first frame.
         end: The time at which to stop, in seconds.
+        regressors: Signals that explain noise: a `(signal, time)` array on the traces' clock, or the path of
+            a table with its own times. They are kept in `Traces.regressors`.
         progress: Called with the seconds read, and their total if it is known.
 
     Raises:
@@ -74,12 +77,14 @@ def extract_faces(
     """
     check_timing(fps=fps, timestamps=timestamps, start=start, end=end)
     recorder = Recorder(regions, options=options, faces=faces, roi=roi)
+    regressed = _regressing(regressors, timestamps)
     pooled = _already_pooled(source, fps, timestamps)
     if pooled is not None:
         if roi is not None:
             raise UsageError("roi needs pixels, and this input holds only colour means.")
         cut = _segment([_as_measured(face) for face in pooled[:faces]], start, end)
-        return replace(cut, warnings=cut.warnings + _left_out(len(pooled[faces:]), faces))
+        cut = replace(cut, warnings=cut.warnings + _left_out(len(pooled[faces:]), faces))
+        return regressed(cut, pooled[0].start_s if pooled and (start or end) else None)
     with open_frames(source, fps=fps, timestamps=timestamps, start=start, end=end) as frames:
         duration_s = _record(frames, recorder, progress)
     warnings = frames.warnings + _left_out(recorder.n_left_out(), faces)
@@ -91,7 +96,8 @@ def extract_faces(
     if found and not found[0].valid.any():
         warnings.append(f"The {regions} front end found no usable region. Try --regions grid.")
     found = [replace(face, warnings=tuple(warnings)) for face in found]
-    return Extraction(found, found[0].duration_s if found else duration_s, warnings)
+    extraction = Extraction(found, found[0].duration_s if found else duration_s, warnings)
+    return regressed(extraction, 0.0 if start or end else None)
 
 
 def extract(
@@ -104,6 +110,7 @@ def extract(
     timestamps: Any = None,
     start: float | None = None,
     end: float | None = None,
+    regressors: Any = None,
     progress: Progress | None = None,
 ) -> Traces:
     """The traces of the largest face. The arguments are those of `extract_faces`.
@@ -112,10 +119,31 @@ def extract(
         NoFaceError: The input shows no face.
     """
     timing = {"fps": fps, "timestamps": timestamps, "start": start, "end": end}
-    found = extract_faces(source, regions=regions, options=options, roi=roi, progress=progress, **timing)
+    found = extract_faces(
+        source, regions=regions, options=options, roi=roi, regressors=regressors, progress=progress, **timing
+    )
     if not found.faces:
         raise NoFaceError("No face was found. Use more light or a closer view, or give a region with roi.")
     return found.faces[0]
+
+
+def _regressing(source: Any, timestamps: Any) -> Callable[[Extraction, float | None], Extraction]:
+    """Adds any regressors to an extraction, given the `whole_from_s` of `Regressors.added_to`.
+
+    They are read now, so that a bad table is refused before any frame is.
+    """
+    if source is None:
+        return lambda found, whole_from_s: found
+    from rppg_torch.inputs.regressors import Regressors, stamps_of  # it loads SciPy
+
+    regressors, stamps_s = Regressors.of(source), stamps_of(timestamps)
+
+    def added(found: Extraction, whole_from_s: float | None) -> Extraction:
+        faces = [regressors.added_to(face, stamps_s, whole_from_s) for face in found.faces]
+        new = faces[0].warnings[len(found.faces[0].warnings) :] if faces else ()
+        return Extraction(faces, found.duration_s, [*found.warnings, *new])
+
+    return added
 
 
 def _already_pooled(source: Any, fps: float | None, timestamps: Any) -> list[Traces] | None:

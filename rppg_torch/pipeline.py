@@ -34,6 +34,7 @@ def fit(
     fps: float | None = None,
     timestamps: Any = None,
     roi: Sequence[float] | None = None,
+    regressors: Any = None,
     faces: int = 1,
     device: str | torch.device = "cpu",
     out: PathLike | None = None,
@@ -57,6 +58,8 @@ def fit(
         fps: Frames a second, in place of the source's own times.
         timestamps: Each frame's time in seconds, as a file or an array, in place of the source's own.
         roi: A fixed `(x, y, width, height)` in pixels to measure in place of a face.
+        regressors: Signals that explain noise, such as an accelerometer's: a `(signal, time)` array on the
+            traces' clock, or the path of a table with its own times.
         faces: The most faces to measure.
         device: Where the method runs.
         out: A folder for `result.json`, `rates.csv`, `pulse.csv` and `report.html`.
@@ -83,6 +86,7 @@ def fit(
         timestamps=timestamps,
         start=start,
         end=end,
+        regressors=regressors,
         progress=progress,
     )
     with put_back([estimator]):

@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,6 +15,9 @@ __all__ = ["BAND_BPM", "Estimate", "Signals"]
 
 BAND_BPM = (40.0, 220.0)
 """The pulse rates that are searched unless a band is given."""
+
+MAX_REGRESSORS = 16
+"""The regression sees about ten independent frames at a time, so even these are more than it can use."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +30,10 @@ class Signals:
         valid: `(batch, region, time)`. What `colour` holds where this is false has no effect.
         weight: `(batch, region)`, the prior weight of each region.
         precision: `(batch, region, time)`, the front end's trust in each change of colour, if it has any.
+        regressors: `(batch, signal, time)`, the user's signals that explain noise. NaN marks a missing value.
+        motion: `(batch, 4, time)`, as in `Traces`.
+        surroundings: `(batch, patch, time)`, likewise.
+        stretch: Each item's true frame rate over `fps`, where they were rounded to share a batch.
     """
 
     colour: Tensor
@@ -33,6 +41,10 @@ class Signals:
     valid: Tensor
     weight: Tensor
     precision: Tensor | None = None
+    regressors: Tensor | None = None
+    motion: Tensor | None = None
+    surroundings: Tensor | None = None
+    stretch: tuple[float, ...] | None = None
 
     @cached_property
     def seen(self) -> Tensor:
@@ -41,8 +53,16 @@ class Signals:
 
     def select(self, rows: Tensor | slice, fps: float) -> "Signals":
         """Some items of the batch, taken to run at `fps`."""
-        precision = None if self.precision is None else self.precision[rows]
-        return Signals(self.colour[rows], fps, self.valid[rows], self.weight[rows], precision)
+        series = {name: x[rows] for name, x in self._series().items()}
+        return replace(self, **series, fps=fps, weight=self.weight[rows], stretch=None)
+
+    def shortened(self, n_samples: int) -> "Signals":
+        """The first samples of every item."""
+        return replace(self, **{name: x[..., :n_samples] for name, x in self._series().items()})
+
+    def _series(self) -> dict[str, Any]:
+        names = "colour", "valid", "precision", "regressors", "motion", "surroundings"
+        return {name: x for name in names if (x := getattr(self, name)) is not None}
 
     @classmethod
     def of(
@@ -53,6 +73,9 @@ class Signals:
         valid: Tensor | None = None,
         weight: Tensor | None = None,
         precision: Tensor | None = None,
+        regressors: Tensor | None = None,
+        motion: Tensor | None = None,
+        surroundings: Tensor | None = None,
     ) -> "Signals":
         """Check `(..., region, channel, time)` and flatten its leading axes.
 
@@ -84,6 +107,9 @@ class Signals:
             valid=seen.reshape(-1, n_regions, n_samples),
             weight=_expand(weight, (*batch, n_regions), "weight").reshape(-1, n_regions),
             precision=precision,
+            regressors=_beside(colour, regressors, "regressors"),
+            motion=_beside(colour, motion, "motion"),
+            surroundings=_beside(colour, surroundings, "surroundings"),
         )
 
 
@@ -96,12 +122,17 @@ class Estimate:
         region_weights: `(batch, region)`, each region's share of the pulse.
         motion_noise: `(batch, time)`, the mean over regions of what the method set aside as motion.
         history: Each cost term's value, `(batch, iteration)`.
+        posterior: The `model.Posterior` that the pulse follows, if the method has one. The `phase` reader
+            counts its cycles.
+        inference: Not public: what the method's own model made of the traces, by which its rates are judged.
     """
 
     pulse: Tensor
     region_weights: Tensor | None = None
     motion_noise: Tensor | None = None
     history: dict[str, Tensor] = field(default_factory=dict)
+    posterior: Any = None
+    inference: Any = None
 
 
 @contextmanager
@@ -153,6 +184,26 @@ def _frame_rates(fps: float | Tensor) -> list[float]:
         if not 0 < rate < float("inf"):
             raise UsageError(f"fps must be a positive number; got {rate}.")
     return list(map(float, rates))
+
+
+def _beside(colour: Tensor, signals: Tensor | None, name: str) -> Tensor | None:
+    """Check that `(..., signal, time)` goes with `colour`, and give it one batch axis."""
+    if signals is None:
+        return None
+    *batch, _, _, n_samples = colour.shape
+    if not isinstance(signals, Tensor) or signals.is_complex():
+        found = signals.dtype if isinstance(signals, Tensor) else type(signals).__name__
+        raise UsageError(f"{name} must be a tensor of real numbers; got {found}.")
+    if signals.ndim < 1 or signals.shape[-1] != n_samples:
+        raise UsageError(
+            f"{name} must be (..., signal, time) with the {n_samples} samples of colour; "
+            f"got {tuple(signals.shape)}."
+        )
+    signals = torch.atleast_2d(signals).to(colour)
+    shape = signals.shape[-2:]
+    if name == "regressors" and shape[0] > MAX_REGRESSORS:
+        raise UsageError(f"There are {shape[0]} regressors, past the limit of {MAX_REGRESSORS}.")
+    return _expand(signals, (*batch, *shape), name).reshape(-1, *shape) if shape[0] else None
 
 
 def _expand(value: Tensor, shape: tuple[int, ...], name: str) -> Tensor:

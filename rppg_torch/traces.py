@@ -20,7 +20,7 @@ __all__ = ["Crops", "Traces", "load_traces", "save_traces"]
 
 FORMAT = 1
 MAX_STORED_BYTES = 8 * 2**30
-_SERIES = ("colour", "time_s", "valid", "motion", "surroundings", "precision", "absence")
+_SERIES = ("colour", "time_s", "valid", "motion", "surroundings", "precision", "absence", "regressors")
 _TENSORS = (*_SERIES, "weight", "pixels", "polygons", "key_frames_s", "picture", "strip", "strip_time_s")
 
 
@@ -63,6 +63,8 @@ class Traces:
         strip: `(picture, height, width, 3)`, uint8 RGB thumbnails of the tracked face, for the report.
         strip_time_s: `(picture,)`, their times.
         crops: The aligned face at each sample, kept on disk. Only `crop` gives them.
+        regressors: `(signal, time)`, the user's signals that explain noise, such as an accelerometer's axes.
+            NaN marks a missing value.
     """
 
     colour: Tensor
@@ -83,6 +85,7 @@ class Traces:
     strip: Tensor | None = None
     strip_time_s: Tensor | None = None
     crops: Crops | None = None
+    regressors: Tensor | None = None
 
     def __post_init__(self) -> None:
         if self.colour.ndim != 3 or self.colour.shape[1] not in (1, 3) or not self.colour.shape[0]:
@@ -103,8 +106,9 @@ class Traces:
         }
         if self.strip is not None:
             shapes["strip_time_s"] = (len(self.strip),)
-        if self.surroundings is not None:
-            shapes["surroundings"] = (len(self.surroundings), n_samples)
+        for name in ("surroundings", "regressors"):
+            if (rows := getattr(self, name)) is not None:
+                shapes[name] = (len(rows), n_samples)
         if self.crops is not None:
             shapes["crops"] = (n_samples, *self.crops.shape[1:])
         for name, shape in shapes.items():
@@ -141,6 +145,11 @@ class Traces:
     def seen(self) -> Tensor:
         """`(time,)`, true where any region with weight is valid."""
         return (self.valid & (self.weight > 0)[:, None]).any(0)
+
+    def inputs(self) -> dict[str, Any]:
+        """All that a method or a model takes, by name: `method(**traces.inputs())`."""
+        names = "colour", "fps", "valid", "weight", "precision", "regressors", "motion", "surroundings"
+        return {name: x for name in names if (x := getattr(self, name)) is not None}
 
     def to(self, device: torch.device | str) -> "Traces":
         """The same traces on another device. On MPS, which has no float64, times stay where they are."""

@@ -16,13 +16,13 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy, softplus
 
 from rppg_torch import vitals
-from rppg_torch._batch import Batch
+from rppg_torch._batch import Batch, Spans
 from rppg_torch._files import write_text
-from rppg_torch.model.joint.inference import infer_traces
+from rppg_torch.model.joint.inference import Beliefs, infer_traces
+from rppg_torch.model.posterior.count import Count
 from rppg_torch.signals import BAND_BPM
-from rppg_torch.vitals.confidence import TOLERANCE_BPM, Belief, Doubt, log_odds
+from rppg_torch.vitals.confidence import TOLERANCE_BPM, Belief, Doubt, log_odds, passes_of, share_left
 from rppg_torch.vitals.evidence import gather_evidence
-from rppg_torch.vitals.readers.phase import Count
 
 # The evidence that bears on each cause of a false rate, and the way in which it may count.
 FOR, AGAINST = 1, -1
@@ -97,10 +97,10 @@ def tabulate(cases: Iterable[Case]) -> Table:
         if not len(starts_s):
             continue
         batch = Batch.of([case.traces], torch.zeros(()))
-        inference, stretch = infer_traces(batch.signals, BAND_BPM), batch.stretch[:, None]
+        inference, stretch = infer_traces(batch.signals, Beliefs()), batch.stretch[:, None]
         offsets_s = torch.tensor(starts_s - case.traces.start_s).float() * stretch
-        count = Count.of(inference.posterior, offsets_s, window_s * stretch, 1.1 * window_s)
-        evidence.append(gather_evidence(batch, inference, count, BAND_BPM))
+        count = Count.of(inference.posterior, Spans(offsets_s, window_s * stretch, 1.1 * window_s))
+        evidence.append(gather_evidence(batch, inference, count))
         doubts.append(Doubt.of(inference.posterior, count))
         pairs = zip(count.rate_bpm[0].tolist(), truth_bpm / stretch.item(), strict=True)
         at_risk = [
@@ -160,7 +160,7 @@ def fit_error(table: Table) -> dict[str, float]:
 
 def fit_causes(table: Table, error: dict[str, float]) -> dict[str, dict[str, float]]:
     """Logistic regressions whose product is fitted, as a wrong window may have any of its case's causes."""
-    if_pulse = Belief.of(table.doubt, error).near(table.candidate_bpm)
+    if_pulse = Belief.of(table.doubt, error).near(table.candidate_bpm) * share_left(table.evidence)
     is_right = (table.error_bpm <= TOLERANCE_BPM).double()
     counts = table.at_risk | (is_right[:, None] > 0)
 
@@ -203,7 +203,7 @@ def predict(table: Table, fitted: dict) -> Tensor:
     is_inside = (table.candidate_bpm.clamp(*BAND_BPM) == table.candidate_bpm) & (
         table.evidence["below_band"] < 1
     )
-    pulse = log_odds(table.evidence, fitted["causes"]).sigmoid().prod(-1) * is_inside
+    pulse = passes_of(table.evidence, fitted["causes"]).prod(-1) * is_inside
     confidence = pulse * belief.near(table.candidate_bpm)
     is_trusted = (pulse >= TRUSTED["pulse"]) & (confidence >= TRUSTED["confidence"])
     is_trusted &= table.evidence["fundamental"] >= TRUSTED["fundamental"]

@@ -15,7 +15,7 @@ from scipy import ndimage, signal
 
 import rppg_torch
 from rppg_torch import Traces, simulate
-from rppg_torch.model.waveform.state import BLOOD_COLOUR
+from rppg_torch.model.combination.signature import BLOOD_COLOUR
 from rppg_torch.simulate.pulseless import pulseless_scene
 
 FIRST_SEED = 10_000  # the tests use seeds from 0, and study_silence.py from 1,000
@@ -71,6 +71,30 @@ class Cases:
             yield Case("colours", path.parent.name[:2], rppg_torch.extract(path, fps=30), beats_s, ("codec",))
         for path in sorted(self.data.glob("backgrounds/*.csv")):
             yield Case("backgrounds", f"room {path.stem}", _one_region(_table(path)["green"]), np.zeros(0))
+
+    def tables(self) -> Iterator[Case]:
+        """More real pulses, which the calibration does not use: PURE's tasks, and skin in infrared."""
+        for kind, name in (("tasks", "pure"), ("infrared", "infrared")):
+            for folder in sorted(self.data.glob(f"{name}/*")):
+                traces, beats_s = (
+                    rppg_torch.extract(folder / "colour.csv"),
+                    _table(folder / "beats.csv")["time_s"],
+                )
+                yield Case(kind, f"{name} {folder.name.split('-')[0]}", traces, beats_s)
+
+    def running(self) -> Iterator[Case]:
+        """A runner's wrist PPG as the green of one region, with the accelerometer as its regressors."""
+        for folder in sorted(self.data.glob("treadmill/*")):
+            rows, rates = _table(folder / "ppg.csv"), _table(folder / "rates.csv")
+            columns = [rows[name] for name in ("ppg", "ppg2", "acc_x", "acc_y", "acc_z")]
+            columns = signal.resample_poly(columns, 12, 25, axis=1, padtype="line")  # from 62.5 Hz to 30
+            pulse = (columns[:2] / columns[:2].std(1, keepdims=True)).mean(0)
+            traces = replace(
+                _one_region(110 * (1 - 2e-3 * pulse)), regressors=torch.tensor(columns[2:]).float()
+            )
+            time_s = traces.time_s.numpy()
+            cycles = np.interp(time_s, rates["time_s"], rates["bpm"]).cumsum() / (60 * traces.fps)
+            yield Case("running", folder.name, traces, np.interp(np.arange(1, cycles[-1]), cycles, time_s))
 
     def weakened(self) -> Iterator[Case]:
         """Pieces of the videos' traces, from 5 s up, some at half the frame rate, most with added noise."""

@@ -36,5 +36,13 @@ Roi = Annotated[
     tuple[int, int, int, int] | None,
     Option(metavar="X Y W H", help="Measure these pixels; no face is needed.", rich_help_panel=_INPUT),
 ]
+Regressors = Annotated[
+    Path | None,
+    Option(
+        metavar="FILE",
+        help="A table of times and of signals that explain noise, such as an accelerometer's.",
+        rich_help_panel=_INPUT,
+    ),
+]
 Faces = Annotated[int, Option(metavar="N", help="The most faces to measure.", rich_help_panel=_INPUT)]
 Json = Annotated[bool, Option("--json", help="Print the whole result as JSON.")]

@@ -26,6 +26,7 @@ def fit(
     fps: shared.Fps = None,
     timestamps: shared.Timestamps = None,
     roi: shared.Roi = None,
+    regressors: shared.Regressors = None,
     faces: shared.Faces = 1,
     device: Annotated[str, Option(metavar="NAME", help="Where the method runs: cpu, cuda, ...")] = "cpu",
     out: Annotated[
@@ -49,6 +50,7 @@ def fit(
             fps=fps,
             timestamps=timestamps,
             roi=roi,
+            regressors=regressors,
             faces=faces,
             device=device,
             out=out,

@@ -17,6 +17,13 @@ def train(
         Path, typer.Option(help="The YAML file to write, for `fit --config`.", show_default=False)
     ],
     config: Annotated[Path | None, typer.Option(help="A config of the joint method to start from.")] = None,
+    loss: Annotated[
+        str,
+        typer.Option(
+            metavar="NAME",
+            help="waveform: follow the reference's beats. rate: make its heart rate likely.",
+        ),
+    ] = "waveform",
     held_out: Annotated[float, typer.Option(help="The share of subjects to test on.")] = 0.3,
     steps: Annotated[int, typer.Option(help="Optimiser steps, of four clips each.")] = 40,
     learning_rate: Annotated[float, typer.Option(help="On the hyperparameters' logarithms.")] = 0.1,
@@ -33,6 +40,7 @@ def train(
             root,
             out=out,
             config=config,
+            loss=loss,
             held_out=held_out,
             steps=steps,
             learning_rate=learning_rate,
@@ -43,7 +51,7 @@ def train(
     n_held_out = len(found.held_out_subjects)
     lines = [
         *(
-            f"{name:16}{pair['before']:8g} -> {pair['after']:g}"
+            f"{name:22}{pair['before']:8g} -> {pair['after']:g}"
             for name, pair in found.hyperparameters.items()
         ),
         f"\nOn the {n_held_out} of {n_held_out + len(found.training_subjects)} subjects held out:\n",

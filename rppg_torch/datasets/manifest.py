@@ -15,10 +15,10 @@ from rppg_torch.datasets.reference import Reference
 from rppg_torch.datasets.references.beat_lists import UNUSED_RATE, read_beats
 from rppg_torch.datasets.references.columns import ECG, PPG, RATES
 from rppg_torch.datasets.references.series import read_series
-from rppg_torch.datasets.references.timing import Times
 from rppg_torch.errors import InputError
 from rppg_torch.inputs.tables import Table, read_table
 from rppg_torch.inputs.tables.cells import to_number
+from rppg_torch.inputs.tables.device_times import Times
 from rppg_torch.inputs.tables.frame_times import read_frame_times
 from rppg_torch.traces import Traces
 
@@ -37,6 +37,7 @@ COLUMNS = (
     *_REFERENCES,
     "fps",
     "timestamps",
+    "regressors",
     "reference_hz",
     "reference_column",
     "offset_s",
@@ -60,6 +61,9 @@ class Listed(Recording):
 
     def timestamps(self) -> np.ndarray | None:
         return read_frame_times(self.files["timestamps"]) if "timestamps" in self.files else None
+
+    def regressors(self) -> Path | None:
+        return self.files.get("regressors")
 
     def reference(self, traces: Traces) -> Reference:
         """The best that the row offers: beats, then ECG, then PPG, then rates. A PPG stays the waveform."""
@@ -169,7 +173,7 @@ def _recording(table: Table, row: int, columns: dict[str, int], known: Sequence[
         raise InputError(f"{manifest}, line {line} names no video or traces. Fill it in, or remove the line.")
     span = "-".join(f"{numbers[edge]:.10g}" if edge in numbers else "" for edge in _SEGMENT)
     name = cells.get("recording", source.replace("\\", "/") + ("" if span == "-" else f"@{span}"))
-    files = ("beats", "ecg", "ppg", "rates", "timestamps")
+    files = ("beats", "ecg", "ppg", "rates", "timestamps", "regressors")
     return Listed(
         name=name,
         subject=cells.get("subject", name),

@@ -89,6 +89,10 @@ class Recording:
         """Each frame's time in seconds, from any origin, where they are kept apart from the frames."""
         return None
 
+    def regressors(self) -> Path | np.ndarray | None:
+        """Signals that explain noise, as `fit` takes them, if there are any."""
+        return None
+
     def labels(self) -> dict[str, str]:
         """`groups`, and any more that are stored inside the recording's files."""
         return self.groups

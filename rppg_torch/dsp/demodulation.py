@@ -34,6 +34,11 @@ def mean_where(x: Tensor, weight: Tensor) -> Tensor:
     return (x * weight).sum(-1, keepdim=True) / (weight.sum(-1, keepdim=True) + 1e-12)
 
 
+def fade_out(x: Tensor, full: float, none: float) -> Tensor:
+    """One up to `full`, zero from `none` on, and a straight line between. `none` may be the lower."""
+    return ((none - x) / (none - full)).clamp(0, 1)
+
+
 def phasor(turns: Tensor) -> Tensor:
     """`exp(2j pi turns)`. On a CPU, the complex exponential takes several times as long."""
     angle = 2 * math.pi * turns

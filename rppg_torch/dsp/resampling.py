@@ -32,6 +32,12 @@ def resample(
         x = x[..., :1] + low_pass(x - x[..., :1], fps, _KEPT_SHARE * new_fps / 2)
     whole, fraction = np.divmod((start_s + np.arange(n_samples) / new_fps) * fps, 1)
     index, t = to_tensor(whole, x.device, torch.long), to_tensor(fraction, x.device, x.dtype)
-    a, b, c, d = (x[..., (index + step).clamp(0, x.shape[-1] - 1)] for step in (-1, 0, 1, 2))
-    a, c, d = a - b, c - b, d - b
+    neighbours = (x[..., (index + step).clamp(0, x.shape[-1] - 1)] for step in (-1, 0, 1, 2))
+    return cubic_between(*neighbours, fraction=t)
+
+
+def cubic_between(*neighbours: Tensor, fraction: Tensor) -> Tensor:
+    """The Catmull-Rom cubic through four even samples, at a `fraction` from the second to the third."""
+    a, b, c, d = neighbours
+    a, c, d, t = a - b, c - b, d - b, fraction
     return b + t / 2 * (c - a + t * (2 * a + 4 * c - d + t * (d - a - 3 * c)))

@@ -8,24 +8,23 @@ import torch
 from torch import Tensor, nn
 
 from rppg_torch import methods
-from rppg_torch._batch import Batch, Spans
+from rppg_torch._batch import Batch
 from rppg_torch._options import check_name
 from rppg_torch.config import SHORTEST_S, Config
 from rppg_torch.dsp.checks import check_band
 from rppg_torch.errors import UsageError
 from rppg_torch.estimator.findings import Findings
-from rppg_torch.estimator.grouping import groups_of, run_method, run_reader
+from rppg_torch.estimator.grouping import groups_of
 from rppg_torch.estimator.summary import too_short
-from rppg_torch.estimator.timing import Timing, spans_of, window_times
+from rppg_torch.estimator.timing import window_times
 from rppg_torch.face import FRONT_ENDS
 from rppg_torch.methods._own import OwnMethod
-from rppg_torch.model.joint.inference import infer_traces
-from rppg_torch.model.joint.model import JointEstimate
+from rppg_torch.model.joint.inference import Beliefs, infer_traces
 from rppg_torch.result import FaceResult
-from rppg_torch.signals import BAND_BPM, Estimate, Signals, full_precision
+from rppg_torch.signals import BAND_BPM, full_precision
 from rppg_torch.traces import Traces
 from rppg_torch.vitals import readers
-from rppg_torch.vitals.readers.phase import Count, Phase, infer_pulse
+from rppg_torch.vitals.readers._schedule import Schedule, Timing
 from rppg_torch.vitals.windows import Assessment
 
 Shared = dict[Hashable, Any]
@@ -54,8 +53,6 @@ class Estimator(nn.Module):
 
     def __init__(self, config: Config, method: nn.Module | None = None) -> None:
         super().__init__()
-        # The default `joint` infers just what any other method's rates are judged by.
-        self._is_default_joint = method is None and config.method == "joint" and not config.method_options
         if method is None:
             method = methods.create(config.method, **{"band_bpm": config.band_bpm, **config.method_options})
         else:
@@ -66,10 +63,9 @@ class Estimator(nn.Module):
             config = replace(config, band_bpm=self.method.band_bpm)
         self.regions, reader = config.regions or self.method.regions, config.reader or self.method.reader
         check_name(self.regions, FRONT_ENDS, "front end")
-        if isinstance(method, methods.VideoNetwork):
-            config = replace(
-                config, regions_options=method.options_for(self.regions) | config.regions_options
-            )
+        config = replace(
+            config, regions_options=self.method.options_for(self.regions) | config.regions_options
+        )
         self.reader = readers.create(reader, **{"band_bpm": config.band_bpm, **config.reader_options})
         self.config = replace(config, regions=self.regions, reader=reader)
         self.register_buffer("anchor", torch.zeros(()), persistent=False)
@@ -111,46 +107,22 @@ class Estimator(nn.Module):
         check_band(band_bpm, min(traces.fps for traces in group))
         key = (*group, self.anchor.device, self.anchor.dtype)
         batch = _once(shared, key, lambda: Batch.of(group, self.anchor))
-        signals, spans = batch.signals, spans_of(group, timings, self.anchor)
-        estimate = self._estimate(signals, group)
+        signals, schedule = batch.signals, Schedule(group, timings, batch)
 
-        windows_key = (key, *band_bpm, self.config.window_s, self.config.hop_s)
-        if isinstance(estimate, JointEstimate) and tuple(self.method.band_bpm) == tuple(band_bpm):
-            assessment = Assessment.of(batch, estimate.inference, spans, band_bpm)
-            posterior = estimate.posterior
-            if self._is_default_joint:
-                shared.setdefault(windows_key, assessment)
-        else:
-            assessment = _once(
-                shared,
-                windows_key,
-                lambda: Assessment.of(batch, infer_traces(signals, band_bpm), spans, band_bpm),
-            )
-            posterior = None
-        if type(self.reader) is Phase:
-            posterior = posterior or infer_pulse(estimate.pulse, signals.fps, band_bpm)
-            count = assessment.count
-            if posterior is not assessment.inference.posterior:
-                count = Count.of(posterior, spans.start_s, spans.window_s, spans.longest_s)
-            rate_bpm = _count_rates(count, estimate.pulse, batch, spans).clamp(*band_bpm)
-        else:
-            rate_bpm = run_reader(self.reader, estimate.pulse, group, timings)
-        verdicts, inference = assessment.judge(rate_bpm, batch.stretch, band_bpm), assessment.inference
+        estimate = self.method.estimate_from(group, signals, band_bpm)
+        estimate = replace(estimate, pulse=torch.where(signals.seen, estimate.pulse, 0.0))
+        rate_bpm, posterior = self.reader._read_group(estimate, schedule)
+
+        # Rates are judged by what the method inferred from the traces, or else by the default model.
+        default = Beliefs(band_bpm)
+        inference = estimate.inference or _once(
+            shared, (key, default.key), lambda: infer_traces(signals, default)
+        )
+        shared.setdefault((key, inference.beliefs.key), inference)
+        windows_key = (inference, self.config.window_s, self.config.hop_s)
+        assessment = _once(shared, windows_key, lambda: Assessment.of(batch, inference, schedule.spans))
+        verdicts = assessment.judge(rate_bpm, batch.stretch)
         return Findings.of(signals, estimate, inference, posterior or inference.posterior, verdicts)
-
-    def _estimate(self, signals: Signals, group: Sequence[Traces]) -> Estimate:
-        self.method.check(signals)
-        if isinstance(self.method, methods.VideoNetwork):
-            estimate = self.method.estimate_from(group, signals, self.config.band_bpm)
-        else:
-            estimate = run_method(self.method, signals, group)
-        return replace(estimate, pulse=torch.where(signals.seen, estimate.pulse, 0.0))
-
-
-def _count_rates(count: Count, pulse: Tensor, batch: Batch, spans: Spans) -> Tensor:
-    """The `phase` reader's true rates, from beats that are counted already."""
-    has_rate = (spans.total(pulse.diff() != 0, batch.signals.fps) > 0) & count.weight.any(-1)
-    return torch.where(has_rate, count.rate_bpm * batch.stretch[:, None], torch.nan)
 
 
 def _once(shared: Shared, key: Hashable, compute: Callable[[], _T]) -> _T:

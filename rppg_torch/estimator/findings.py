@@ -9,14 +9,15 @@ from torch import Tensor
 
 from rppg_torch._batch import on_host
 from rppg_torch.estimator.summary import summarise
-from rppg_torch.estimator.timing import Timing
 from rppg_torch.model.joint.inference import Inference
-from rppg_torch.model.posterior import Posterior
+from rppg_torch.model.posterior.record import Posterior
 from rppg_torch.result import Diagnostics, FaceResult, Pulse
 from rppg_torch.signals import Estimate, Signals, green_of, shares
 from rppg_torch.traces import Traces
 from rppg_torch.vitals.beats import beat_phase
+from rppg_torch.vitals.readers._schedule import Timing
 from rppg_torch.vitals.series import Series
+from rppg_torch.vitals.windows import Verdicts
 
 _DRAWN = ("picture", "polygons", "absence", "strip", "strip_time_s")
 
@@ -35,11 +36,11 @@ class Findings:
     estimate: Estimate
     inference: Inference
     series: Tensor
-    verdicts: Tensor
+    verdicts: Verdicts
 
     @classmethod
     def of(
-        cls, signals: Signals, estimate: Estimate, inference: Inference, timer: Posterior, verdicts: Tensor
+        cls, signals: Signals, estimate: Estimate, inference: Inference, timer: Posterior, verdicts: Verdicts
     ) -> "Findings":
         """`timer` is the posterior by which the beats are timed."""
         pulse, data = estimate.pulse, inference.posterior
@@ -52,9 +53,9 @@ class Findings:
 
     def results(self, group: Sequence[Traces], timings: Sequence[Timing], *, brief: bool) -> list[FaceResult]:
         """Wait for the device, and part what it found by recording."""
-        faces = []
+        faces, by_recording = [], zip(*map(on_host, self.verdicts), strict=True)
         for traces, timing, rows, verdicts in zip(
-            group, timings, on_host(self.series), on_host(self.verdicts), strict=True
+            group, timings, on_host(self.series), by_recording, strict=True
         ):
             pulse, seen, *others = rows[:, : len(traces.time_s)]
             faces.append(summarise(traces, Series(pulse, seen > 0, *others), verdicts, *timing, brief=brief))

@@ -12,14 +12,15 @@ from rppg_torch.traces import Traces
 from rppg_torch.vitals import reasons
 from rppg_torch.vitals.beats import peaks_of
 from rppg_torch.vitals.series import Series
-from rppg_torch.vitals.windows import CAUSES
+
+_Verdicts = tuple[np.ndarray, ...]
 
 
 def summarise(
-    traces: Traces, series: Series, verdicts: np.ndarray, start_s: np.ndarray, window_s: float, *, brief: bool
+    traces: Traces, series: Series, verdicts: _Verdicts, start_s: np.ndarray, window_s: float, *, brief: bool
 ) -> FaceResult:
-    """`verdicts` are those of `Assessment.judge`. A `brief` result has no variability and no breathing."""
-    windows = _windows(traces, series, verdicts[: len(start_s)], start_s, window_s)
+    """`verdicts` are its rows of a `Verdicts`. A `brief` result has no variability and no breathing."""
+    windows = _windows(traces, series, verdicts, start_s, window_s)
     time_s, trusted = on_host(traces.time_s), [window for window in windows if window.rate_bpm is not None]
     rates_bpm = [window.rate_bpm for window in windows if window.rate_bpm is not None]
     edges_s = [window.start_s for window in trusted], [window.end_s for window in trusted]
@@ -50,16 +51,20 @@ def too_short(traces: Traces) -> FaceResult:
 
 
 def _windows(
-    traces: Traces, series: Series, verdicts: np.ndarray, start_s: np.ndarray, window_s: float
+    traces: Traces, series: Series, verdicts: _Verdicts, start_s: np.ndarray, window_s: float
 ) -> list[Window]:
     windows = []
     why = reasons.Causes(traces, series.pulse, series.green, series.seen)
-    for start, (bpm, low, high, confidence, cause) in zip(start_s.tolist(), verdicts.tolist(), strict=True):
+    columns = (column[: len(start_s)].tolist() for column in (start_s, *verdicts))
+    for start, bpm, low, high, confidence, cause in zip(*columns, strict=True):
         span_s = round(start, 6), round(start + window_s, 6)
-        if cause < 0:
+        if cause == reasons.Cause.NONE:
             windows.append(Window(*span_s, bpm, bpm, low, high, confidence))
         else:
-            candidate_bpm, reason = None if math.isnan(bpm) else bpm, why.explain(CAUSES[int(cause)], *span_s)
+            candidate_bpm, reason = (
+                None if math.isnan(bpm) else bpm,
+                why.explain(reasons.Cause(cause), *span_s),
+            )
             windows.append(Window(*span_s, candidate_bpm=candidate_bpm, confidence=confidence, reason=reason))
     return windows
 

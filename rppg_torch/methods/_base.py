@@ -1,12 +1,17 @@
 """The interface that every method shares."""
 
-from typing import ClassVar
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
 
 from torch import Tensor, nn
 
+from rppg_torch._batch import padded_length
 from rppg_torch.dsp.checks import check_band
 from rppg_torch.errors import UsageError
+from rppg_torch.methods._lengths import estimate_by_length
+from rppg_torch.model.observation.observing import without_explained
 from rppg_torch.signals import BAND_BPM, Estimate, Signals, by_frame_rate, full_precision
+from rppg_torch.traces import Traces
 
 
 class Method(nn.Module):
@@ -41,6 +46,9 @@ class Method(nn.Module):
         valid: Tensor | None = None,
         weight: Tensor | None = None,
         precision: Tensor | None = None,
+        regressors: Tensor | None = None,
+        motion: Tensor | None = None,
+        surroundings: Tensor | None = None,
     ) -> Tensor:
         """Estimate the pulse, in float32 or better whatever the input's dtype, and under autocast too.
 
@@ -50,16 +58,21 @@ class Method(nn.Module):
             valid: `(..., region, time)`, false where a sample is to be ignored.
             weight: `(..., region)`, the prior weight of each region.
             precision: `(..., region, time)`, as `Traces.precision`. Only `joint` uses it.
+            regressors: `(..., signal, time)`, signals that explain noise, in any units. What they explain is
+                taken out of the colours.
+            motion: `(..., 4, time)`, as `Traces.motion`. Only `joint` uses it.
+            surroundings: `(..., patch, time)`, likewise.
 
         Returns:
             `(..., time)`, rising with blood volume.
         """
-        batch = Signals.of(colour, 1.0, valid=valid, weight=weight, precision=precision)
+        beside = {"regressors": regressors, "motion": motion, "surroundings": surroundings}
+        batch = Signals.of(colour, 1.0, valid=valid, weight=weight, precision=precision, **beside)
 
         def pulse_of(fps: float, rows: Tensor | slice) -> Tensor:
             signals = batch.select(rows, fps)
             self.check(signals)
-            return self.estimate(signals).pulse
+            return self.estimate(self._regressed(signals)).pulse
 
         return by_frame_rate(pulse_of, fps, colour.shape[:-3]).to(colour.dtype)
 
@@ -75,3 +88,24 @@ class Method(nn.Module):
     def estimate(self, signals: Signals) -> Estimate:
         """Estimate the pulse of a batch, with whatever else the method knows."""
         raise NotImplementedError
+
+    def options_for(self, regions: str) -> dict[str, Any]:
+        """The options that the method needs of a front end."""
+        return {}
+
+    def estimate_from(
+        self, group: Sequence[Traces], signals: Signals, band_bpm: tuple[float, float]
+    ) -> Estimate:
+        """The estimate of some recordings, whose padded batch is `signals`, for a reader of that band."""
+        method = self._within(band_bpm)
+        method.check(signals)
+        lengths = [signals.colour.shape[-1] if self.ignores_padding else padded_length(one) for one in group]
+        return estimate_by_length(method.estimate, method._regressed(signals), lengths)
+
+    def _within(self, band_bpm: tuple[float, float]) -> Self:
+        """The method for a reader of that band. One that finds no rate of its own stays as it was built."""
+        return self
+
+    def _regressed(self, signals: Signals) -> Signals:
+        """What `estimate` is given."""
+        return without_explained(signals, self.band_bpm)

@@ -1,20 +1,24 @@
 """The joint model as a method."""
 
-from typing import ClassVar, Literal
+from typing import ClassVar, Literal, Self
 
 from torch import Tensor
 
+from rppg_torch._options import build
 from rppg_torch.dsp.checks import check_range
 from rppg_torch.methods._base import Method
 from rppg_torch.model.joint.model import JointModel
+from rppg_torch.model.posterior.heart import Heart
 from rppg_torch.model.solvers.descent import Optimiser
+from rppg_torch.model.tunable import with_attributes
 from rppg_torch.signals import BAND_BPM, Estimate, Signals
 
 
 class Joint(Method):
-    """The minimiser of one cost over the pulse, its rate and colour, the regions' gains and the noise.
+    """One model of the pulse, its rate and colour, the regions' gains and the noise.
 
-    The arguments are those of `rppg_torch.model.JointModel`.
+    The arguments are those of `rppg_torch.model.JointModel`. As in a config, `heart` may also be a dictionary
+    of a `Heart`'s arguments.
 
     Attributes:
         model: The model, whose `cost` may be changed and whose hyperparameters may be learnt.
@@ -36,6 +40,7 @@ class Joint(Method):
         gain_spread: Tensor | float = 1.0,
         colour_spread: Tensor | float = 0.03,
         shrinkage: Tensor | float = 4.0,
+        heart: Heart | dict[str, float] | None = None,
         searches: int = 1,
         solver: Literal["exact", "lbfgs", "adam"] | Optimiser = "exact",
         iterations: int | None = None,
@@ -45,9 +50,23 @@ class Joint(Method):
         hyperparameters = dict(zip(self.HYPERPARAMETERS, values, strict=True))
         for name, value in hyperparameters.items():
             check_range(name, None if isinstance(value, Tensor) else value, 1e-3, 1e3)
+        heart = build(Heart, heart, "heart") if isinstance(heart, dict) else heart
         self.model = JointModel(
-            band_bpm=band_bpm, searches=searches, solver=solver, iterations=iterations, **hyperparameters
+            band_bpm=band_bpm,
+            heart=heart,
+            searches=searches,
+            solver=solver,
+            iterations=iterations,
+            **hyperparameters,
         )
 
     def estimate(self, signals: Signals) -> Estimate:
         return self.model.fit(signals).to_estimate(signals.fps)
+
+    def _within(self, band_bpm: tuple[float, float]) -> Self:
+        if tuple(band_bpm) == tuple(self.band_bpm):
+            return self
+        return with_attributes(self, band_bpm=band_bpm, model=with_attributes(self.model, band_bpm=band_bpm))
+
+    def _regressed(self, signals: Signals) -> Signals:
+        return signals  # the regression is a stage of the model

@@ -11,7 +11,11 @@ from rppg_torch.model.cost.terms import (
     SelfPrediction,
     Term,
 )
+from rppg_torch.model.joint.fit import JointFit
 from rppg_torch.model.joint.model import JointModel
+from rppg_torch.model.posterior.heart import Heart
+from rppg_torch.model.posterior.rate_term import RateTerm
+from rppg_torch.model.posterior.record import Posterior
 from rppg_torch.model.ruben.model import RubenModel
 from rppg_torch.model.ruben.state import RubenState
 from rppg_torch.model.solvers.fitting import Fit
@@ -24,10 +28,14 @@ __all__ = [
     "Energy",
     "Fit",
     "GaussianLikelihood",
+    "Heart",
+    "JointFit",
     "JointModel",
     "JointState",
     "Markov",
+    "Posterior",
     "QuantisedLikelihood",
+    "RateTerm",
     "RubenModel",
     "RubenState",
     "SelfPrediction",

@@ -1,7 +1,8 @@
 """Settings of a module that may be numbers, tensors or learnable parameters."""
 
+import copy
 from contextlib import suppress
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -11,24 +12,30 @@ from rppg_torch.errors import UsageError
 
 Scalar = float | Tensor
 
+_M = TypeVar("_M", bound=nn.Module)
+
 
 class Tunable(nn.Module):
     """A module whose `HYPERPARAMETERS` are attributes that can be read, set or learnt at any time.
 
     A tensor is kept as a buffer and an `nn.Parameter` as a parameter, so both follow `to` and `state_dict`.
+    Those that are also listed in `SHARES` lie between zero and one.
     """
 
     HYPERPARAMETERS: ClassVar[tuple[str, ...]] = ()
+    SHARES: ClassVar[tuple[str, ...]] = ()
 
     def learn(self, *names: str) -> Self:
-        """Make hyperparameters learnable by their logarithms, so that they stay positive. By default, all."""
+        """Make hyperparameters learnable, by default all. They stay positive, and shares stay below one."""
         for name in names or [name for name in self.HYPERPARAMETERS if getattr(self, name) is not None]:
             check_name(name, self.HYPERPARAMETERS, "hyperparameter")
-            value = getattr(self, name)
+            value, kind = getattr(self, name), _Share if name in self.SHARES else _Positive
             if value is None or not value > 0:
                 raise UsageError(f"{name} needs a positive value to be learnt from; got {value}.")
-            if not isinstance(self._modules.get(name), _Positive):
-                setattr(self, name, _Positive(value))
+            if kind is _Share and not value < 1:
+                raise UsageError(f"{name} needs a value below 1 to be learnt from; got {value}.")
+            if not isinstance(self._modules.get(name), kind):
+                setattr(self, name, kind(value))
         return self
 
     def __getattr__(self, name: str) -> Any:
@@ -45,6 +52,16 @@ class Tunable(nn.Module):
         super().__setattr__(name, value)
 
 
+def with_attributes(module: _M, **attributes: Any) -> _M:
+    """A copy of a module with some attributes replaced. It shares all others, so gradients reach them."""
+    twin = copy.copy(module)
+    for registry in ("_parameters", "_buffers", "_modules", "_non_persistent_buffers_set"):
+        vars(twin)[registry] = copy.copy(vars(module)[registry])
+    for name, value in attributes.items():
+        setattr(twin, name, value)
+    return twin
+
+
 class _Computed(nn.Module):
     """Stands for a hyperparameter, and is called whenever that is read."""
 
@@ -56,6 +73,15 @@ class _Positive(_Computed):
 
     def forward(self) -> Tensor:
         return self.log.exp()
+
+
+class _Share(_Computed):
+    def __init__(self, value: Scalar) -> None:
+        super().__init__()
+        self.logit = nn.Parameter(torch.as_tensor(value).detach().logit())
+
+    def forward(self) -> Tensor:
+        return self.logit.sigmoid()
 
 
 class Derived(_Computed):

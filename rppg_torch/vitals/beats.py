@@ -9,7 +9,7 @@ from torch import Tensor
 from rppg_torch.dsp.checks import check_band
 from rppg_torch.dsp.demodulation import blur, local_mean, mean_where, phasor
 from rppg_torch.errors import UsageError
-from rppg_torch.model.posterior import Posterior
+from rppg_torch.model.posterior.record import Posterior
 from rppg_torch.signals import BAND_BPM
 from rppg_torch.vitals.readers.phase import infer_pulse, is_seen
 

@@ -10,15 +10,17 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import logsigmoid
 
-from rppg_torch.model.cost.terms import Scalar
-from rppg_torch.model.posterior import Posterior
-from rppg_torch.vitals.readers.phase import Count
+from rppg_torch.model.posterior.count import Count
+from rppg_torch.model.posterior.record import Posterior
+from rppg_torch.model.tunable import Scalar
 
 TOLERANCE_BPM = 5.0
 """`confidence` is the probability that the candidate is this near the truth."""
 
 _BISECTIONS = 16
+_LEAST_WEIGHT = 1e-20
 _RIVAL_WIDTH = 0.02  # of its rate: half the spacing of the posterior's grid
 
 
@@ -35,6 +37,17 @@ def log_odds(evidence: Mapping[str, Tensor], causes: Mapping[str, Mapping[str, S
         for weights in causes.values()
     ]
     return torch.stack(rows, -1)
+
+
+def passes_of(evidence: Mapping[str, Tensor], causes: Mapping[str, Mapping[str, Scalar]]) -> Tensor:
+    """The probability that each fitted cause is absent, `(..., cause)`, and after those, `share_left`."""
+    fitted = log_odds(evidence, causes).nan_to_num(-math.inf).sigmoid()
+    return torch.cat([fitted, share_left(evidence)[..., None]], -1)
+
+
+def share_left(evidence: Mapping[str, Tensor]) -> Tensor:
+    """The share of the rhythm's power that the regression left. A regressor's own rhythm has little."""
+    return (-evidence["explained"]).exp()
 
 
 class Doubt(NamedTuple):
@@ -101,6 +114,12 @@ class Belief:
     def near(self, rate_bpm: Tensor, tolerance_bpm: Scalar = TOLERANCE_BPM) -> Tensor:
         """The probability that it is within the tolerance."""
         return self.below(rate_bpm + tolerance_bpm) - self.below(rate_bpm - tolerance_bpm)
+
+    def log_density(self, rate_bpm: Tensor) -> Tensor:
+        """The log of the density at `rate_bpm`, per bpm."""
+        apart = (rate_bpm[..., None] - self.centre_bpm) / self.scale_bpm
+        log_weight = (self.weight.clamp(min=0) + _LEAST_WEIGHT).log()
+        return (log_weight + logsigmoid(apart) + logsigmoid(-apart) - self.scale_bpm.log()).logsumexp(-1)
 
     def interval(self, fastest_bpm: float) -> Tensor:
         """The shortest 95 % of three, `(2, ...)`, by bisection. A slip is often likelier on one side."""

@@ -1,8 +1,11 @@
 """What the traces say about the rhythm that was found in them: is it there, and is it blood's?
 
 A method can fit a plausible waveform to pure noise, so no waveform is used here. The posterior comes from a
-combination whose weights were not fitted to the moments that they weigh.
+combination whose weights were not fitted to the moments that they weigh. Each measure grows from zero, most
+as the logarithm of a ratio of powers, and the calibration gives it its weight.
 """
+
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -11,15 +14,17 @@ from rppg_torch._batch import Batch
 from rppg_torch.dsp.demodulation import mean_where, phasor, squared
 from rppg_torch.dsp.windows import in_steps, sum_nearby
 from rppg_torch.model.joint.inference import Inference
-from rppg_torch.model.observation.colours import ROUNDING, observe, sum_within_band
-from rppg_torch.model.posterior import Posterior
-from rppg_torch.signals import Signals, green_of, shares
+from rppg_torch.model.observation.witnesses import liveliness
+from rppg_torch.model.posterior.count import Count
+from rppg_torch.model.posterior.record import Posterior
+from rppg_torch.signals import green_of, shares
 from rppg_torch.vitals.lock_in import LockIn
-from rppg_torch.vitals.readers.phase import Count
 
-# What a witness shows as a share of the skin's green, and how far that varies: for a pulse, and for a lamp.
-_COLOUR = (0.44, 0.2), (0.0, 0.05)  # green less the mean of red and blue, which `BLOOD_COLOUR` makes 0.44
-_OFF_SKIN = (0.0, 0.15), (1.0, 0.25)
+Measures = dict[str, Tensor]
+
+# What a signal shows as a share of the skin's green, and how far that varies: for a pulse, and for a lamp.
+_COLOUR = {"pulse": (0.44, 0.2), "lamp": (0.0, 0.05)}  # green less the mean of red and blue
+_OFF_SKIN = {"pulse": (0.0, 0.15), "lamp": (1.0, 0.25)}
 _RARE_SNR = 5.0  # the threshold for a rhythm below the band, which noise passes in exp(-5) of windows
 # These only set the scale of a measure, whose weight is then fitted.
 _FAINT, _LARGE, _SWAY = 0.3, 10.0, 1e-3  # thousandths of green, twice, and face widths
@@ -28,101 +33,170 @@ _STRONG_LOG_ODDS, _STRONG_SNR = 10.0, 30.0
 _TINY = 1e-12
 
 
-def gather_evidence(
-    batch: Batch, inference: Inference, count: Count, band_bpm: tuple[float, float]
-) -> dict[str, Tensor]:
-    """Named measures, `(batch, window)`. One whose witness is lacking is zero. See `docs/vitals.md`."""
-    posterior, observation, weight = inference.posterior, inference.observation, batch.signals.weight
-    changes, lock, precision = observation.values.diff(), LockIn(posterior), inference.noise.root.square()
-    variance = mean_where(changes.square().mean(2) * precision, observation.visible)
-    quiet = precision * _liveliness(variance, observation.visible)
-    skin, greens = shares(weight[..., None] * quiet, 1), green_of(changes)[:, :, 0]
-    pooled = torch.einsum("brt,brct->bct", skin, changes)
-    green = green_of(pooled)[:, 0]
-    size = lock.power(green)[0] + _TINY
+@dataclass(frozen=True, eq=False)
+class _Skin:
+    """The skin's plain mean, which no weight was fitted to, and the rhythm in it.
 
-    # Is there a rhythm?
-    log_odds = sum_nearby(posterior.log_odds, round(60 / posterior.step_s))
-    unproven = 1 / (1 + log_odds.clamp(min=0) / _STRONG_LOG_ODDS)
+    Attributes:
+        lock: Measures any signal at the rhythm's phase.
+        quiet: `(batch, region, change)`, the trust in each region, whether or not it is skin.
+        share: Likewise, its share of the mean.
+        greens: Likewise, the changes of its green.
+        colour: `(batch, channel, change)`, the changes of the mean.
+        green: `(batch, change)`, those of its green.
+        power: `(batch, step)`, the rhythm's in `green`.
+        log_odds: `(batch, step)`, for a pulse in the two minutes around.
+    """
+
+    lock: LockIn
+    quiet: Tensor
+    share: Tensor
+    greens: Tensor
+    colour: Tensor
+    green: Tensor
+    power: Tensor
+    log_odds: Tensor
+
+    @classmethod
+    def of(cls, inference: Inference, weight: Tensor) -> "_Skin":
+        posterior, visible = inference.posterior, inference.observation.visible
+        changes, precision = inference.observation.values.diff(), inference.noise.root.square()
+        variance = mean_where(changes.square().mean(2) * precision, visible)
+        quiet = precision * liveliness(variance, visible)
+        share, lock = shares(weight[..., None] * quiet, 1), LockIn(posterior)
+        colour = torch.einsum("brt,brct->bct", share, changes)
+        green = green_of(colour)[:, 0]
+        log_odds = sum_nearby(posterior.log_odds, round(60 / posterior.step_s))
+        return cls(
+            lock,
+            quiet,
+            share,
+            green_of(changes)[:, :, 0],
+            colour,
+            green,
+            lock.power(green)[0] + _TINY,
+            log_odds,
+        )
+
+    @property
+    def amplitude(self) -> Tensor:
+        """The rhythm's, in thousandths of green."""
+        return self.lock.amplitude(self.power)
+
+    @property
+    def unproven(self) -> Tensor:
+        """From one, while nothing speaks for a rhythm, to zero."""
+        return 1 / (1 + self.log_odds.clamp(min=0) / _STRONG_LOG_ODDS)
+
+
+def gather_evidence(batch: Batch, inference: Inference, count: Count) -> Measures:
+    """Named measures, `(batch, window)`. One that needs a signal which the recording lacks is zero."""
+    skin = _Skin.of(inference, batch.signals.weight)
+    steps = (
+        _of_rhythm(skin, inference.posterior)
+        | _of_light(skin, inference, batch.signals.weight)
+        | _of_motion(skin, inference)
+        | _of_codec(skin, inference, batch)
+    )
+    evidence = dict(zip(steps, count.mean(torch.stack(list(steps.values()), 1)).unbind(1), strict=True))
+    return evidence | _in_window(inference.posterior, count)
+
+
+def _of_rhythm(skin: _Skin, posterior: Posterior) -> Measures:
+    """Is there a rhythm?"""
     white = posterior.white * (posterior.precision + 1e-3).rsqrt()
-    (power, chance), (lower, lower_chance) = lock.power(white), lock.power(white, 0.5)
-    steps = {
-        "fundamental": (power / chance).log1p(),
-        "below_band": lower / (_RARE_SNR * lower_chance) * (60 * posterior.rate_hz < 2 * band_bpm[0]),
-        "hump": (chance / lock.white_chance).log().clamp(min=0) / (1 + power / chance / _STRONG_SNR),
+    (power, chance), (half_power, half_chance) = skin.lock.power(white), skin.lock.power(white, 0.5)
+    snr, half_is_below_band = power / chance, 60 * posterior.rate_hz < 2 * posterior.prior.band_bpm[0]
+    raised_noise = (chance / skin.lock.white_chance).log().clamp(min=0)  # as when a table was smoothed
+    return {
+        "fundamental": snr.log1p(),
+        "below_band": half_power / (_RARE_SNR * half_chance) * half_is_below_band,
+        "hump": raised_noise / (1 + snr / _STRONG_SNR),
         "rivals": (posterior.rivals.sum(-1) * 1e3).log1p(),
-        "faint": unproven * (_FAINT / (lock.amplitude(size) + _FAINT / 5)).square().log1p(),
-        "interference": (mean_where(green.square(), posterior.precision) / size).log1p(),
+        "faint": skin.unproven * (_FAINT / (skin.amplitude + _FAINT / 5)).square().log1p(),
+        "interference": (mean_where(skin.green.square(), posterior.precision) / skin.power).log1p(),
     }
 
-    # Is it the light's?
-    chroma = green - (pooled[:, 0] + pooled[:, -1]) / 2
-    is_colour = chroma.square().sum(-1, keepdim=True) > 1e-6 * green.square().sum(-1, keepdim=True)
-    moves = batch.motion.diff() * (batch.signals.seen[:, 1:] & batch.signals.seen[:, :-1])[:, None]
-    is_face = (moves != 0).flatten(1).any(-1, keepdim=True)
-    rim, has_rim = _rim(greens, weight, quiet, skin, observation.seen)
-    for name, expected, part, is_there in (
+
+def _of_light(skin: _Skin, inference: Inference, weight: Tensor) -> Measures:
+    """Is it a lamp's? A lamp is nearly white, and shows off the skin as much as on it."""
+    observation = inference.observation
+    chroma = skin.green - (skin.colour[:, 0] + skin.colour[:, -1]) / 2
+    is_colour = chroma.square().sum(-1, keepdim=True) > 1e-6 * skin.green.square().sum(-1, keepdim=True)
+    (_, has_head), (room, has_room) = (_changes_of(x, skin) for x in (observation.head, observation.room))
+    rim, has_rim = _rim(skin, weight, observation.seen)
+    measures = {}
+    for name, expected, signal, is_there in (
         ("colour", _COLOUR, chroma, is_colour),
         # A rectangle that the user chose may be all skin, so its rim is asked only if its colour cannot be.
-        ("rim", _OFF_SKIN, rim, has_rim & (is_face | ~is_colour)),
-        ("room", _OFF_SKIN, *_room(batch, inference, band_bpm)),
+        ("rim", _OFF_SKIN, rim, has_rim & (has_head | ~is_colour)),
+        ("room", _OFF_SKIN, room[:, 0], has_room),
     ):
-        for source, (share, spread) in zip(("pulse", "lamp"), expected, strict=True):
-            misfit, chance = lock.power(part - share * green)
-            steps[f"{name}_unlike_{source}"] = (misfit / (chance + spread**2 * size)).log1p() * is_there
-    steps["in_room"] = unproven * steps["room_unlike_pulse"]  # a weak rhythm that shows there is no pulse
-    steps["grey_room"] = ~is_colour * steps["room_unlike_pulse"]  # with no colour to ask, it counts for more
-    # Noise that passed the combination has the colour of blood too, so that counts once a rhythm is shown.
-    steps["blood"] = steps["colour_unlike_lamp"] * (log_odds / _STRONG_LOG_ODDS).tanh().clamp(min=0)
-    steps["large"] = (lock.amplitude(size) / _LARGE).square().log1p()
-
-    # Is it the head's, or the codec's?
-    head = sum_within_band(moves, batch.signals.fps, band_bpm).diff()
-    sway, half = (torch.sub(*lock.power(head, order), alpha=4).clamp(min=0).sum(1) for order in (1, 0.5))
-    steps["sway"] = (lock.amplitude(sway + half) / _SWAY).square().log1p()
-    apart = torch.sub(*lock.power(greens - green[:, None]), alpha=2) * shares(skin.sum(-1, keepdim=True), 1)
-    steps["disagreement"] = (apart.sum(1).clamp(min=0) / size).log1p()
-    locked = torch.maximum(_key_lock(batch, inference, lock), _comb_lock(inference, lock))
-    steps["codec"] = locked.square() / (1 + (lock.amplitude(size) / _CODEC_MOST) ** 4)
-
-    evidence = dict(zip(steps, count.mean(torch.stack(list(steps.values()), 1)).unbind(1), strict=True))
-    return evidence | _in_window(posterior, count)
+        for source, (share, spread) in expected.items():
+            misfit, chance = skin.lock.power(signal - share * skin.green)
+            measures[f"{name}_unlike_{source}"] = (
+                misfit / (chance + spread**2 * skin.power)
+            ).log1p() * is_there
+    return measures | {
+        "in_room": skin.unproven
+        * measures["room_unlike_pulse"],  # a weak rhythm that shows there is no pulse
+        "grey_room": ~is_colour * measures["room_unlike_pulse"],  # with no colour to ask, it counts for more
+        # Noise that passed the combination has the colour of blood too, so it counts once a rhythm shows.
+        "blood": measures["colour_unlike_lamp"] * (skin.log_odds / _STRONG_LOG_ODDS).tanh().clamp(min=0),
+        "large": (skin.amplitude / _LARGE).square().log1p(),
+    }
 
 
-def _in_window(posterior: Posterior, count: Count) -> dict[str, Tensor]:
+def _of_motion(skin: _Skin, inference: Inference) -> Measures:
+    """Is it the head's, or a regressor's?"""
+    head, explained = _changes_of(inference.observation.head, skin)[0], inference.observation.explained
+    # The head's power at the rate and at half of it, so far as it is beyond chance.
+    sway = sum(_beyond_chance(skin.lock, head, order, margin=4).clamp(min=0).sum(1) for order in (1, 0.5))
+    assert isinstance(sway, Tensor)
+    apart = _beyond_chance(skin.lock, skin.greens - skin.green[:, None], 1, margin=2)
+    apart = (apart * shares(skin.share.sum(-1, keepdim=True), 1)).sum(1).clamp(min=0)
+    removed_power = torch.zeros_like(skin.power)
+    if explained is not None:
+        removed_power = skin.lock.power((skin.share * green_of(explained)[:, :, 0].diff()).sum(1))[0]
+    return {
+        "sway": (skin.lock.amplitude(sway) / _SWAY).square().log1p(),
+        "disagreement": (apart / skin.power).log1p(),
+        "explained": (removed_power / skin.power).log1p(),
+    }
+
+
+def _of_codec(skin: _Skin, inference: Inference, batch: Batch) -> Measures:
+    """Is it the codec's? That keeps step with the key frames or the GOP pattern, and is small."""
+    locked = torch.maximum(_key_lock(batch, inference, skin.lock), _comb_lock(inference, skin.lock))
+    return {"codec": locked.square() / (1 + (skin.amplitude / _CODEC_MOST) ** 4)}
+
+
+def _in_window(posterior: Posterior, count: Count) -> Measures:
     """Does the rhythm go on in this very window, as it does in the minute around it?"""
     usual = sum_nearby(posterior.log_odds, round(30 / posterior.step_s)) * posterior.step_s / 60
     own, usual = (count.total(x) / _STRONG_LOG_ODDS for x in (posterior.log_odds, usual))
-    trust = count.mean(in_steps(posterior.precision, round(posterior.step_s * posterior.fps)).mean(-1))
+    trust = count.mean(in_steps(posterior.precision, posterior.grid.hop).mean(-1))
     fall = (2 * usual).asinh() - (2 * own).asinh()
     return {"odds": own.tanh(), "fall": fall.clamp(min=0), "burst": -(trust + 0.01).log().clamp(max=0)}
 
 
-def _liveliness(variance: Tensor, visible: Tensor) -> Tensor:
-    """Weights for `(batch, row, 1)` variances: less for noisy rows, and none for one that never changes."""
-    is_alive = (variance > ROUNDING) * visible.amax(-1, keepdim=True)
-    typical = mean_where((variance + ROUNDING).log().mT, is_alive.mT).exp()
-    return is_alive * variance / (variance + typical / 4).square()
+def _changes_of(rows: Tensor | None, skin: _Skin) -> tuple[Tensor, Tensor]:
+    """The changes of `(batch, row, time)`, or a row of zeros; and whether each item has any, `(batch, 1)`."""
+    changes = torch.zeros_like(skin.green)[:, None] if rows is None else rows.diff()
+    return changes, (changes != 0).flatten(1).any(-1, keepdim=True)
 
 
-def _rim(greens: Tensor, weight: Tensor, quiet: Tensor, skin: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
+def _beyond_chance(lock: LockIn, x: Tensor, order: float, *, margin: float) -> Tensor:
+    power, chance = lock.power(x, order)
+    return power - margin * chance
+
+
+def _rim(skin: _Skin, weight: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
     """The changes of the regions with least skin, less what their skin explains; and if there are any."""
     weight = (weight / weight.amax(-1, keepdim=True).clamp(min=_TINY))[..., None]
-    rim = shares(((1 - weight) ** 8 + 1e-6) * quiet, 1)
-    leak = torch.div(*(mean_where((x * weight).sum(1), seen) + _TINY for x in (rim, skin)))
-    return ((rim - leak[..., None] * skin) * greens).sum(1) / (1 - leak).clamp(min=0.2), leak < 0.8
-
-
-def _room(batch: Batch, inference: Inference, band_bpm: tuple[float, float]) -> tuple[Tensor, Tensor]:
-    """The changes of the rest of the picture, and whether it has any. What never changes is no witness."""
-    seen, patches = batch.signals.seen[:, None], batch.surroundings.clamp(min=0).log1p()
-    both_seen = seen[..., 1:] & seen[..., :-1]
-    changes = 1e3 * patches.diff() * both_seen
-    is_changing = mean_where((changes != 0).to(changes.dtype), both_seen) > 0.1
-    weight = shares(_liveliness(mean_where(changes.square(), both_seen), is_changing.to(changes.dtype)), 1)
-    light = Signals.of((weight * patches).sum(1).expm1()[:, None, None], batch.signals.fps, valid=seen)
-    values = observe(light, band_bpm, inference.observation.comb_period).values
-    return values[:, 0, 0].diff(), weight.sum(1) > 0
+    rim = shares(((1 - weight) ** 8 + 1e-6) * skin.quiet, 1)
+    leak = torch.div(*(mean_where((x * weight).sum(1), seen) + _TINY for x in (rim, skin.share)))
+    return ((rim - leak[..., None] * skin.share) * skin.greens).sum(1) / (1 - leak).clamp(min=0.2), leak < 0.8
 
 
 def _key_lock(batch: Batch, inference: Inference, lock: LockIn) -> Tensor:

@@ -7,7 +7,7 @@ from torch.nn.functional import pad
 
 from rppg_torch.dsp.demodulation import phasor, squared
 from rppg_torch.dsp.windows import sum_in_steps, sum_nearby
-from rppg_torch.model.posterior import Posterior
+from rppg_torch.model.posterior.record import Posterior
 
 _CONTEXT_S = 15.0  # on each side
 _SCATTER_STEPS = 3  # longer than a beat, so that the scatter of such sums is that of the noise at its rate
@@ -18,7 +18,7 @@ class LockIn:
     """From `(batch, ..., change)` on the posterior's clock to `(batch, ..., step)` for 30 s around."""
 
     def __init__(self, posterior: Posterior) -> None:
-        self._posterior, self._hop = posterior, round(posterior.step_s * posterior.fps)
+        self._posterior, self._hop = posterior, posterior.grid.hop
         self._turns = posterior.sampled(posterior.fps, posterior.white.shape[-1], first=0.5)[0]
         self._trust = sum_in_steps(posterior.precision, self._hop)
         self._total = self.context_sum(self._trust) + _TINY

@@ -1,6 +1,7 @@
 """Why something is withheld. Each reason tells the user what to change."""
 
 from dataclasses import dataclass
+from enum import IntEnum
 
 import numpy as np
 
@@ -19,10 +20,14 @@ TOO_DARK = "No pulse stands out from the noise, and the picture is dark. Use mor
 TOO_RESTLESS = "No pulse stands out from the noise, and the head moves a lot. Record with less motion."
 FLICKER = "The rhythm could be the light's rather than the blood's. Use steady light and a higher bit rate."
 SWAY = "The rhythm follows the movement of the head or the camera. Record with less motion."
+EXPLAINED = (
+    "The rhythm keeps step with the head's motion, the room's light or a regressor, so it may not be the "
+    "pulse. Record with less motion and steady light."
+)
 KEY_FRAMES = "The rhythm follows the codec's key frames. Use a higher bit rate, or rarer key frames."
 FROZEN = "The picture is frozen. Use a faster connection or camera, or record the video at its source."
 FADED = "The pulse fades here, so beats may be miscounted. Try more light, less motion or a higher bit rate."
-WEAK_FUNDAMENTAL = "Too little shows at the rate itself, harmonics aside. Try more light or a longer clip."
+WEAK_FUNDAMENTAL = "The pulse is too weak to trust. Try more light or a longer clip."
 OUT_OF_BAND = "The rhythm lies outside the rates that were searched. Widen them with --band."
 ELSEWHERE = "The reader's rate is not the pulse's own here. Try --reader phase, or less motion."
 
@@ -36,16 +41,35 @@ FACE_AWAY = "The face is not in view. Face the camera, in good light."
 WARMING_UP = "Measuring. Hold still for a few seconds."
 TOO_FEW_FRAMES = "Too few frames arrive each second. Use more light, or a faster camera or connection."
 
+
+class Cause(IntEnum):
+    """Why a window's rate is withheld. Those up to `EXPLAINED` are in the order of `confidence.passes_of`."""
+
+    NONE = -1
+    NOISE = 0
+    FADED = 1
+    LIGHT = 2
+    MOTION = 3
+    CODEC = 4
+    EXPLAINED = 5
+    SLIP = 6
+    ELSEWHERE = 7
+    BAND = 8
+    AWAY = 9
+    FUNDAMENTAL = 10
+
+
 _DARK_LEVEL = 40.0
 _RESTLESS_SPEED = 0.15  # face widths a second
 _ROUNDING_LEVELS = 1e-4
 _PLAIN = {
-    "light": FLICKER,
-    "motion": SWAY,
-    "codec": KEY_FRAMES,
-    "elsewhere": ELSEWHERE,
-    "band": OUT_OF_BAND,
-    "fundamental": WEAK_FUNDAMENTAL,
+    Cause.LIGHT: FLICKER,
+    Cause.MOTION: SWAY,
+    Cause.CODEC: KEY_FRAMES,
+    Cause.EXPLAINED: EXPLAINED,
+    Cause.ELSEWHERE: ELSEWHERE,
+    Cause.BAND: OUT_OF_BAND,
+    Cause.FUNDAMENTAL: WEAK_FUNDAMENTAL,
 }
 
 
@@ -58,13 +82,13 @@ class Causes:
     green: np.ndarray
     seen: np.ndarray
 
-    def explain(self, cause: str, start_s: float, end_s: float) -> str:
+    def explain(self, cause: Cause, start_s: float, end_s: float) -> str:
         """The reason for a window. Where there is too much noise, it names what it can see of the source."""
         if cause in _PLAIN:
             return _PLAIN[cause]
         traces = self.traces
         span = slice(*np.searchsorted(on_host(traces.time_s), (start_s, end_s)))
-        if cause == "away":
+        if cause == Cause.AWAY:
             absence = np.zeros(1) if traces.absence is None else on_host(traces.absence)[span]
             return FROZEN if 2 * (absence == Absence.FROZEN).sum() > np.count_nonzero(absence) else FACE_GONE
         green = self.green[span][self.seen[span]]
@@ -77,4 +101,4 @@ class Causes:
         moves = np.zeros((2, 1)) if traces.motion is None else np.diff(on_host(traces.motion)[:2, span])
         if np.median(np.hypot(*moves)) * traces.fps > _RESTLESS_SPEED:
             return TOO_RESTLESS
-        return NO_PULSE if cause == "noise" else FADED
+        return NO_PULSE if cause == Cause.NOISE else FADED

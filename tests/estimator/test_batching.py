@@ -182,4 +182,4 @@ def test_the_devices_work_has_no_wait_no_float64_and_does_not_grow_with_the_batc
 def test_the_devices_work_needs_no_values():
     group = [recording(6, 15.0, extras=True), recording(11, 14.9)]
     timings = [window_times(traces, 10, 1) for traces in group]
-    assert Estimator(Config()).to("meta").find(group, timings).verdicts.is_meta
+    assert Estimator(Config()).to("meta").find(group, timings).verdicts.cause.is_meta

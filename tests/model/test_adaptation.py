@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from rppg_torch.model import JointModel
-from rppg_torch.model.combination.adaptation import adapt
+from rppg_torch.model.combination.adaptation import Adaptation, adapt
 from rppg_torch.model.combination.noise import Noise
 
 FPS = 10.0
@@ -17,9 +17,10 @@ def combined_and_adapted(changes, pilot):
     identity = torch.eye(3, dtype=torch.float64).expand(1, n_regions, 3, 3)
     ones = torch.ones(1, n_regions, n_changes, dtype=torch.float64)
     noise = Noise(torch.tensor(changes)[None], ones, identity, torch.block_diag(*identity[0])[None])
-    combined, precision = noise.combine(ones[..., 0], torch.tensor([[0.33, 0.77, 0.53]]).double())
-    adapted = adapt(combined, precision, torch.tensor(pilot)[None], noise, ones[..., 0], FPS)
-    return combined[0].numpy(), adapted[0].numpy()
+    loading = ones[..., 0], torch.tensor([[0.33, 0.77, 0.53]]).double()
+    first = noise.combination(*loading)
+    adapted = adapt(first, torch.tensor(pilot)[None], noise, *loading, FPS, (1.0, 1.0), Adaptation())
+    return first.changes[0].numpy(), adapted.changes[0].numpy()
 
 
 def beating(duration_s):

@@ -7,8 +7,9 @@ import pytest
 import torch
 from scipy import signal
 
-from rppg_torch.model.posterior import Heart, chain
-from rppg_torch.model.posterior.heart import rate_grid
+from rppg_torch.model import Heart
+from rppg_torch.model.posterior import chain
+from rppg_torch.model.posterior.grid import Grid
 from rppg_torch.vitals import readers
 from rppg_torch.vitals.readers.phase import infer_pulse
 
@@ -32,7 +33,7 @@ def read(pulse, starts_s, window_s=10.0):
 def small_chain(n_steps):
     random = np.random.default_rng(n_steps)
     phase_moves = np.array([[np.roll(row, k) for k in range(3)] for row in random.dirichlet([1, 1, 1], 2)])
-    return random.uniform(0.1, 1, (n_steps, 2, 3)), phase_moves, np.array([[0.7, 0.3], [0.3, 0.7]])
+    return random.uniform(0.1, 1, (n_steps, 2, 3)), phase_moves, np.array([[0.7, 0.3], [0.4, 0.6]])
 
 
 def marginals(likelihood, phase_moves, rate_moves):
@@ -65,7 +66,7 @@ def test_chunks_leave_no_seam(monkeypatch):
 
 
 def test_the_prior_has_the_stated_spreads_and_no_lead():
-    heart, rate_hz = Heart(surges=0.0, jumps=0.0), rate_grid(BAND, torch.zeros((), dtype=torch.float64))
+    heart, rate_hz = Heart(surges=0.0, jumps=0.0), Grid.of(torch.zeros(1, 1).double(), 10, BAND).rate_hz
     moves, gains = heart.phase_moves(rate_hz, 0.4)
     early = gains - 0.4 * rate_hz[:, None, None]
     np.testing.assert_allclose((moves * early).sum(-1), 0, atol=1e-4)

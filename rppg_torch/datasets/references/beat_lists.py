@@ -10,10 +10,10 @@ from rppg_torch.datasets.references.columns import ECG, chosen_column
 from rppg_torch.datasets.references.detection import MAX_BPM, MIN_BPM
 from rppg_torch.datasets.references.intervals import beats_from_intervals
 from rppg_torch.datasets.references.series import agreed_rate_hz, sample_times
-from rppg_torch.datasets.references.timing import Times, steadiest_clock
 from rppg_torch.errors import InputError
 from rppg_torch.inputs.tables import Table, read_table
 from rppg_torch.inputs.tables.cells import unit_s
+from rppg_torch.inputs.tables.device_times import Times, steadiest_clock
 from rppg_torch.inputs.tables.moments import UNIX_S
 from rppg_torch.inputs.tables.roles import counts_up, is_named_as_time, time_columns
 from rppg_torch.inputs.tables.settings import lift_bare_settings

@@ -7,9 +7,9 @@ import numpy as np
 
 from rppg_torch.datasets.references.columns import Signal, check_meaning, chosen_column
 from rppg_torch.datasets.references.detection import MIN_BPM
-from rppg_torch.datasets.references.timing import Times, spread_packets, steadiest_clock
 from rppg_torch.errors import InputError
 from rppg_torch.inputs.tables import Table, read_table
+from rppg_torch.inputs.tables.device_times import Times, spread_packets, steadiest_clock
 from rppg_torch.inputs.tables.roles import (
     counts_up,
     find_count_column,

@@ -59,7 +59,8 @@ class JobModule(LightningModule):
             outcome.fail(reason, label)
         if self.job.fingerprint and item.reference:
             inputs = [outcome.recording, outcome.subject, outcome.labels, item.paths]
-            outcome.fingerprint = digest(self.job.fingerprint, inputs, *vars(item.reference).values())
+            signals = *vars(item.reference).values(), *item.regressors.values()
+            outcome.fingerprint = digest(self.job.fingerprint, inputs, *signals)
             earlier = self.checkpoint.read(item.index)
             if earlier and earlier.fingerprint == outcome.fingerprint and self.job.is_done(item, earlier):
                 earlier.origin = "resumed"

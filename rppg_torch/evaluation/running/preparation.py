@@ -1,17 +1,20 @@
 """What a worker does for one recording: extract its traces, and read its reference and its labels."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
+import torch
 from torch.utils.data import Dataset
 
 from rppg_torch.config import Config
 from rppg_torch.datasets import Recording, Reference
 from rppg_torch.errors import RppgError
-from rppg_torch.evaluation.running.cache import Cache
+from rppg_torch.evaluation.running.cache import NO_FACE, Cache
 from rppg_torch.evaluation.running.references import fetch_reference
+from rppg_torch.inputs.regressors import Regressors
 from rppg_torch.traces import Traces
 
 
@@ -23,6 +26,7 @@ class Prepared:
         index: Its place in the dataset.
         paths: For each method, its entry in the cache.
         traces: For each method, what that entry holds. Methods with one front end share one object.
+        regressors: For each entry, the recording's regressors on its clock. The cache does not hold them.
         failures: Why a method cannot run on it; under the key `None`, why none can.
         extracted: Whether any frame had to be read.
     """
@@ -32,6 +36,7 @@ class Prepared:
     labels: dict[str, str] = field(default_factory=dict)
     paths: dict[str, Path] = field(default_factory=dict)
     traces: dict[str, Traces] = field(default_factory=dict)
+    regressors: dict[Path, np.ndarray] = field(default_factory=dict)
     reference: Reference | None = None
     failures: dict[str | None, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
@@ -46,6 +51,8 @@ class Prepared:
         if not self.traces:
             try:
                 stored = {path: Traces.load(path) for path in set(self.paths.values())}
+                for path, rows in self.regressors.items():
+                    stored[path] = replace(stored[path], regressors=torch.from_numpy(rows))
                 self.traces = {label: stored[path] for label, path in self.paths.items()}
             except RppgError as error:
                 self.failures = {None: str(error)}
@@ -82,6 +89,7 @@ class Preparation(Dataset[Prepared]):
 
     def _fill(self, prepared: Prepared) -> None:
         recording, labels = prepared.recording, list(self._front_ends)
+        regressors = None if (given := recording.regressors()) is None else Regressors.of(given)
         while labels:  # each front end once, however many methods share it
             regions, options = front_end = self._front_ends[labels[0]]
             sharing = [label for label in labels if self._front_ends[label] == front_end]
@@ -94,6 +102,11 @@ class Preparation(Dataset[Prepared]):
                 prepared.failures |= dict.fromkeys(sharing, str(error))
                 continue
             traces = entry.traces
+            if regressors and NO_FACE not in traces.warnings:
+                is_part = not self.part(recording).keys().isdisjoint(("start", "end"))
+                traces = regressors.added_to(traces, recording.timestamps(), 0.0 if is_part else None)
+                assert traces.regressors is not None
+                prepared.regressors[entry.path] = traces.regressors.numpy()
             if entry.was_pooled:  # no front end changes these, so all methods share them
                 sharing, labels = sharing + labels, []
             prepared.paths |= dict.fromkeys(sharing, entry.path)

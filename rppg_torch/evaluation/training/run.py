@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from rppg_torch._files import PathLike, check_folder, to_json
+from rppg_torch._options import check_name
 from rppg_torch.config import Config
 from rppg_torch.datasets import Recording
 from rppg_torch.dsp.checks import check_range
@@ -22,12 +23,14 @@ from rppg_torch.evaluation.running.options import RunOptions
 from rppg_torch.evaluation.running.preparation import Preparation
 from rppg_torch.evaluation.running.selection import select
 from rppg_torch.evaluation.scoring.run import evaluate
+from rppg_torch.evaluation.training.losses import LOSSES
 from rppg_torch.evaluation.training.weights import save_weights
 from rppg_torch.extraction import Progress
 from rppg_torch.methods import Joint, Ruben
 
 FORMAT = 1
 
+_HEART = "heart."
 _LOG_RANGE = math.log(0.999e3)  # a config of `Joint` takes values from 1e-3 to 1e3
 
 
@@ -72,6 +75,7 @@ def train(
     out: PathLike | None = None,
     config: Config | PathLike | None = None,
     method: Joint | Ruben | None = None,
+    loss: str = "waveform",
     dataset: str | None = None,
     only: Mapping[str, Any] | None = None,
     held_out: float = 0.3,
@@ -92,6 +96,8 @@ def train(
         config: A config of the joint method to start from.
         method: In place of `config`, a `Joint` or a `Ruben` with learnable terms or hyperparameters. In a
             copy of it, every parameter that requires a gradient is trained.
+        loss: `waveform`, the share of the BVP's power that is off the reference's beats; or `rate`, the
+            negative log posterior of the reference's heart rate. From a config, that learns the `Heart` too.
         held_out: The share of subjects that is kept out of training; at least one.
         steps: Of Adam. Each takes a clip of up to 30 s from four recordings.
         learning_rate: The first step's size. Hyperparameters are learnt by their logarithms.
@@ -102,7 +108,12 @@ def train(
     options = RunOptions.among(locals())
     check_range("steps", steps, 1, 100_000)
     check_range("learning_rate", learning_rate, 1e-6, 10)
-    start, trained = _from_config(config) if method is None else _from_method(method, config)
+    check_name(loss, LOSSES, "loss")
+    start, trained = _from_config(config, loss) if method is None else _from_method(method, config)
+    if loss == "rate" and not isinstance(trained, Joint):
+        raise UsageError(
+            "The loss 'rate' needs the posterior of a methods.Joint. Use 'waveform' for a Ruben."
+        )
     if out is not None:
         _check_out(Path(out), holds_weights=method is not None)
     warnings: list[str] = []
@@ -117,6 +128,7 @@ def train(
     on_clip = progress or (lambda done, total: None)
     learner = Learner(
         trained,
+        loss=LOSSES[loss],
         bound=_LOG_RANGE if method is None else math.inf,
         learning_rate=learning_rate,
         steps=steps,
@@ -133,7 +145,7 @@ def train(
         raise InputError(f"No training recording has 5 s of a face with a reference.{cause}")
 
     final = _hyperparameters(trained)
-    learnt = replace(start, method_options=start.method_options | final)
+    learnt = replace(start, method_options=start.method_options | _as_options(final, start))
     if out is not None and method is None:
         learnt.save(out)
     elif out is not None:
@@ -178,12 +190,18 @@ def _subjects(recordings: Sequence[Recording]) -> list[str]:
     return list(dict.fromkeys(recording.subject for recording in recordings))
 
 
-def _from_config(config: Config | PathLike | None) -> tuple[Config, Joint]:
+def _from_config(config: Config | PathLike | None, loss: str) -> tuple[Config, Joint]:
     """The starting config, and the method to train."""
     start = Config.of(config)
     if start.method != "joint" or not isinstance(method := Estimator(start).method, Joint):
         raise UsageError("Only the joint method can be trained from a config. Give a config of that.")
     method.model.learn()
+    if loss == "rate":
+        heart = method.model.heart
+        # A value at the end of its range switches a part of the prior off, and stays as it is.
+        for name, value in heart.values().items():
+            if value > 0 and not (name in heart.SHARES and value == 1):
+                heart.learn(name)
     return start, method
 
 
@@ -213,6 +231,18 @@ def _check_out(out: Path, *, holds_weights: bool) -> None:
 
 @torch.no_grad()
 def _hyperparameters(method: Joint | Ruben) -> dict[str, float]:
-    """Those that are set, to four figures."""
+    """The model's that are set, and its heart's that are learnt, to four figures."""
     values = {name: getattr(method.model, name) for name in method.model.HYPERPARAMETERS}
+    if isinstance(method, Joint):
+        heart = method.model.heart.values()
+        values |= {_HEART + name: x for name, x in heart.items() if isinstance(x, torch.Tensor)}
     return {name: float(f"{float(value):.4g}") for name, value in values.items() if value is not None}
+
+
+def _as_options(hyperparameters: Mapping[str, float], start: Config) -> dict[str, Any]:
+    """As a config holds them, with the heart's in a dictionary of their own."""
+    options: dict[str, Any] = {name: x for name, x in hyperparameters.items() if not name.startswith(_HEART)}
+    if heart := {name.removeprefix(_HEART): x for name, x in hyperparameters.items() if name not in options}:
+        given = start.method_options.get("heart")
+        options["heart"] = (given if isinstance(given, dict) else {}) | heart
+    return options

@@ -8,21 +8,66 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rppg_torch.dsp.demodulation import blur, local_mean, mean_where
-from rppg_torch.model.cost.terms import Scalar
-from rppg_torch.model.observation.colours import ROUNDING, Observation
-from rppg_torch.model.waveform.state import along_colour
+from rppg_torch.model.combination.signature import along_colour
+from rppg_torch.model.observation.colours import ROUNDING, Colours
+from rppg_torch.model.tunable import Scalar
+from rppg_torch.signals import shares
 
 _UNSEEN = 1e-6  # the precision of a moment with no data. Above zero, it keeps every system definite
 _BURST_S = 0.2
-_FRONT_END_POWER = 0.75
-_FACE_SHARE = 0.5  # of the variance, which follows the face's local energy
-_REGION_SHARE = 0.2  # and which follows the region's own
 _ANY_PULSE_WIDTH_S = 0.05  # a blur that halves 225 bpm
-_CAUTIONS = ((1 / 16, 0), (1 / 4, 1), (2.0, 3))  # a factor of the shrinkage, and passes that spare the pulse
-_CHANNEL_INDEPENDENCE = 0.03  # of each channel's variance is taken to be its own
-_SHARED = 0.95  # of what a region shares with the whole face is not its own noise
-_QUIETEST = 0.05  # of the typical variance. A region far below it has been frozen by a codec or by clipping
 _DIRECT_SIZE = 48
+
+
+@dataclass(frozen=True)
+class NoiseModel:
+    """The constants of the noise.
+
+    Attributes:
+        skin_power: A region's expected gain is its share of skin to this power.
+        front_end_power: The front end's precision is trusted to this power.
+        face_share: Of the variance, which follows the whole face's local energy.
+        region_share: And which follows the region's own.
+        channel_independence: Of each channel's variance, which is taken to be its own.
+        shared: Of what a region has in common with the whole face, which is not its own noise.
+        quietest: Of the typical variance. A region far below it has been frozen by a codec or by clipping.
+        candidates: For each covariance, a factor of the shrinkage, and the passes that take the pulse out of
+            it. A single region has only the middle one.
+    """
+
+    skin_power: Scalar = 0.75
+    front_end_power: Scalar = 0.75
+    face_share: Scalar = 0.5
+    region_share: Scalar = 0.2
+    channel_independence: Scalar = 0.03
+    shared: Scalar = 0.95
+    quietest: Scalar = 0.05
+    candidates: tuple[tuple[float, int], ...] = ((1 / 16, 0), (1 / 4, 1), (2.0, 3))
+
+
+@dataclass(frozen=True, eq=False)
+class Combination:
+    """The regions as one signal.
+
+    Attributes:
+        changes: `(batch, change)`, that signal.
+        precision: Likewise, the trust in it.
+        response: `(batch, region)`, how much of its pulse comes from each region, at any scale.
+    """
+
+    changes: Tensor
+    precision: Tensor
+    response: Tensor
+
+    @property
+    def region_weights(self) -> Tensor:
+        """`response` as shares. A region that serves to cancel the others' noise has none."""
+        return shares(self.response.clamp(min=0))
+
+    def towards(self, other: "Combination", share: Tensor) -> "Combination":
+        """The combination whose weights lie a `(batch, 1)` share of the way to those of `other`."""
+        changes, response = self.changes.lerp(other.changes, share), self.response.lerp(other.response, share)
+        return Combination(changes, self.precision, response)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,28 +96,33 @@ class Noise:
         """`(batch,)`, the squared length of `changes` in units of the noise."""
         return (self.changes * self.matched).sum((1, 2, 3))
 
-    def combine(self, gain: Tensor, signature: Tensor) -> tuple[Tensor, Tensor]:
-        """The maximum ratio combination of the changes, and its precision. Both are `(batch, change)`."""
+    def combination(self, gain: Tensor, signature: Tensor) -> Combination:
+        """The maximum ratio combination of the changes, for a pulse of these gains and this colour."""
         rows = along_colour(self.inverse_covariance, signature)
         return self._weighted(rows @ self.changes.flatten(1, 2), rows, gain, signature)
+
+    def combine(self, gain: Tensor, signature: Tensor) -> tuple[Tensor, Tensor]:
+        """Only its changes and their precision."""
+        found = self.combination(gain, signature)
+        return found.changes, found.precision
 
     def recombine(self, gain: Tensor, signature: Tensor) -> tuple[Tensor, Tensor]:
         """As `combine`, but from `matched`, which repays its cost over many calls."""
         rows, responses = (
             along_colour(x, signature) for x in (self.inverse_covariance, self.matched.flatten(1, 2))
         )
-        return self._weighted(responses, rows, gain, signature)
+        found = self._weighted(responses, rows, gain, signature)
+        return found.changes, found.precision
 
-    def _weighted(
-        self, responses: Tensor, rows: Tensor, gain: Tensor, signature: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    def _weighted(self, responses: Tensor, rows: Tensor, gain: Tensor, signature: Tensor) -> Combination:
         scaled = gain[..., None] * self.root
-        precision = (scaled * (along_colour(rows.mT, signature) @ scaled)).sum(1)
-        return (scaled * responses).sum(1) / precision, precision
+        by_region = scaled * (along_colour(rows.mT, signature) @ scaled)
+        precision = by_region.sum(1)
+        return Combination((scaled * responses).sum(1) / precision, precision, by_region.sum(-1))
 
 
 def measure_noise(
-    observation: Observation, gain: Tensor, signature: Tensor, shrinkage: Scalar
+    observation: Colours, gain: Tensor, signature: Tensor, shrinkage: Scalar, model: NoiseModel
 ) -> list[Noise]:
     """The noise for each of a few multiples of the `shrinkage` towards regions that are independent.
 
@@ -80,9 +130,9 @@ def measure_noise(
     be a pulse is taken out of it.
     """
     changes, visible, seen = observation.values.diff(), observation.visible, observation.seen
-    root = _precision(changes, observation, gain).sqrt()
+    root = _precision(changes, observation, gain, model).sqrt()
     changes = changes * (root * (visible > 0))[:, :, None]
-    own = _own_noise(changes, visible, gain)
+    own = _own_noise(changes, visible, gain, model)
     rows, prior = changes.flatten(1, 2), _block_diagonal(own)
     scatter, n_seen = rows @ rows.mT, seen.sum(-1).clamp(min=1)[:, None, None]
 
@@ -98,8 +148,8 @@ def measure_noise(
         removed = _by_colour(half, signature)
         return scatter - removed - removed.mT
 
-    results = []
-    for factor, n_passes in _CAUTIONS if gain.shape[-1] > 1 else _CAUTIONS[1:2]:
+    results, middle = [], len(model.candidates) // 2
+    for factor, n_passes in model.candidates if gain.shape[-1] > 1 else [model.candidates[middle]]:
         guess = shrunk(scatter, factor * shrinkage)
         for _ in range(n_passes):
             guess = shrunk(without_pulse(guess), factor * shrinkage)
@@ -135,30 +185,33 @@ def _inverse_factor(covariance: Tensor) -> Tensor:
     return torch.cat([pad(first, (0, size - half)), torch.cat([-second @ (below @ first), second], -1)], 1)
 
 
-def _precision(changes: Tensor, observation: Observation, skin: Tensor) -> Tensor:
+def _precision(changes: Tensor, observation: Colours, skin: Tensor, model: NoiseModel) -> Tensor:
     """The front end's precision, lowered where the whole face is restless, and where one region is."""
     visible = observation.visible
-    precision = observation.variance**-_FRONT_END_POWER
+    precision = observation.variance**-model.front_end_power
     precision = precision / (mean_where(precision, visible) + ROUNDING)
     energy = local_mean(changes.square().sum(2) * precision, visible, observation.fps, _BURST_S)
     level = (energy.clamp(min=0) + 1e-2 * mean_where(energy, visible).abs() + ROUNDING).log()
     level = level - mean_where(level, visible)
     face = mean_where(level.mT, (skin[..., None] * visible).mT).mT
     # A region's own energy counts little while it is near the usual, and in proportion once it is far above.
-    own = (1 - _REGION_SHARE + _REGION_SHARE * (2 * (level - face)).exp()).sqrt()
-    scale = (1 - _FACE_SHARE + _FACE_SHARE * face.exp()) * own
+    own = (1 - model.region_share + model.region_share * (2 * (level - face)).exp()).sqrt()
+    scale = (1 - model.face_share + model.face_share * face.exp()) * own
     return visible * precision / scale + _UNSEEN
 
 
-def _own_noise(changes: Tensor, visible: Tensor, skin: Tensor) -> Tensor:
+def _own_noise(changes: Tensor, visible: Tensor, skin: Tensor, model: NoiseModel) -> Tensor:
     """Each region's covariance of changes over its channels, `(batch, region, channel, channel)`."""
-    scatter = changes @ changes.mT - _shared_scatter(changes, skin) * min(_SHARED, 1 - 1 / skin.shape[-1])
+    # A region is itself one part of the face, so the fewer there are, the less it shares with others.
+    shared = (changes.new_ones(()) * model.shared).clamp(max=1 - 1 / skin.shape[-1])
+    scatter = changes @ changes.mT - shared * _shared_scatter(changes, skin)
     covariance = scatter / visible.sum(-1).clamp(min=1)[..., None, None]
     variance = covariance.diagonal(dim1=-2, dim2=-1)
     level = variance.mean(-1, keepdim=True)
     typical = torch.where(level > ROUNDING, level, torch.nan).nanmedian(1, keepdim=True).values
-    least = _QUIETEST * typical.nan_to_num(0.0) + ROUNDING
-    return covariance + (_CHANNEL_INDEPENDENCE * variance + least.square() / (level + least)).diag_embed()
+    least = model.quietest * typical.nan_to_num(0.0) + ROUNDING
+    floor = least.square() / (level + least)  # `least` for a frozen region, and nearly nothing for a live one
+    return covariance + (model.channel_independence * variance + floor).diag_embed()
 
 
 def _shared_scatter(changes: Tensor, skin: Tensor) -> Tensor:

@@ -1,24 +1,71 @@
-"""From traces to the posterior over phase and rate, with no waveform fitted on the way."""
+"""Stages 1 to 3: from traces to the posterior over phase and rate, with no waveform fitted on the way."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
-from rppg_torch.model.combination.adaptation import adapt
-from rppg_torch.model.combination.noise import Noise, measure_noise
-from rppg_torch.model.cost.terms import Scalar
-from rppg_torch.model.observation.colours import Observation, observe
-from rppg_torch.model.posterior import Heart, Posterior, expected_slope, infer, log_evidence
-from rppg_torch.model.waveform.state import blood_colour
-from rppg_torch.signals import Signals
+from rppg_torch.model.combination.adaptation import Adaptation, adapt
+from rppg_torch.model.combination.noise import Combination, Noise, NoiseModel, measure_noise
+from rppg_torch.model.combination.signature import blood_colour
+from rppg_torch.model.observation.observing import Observation, observe
+from rppg_torch.model.observation.regression import Regression
+from rppg_torch.model.posterior.heart import Heart
+from rppg_torch.model.posterior.inference import HiddenChain
+from rppg_torch.model.posterior.likelihood import PulseShape
+from rppg_torch.model.posterior.prior import Prior
+from rppg_torch.model.posterior.rate_term import RateTerm
+from rppg_torch.model.posterior.record import Posterior
+from rppg_torch.model.tunable import Scalar
+from rppg_torch.signals import BAND_BPM, Signals
 
 SHRINKAGE = 4.0
 
-_SKIN_POWER = 0.75
 _CLEAR_LOG_ODDS = 3.0  # covariances whose odds differ by less are blended, so that the answer has no jump
 _SHOWN_LOG_ODDS = 20.0  # about the most that looped noise reaches. Adaptation is whole at twice this
 _LONG_S = 600  # beyond this, one candidate at a time is work enough, and needs a third of the memory
+
+
+@dataclass(frozen=True)
+class Constants:
+    """Those of each stage. `scripts/fit_constants.py` fits them, and `study_ablation.py` varies them."""
+
+    regression: Regression = field(default_factory=Regression)
+    noise: NoiseModel = field(default_factory=NoiseModel)
+    adaptation: Adaptation = field(default_factory=Adaptation)
+    shape: PulseShape = field(default_factory=PulseShape)
+
+
+@dataclass(frozen=True, eq=False)
+class Beliefs:
+    """What a model's cost and heart say to the stages before the descent.
+
+    Attributes:
+        band_bpm: The rates that are searched.
+        heart: How the phase and the rate move.
+        rate_terms: The cost's terms on the rate.
+        shrinkage: Of the noise's covariance.
+        gain_freedom: How far the adaptation may move the gains, as a multiple of the usual.
+        colour_freedom: Likewise, the colour.
+        constants: All else.
+    """
+
+    band_bpm: tuple[float, float] = BAND_BPM
+    heart: Heart = field(default_factory=Heart)
+    rate_terms: tuple[RateTerm, ...] = ()
+    shrinkage: Scalar = SHRINKAGE
+    gain_freedom: Scalar = 1.0
+    colour_freedom: Scalar = 1.0
+    constants: Constants = field(default_factory=Constants)
+
+    @property
+    def key(self) -> Hashable:
+        """Beliefs that give the default model's inference in one band have equal keys."""
+        heart = type(self.heart), *self.heart.values().values()
+        numbers = self.shrinkage, self.gain_freedom, self.colour_freedom
+        key: tuple[object, ...] = *self.band_bpm, heart, self.rate_terms, numbers, self.constants
+        return key
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,71 +76,81 @@ class Inference:
     fit has shaped.
 
     Attributes:
+        beliefs: What was assumed.
         observation: The traces on the model's clock.
         noise: Their noise.
         skin: `(batch, region)`, the gain that each region is expected to have.
         colour: `(batch, channel)`, the signature that the pulse is expected to have.
-        posterior: Of the regions' combination.
+        combination: The one signal that the regions make, and their weights in it.
+        posterior: Of that signal.
     """
 
+    beliefs: Beliefs
     observation: Observation
     noise: Noise
     skin: Tensor
     colour: Tensor
+    combination: Combination
     posterior: Posterior
 
+    def again(self, gain: Tensor, signature: Tensor) -> "Inference":
+        """The inference from the same noise, for other gains and another colour."""
+        prior, seen = self.posterior.prior, self.observation.seen
+        combination = _combine(self.noise, gain, signature, seen, prior, self.beliefs)
+        posterior = _chain_of(combination, seen, prior, self.beliefs).posterior()
+        return replace(self, combination=combination, posterior=posterior)
 
-def infer_traces(
-    signals: Signals, band_bpm: tuple[float, float], heart: Heart | None = None, shrinkage: Scalar = SHRINKAGE
-) -> Inference:
+
+def infer_traces(signals: Signals, beliefs: Beliefs) -> Inference:
     """Observe, weigh the noise, combine the regions, and infer the phase and the rate."""
-    observation = observe(signals, band_bpm)
-    skin = (signals.weight + 1e-12) ** _SKIN_POWER * (observation.visible.sum(-1) + 1e-3)
+    band_bpm, constants = beliefs.band_bpm, beliefs.constants
+    observation = observe(signals, band_bpm, constants.regression)
+    seen = observation.seen
+    prior = Prior.of(seen, observation.fps, band_bpm, beliefs.heart, beliefs.rate_terms, signals.stretch)
+    skin = (signals.weight + 1e-12) ** constants.noise.skin_power * (observation.visible.sum(-1) + 1e-3)
     skin = skin / skin.amax(-1, keepdim=True)
     colour = blood_colour(observation.values[:, 0, :, 0]).expand(len(skin), -1)
-    seen, fps = observation.seen, observation.fps
-    choices = measure_noise(observation, skin, colour, shrinkage)
-    noise = choices[0]
-    if len(choices) > 1:
-        # Less shrinkage cancels more of the motion, and more of the pulse too. The odds for a pulse decide.
-        odds = _odds_of([one.combine(skin, colour) for one in choices], seen, fps, band_bpm, heart)
-        share = (odds[..., None, None] / _CLEAR_LOG_ODDS).softmax(0)
-        inverses = torch.stack([one.inverse_covariance for one in choices])
-        noise = replace(noise, inverse_covariance=(share * inverses).sum(0))
-    posterior = infer_combined(observation, noise, skin, colour, band_bpm, heart)
-    return Inference(observation, noise, skin, colour, posterior)
+    candidates = measure_noise(observation, skin, colour, beliefs.shrinkage, constants.noise)
+    noise = _blend(candidates, skin, colour, seen, prior, beliefs)
+    combination = _combine(noise, skin, colour, seen, prior, beliefs)
+    posterior = _chain_of(combination, seen, prior, beliefs).posterior()
+    return Inference(beliefs, observation, noise, skin, colour, combination, posterior)
 
 
-def infer_combined(
-    observation: Observation,
-    noise: Noise,
-    gain: Tensor,
-    signature: Tensor,
-    band_bpm: tuple[float, float],
-    heart: Heart | None,
-) -> Posterior:
-    """The posterior of the combination for these gains and this colour, once it is adapted to the clip."""
-    (combined, precision), seen, fps = noise.combine(gain, signature), observation.seen, observation.fps
-    if gain.shape[-1] > 1:  # in one region, only the colour of blood tells a pulse from a rival rhythm
-        pilot, log_odds = expected_slope(combined, precision, seen, fps, band_bpm, heart)
-        # Noise that repeats would be learnt like a pulse. So weights may sharpen a rhythm, but not make one.
-        share = (log_odds[:, None] / _SHOWN_LOG_ODDS - 1).clamp(0, 1)
-        combined = combined.lerp(adapt(combined, precision, pilot, noise, gain, fps), share)
-    return infer(combined, precision, seen, fps, band_bpm, heart)
+def _blend(
+    candidates: list[Noise], gain: Tensor, signature: Tensor, seen: Tensor, prior: Prior, beliefs: Beliefs
+) -> Noise:
+    """Less shrinkage cancels more of the motion, and more of the pulse too. The odds for a pulse decide."""
+    if len(candidates) == 1:
+        return candidates[0]
+    at_once = 1 if seen.shape[-1] > _LONG_S * prior.grid.fps else len(candidates)
+    seen, prior = seen.repeat(at_once, 1), prior.repeated(at_once)
+    signals = zip(*(one.combine(gain, signature) for one in candidates), strict=True)
+    changes, precision = (torch.cat(rows).split(len(seen)) for rows in signals)
+    chains = (
+        HiddenChain.of(*signal, seen, prior, beliefs.constants.shape)
+        for signal in zip(changes, precision, strict=True)
+    )
+    log_odds = torch.cat(list(map(HiddenChain.log_total, chains))).view(len(candidates), -1, 1, 1)
+    inverses = torch.stack([one.inverse_covariance for one in candidates])
+    blended = ((log_odds / _CLEAR_LOG_ODDS).softmax(0) * inverses).sum(0)
+    return replace(candidates[0], inverse_covariance=blended)
 
 
-def _odds_of(
-    candidates: list[tuple[Tensor, Tensor]],
-    seen: Tensor,
-    fps: float,
-    band_bpm: tuple[float, float],
-    heart: Heart | None,
-) -> Tensor:
-    """The log odds of a pulse in each combination, given with its precision, `(candidate, batch)`."""
-    rows = map(torch.cat, zip(*((*candidate, seen) for candidate in candidates), strict=True))
-    parts = (x.chunk(len(candidates) if seen.shape[-1] > _LONG_S * fps else 1) for x in rows)
-    odds = [
-        log_evidence(x, precision, mask, fps, band_bpm, heart)
-        for x, precision, mask in zip(*parts, strict=True)
-    ]
-    return torch.cat(odds).view(len(candidates), -1)
+def _combine(
+    noise: Noise, gain: Tensor, signature: Tensor, seen: Tensor, prior: Prior, beliefs: Beliefs
+) -> Combination:
+    """The maximum ratio combination for these gains and this colour, adapted to the clip's own pulse."""
+    first = noise.combination(gain, signature)
+    if gain.shape[-1] == 1:  # in one region, only the colour of blood tells a pulse from a rival rhythm
+        return first
+    slope, log_odds = _chain_of(first, seen, prior, beliefs).expected_slope()
+    freedom = beliefs.gain_freedom, beliefs.colour_freedom
+    pilot, settings = slope * (seen > 0), beliefs.constants.adaptation
+    adapted = adapt(first, pilot, noise, gain, signature, prior.grid.fps, freedom, settings)
+    # Noise that repeats would be learnt like a pulse. So weights may sharpen a rhythm, but not make one.
+    return first.towards(adapted, (log_odds[:, None] / _SHOWN_LOG_ODDS - 1).clamp(0, 1))
+
+
+def _chain_of(combination: Combination, seen: Tensor, prior: Prior, beliefs: Beliefs) -> HiddenChain:
+    return HiddenChain.of(combination.changes, combination.precision, seen, prior, beliefs.constants.shape)

@@ -1,57 +1,43 @@
 """The joint model's cost, and its minimisation."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 from types import MappingProxyType
+from typing import TYPE_CHECKING, Any
 
 import torch
+from torch import Tensor
 
+from rppg_torch._batch import whole_fps
 from rppg_torch.dsp.checks import check_band, check_range
 from rppg_torch.errors import UsageError
-from rppg_torch.model.cost.terms import Energy, GaussianLikelihood, Markov, SelfPrediction
-from rppg_torch.model.joint.inference import SHRINKAGE, Inference, infer_combined, infer_traces
+from rppg_torch.model.cost.terms import Cost, Energy, GaussianLikelihood, Markov, SelfPrediction, Term
+from rppg_torch.model.joint.fit import JointFit
+from rppg_torch.model.joint.inference import SHRINKAGE, Beliefs, Constants, Inference, infer_traces
 from rppg_torch.model.observation.colours import restore_clock
-from rppg_torch.model.posterior import Heart, Posterior
+from rppg_torch.model.posterior.heart import Heart
+from rppg_torch.model.posterior.rate_term import RateTerm
 from rppg_torch.model.solvers.descent import Optimiser
-from rppg_torch.model.solvers.fitting import Fit, Model
-from rppg_torch.model.tunable import Derived, Scalar
+from rppg_torch.model.solvers.fitting import History, Model
+from rppg_torch.model.tunable import Derived, Scalar, with_attributes
+from rppg_torch.model.waveform.lead import phase_lead
 from rppg_torch.model.waveform.priors import GainPrior, NoisePrior, RatePrior, SignaturePrior
 from rppg_torch.model.waveform.start import start_along
 from rppg_torch.model.waveform.state import JointState
 from rppg_torch.model.waveform.steps import Steps
-from rppg_torch.signals import BAND_BPM, Estimate, Signals, full_precision
+from rppg_torch.signals import BAND_BPM, Signals, full_precision
 
 _SHORTEST_S = 1.0
-_COHERENCE_S, _WANDER_BPM = 4.0, 2.5
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class JointEstimate(Estimate):
-    """An estimate that hands on what was inferred, so that nothing is inferred twice.
-
-    Attributes:
-        inference: From before the fit.
-        posterior: The one that the pulse follows, or `None` if a changed cost may have moved it.
-    """
-
-    inference: Inference
-    posterior: Posterior | None
-
-
-@dataclass(frozen=True, eq=False)
-class JointFit(Fit[JointState]):
-    """A fit, with the two fields that `JointEstimate` adds."""
-
-    inference: Inference
-    posterior: Posterior | None
-
-    def to_estimate(self, fps: float) -> JointEstimate:
-        return JointEstimate(
-            **vars(super().to_estimate(fps)), inference=self.inference, posterior=self.posterior
-        )
+_COHERENCE_S, _WANDER_BPM, _WHITE_NOISE, _GAIN_SPREAD, _COLOUR_SPREAD = 4.0, 2.5, 0.1, 1.0, 0.03
+_MARKOV_WEIGHT = 0.5  # that of a Gaussian's log density
+_MOST_LOOSENESS = 60.0  # times the heart's usual jitter or wander. By then nothing of the prior is left
+_MOST_FREEDOM = 10.0  # times the adaptation's usual. With more, its regression would be singular
 
 
 class JointModel(Model[JointState]):
-    """`J = likelihood + markov + prediction + energy + priors`; `docs/model.md` gives the equations.
+    """Observe, combine, infer the posterior over phase and rate, and descend to the waveform.
+
+    The heart rate is always the posterior's, and the cost feeds it. `docs/model.md` gives the equations, and
+    says which term acts on which stage.
 
     The numbers from `coherence_s` to `shrinkage` are attributes, which the terms' weights follow. Each may be
     a tensor or an `nn.Parameter`, and `learn` makes them parameters that stay positive.
@@ -64,6 +50,7 @@ class JointModel(Model[JointState]):
         gain_spread: How far a region's gain strays from its share of skin, as a fraction.
         colour_spread: How far the pulse's colour strays from that of blood, on unit vectors.
         shrinkage: Imagined samples of independent noise, for each region and channel.
+        heart: The prior of the phase and the rate. It is an attribute too, with its own `learn`.
         searches: Times that the posterior is inferred. After the first, it is from fitted gains and colour.
         solver: `exact` for block steps; or `lbfgs`, `adam` or a function that makes a torch optimiser.
         iterations: Of the descent. By default 4 for `exact`, and for an optimiser, until it converges.
@@ -86,10 +73,11 @@ class JointModel(Model[JointState]):
         band_bpm: tuple[float, float] = BAND_BPM,
         coherence_s: Scalar = _COHERENCE_S,
         wander_bpm: Scalar = _WANDER_BPM,
-        white_noise: Scalar = 0.1,
-        gain_spread: Scalar = 1.0,
-        colour_spread: Scalar = 0.03,
+        white_noise: Scalar = _WHITE_NOISE,
+        gain_spread: Scalar = _GAIN_SPREAD,
+        colour_spread: Scalar = _COLOUR_SPREAD,
         shrinkage: Scalar = SHRINKAGE,
+        heart: Heart | None = None,
         searches: int = 1,
         solver: str | Optimiser = "exact",
         iterations: int | None = None,
@@ -98,7 +86,7 @@ class JointModel(Model[JointState]):
         check_range("searches", searches, 1, 100)
         terms = {
             "likelihood": GaussianLikelihood(Derived(self, "white_noise", power=-1)),
-            "markov": Markov(0.5),
+            "markov": Markov(_MARKOV_WEIGHT),
             "prediction": SelfPrediction(Derived(self, "coherence_s", factor=0.5)),
             "energy": Energy(Derived(self, "coherence_s", factor=0.5, power=-1)),
             "rate": RatePrior(Derived(self, "wander_bpm", power=-2)),
@@ -110,6 +98,11 @@ class JointModel(Model[JointState]):
         self.coherence_s, self.wander_bpm, self.white_noise = coherence_s, wander_bpm, white_noise
         self.gain_spread, self.colour_spread, self.shrinkage = gain_spread, colour_spread, shrinkage
         self.band_bpm, self.searches = band_bpm, searches
+        self.heart, self.constants = Heart() if heart is None else heart, Constants()
+
+    if TYPE_CHECKING:
+
+        def __call__(self, *args: Any, **kwargs: Any) -> JointFit: ...
 
     @full_precision()
     def fit(self, signals: Signals, *, previous: JointState | None = None) -> JointFit:
@@ -117,39 +110,111 @@ class JointModel(Model[JointState]):
         check_band(self.band_bpm, signals.fps)
         if signals.colour.shape[-1] < _SHORTEST_S * signals.fps:
             raise UsageError(f"The joint model needs at least {_SHORTEST_S:g} s of samples.")
-        inference = infer_traces(signals, self.band_bpm, self._heart, self._weights["noise"])
-        state, steps, posterior = self._start(inference, previous)
-        state, history, converged = self._minimise(
-            state.with_motion(), steps.alternate, steps.preconditioner, steps.by_term
-        )
-        pulse = restore_clock(state.pulse, inference.observation.factor, signals.colour.shape[-1])
+        # As in `rppg_torch.fit`, the rate is inferred at a whole frame rate, and then scaled to the true one.
+        stretch = signals.fps / whole_fps(signals.fps)
+        stretches = tuple(stretch * one for one in signals.stretch or [1.0] * len(signals.colour))
+        first = infer_traces(replace(signals, fps=whole_fps(signals.fps), stretch=stretches), self._beliefs())
+        last, start, steps = self._search(first, stretch, previous)
+        state, history, converged, lead_cycles = self._descend(start, steps, first.observation.seen)
+
+        posterior = last.posterior.faster(stretch)
+        if lead_cycles is not None:
+            posterior = posterior.advanced(lead_cycles)
+        pulse = restore_clock(state.pulse, first.observation.factor, signals.colour.shape[-1])
         pulse = torch.where(signals.seen, pulse, 0.0)
-        return JointFit(
-            pulse, state, history, inference, posterior if self._is_own_cost else None, converged=converged
+        return JointFit(pulse, state, history, first, posterior, last.combination, converged=converged)
+
+    def _beliefs(self) -> Beliefs:
+        """What the cost says to the stages before the descent. Every factor is one at the defaults."""
+        if not isinstance(self.heart, Heart):
+            raise UsageError(f"heart must be a model.Heart; got {type(self.heart).__name__}.")
+        weights = self._weights
+        jitter = _looseness(weights["prediction"], 0.5 * _COHERENCE_S, _MOST_LOOSENESS)
+        wander = _looseness(weights["rate"], _WANDER_BPM**-2, _MOST_LOOSENESS)
+        scaled = {"jitter_cycles": jitter * self.heart.jitter_cycles, "wander": wander * self.heart.wander}
+        return Beliefs(
+            band_bpm=self.band_bpm,
+            heart=with_attributes(self.heart, **scaled),
+            rate_terms=tuple(term for term in self.cost.values() if isinstance(term, RateTerm)),
+            shrinkage=weights["noise"],
+            gain_freedom=_looseness(weights["gain"], _GAIN_SPREAD**-2, _MOST_FREEDOM),
+            colour_freedom=_looseness(weights["signature"], _COLOUR_SPREAD**-2, _MOST_FREEDOM),
+            constants=self.constants,
         )
 
-    @property
-    def _heart(self) -> Heart:
-        """The posterior's prior follows the weights of the terms that say the same of the waveform."""
-        usual, weights = Heart(), self._weights
-        # Both are one at the defaults, which lets other methods share this inference.
-        jitter = ((_COHERENCE_S + 1e-3) / (2 * weights["prediction"] + 1e-3)) ** 0.5
-        wander = ((_WANDER_BPM**-2 + 1e-6) / (weights["rate"] + 1e-6)) ** 0.5
-        return Heart(jitter_cycles=usual.jitter_cycles * jitter, wander=usual.wander * wander)
-
-    def _start(
-        self, inference: Inference, previous: JointState | None
-    ) -> tuple[JointState, Steps, Posterior]:
-        posterior, observation = inference.posterior, inference.observation
+    def _search(
+        self, inference: Inference, stretch: float, previous: JointState | None
+    ) -> tuple[Inference, JointState, Steps]:
+        """The last inference, the state along its posterior, and the steps that start from there."""
         loading = (
             (inference.skin, inference.colour) if previous is None else (previous.gain, previous.signature)
         )
         for remaining in reversed(range(self.searches)):
-            state, noise = start_along(posterior, inference, *loading, self.band_bpm)
+            posterior, observation = inference.posterior.faster(stretch), inference.observation
+            state, noise = start_along(
+                posterior, inference.combination, observation, inference.noise, inference.skin, loading
+            )
             steps = Steps(self._own_terms, noise)
-            state = steps.fit_pulse(state)
             if remaining:
-                state = steps.fit_loading(state)
+                state = steps.fit_loading(steps.fit_pulse(state))
                 loading = state.gain, state.signature
-                posterior = infer_combined(observation, noise, *loading, self.band_bpm, self._heart)
-        return state, steps, posterior
+                inference = inference.again(*loading)
+        return inference, state, steps
+
+    def _descend(
+        self, start: JointState, steps: Steps, seen: Tensor
+    ) -> tuple[JointState, History, Tensor | None, Tensor | None]:
+        """Minimise the cost, as `_minimise` does; and find the cycles by which that moves the phase.
+
+        The posterior stands for the *usual* cost. Any other moves its phase by as much as the two minimisers
+        differ, which is nothing for a term of zero.
+        """
+        cost = Cost({name: term for name, term in self.cost.items() if not isinstance(term, RateTerm)})
+        is_own, usual_terms = self._is_own(cost), self._usual_terms()
+
+        def minimise(
+            cost: Cost, steps: Steps, start: JointState
+        ) -> tuple[JointState, History, Tensor | None]:
+            solver = steps.alternate, steps.preconditioner
+            return self._minimise(cost, start.with_motion(), *solver, is_own=is_own, own_cost=steps.by_term)
+
+        if is_own and usual_terms == self._own_terms:
+            state, history, converged = minimise(cost, steps, steps.fit_pulse(start))
+            return state, self._with_rate_terms(history, state), converged, None
+        usual_steps = replace(steps, terms=usual_terms)
+        usual = minimise(Cost(usual_terms), usual_steps, usual_steps.fit_pulse(start))[0]
+        # From the usual minimum, a small change of the cost ends in the same valley.
+        state, history, converged = minimise(cost, steps, steps.fit_pulse(start) if is_own else usual)
+        assert state.posterior is not None
+        lead_cycles = phase_lead(state, usual, seen, state.posterior.grid)
+        return state, self._with_rate_terms(history, state), converged, lead_cycles
+
+    def _usual_terms(self) -> dict[str, Term]:
+        """The model's own terms, with the usual weights for the three that `_beliefs` does not read.
+
+        The posterior measures the noise and the pulse's size for itself.
+        """
+        terms, energy = dict(self._own_terms), self._own_terms["energy"]
+        for name, usual in {"likelihood": _WHITE_NOISE**-1, "markov": _MARKOV_WEIGHT}.items():
+            if isinstance(terms[name].weight, Tensor) or terms[name].weight != usual:
+                terms[name] = type(terms[name])(usual)
+        if terms["markov"].transition is not None:
+            terms["markov"] = Markov(_MARKOV_WEIGHT)
+        if not isinstance(energy._modules.get("weight"), Derived):
+            terms["energy"] = Energy(0.5 / self.coherence_s)
+        return terms
+
+    def _with_rate_terms(self, history: History, state: JointState) -> History:
+        """The history of the whole cost. A term on the rate stays as the posterior left it."""
+        shape = next(iter(history.values())).shape
+        with torch.no_grad():
+            return {
+                name: history[name] if name in history else term(state)[:, None].expand(shape)
+                for name, term in self.cost.items()
+            }
+
+
+def _looseness(weight: Scalar, usual_weight: float, most: float) -> Scalar:
+    """The spread of a Gaussian term over its usual spread. As its weight goes to zero, it nears `most`."""
+    floor = most**-2
+    return (1 + (1 - floor) * (weight / usual_weight - 1)) ** -0.5

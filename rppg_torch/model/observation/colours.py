@@ -8,25 +8,29 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rppg_torch.dsp.comb import comb_period, remove_comb
+from rppg_torch.dsp.demodulation import fade_out
 from rppg_torch.dsp.filters import fast_length
 from rppg_torch.dsp.steps import step_share
 from rppg_torch.dsp.windows import sum_in_steps
-from rppg_torch.model.posterior.heart import widened
+from rppg_torch.model.posterior.grid import widened
 from rppg_torch.signals import Signals, shares
 
 ROUNDING = 1e-8
 """A variance of the observations below which there is only rounding."""
 
-_UNIT = 1e-3  # observations are in thousandths of the colour, the size of a pulse
+UNIT = 1e-3
+"""Observations are in thousandths of the colour, the size of a pulse."""
+
 _OVERSAMPLING = 2.7  # samples to a cycle of the fastest rate
 _STOP_SHARE = 0.8  # of the slowest rate
 _RINGING_CYCLES = 6  # of the slowest rate, after which the high-pass has died away
 _LEAST_PRECISION = 1e-3  # of a region's mean
+_LOW_PASS_CYCLES = (0.42, 0.5)  # a sample: the fall from one to zero, up to the Nyquist frequency
 _N_PARTS = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Observation:
+class Colours:
     """A batch on the model's clock. It has one *change* fewer than it has samples.
 
     Attributes:
@@ -48,7 +52,7 @@ class Observation:
     fps: float
 
 
-def observe(signals: Signals, band_bpm: tuple[float, float], period: Tensor | None = None) -> Observation:
+def observe_colours(signals: Signals, band_bpm: tuple[float, float], period: Tensor | None = None) -> Colours:
     """Work from the changes between valid neighbours, so no step shows where a region comes or goes.
 
     `period` is the `comb_period`, if another view of the same video has shown it already.
@@ -59,13 +63,13 @@ def observe(signals: Signals, band_bpm: tuple[float, float], period: Tensor | No
     changes = signals.colour.clamp(min=0).log1p_().diff().mul_(both_valid[:, :, None])
     energy = torch.linalg.vector_norm(changes, dim=(2, 3)).square()
     activity = energy / both_valid.sum(-1).clamp(min=1)
-    quiet = shares(signals.weight / (activity + ROUNDING * _UNIT**2 + activity.mean(-1, keepdim=True) / 10))
+    quiet = shares(signals.weight / (activity + ROUNDING * UNIT**2 + activity.mean(-1, keepdim=True) / 10))
     kept = 1 - step_share(_pooled(changes, quiet).sum(1), any_valid, fps)[:, None]
     if period is None:
         period = comb_period(_pooled(changes, signals.weight) * kept, any_valid.sum(-1), fps)
     # These are the largest arrays of a fit, so they are made for a few regions at a time.
     parts = zip(changes.chunk(_N_PARTS, 1), both_valid[:, :, None].chunk(_N_PARTS, 1), strict=True)
-    cleared = (remove_comb(x * (kept[:, None] / -_UNIT), mask, period, fps) for x, mask in parts)
+    cleared = (remove_comb(x * (kept[:, None] / -UNIT), mask, period, fps) for x, mask in parts)
     values = torch.cat([sum_within_band(x, fps, band_bpm) for x in cleared], 1)
 
     factor = slowing(fps, band_bpm)
@@ -73,7 +77,7 @@ def observe(signals: Signals, band_bpm: tuple[float, float], period: Tensor | No
     seen = (signals.weight[:, None] @ visible)[:, 0]
     seen = seen / seen.amax(-1, keepdim=True).clamp(min=1e-6)
     variance = _variance(signals.precision, both_valid, visible, factor)
-    return Observation(values, visible, seen, variance, period, factor, fps / factor)
+    return Colours(values, visible, seen, variance, period, factor, fps / factor)
 
 
 def slowing(fps: float, band_bpm: tuple[float, float]) -> int:
@@ -87,8 +91,9 @@ def sum_within_band(changes: Tensor, fps: float, band_bpm: tuple[float, float]) 
     n_slow = -(-changes.shape[-1] // factor) + 1
     n_fft = fast_length(n_slow + round(_RINGING_CYCLES / slowest_hz * fps / factor))
     cycles = torch.arange(1, n_fft // 2 + 1, dtype=changes.dtype, device=changes.device) / n_fft
-    high_pass = (1 + (_STOP_SHARE * slowest_hz * factor / fps / cycles).clamp(max=1e3) ** 8).rsqrt()
-    low_pass = torch.sin(math.pi / 2 * (5 - 10 * cycles).clamp(0, 0.8) / 0.8).square()
+    stop_cycles = _STOP_SHARE * slowest_hz * factor / fps
+    high_pass = (1 + (stop_cycles / cycles).clamp(max=1e3) ** 8).rsqrt()  # a Butterworth's, of order four
+    low_pass = torch.sin(math.pi / 2 * fade_out(cycles, *_LOW_PASS_CYCLES)).square()
     summation = 1 / (torch.exp(2j * math.pi * cycles / factor) - 1)
     response = pad(summation * high_pass * low_pass / factor, (1, 0))
     spectrum = torch.fft.rfft(changes, n_fft * factor)[..., : n_fft // 2 + 1]

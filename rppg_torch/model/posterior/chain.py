@@ -20,18 +20,19 @@ def forward(
 
     Args:
         likelihood: `(batch, step, rate, phase)`, positive.
-        phase_moves: `(rate, from, to)`, doubly stochastic.
-        rate_moves: `(rate, rate)`, symmetric.
+        phase_moves: `(rate, from, to)`, probabilities.
+        rate_moves: `(from, to)`, likewise.
         keep: If false, the states are dropped as the filter goes, and only the second result has meaning.
 
     Returns:
         The state's probability given the past and the present, like `likelihood`; and the probability of each
         step's data given the past, `(batch, step)`.
     """
+    moves_onward = rate_moves.mT.contiguous()
 
     def step(message: Tensor, data: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         belief, total = _updated(message, data)
-        return _moved(rate_moves, belief.bmm(phase_moves)), belief if keep else total, total
+        return _moved(moves_onward, belief.bmm(phase_moves)), belief if keep else total, total
 
     return _sweep(likelihood, step, reverse=False)
 
@@ -68,9 +69,13 @@ def _sweep(
         ends = (0, spare + lead) if reverse else (lead, spare)
         likelihood = pad(likelihood, (0, 0, 0, 0, *ends), value=1.0)
     chunks = likelihood.unfold(1, length + lead, length).permute(4, 2, 0, 1, 3).flatten(2, 3)
-    message = torch.full_like(chunks[0], 1 / (n_rates * n_phases), memory_format=torch.contiguous_format)
+    uniform = 1 / (n_rates * n_phases)
+    message = torch.full_like(chunks[0], uniform, memory_format=torch.contiguous_format)
     kept, totals = [], []
-    for data in chunks.unbind()[:: -1 if reverse else 1]:
+    for index, data in enumerate(chunks.unbind()[:: -1 if reverse else 1]):
+        if lead and index == lead and not reverse:  # an item's first chunk had only padding to lead it in
+            chunk = torch.arange(message.shape[1], device=message.device) % (message.shape[1] // n_items)
+            message = torch.where(chunk[:, None] == 0, uniform, message)
         message, state, total = step(message, data)
         kept.append(state)
         totals.append(total)

@@ -1,7 +1,7 @@
 """How well each phase and rate explains each step of a whitened signal."""
 
-import cmath
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -10,35 +10,62 @@ from torch.nn.functional import pad
 from rppg_torch.dsp.demodulation import blur, phasor, squared
 from rppg_torch.dsp.filters import fast_length
 from rppg_torch.dsp.windows import in_steps
-from rppg_torch.model.posterior.heart import phase_grid
+from rppg_torch.model.posterior.grid import phase_grid
+from rppg_torch.model.posterior.prior import Prior
 from rppg_torch.model.posterior.whitening import NoiseFloor
+from rppg_torch.model.tunable import Scalar
 
 _N_HARMONICS = 3
 _COHERENT_S = 0.8  # the phase is about constant under a Gaussian of this width
 _AMPLITUDE_S, _SHAPE_S = 8.0, 15.0  # over which the harmonics' sizes and their phases are measured
-_LEAST, _MOST = 0.45, 3.0  # amplitudes in noise units. Less cannot be tracked; more outruns the phase grid
-_STEADY_SHARE = 0.8  # of the pulse's power, which keeps to one amplitude
-_WEAKEST_FUNDAMENTAL = 1 / 3  # of its strongest harmonic. Any weaker, and half of any rate would fit
-_USUAL_HARMONIC = cmath.rect(0.4, 0.3)  # in the slope of a pulse, which rises faster than it falls
-_PLAIN = 0.7  # from this amplitude on, the data show for themselves whether that harmonic is there
 _EDGE = 0.025  # of the sampling rate. A sharp edge to the positive half would ring into the padding
 _TINY = 1e-9
 
 
+@dataclass(frozen=True)
+class PulseShape:
+    """The constants of the likelihood. Amplitudes are in units of the whitened noise.
+
+    Attributes:
+        least_amplitude: A weaker pulse cannot be tracked, so none is assumed.
+        most_amplitude: A stronger one would outrun the grid of phases, so its likelihood is tempered.
+        steady_share: Of the pulse's power, which keeps to one amplitude.
+        weakest_fundamental: As a share of its strongest harmonic. Any weaker, and half of any rate would fit.
+        harmonic_size: The usual second harmonic in the slope of a pulse, as a share of the fundamental.
+        harmonic_lead: Its phase in radians: a pulse rises faster than it falls.
+        plain_amplitude: From here on, the data show for themselves whether that harmonic is there.
+        burst_share: Of the noise's variance, which follows the signal's local energy.
+    """
+
+    least_amplitude: Scalar = 0.45
+    most_amplitude: Scalar = 3.0
+    steady_share: Scalar = 0.8
+    weakest_fundamental: Scalar = 1 / 3
+    harmonic_size: Scalar = 0.4
+    harmonic_lead: Scalar = 0.3
+    plain_amplitude: Scalar = 0.7
+    burst_share: Scalar = 0.3
+
+
 def log_likelihood(
-    white: Tensor, precision: Tensor, floor: NoiseFloor, rate_hz: Tensor, rarity: Tensor, fps: float, hop: int
+    white: Tensor, precision: Tensor, floor: NoiseFloor, prior: Prior, shape: PulseShape
 ) -> tuple[Tensor, Tensor]:
-    """The log odds of a pulse against noise alone, `(batch, step, rate, phase)`, and its amplitude by step.
+    """The log odds of a pulse against noise alone, and the amplitude that the pulse was taken to have.
+
+    For a pulse `s` in white noise `x`, the odds are `sum(s x - s^2 / 2)` over the samples of a step. The
+    phase is that of the step's middle.
 
     Args:
         white: `(batch, time)`, with noise of unit variance.
         precision: `(batch, time)`. The pulse in `white` is scaled by its root.
         floor: What `white` was divided by.
-        rate_hz: `(rate,)`.
-        rarity: `(batch, step, rate)`, prior log odds against each rate.
-        fps: Samples a second.
-        hop: Samples to a step. The phase is that of the step's middle.
+        prior: Gives the steps and the rates.
+        shape: What a pulse looks like.
+
+    Returns:
+        `(batch, step, rate, phase)`, and an amplitude that broadcasts to `(batch, step, rate)`.
     """
+    rate_hz, fps, hop = prior.grid.rate_hz, prior.grid.fps, prior.grid.hop
 
     def counted(*limits: int) -> Tensor:
         return torch.arange(*limits, dtype=white.dtype, device=white.device)
@@ -52,64 +79,88 @@ def log_likelihood(
     sums = kernels @ blocks.mT[:, None]  # (batch, harmonic, rate, step)
 
     turns = rate_hz[:, None] * (hop / fps) * counted(sums.shape[-1]) % 1
-    whitened = (floor.at(rate_hz) / floor.at(2 * rate_hz)).sqrt().clamp(max=2)[:, None, :, None]
-    usual = _USUAL_HARMONIC * whitened * (is_measured & (order == 2))
-    shape, strongest = _shape(sums * (2 * phasor(-order * turns)), weight, usual, fps / hop)
+    whitening_gain = (floor.at(rate_hz) / floor.at(2 * rate_hz)).sqrt().clamp(max=2)[:, None, :, None]
+    lead = phasor(white.new_ones(1) * shape.harmonic_lead / (2 * math.pi))
+    usual = shape.harmonic_size * lead * whitening_gain * (is_measured & (order == 2))
+    harmonics, amplitude = _harmonics(sums * (2 * phasor(-order * turns)), weight, usual, prior, shape)
 
     # The log odds are linear in a few numbers, and the phase enters only through their factors.
-    tempered = (_MOST / strongest).clamp(max=1).square()
-    matched = (shape.conj() * sums - _overlap(shape, kernels, precision)) * tempered
-    against = squared(shape).sum(1, keepdim=True) * (weight * tempered / 4) + rarity.mT[:, None]
-    numbers = torch.cat([matched.real, matched.imag, against], 1).transpose(2, 3).flatten(2)
+    tempering = (shape.most_amplitude / amplitude).clamp(max=1).square()
+    matched = (harmonics.conj() * sums - _overlap(harmonics, kernels, precision)) * tempering
+    half_energy = squared(harmonics).sum(1, keepdim=True) * (weight * tempering / 4)
+    numbers = torch.cat([matched.real, matched.imag, half_energy], 1).transpose(2, 3).flatten(2)
     angle = 2 * math.pi * order[:, 0] * phase_grid(white)
     factors = pad(torch.cat([angle.cos(), angle.sin()]), (0, 0, 0, 1), value=-1.0)
     log_odds = numbers.mT.bmm(factors.expand(len(numbers), -1, -1))
-    return log_odds.unflatten(1, rarity.shape[1:]), strongest[:, 0, 0]
+    return log_odds.unflatten(1, (-1, len(rate_hz))), amplitude[:, 0].mT
 
 
-def _overlap(shape: Tensor, kernels: Tensor, precision: Tensor) -> Tensor:
-    """The part of a step's energy that turns with each multiple of the phase, like `shape`.
+def _overlap(harmonics: Tensor, kernels: Tensor, precision: Tensor) -> Tensor:
+    """The part of a step's energy that turns with each multiple of the phase, like `harmonics`.
 
     Harmonics are orthogonal over a beat, but not over a step. Were this left out, a phase that stood still
     where they add up would explain more than is there.
     """
-    products = [(shape[:, apart:].conj() * shape[:, :-apart]).sum(1) for apart in range(1, _N_HARMONICS)]
+    products = [
+        (harmonics[:, apart:].conj() * harmonics[:, :-apart]).sum(1) for apart in range(1, _N_HARMONICS)
+    ]
     spread = kernels[:-1] @ (precision + 0j).mT[:, None]
     return pad(torch.stack(products, 1) * spread / 2, (0, 0, 0, 0, 0, 1))
 
 
-def _shape(swings: Tensor, weight: Tensor, usual: Tensor, steps_hz: float) -> tuple[Tensor, Tensor]:
-    """The harmonics' complex amplitudes if the pulse had each rate, and the size of the strongest rate.
+def _harmonics(
+    swings: Tensor, weight: Tensor, usual: Tensor, prior: Prior, shape: PulseShape
+) -> tuple[Tensor, Tensor]:
+    """The harmonics' complex amplitudes if the pulse had each rate, and the `_amplitude` that scales them.
 
-    A rate with no strong harmonic has that size and the usual shape. The stronger a harmonic is, the more it
-    is taken as measured. So a rate and its double explain the same peak, and what tells them apart is
+    A rate with no strong harmonic has that amplitude and the usual shape. The stronger a harmonic is, the
+    more it is taken as measured. So a rate and its double explain the same peak, and what tells them apart is
     whether the odd harmonics are there.
 
     Args:
         swings: `(batch, harmonic, rate, step)`, each step's sum against a steady carrier.
         weight: `(batch, 1, 1, step)`, each step's precision.
         usual: The higher harmonics of the usual shape, as multiples of the fundamental.
-        steps_hz: Steps a second.
+        prior: Gives the steps, and which rates are plausible.
+        shape: The constants.
     """
+    steps_hz = 1 / prior.grid.step_s
     is_seen = weight > 0  # what spread into padding would come back with the next blur
     swings, weight = (blur(x, steps_hz, _COHERENT_S) * is_seen for x in (swings, weight))
-    power, noise = squared(swings), 2 * weight / (math.sqrt(math.pi) * _COHERENT_S * steps_hz)
-    excess = blur(power - noise, steps_hz, _AMPLITUDE_S) / (
-        blur(weight.square(), steps_hz, _AMPLITUDE_S) + 1e-3
-    )
-    sizes = (_STEADY_SHARE * excess).clamp(min=_TINY).sqrt()
-    strongest = sizes[:, :1].amax(2, keepdim=True).clamp(min=_LEAST)
-    trust = (sizes[:, 1:] / strongest).clamp(max=1)
+    power, noise_power = squared(swings), 2 * weight / (math.sqrt(math.pi) * _COHERENT_S * steps_hz)
+    unit_power = blur(weight.square(), steps_hz, _AMPLITUDE_S) + 1e-3  # what an amplitude of one would give
+    excess = blur(power - noise_power, steps_hz, _AMPLITUDE_S) / unit_power
+    sizes = (shape.steady_share * excess).clamp(min=_TINY).sqrt()
+    amplitude = _amplitude(sizes, prior.plausibility, shape.least_amplitude)
+    trust = (sizes[:, 1:] / amplitude).clamp(max=1)
 
+    # Turned back by its multiple of the fundamental's phase, a harmonic stands still and can be averaged.
     size = (power[:, :1] + _TINY).sqrt()
     back = swings[:, :1].conj() / size
-    against = swings[:, 1:] * size * torch.cat([back**order for order in range(2, _N_HARMONICS + 1)], 1)
-    phases = blur(against, steps_hz, _SHAPE_S)
+    turned = swings[:, 1:] * size * torch.cat([back**order for order in range(2, _N_HARMONICS + 1)], 1)
+    phases = blur(turned, steps_hz, _SHAPE_S)
     measured = trust * phases * (squared(phases) + 1e-3).rsqrt()
-    own = (sizes[:, :1].clamp(min=_LEAST) / strongest).clamp(min=_WEAKEST_FUNDAMENTAL)
-    usual = usual[:, 1:] * (_PLAIN / strongest).clamp(max=1)
-    relative = [1 + trust[:, :1] * (own - 1), usual + trust * (measured - usual)]
-    return strongest * torch.cat(relative, 1), strongest
+    fundamental = (sizes[:, :1].clamp(min=shape.least_amplitude) / amplitude).clamp(
+        min=shape.weakest_fundamental
+    )
+    usual = usual[:, 1:] * (shape.plain_amplitude / amplitude).clamp(max=1)
+    relative = [1 + trust[:, :1] * (fundamental - 1), usual + trust * (measured - usual)]
+    return amplitude * torch.cat(relative, 1), amplitude
+
+
+def _amplitude(sizes: Tensor, plausibility: Tensor | None, least: Scalar) -> Tensor:
+    """The size of a pulse at each rate, from those measured, `(batch, harmonic, rate, step)`.
+
+    It is that of the strongest rhythm, wherever that lies: a rate with nothing to show is then evidence
+    against itself. But a rhythm that the prior rules out sets the size only for itself, or no weaker one
+    could be the pulse.
+    """
+    strongest = sizes[:, :1].amax(2, keepdim=True)
+    if plausibility is None:
+        return strongest.clamp(min=least)
+    strongest_plausible = (sizes[:, :1] * plausibility.mT[:, None]).amax(2, keepdim=True)
+    own = sizes.amax(1, keepdim=True).minimum(strongest)
+    return torch.where(own > strongest_plausible, own, strongest_plausible).clamp(min=least)
 
 
 def _positive_half(x: Tensor, fps: float) -> Tensor:

@@ -9,14 +9,15 @@ from torch.nn.functional import pad
 
 from rppg_torch.dsp.demodulation import local_mean, mean_where
 from rppg_torch.dsp.filters import fast_length
-from rppg_torch.model.posterior.heart import widened
+from rppg_torch.model.posterior.grid import widened
+from rppg_torch.model.tunable import Scalar
 
 _NOISE_BAND = (0.75, 2.0)  # as multiples of the edges of the band that is searched
 _PASSED = 0.44  # of the sampling rate
 _SEGMENT_CYCLES = 5.3  # of the slowest rate, so that a slow pulse's harmonics have valleys between them
 _DYNAMIC_RANGE = 1e3  # noise is taken to lie no further than this below the peak
 _ROUNDS = 4
-_BURST_S, _BURST_SHARE = 0.5, 0.3
+_BURST_S = 0.5  # over which the local energy is measured
 _TINY = 1e-12
 
 
@@ -43,7 +44,12 @@ def noise_band_hz(
 
 
 def whiten(
-    changes: Tensor, precision: Tensor, seen: Tensor, fps: float, band_hz: tuple[float, float]
+    changes: Tensor,
+    precision: Tensor,
+    seen: Tensor,
+    fps: float,
+    band_hz: tuple[float, float],
+    burst_share: Scalar,
 ) -> tuple[Tensor, Tensor, NoiseFloor]:
     """Whiten a signal.
 
@@ -53,6 +59,7 @@ def whiten(
         seen: `(batch, time)`, from 0 to 1.
         fps: Samples a second.
         band_hz: Where the noise is measured.
+        burst_share: The share of the noise's variance that follows the local energy.
 
     Returns:
         The signal, whose noise has unit variance wherever it was seen; the precision, with a mean of one and
@@ -62,7 +69,7 @@ def whiten(
     scaled = changes * (precision + _TINY).sqrt() * (seen > 0)
     scaled = scaled / (scaled.detach().abs().amax(-1, keepdim=True) + 1e-30)
     energy = local_mean(scaled.square(), seen, fps, _BURST_S).clamp(min=0) + _TINY
-    calm = 1 / (1 - _BURST_SHARE + _BURST_SHARE * energy / mean_where(energy.log(), seen).exp())
+    calm = 1 / (1 - burst_share + burst_share * energy / mean_where(energy.log(), seen).exp())
     scaled = scaled * calm.sqrt()
     floor = _fit_floor(scaled, seen, fps, band_hz)
     n_fft = fast_length(changes.shape[-1] + round(_SEGMENT_CYCLES / band_hz[0] * fps))

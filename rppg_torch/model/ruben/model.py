@@ -12,12 +12,13 @@ from rppg_torch.dsp.gaps import fill_gaps
 from rppg_torch.dsp.resampling import resample
 from rppg_torch.errors import UsageError
 from rppg_torch.model.cost.terms import Energy, GaussianLikelihood, Markov, SelfPrediction
+from rppg_torch.model.observation.observing import without_explained
 from rppg_torch.model.ruben.solvers import alternate, gradient_descent, preconditioner
 from rppg_torch.model.ruben.state import THESIS_REGIONS, RubenState
 from rppg_torch.model.solvers.descent import Optimiser
 from rppg_torch.model.solvers.fitting import Fit, Model
 from rppg_torch.model.tunable import Derived, Scalar
-from rppg_torch.signals import Signals, full_precision, green_of
+from rppg_torch.signals import BAND_BPM, Signals, full_precision, green_of
 
 THESIS_FPS = 30.0
 _STABLE_STEP = 1.63  # the step times the largest curvature: 2e-5 at the thesis's settings. It must be below 2
@@ -76,8 +77,12 @@ class RubenModel(Model[RubenState]):
 
     @full_precision()
     def fit(self, signals: Signals) -> Fit[RubenState]:
+        start, curvature = (
+            self.start(without_explained(signals, BAND_BPM)),
+            partial(preconditioner, self._weights),
+        )
         state, history, converged = self._minimise(
-            self.start(signals), self._solve, partial(preconditioner, self._weights)
+            self.cost, start, self._solve, curvature, is_own=self._is_own(self.cost)
         )
         pulse = resample(state.pulse, state.fps, signals.fps, n_samples=signals.colour.shape[-1])
         return Fit(torch.where(signals.seen, pulse, 0.0), state, history, converged=converged)

@@ -97,18 +97,21 @@ class Model(Tunable, Generic[S]):
         valid: Tensor | None = None,
         weight: Tensor | None = None,
         precision: Tensor | None = None,
+        regressors: Tensor | None = None,
+        motion: Tensor | None = None,
+        surroundings: Tensor | None = None,
     ) -> Fit[S]:
-        """Fit `(..., region, channel, time)`. The leading axes become the fit's one batch axis."""
-        return self.fit(Signals.of(colour, fps, valid=valid, weight=weight, precision=precision))
+        """Fit what a `Method` takes. The leading axes become the fit's one batch axis."""
+        beside = {"regressors": regressors, "motion": motion, "surroundings": surroundings}
+        return self.fit(Signals.of(colour, fps, valid=valid, weight=weight, precision=precision, **beside))
 
     def fit(self, signals: Signals) -> Fit[S]:
         """Fit a batch."""
         raise NotImplementedError
 
-    @property
-    def _is_own_cost(self) -> bool:
-        """Whether the cost has just the terms that the exact steps minimise."""
-        return dict(self.cost.items()) == self._own_terms and self.cost["markov"].transition is None
+    def _is_own(self, cost: Cost) -> bool:
+        """Whether a cost has just the terms that the exact steps minimise."""
+        return dict(cost.items()) == self._own_terms and cost["markov"].transition is None
 
     @property
     def _weights(self) -> dict[str, Scalar]:
@@ -116,41 +119,46 @@ class Model(Tunable, Generic[S]):
 
     def _minimise(
         self,
+        cost: Cost,
         start: S,
         own_solver: Callable[[S, int], Iterator[S]],
         preconditioner: Callable[[S], Preconditioner],
+        *,
+        is_own: bool,
         own_cost: Callable[[S], dict[str, Tensor]] | None = None,
     ) -> tuple[S, History, Tensor | None]:
         """The state at the end, the history of each term, and whether each item converged.
 
         Args:
+            cost: What is minimised.
             start: The constants of the cost, and the first guess of its unknowns.
             own_solver: Yields a state, and that after each of so many iterations.
             preconditioner: Makes one that suits the neighbourhood of a state.
+            is_own: Whether `own_solver` is enough. Otherwise L-BFGS carries on from it until it converges.
             own_cost: A faster `cost.by_term`, for the history of a quick fit.
         """
         usual = self._ITERATIONS.get(self.solver) if isinstance(self.solver, str) else None
         iterations = self.iterations or usual or self._OPTIMISER_ITERATIONS
-        if usual and iterations <= usual and self._is_own_cost:
-            return *follow(own_cost or self.cost.by_term, own_solver(start, iterations)), None
-        must_converge = not self._is_own_cost or self.iterations is None
+        if usual and iterations <= usual and is_own:
+            return *follow(own_cost or cost.by_term, own_solver(start, iterations)), None
+        must_converge = not is_own or self.iterations is None
 
         def descend() -> Iterator[S]:
-            solve = own_solver if usual else partial(optimise, self.cost, self.solver)
+            solve = own_solver if usual else partial(optimise, cost, self.solver)
             states: Iterable[S] = solve(start, iterations)
-            if self.solver == "exact" and not self._is_own_cost:
+            if self.solver == "exact" and not is_own:
                 states = deque(states, maxlen=1)  # these steps ignore the change, and only give a start
             for state in states:
                 yield state
             if must_converge:
-                yield from converge(Objective(self.cost, detached(state), preconditioner))
+                yield from converge(Objective(cost, detached(state), preconditioner))
 
         with torch.no_grad():
-            state, history = follow(self.cost.by_term, descend())
-            objective = Objective(self.cost, detached(state), preconditioner)
+            state, history = follow(cost.by_term, descend())
+            objective = Objective(cost, detached(state), preconditioner)
             converged = objective.has_converged()
         state = start.with_unknowns(objective.state.unknowns())
-        needs_gradient = torch.is_grad_enabled() and self.cost(state).requires_grad
+        needs_gradient = torch.is_grad_enabled() and cost(state).requires_grad
         if (must_converge or needs_gradient) and not converged.all():
             advice = "Is each term smooth and bounded below?" if must_converge else "Raise `iterations`."
             message = f"The fit did not converge for {int((~converged).sum())} of {len(converged)} inputs."

@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
+from rppg_torch.model.combination.signature import blood_colour
 from rppg_torch.model.cost.terms import Term
 from rppg_torch.model.tunable import Scalar
-from rppg_torch.model.waveform.state import JointState, blood_colour
+from rppg_torch.model.waveform.state import JointState
 
 _SCALE_STIFFNESS = 10.0  # for each sample
 _LEAST_SKIN = 0.05

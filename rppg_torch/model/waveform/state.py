@@ -8,13 +8,13 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from rppg_torch.model.combination.signature import along_colour
 from rppg_torch.model.cost.state import State
 from rppg_torch.model.cost.terms import step_precision
+from rppg_torch.model.posterior.record import Posterior
 from rppg_torch.signals import shares
 
 N_HARMONICS = 2
-BLOOD_COLOUR = (0.33, 0.77, 0.53)
-"""The pulse's relative strength in red, green and blue (de Haan and van Leest 2014)."""
 
 _NOT_GIVEN = torch.empty(0)
 
@@ -43,6 +43,7 @@ class JointState(State):
         own_noise: `(batch, region, channel, channel)`, each region's covariance alone.
         n_seen: `(batch,)`, the number of moments with data.
         is_predicted: Like `rate_hz`, one up to the last of those and then zero, so padding has no effect.
+        posterior: The one that `expected_rate_hz` is from.
     """
 
     oscillators: Tensor
@@ -59,6 +60,7 @@ class JointState(State):
     expected_rate_hz: Tensor = _NOT_GIVEN
     region_precision: Tensor = _NOT_GIVEN
     is_predicted: Tensor = _NOT_GIVEN
+    posterior: Posterior | None = None
 
     def __post_init__(self) -> None:
         """By default there is no white noise, the rate is as expected, and all regions share one scale."""
@@ -124,6 +126,7 @@ class JointState(State):
 
     @property
     def region_weights(self) -> Tensor:
+        """By the descent's own gains, which shape the waveform. Those of a `JointFit` gave the rate."""
         scaled = self.gain[..., None] * self.region_precision.sqrt()
         between = along_colour(along_colour(self.inverse_covariance, self.signature).mT, self.signature)
         return shares((between * (scaled @ scaled.mT)).sum(-1).clamp(min=0))
@@ -161,14 +164,3 @@ class JointState(State):
         """The state in which `motion` is what the other unknowns leave of the data."""
         explained = (self.pulse + self.white)[:, None, None]
         return replace(self, motion=self.observed.addcmul(self.loading[..., None], explained, value=-1))
-
-
-def along_colour(x: Tensor, signature: Tensor) -> Tensor:
-    """From `(batch, region * channel, n)` to `(batch, region, n)`."""
-    return (signature[:, None, None] @ x.unflatten(1, (-1, signature.shape[-1])))[:, :, 0]
-
-
-def blood_colour(like: Tensor) -> Tensor:
-    """The expected signature of unit length, for as many channels as the last axis of `like` has."""
-    parts = BLOOD_COLOUR if like.shape[-1] == 3 else (1.0,)
-    return torch.stack([like.new_full((), part / math.hypot(*parts)) for part in parts])

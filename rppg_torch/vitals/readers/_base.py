@@ -7,7 +7,9 @@ from torch import Tensor, nn
 
 from rppg_torch.dsp.checks import check_band
 from rppg_torch.dsp.windows import frame
-from rppg_torch.signals import BAND_BPM, at_least_float32, by_frame_rate, full_precision
+from rppg_torch.model.posterior.record import Posterior
+from rppg_torch.signals import BAND_BPM, Estimate, at_least_float32, by_frame_rate, full_precision
+from rppg_torch.vitals.readers._schedule import Schedule
 
 
 class Reader(nn.Module):
@@ -23,6 +25,12 @@ class Reader(nn.Module):
         super().__init__()
         check_band(band_bpm)
         self.band_bpm = band_bpm
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A `forward` of one's own is always called, even if the parent has a faster way to read a group."""
+        super().__init_subclass__(**options)
+        if "forward" in vars(cls) and "_read_group" not in vars(cls):
+            cls._read_group = Reader._read_group  # type: ignore[method-assign]
 
     @property
     def band_hz(self) -> tuple[float, float]:
@@ -61,6 +69,21 @@ class Reader(nn.Module):
             `(..., window)` in beats a minute; NaN where a window gives no rate.
         """
         raise NotImplementedError
+
+    def _read_group(self, estimate: Estimate, schedule: Schedule) -> tuple[Tensor, Posterior | None]:
+        """The true rates of several recordings, `(batch, window)`, and the pulse's posterior if one is known.
+
+        `forward` knows one frame rate and no padding, so it is given each recording alone.
+        """
+        rows = []
+        for pulse, traces, (start_s, window_s) in zip(
+            estimate.pulse, schedule.group, schedule.timings, strict=True
+        ):
+            from_first_s = torch.from_numpy(start_s - traces.start_s)
+            rows.append(
+                self(pulse[: len(traces.time_s)], traces.fps, start_s=from_first_s, window_s=window_s)
+            )
+        return nn.utils.rnn.pad_sequence(rows, batch_first=True).to(estimate.pulse), estimate.posterior
 
 
 def cut_windows(x: Tensor, fps: float, start_s: Tensor, window_s: float) -> Tensor:

@@ -8,8 +8,12 @@ from torch import Tensor
 
 from rppg_torch.dsp.checks import check_band
 from rppg_torch.dsp.constants import to_tensor
+from rppg_torch.dsp.grouping import joined, rows_by
 from rppg_torch.dsp.ragged import Windows, rounded
+from rppg_torch.model.posterior.record import Posterior
+from rppg_torch.signals import Estimate
 from rppg_torch.vitals.readers._base import Reader, unless_flat
+from rppg_torch.vitals.readers._schedule import Schedule
 
 
 class RaggedReader(Reader):
@@ -24,6 +28,12 @@ class RaggedReader(Reader):
         return self.read(pulse.reshape(-1, pulse.shape[-1]), Windows(first, *clock)).view(
             *pulse.shape[:-1], -1
         )
+
+    def _read_group(self, estimate: Estimate, schedule: Schedule) -> tuple[Tensor, Posterior | None]:
+        pulse, whole = estimate.pulse, schedule.windows
+        parts = rows_by(map(self.sizes, whole.fps.ravel().tolist(), whole.held.ravel().tolist()))
+        rates_bpm = [self.read(pulse[to_tensor(rows, pulse.device)], whole.of_rows(rows)) for rows in parts]
+        return joined(rates_bpm, parts), estimate.posterior
 
     def read(self, pulse: Tensor, windows: Windows) -> Tensor:
         """As `forward`, for `(row, time)` whose rows have the same `sizes`."""

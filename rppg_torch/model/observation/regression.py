@@ -1,0 +1,154 @@
+"""What other signals explain of the colours, by a regression for each frequency and moment.
+
+How a stride or a lamp shows in the skin depends on its rate, and changes with posture. So the regression is
+made on short-time spectra, and each frame has its own coefficients, from the frames around it. All regions
+and channels go through the same filter, so noise that they shared before is still shared after.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from rppg_torch.dsp.demodulation import fade_out, squared
+from rppg_torch.dsp.short_time import OVERLAP, mix_neighbours, neighbours_of, signal_of, spectra_of
+from rppg_torch.model.tunable import Scalar
+
+_REACH = 2.5  # standard deviations of the memory
+_CORRELATED_FRAMES = (
+    2.0  # Hann frames that overlap by three quarters hold about half as many independent ones
+)
+_TINY = 1e-12
+
+
+@dataclass(frozen=True)
+class Regression:
+    """The constants of the regression.
+
+    Attributes:
+        frame_s: The length of a frame. It sets how finely the coefficients may vary with frequency.
+        memory_s: The standard deviation of the Gaussian that weighs the frames around each.
+        ridge: As a share of a regressor's mean power over all frequencies.
+        chance_margin: Nothing is taken out unless it is this many times what chance would explain.
+        steady_s: A rhythm is a signal that keeps its phase for this long.
+        steady_shares: The shares of its power that must, for it to count at all and to count in full.
+    """
+
+    frame_s: float = 1.2
+    memory_s: float = 3.0
+    ridge: Scalar = 0.01
+    chance_margin: Scalar = 2.0
+    steady_s: float = 2.4
+    steady_shares: tuple[float, float] = (0.6, 0.85)
+
+
+@dataclass(frozen=True, eq=False)
+class _Frames:
+    """The frames of a batch. Spectra are `(batch, frequency, frame, row)`.
+
+    Attributes:
+        hop: Samples from one frame to the next.
+        seen: `(batch, 1, time)`, one where there are data.
+        filled: `(batch, 1, frame, 1)`, the share of each frame that has data.
+        weight: `(batch, 1, frame, 1, neighbour)`, that of the frames around each.
+    """
+
+    hop: int
+    seen: Tensor
+    filled: Tensor
+    weight: Tensor
+
+    @classmethod
+    def of(cls, seen: Tensor, fps: float, settings: Regression) -> "_Frames":
+        hop = max(1, round(settings.frame_s * fps / OVERLAP))
+        width = settings.memory_s * fps / hop
+        reach = math.ceil(_REACH * width)
+        apart = torch.arange(-reach, reach + 1, dtype=seen.dtype, device=seen.device)
+        memory, filled = (-(apart / width).square() / 2).exp(), spectra_of(seen, hop)[:, :1].real / 2
+        total = (neighbours_of(filled.square(), reach) * memory).sum(-1, keepdim=True)
+        return cls(hop, seen, filled, memory / (total + 1e-3))
+
+    def spectra(self, x: Tensor) -> Tensor:
+        return spectra_of(x * self.seen, self.hop)
+
+    def around(self, spectra: Tensor) -> Tensor:
+        return neighbours_of(spectra, self.weight.shape[-1] // 2)
+
+    def local_mean(self, spectra: Tensor) -> Tensor:
+        return (self.around(spectra) * self.weight).sum(-1)
+
+
+def explained_part(
+    values: Tensor,
+    weight: Tensor,
+    regressors: Tensor,
+    least_rhythm: Tensor,
+    seen: Tensor,
+    fps: float,
+    settings: Regression,
+) -> Tensor:
+    """The part of `values` that the regressors explain.
+
+    Args:
+        values: `(batch, row, time)`, within the band.
+        weight: `(batch, row)`. The sum of the rows by these weights shows where a regression beats chance.
+        regressors: `(batch, signal, time)`, within the band.
+        least_rhythm: `(signal,)`. If it is zero, the regressor always counts. Otherwise it counts only where
+            it holds a rhythm above this amplitude, and in full from twice that.
+        seen: `(batch, time)`, one where there are data and otherwise zero.
+        fps: Samples a second.
+        settings: The constants.
+    """
+    frames = _Frames.of(seen[:, None], fps, settings)
+    inputs, rows = frames.spectra(regressors), frames.spectra(values)
+    total_power = squared(inputs).sum(2, keepdim=True).mean(1, keepdim=True)
+    mean_power = total_power / (frames.filled.square().sum(2, keepdim=True) + 1e-3)
+    lag = round(settings.steady_s * fps / frames.hop)
+    counts = _has_rhythm(inputs, frames, lag, least_rhythm, settings.steady_shares)
+    scale = torch.where(least_rhythm > 0, counts, 1.0) * (mean_power + _TINY).rsqrt()
+    mixing = _mixing(inputs, scale, frames, settings.ridge)
+    pooled = rows @ (weight[:, None, :, None] + 0j)
+    mixing = mixing * _beyond_chance(mixing, pooled, frames, settings.chance_margin)
+    return signal_of(mix_neighbours(mixing, rows), frames.hop, values.shape[-1])
+
+
+def _has_rhythm(
+    spectra: Tensor, frames: _Frames, lag: int, least: Tensor, steady_shares: tuple[float, float]
+) -> Tensor:
+    """From 0 to 1, like `spectra`: whether they keep their phase over `lag` frames, and are large enough."""
+
+    def lagged_mean(x: Tensor) -> Tensor:
+        earlier, later = (pad(x, (0, 0, shift, -shift)) for shift in (lag // 2, lag // 2 - lag))
+        return frames.local_mean(later * earlier.conj())
+
+    lasting = (squared(lagged_mean(spectra)) + _TINY**2).sqrt() / (lagged_mean(frames.filled) + 1e-3)
+    steady_share = lasting / (frames.local_mean(squared(spectra)) + _TINY)
+    is_steady = 1 - fade_out(steady_share, *steady_shares)
+    return (is_steady * (1 - fade_out(lasting.sqrt() / (least + _TINY), 1, 2))).amax(1, keepdim=True)
+
+
+def _mixing(inputs: Tensor, scale: Tensor, frames: _Frames, ridge: Scalar) -> Tensor:
+    """The regression as weights on the frames around each, `(batch, frequency, frame, neighbour)`.
+
+    With regressors `x` and weights `w`, the fit at frame `t` to any `y` is `sum(w[s] x[s]* G^-1 x[t] y[s])`,
+    where `G = sum(w[s] x[s] x[s]*) + ridge`. So the regressors' share of the work is done once for all rows.
+    """
+    around = frames.around(inputs) * scale[..., None]
+    weighted = around * frames.weight
+    gram = weighted @ around.mH + (ridge * torch.ones_like(scale[0, 0, 0])).diag_embed()
+    solved = torch.linalg.solve_ex(gram, (inputs * scale)[..., None]).result
+    return (weighted.mH @ solved)[..., 0]
+
+
+def _beyond_chance(mixing: Tensor, pooled: Tensor, frames: _Frames, margin: Scalar) -> Tensor:
+    """The share of the fit that is kept, `(batch, frequency, frame, 1)`, by a James-Stein shrinkage.
+
+    A regression on a few frames explains some of anything, the pulse included.
+    """
+    fitted = mix_neighbours(mixing, pooled)
+    leverage = _CORRELATED_FRAMES * squared(mixing).sum(-1, keepdim=True)
+    powers = frames.local_mean(torch.cat([leverage, squared(pooled - fitted), squared(fitted)], -1))
+    leverage, unexplained, explained = powers.split(1, -1)
+    return (1 - margin * leverage * unexplained / (explained + _TINY)).clamp(min=0)

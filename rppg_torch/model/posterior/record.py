@@ -1,0 +1,127 @@
+"""`Posterior`: what one signal says of the pulse's phase and rate."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from rppg_torch.dsp.demodulation import blur
+from rppg_torch.dsp.resampling import cubic_between
+from rppg_torch.model.posterior.grid import Grid
+from rppg_torch.model.posterior.prior import Prior
+
+_LASTING_S = 1.0  # a change of rate that lasts about this long is more than the swing from beat to beat
+_TINY = 1e-30
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """The posterior over phase and rate. Tensors are `(batch, step)` unless said otherwise.
+
+    `probability`, `grid_hz`, `time_s`, `rate_hz` and `log_evidence` are public. The fields from `rate_hz` to
+    `coherence` describe the likeliest rhythm of each step, and leave out its `rivals`.
+
+    Attributes:
+        probability: `(batch, step, rate)`, summing to one over `grid_hz`.
+        rate_hz: The mean rate, without the swing from beat to beat.
+        turns: The likeliest phase of the signal's slope, in cycles. It is unwrapped, and then reduced modulo
+            two, so that it keeps its digits however long the input is.
+        advance: The cycles that `turns` gains before the next step.
+        slip: The mean of the true gain, less `advance`. Summed over time, it is the probability of one more
+            beat less that of one fewer.
+        coherence: The mean resultant length of the phase: one if it is certain, and zero if unknown.
+        rivals: The part of `probability` that is far from `rate_hz`.
+        log_odds: Each step's share of the log Bayes factor of a pulse against noise alone, with the costs of
+            the rates left out. So a prior on the rate is no evidence for a pulse.
+        log_total: `(batch,)`, the log of the sum over all paths, with those costs.
+        snr_hz: The pulse's power over the density of the noise: the bandwidth in which they are equal.
+        white: `(batch, time)`, the signal's slope with its noise made white.
+        precision: `(batch, time)`, the trust that each sample was given, with a mean of one.
+        prior: What was believed beforehand.
+    """
+
+    probability: Tensor
+    rate_hz: Tensor
+    turns: Tensor
+    advance: Tensor
+    slip: Tensor
+    coherence: Tensor
+    rivals: Tensor
+    log_odds: Tensor
+    log_total: Tensor
+    snr_hz: Tensor
+    white: Tensor
+    precision: Tensor
+    prior: Prior
+
+    @property
+    def grid_hz(self) -> Tensor:
+        """`(rate,)`, the rates of `probability`, about 4 % apart."""
+        return self.grid.rate_hz
+
+    @property
+    def time_s(self) -> Tensor:
+        """`(step,)`, the middle of each step, from the first sample."""
+        return self.grid.time_s
+
+    @property
+    def log_evidence(self) -> Tensor:
+        """`(batch,)`, the log Bayes factor of a pulse against noise alone, under the normalised prior."""
+        return self.log_total - self.prior.log_total()
+
+    @property
+    def grid(self) -> Grid:
+        return self.prior.grid
+
+    @property
+    def step_s(self) -> float:
+        return self.grid.step_s
+
+    @property
+    def fps(self) -> float:
+        """Samples a second of `white` and `precision`."""
+        return self.grid.fps
+
+    @property
+    def seen(self) -> Tensor:
+        """The share of each step that has data."""
+        return self.prior.seen
+
+    def sampled(self, fps: float, n_samples: int, *, first: float = 0.0) -> tuple[Tensor, Tensor]:
+        """`turns` and its rate in Hz, both `(batch, time)`, at samples `first`, `first + 1` and so on."""
+        per_step = round(self.step_s * fps)
+        index = torch.arange(n_samples, device=self.turns.device)
+        own_step = index // per_step
+        past_middle = ((index % per_step).to(self.turns.dtype) + first) / per_step - 0.5  # in steps
+        step = (own_step + past_middle.floor().long()).clamp(0, self.turns.shape[-1] - 1)
+        advance = self.advance[:, step]
+        return self.turns[:, step] + (past_middle + (own_step - step)) * advance, advance / self.step_s
+
+    def faster(self, factor: float) -> "Posterior":
+        """The posterior of the same samples, if they come `factor` times as fast."""
+        prior = replace(self.prior, grid=self.grid.faster(factor))
+        return replace(self, prior=prior, rate_hz=self.rate_hz * factor, snr_hz=self.snr_hz * factor)
+
+    def advanced(self, lead_cycles: Tensor) -> "Posterior":
+        """The posterior with its phase moved ahead by `(batch, step)` cycles, and its rates to match."""
+        gained_cycles = pad(lead_cycles.diff(), (0, 1))
+        faster_hz = blur(gained_cycles / self.step_s, 1 / self.step_s, _LASTING_S)
+        rate_hz = (self.rate_hz + faster_hz).maximum(self.rate_hz / 2)
+        grid_steps = (rate_hz / self.rate_hz).log() / (self.grid_hz[1] / self.grid_hz[0]).log()
+        return replace(
+            self,
+            probability=_slid((self.probability + _TINY).log(), grid_steps).softmax(-1),
+            rate_hz=rate_hz,
+            turns=self.turns + lead_cycles,
+            advance=self.advance + gained_cycles,
+        )
+
+
+def _slid(values: Tensor, distance: Tensor) -> Tensor:
+    """Slide `(..., n)` up its last axis by `(...)` places, which need not be whole. Its ends hold."""
+    last = values.shape[-1] - 1
+    source = torch.arange(last + 1, device=values.device) - distance[..., None]
+    below = source.detach().floor()
+    neighbours = (values.gather(-1, (below.long() + offset).clamp(0, last)) for offset in (-1, 0, 1, 2))
+    return cubic_between(*neighbours, fraction=source - below)
