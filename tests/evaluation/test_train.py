@@ -14,7 +14,7 @@ from rppg_torch.evaluation.training import load_weights
 from rppg_torch.evaluation.training.learner import Learner
 from rppg_torch.evaluation.training.losses import incoherence
 from rppg_torch.evaluation.training.run import split_by_subject
-from rppg_torch.model import Term
+from rppg_torch.model import RateTerm, Term
 from rppg_torch.traces import Traces
 
 
@@ -142,3 +142,41 @@ def test_what_cannot_be_trained_says_why(tables, tmp_path):
     (tmp_path / "manifest.csv").write_text("video,rate_bpm\na.mp4,60\nb.mp4,60")
     with pytest.raises(InputError, match=r"No training recording.*does not exist"):
         train(tmp_path, steps=1)
+
+
+def test_the_rate_loss_learns_the_heart_into_a_config(cli, write_tables, tmp_path):
+    root = write_tables(tmp_path / "data", (60, 72, 84, 96), noise=0.6)
+    Config(method_options={"heart": {"wander": 0.3, "surges": 0.0}}).save(tmp_path / "start.yaml")
+    options = ["--config", tmp_path / "start.yaml", "--steps", 5, "--learning-rate", 0.5, "--json"]
+    found = json.loads(cli("train", root, "--loss", "rate", "--out", tmp_path / "learnt.yaml", *options).out)
+    assert np.mean(found["losses"][-4:]) < np.mean(found["losses"][:4]) - 0.3
+    heart = Config.load(tmp_path / "learnt.yaml").method_options["heart"]
+    assert heart["wander"] == found["hyperparameters"]["heart.wander"]["after"] < 0.15  # the pulse is steady
+    assert heart["surges"] == 0
+    again = evaluate(root, methods=[tmp_path / "learnt.yaml"], only={"subject": found["held_out_subjects"]})
+    assert again.methods["learnt"]["mae_bpm"] == pytest.approx(found["after"]["mae_bpm"])
+
+
+class Misled(RateTerm):
+    def __init__(self):
+        super().__init__(10.0)
+        self.log_centre = torch.nn.Parameter(torch.tensor(150.0).log())
+
+    def value_at(self, rate_bpm, time_s):
+        return ((rate_bpm.log() - self.log_centre) / 0.2).square()
+
+
+def test_the_rate_loss_brings_a_wrong_prior_back(write_tables, tmp_path):
+    method = methods.Joint()
+    method.model.cost["prior"] = Misled()
+    found = train(
+        write_tables(tmp_path / "data", (70, 72, 74)), method=method, loss="rate", steps=8, learning_rate=0.2
+    )
+    assert found.before["mae_bpm"] > 30 and found.after["mae_bpm"] < 1
+
+
+def test_a_loss_that_cannot_be_used_says_why(tables):
+    with pytest.raises(UsageError, match="Did you mean 'rate'"):
+        train(tables, loss="rates")
+    with pytest.raises(UsageError, match=r"needs the posterior of a methods\.Joint"):
+        train(tables, method=stuttering(methods.Ruben), loss="rate")

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rppg_torch.dsp.demodulation import angle_of, blur
+from rppg_torch.dsp.demodulation import angle_of, blur, mean_where
 from rppg_torch.model.posterior.chain import backward, forward
 from rppg_torch.model.posterior.grid import phase_grid
+from rppg_torch.model.posterior.interference import ruled_out_part
 from rppg_torch.model.posterior.likelihood import PulseShape, log_likelihood
 from rppg_torch.model.posterior.prior import Prior
 from rppg_torch.model.posterior.record import Posterior
@@ -31,9 +32,10 @@ class HiddenChain:
         weight: `(batch, step, rate, phase)`: each state's likelihood against noise alone, times the prior's
             weight on its rate, over `exp(log_scale)`.
         log_scale: `(batch, step)`.
-        amplitude: `(batch, step, rate)` or `(batch, step, 1)`, that of a pulse, in units of the noise.
+        amplitude: `(batch, step)`, that of a pulse, in units of the noise.
         white: As in `Posterior`.
         precision: Likewise.
+        interference: Likewise.
     """
 
     prior: Prior
@@ -42,6 +44,7 @@ class HiddenChain:
     amplitude: Tensor
     white: Tensor
     precision: Tensor
+    interference: Tensor
 
     @classmethod
     def of(
@@ -67,14 +70,18 @@ class HiddenChain:
         fps = prior.grid.fps
         noise_hz = noise_band_hz(prior.band_bpm, fps, is_filtered=is_filtered)
         white, precision, floor = whiten(changes, precision, seen, fps, noise_hz, shape.burst_share)
-        log_odds, amplitude = log_likelihood(white, precision, floor, prior, shape)
+        interference = torch.zeros_like(white[:, :1])
+        if prior.terms_per_s is not None:
+            ruled_out = ruled_out_part(white, prior.terms_per_s, prior.grid, shape)
+            white, interference = white - ruled_out, mean_where(ruled_out.square(), seen)
+        log_odds, amplitude = log_likelihood(white, precision, floor, prior.grid, shape)
         best = log_odds.detach().amax((2, 3)).clamp(min=0)
         # This is the posterior's largest array, so it is changed in place. `exp2` is the faster exponential.
         shown = log_odds.sub_(best[..., None, None]).clamp_(min=_WORST_LOG_ODDS).mul_(_BITS).exp2_()
         faded = (-best).exp()[..., None, None]  # noise alone has odds of one
         by_rate = (-prior.cost).exp()[..., None]
         weight = torch.addcmul(prior.fades * faded * by_rate, shown, (1 - prior.fades) * by_rate)
-        return cls(prior, weight, best, amplitude, white, precision)
+        return cls(prior, weight, best, amplitude, white, precision, interference)
 
     def log_total(self) -> Tensor:
         """`Posterior.log_total`, which needs only the forward pass."""
@@ -115,9 +122,10 @@ class HiddenChain:
             rivals=probability * (1 - is_near),
             log_odds=self._log_odds(log_shares, probability),
             log_total=log_shares.sum(-1),
-            snr_hz=(probability * self.amplitude.square()).sum(-1) * prior.grid.fps / 4,
+            snr_hz=self.amplitude.square() * prior.grid.fps / 4,
             white=self.white,
             precision=self.precision,
+            interference=self.interference,
             prior=prior,
         )
 

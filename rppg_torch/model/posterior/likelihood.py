@@ -10,8 +10,7 @@ from torch.nn.functional import pad
 from rppg_torch.dsp.demodulation import blur, phasor, squared
 from rppg_torch.dsp.filters import fast_length
 from rppg_torch.dsp.windows import in_steps
-from rppg_torch.model.posterior.grid import phase_grid
-from rppg_torch.model.posterior.prior import Prior
+from rppg_torch.model.posterior.grid import Grid, phase_grid
 from rppg_torch.model.posterior.whitening import NoiseFloor
 from rppg_torch.model.tunable import Scalar
 
@@ -48,7 +47,7 @@ class PulseShape:
 
 
 def log_likelihood(
-    white: Tensor, precision: Tensor, floor: NoiseFloor, prior: Prior, shape: PulseShape
+    white: Tensor, precision: Tensor, floor: NoiseFloor, grid: Grid, shape: PulseShape
 ) -> tuple[Tensor, Tensor]:
     """The log odds of a pulse against noise alone, and the amplitude that the pulse was taken to have.
 
@@ -59,13 +58,13 @@ def log_likelihood(
         white: `(batch, time)`, with noise of unit variance.
         precision: `(batch, time)`. The pulse in `white` is scaled by its root.
         floor: What `white` was divided by.
-        prior: Gives the steps and the rates.
+        grid: The steps and the rates.
         shape: What a pulse looks like.
 
     Returns:
-        `(batch, step, rate, phase)`, and an amplitude that broadcasts to `(batch, step, rate)`.
+        `(batch, step, rate, phase)`, and `(batch, step)`.
     """
-    rate_hz, fps, hop = prior.grid.rate_hz, prior.grid.fps, prior.grid.hop
+    rate_hz, fps, hop = grid.rate_hz, grid.fps, grid.hop
 
     def counted(*limits: int) -> Tensor:
         return torch.arange(*limits, dtype=white.dtype, device=white.device)
@@ -82,7 +81,7 @@ def log_likelihood(
     whitening_gain = (floor.at(rate_hz) / floor.at(2 * rate_hz)).sqrt().clamp(max=2)[:, None, :, None]
     lead = phasor(white.new_ones(1) * shape.harmonic_lead / (2 * math.pi))
     usual = shape.harmonic_size * lead * whitening_gain * (is_measured & (order == 2))
-    harmonics, amplitude = _harmonics(sums * (2 * phasor(-order * turns)), weight, usual, prior, shape)
+    harmonics, amplitude = _harmonics(sums * (2 * phasor(-order * turns)), weight, usual, fps / hop, shape)
 
     # The log odds are linear in a few numbers, and the phase enters only through their factors.
     tempering = (shape.most_amplitude / amplitude).clamp(max=1).square()
@@ -92,7 +91,7 @@ def log_likelihood(
     angle = 2 * math.pi * order[:, 0] * phase_grid(white)
     factors = pad(torch.cat([angle.cos(), angle.sin()]), (0, 0, 0, 1), value=-1.0)
     log_odds = numbers.mT.bmm(factors.expand(len(numbers), -1, -1))
-    return log_odds.unflatten(1, (-1, len(rate_hz))), amplitude[:, 0].mT
+    return log_odds.unflatten(1, (-1, len(rate_hz))), amplitude[:, 0, 0]
 
 
 def _overlap(harmonics: Tensor, kernels: Tensor, precision: Tensor) -> Tensor:
@@ -109,9 +108,9 @@ def _overlap(harmonics: Tensor, kernels: Tensor, precision: Tensor) -> Tensor:
 
 
 def _harmonics(
-    swings: Tensor, weight: Tensor, usual: Tensor, prior: Prior, shape: PulseShape
+    swings: Tensor, weight: Tensor, usual: Tensor, steps_hz: float, shape: PulseShape
 ) -> tuple[Tensor, Tensor]:
-    """The harmonics' complex amplitudes if the pulse had each rate, and the `_amplitude` that scales them.
+    """The harmonics' complex amplitudes if the pulse had each rate, and the amplitude that scales them.
 
     A rate with no strong harmonic has that amplitude and the usual shape. The stronger a harmonic is, the
     more it is taken as measured. So a rate and its double explain the same peak, and what tells them apart is
@@ -121,17 +120,17 @@ def _harmonics(
         swings: `(batch, harmonic, rate, step)`, each step's sum against a steady carrier.
         weight: `(batch, 1, 1, step)`, each step's precision.
         usual: The higher harmonics of the usual shape, as multiples of the fundamental.
-        prior: Gives the steps, and which rates are plausible.
+        steps_hz: Steps a second.
         shape: The constants.
     """
-    steps_hz = 1 / prior.grid.step_s
     is_seen = weight > 0  # what spread into padding would come back with the next blur
     swings, weight = (blur(x, steps_hz, _COHERENT_S) * is_seen for x in (swings, weight))
     power, noise_power = squared(swings), 2 * weight / (math.sqrt(math.pi) * _COHERENT_S * steps_hz)
     unit_power = blur(weight.square(), steps_hz, _AMPLITUDE_S) + 1e-3  # what an amplitude of one would give
     excess = blur(power - noise_power, steps_hz, _AMPLITUDE_S) / unit_power
     sizes = (shape.steady_share * excess).clamp(min=_TINY).sqrt()
-    amplitude = _amplitude(sizes, prior.plausibility, shape.least_amplitude)
+    # A pulse is as large as the strongest rhythm, so a rate with nothing to show is evidence against itself.
+    amplitude = sizes[:, :1].amax(2, keepdim=True).clamp(min=shape.least_amplitude)
     trust = (sizes[:, 1:] / amplitude).clamp(max=1)
 
     # Turned back by its multiple of the fundamental's phase, a harmonic stands still and can be averaged.
@@ -146,21 +145,6 @@ def _harmonics(
     usual = usual[:, 1:] * (shape.plain_amplitude / amplitude).clamp(max=1)
     relative = [1 + trust[:, :1] * (fundamental - 1), usual + trust * (measured - usual)]
     return amplitude * torch.cat(relative, 1), amplitude
-
-
-def _amplitude(sizes: Tensor, plausibility: Tensor | None, least: Scalar) -> Tensor:
-    """The size of a pulse at each rate, from those measured, `(batch, harmonic, rate, step)`.
-
-    It is that of the strongest rhythm, wherever that lies: a rate with nothing to show is then evidence
-    against itself. But a rhythm that the prior rules out sets the size only for itself, or no weaker one
-    could be the pulse.
-    """
-    strongest = sizes[:, :1].amax(2, keepdim=True)
-    if plausibility is None:
-        return strongest.clamp(min=least)
-    strongest_plausible = (sizes[:, :1] * plausibility.mT[:, None]).amax(2, keepdim=True)
-    own = sizes.amax(1, keepdim=True).minimum(strongest)
-    return torch.where(own > strongest_plausible, own, strongest_plausible).clamp(min=least)
 
 
 def _positive_half(x: Tensor, fps: float) -> Tensor:

@@ -14,7 +14,6 @@ from rppg_torch.model.posterior.rate_term import RateTerm
 from rppg_torch.model.tunable import Scalar
 
 _MOST_COST = 30.0  # nats in a step. It outweighs any data, and keeps the chain's products within float32
-_PLAUSIBLE_S = 2.0  # a rate is as plausible as its cost over this time leaves it
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +29,7 @@ class Prior:
         rate_moves: `(from, to)`, the probability of each move of the rate.
         fades: The share of steps in which the pulse does not show.
         cost: `(batch, step, rate)`, the log odds against each rate.
-        plausibility: Like `cost`, from 1 for the rate that the terms favour to 0; `None` with no terms.
+        terms_per_s: Like `cost`: the terms' part of it, for a second with data; `None` with no terms.
     """
 
     grid: Grid
@@ -41,7 +40,7 @@ class Prior:
     rate_moves: Tensor
     fades: Scalar
     cost: Tensor
-    plausibility: Tensor | None
+    terms_per_s: Tensor | None
 
     @classmethod
     def of(
@@ -56,13 +55,14 @@ class Prior:
         """For signals of which the share `seen`, `(batch, time)`, has data. `stretch` is that of `Grid`."""
         grid = Grid.of(seen, fps, band_bpm, stretch)
         rate_hz, step_s, seen = grid.rate_hz, grid.step_s, in_steps(seen, grid.hop).mean(-1)
-        cost, plausibility = heart.rarity_per_s(rate_hz, band_bpm) * step_s * seen[..., None], None
+        per_s, terms_per_s = heart.rarity_per_s(rate_hz, band_bpm), None
         if terms:
-            by_terms = torch.stack([term.weight * term._value_on(grid) for term in terms]).sum(0)
-            by_terms = (by_terms - by_terms.amin(-1, keepdim=True)).clamp(max=_MOST_COST) * seen[..., None]
-            cost, plausibility = cost + by_terms, (-by_terms * (_PLAUSIBLE_S / step_s)).exp()
+            by_step = torch.stack([term.weight * term._value_on(grid) for term in terms]).sum(0)
+            terms_per_s = (by_step - by_step.amin(-1, keepdim=True)).clamp(max=_MOST_COST) / step_s
+            per_s = per_s + terms_per_s
+        cost = per_s * step_s * seen[..., None]
         moves = *heart.phase_moves(rate_hz, step_s), heart.rate_moves(rate_hz, step_s)
-        return cls(grid, band_bpm, seen, *moves, heart.fades, cost, plausibility)
+        return cls(grid, band_bpm, seen, *moves, heart.fades, cost, terms_per_s)
 
     def repeated(self, count: int) -> "Prior":
         """The prior of `count` copies of the batch, one after another."""
@@ -70,7 +70,7 @@ class Prior:
             self,
             seen=self.seen.repeat(count, 1),
             cost=self.cost.repeat(count, 1, 1),
-            plausibility=None if self.plausibility is None else self.plausibility.repeat(count, 1, 1),
+            terms_per_s=None if self.terms_per_s is None else self.terms_per_s.repeat(count, 1, 1),
         )
 
     def log_total(self) -> Tensor:

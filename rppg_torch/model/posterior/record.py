@@ -38,6 +38,7 @@ class Posterior:
         snr_hz: The pulse's power over the density of the noise: the bandwidth in which they are equal.
         white: `(batch, time)`, the signal's slope with its noise made white.
         precision: `(batch, time)`, the trust that each sample was given, with a mean of one.
+        interference: `(batch, 1)`, the power that was taken out of `white` since a term rules it out.
         prior: What was believed beforehand.
     """
 
@@ -53,6 +54,7 @@ class Posterior:
     snr_hz: Tensor
     white: Tensor
     precision: Tensor
+    interference: Tensor
     prior: Prior
 
     @property

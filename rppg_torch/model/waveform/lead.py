@@ -11,7 +11,7 @@ from rppg_torch.dsp.windows import in_steps
 from rppg_torch.model.posterior.grid import Grid
 from rppg_torch.model.waveform.state import JointState
 
-_FAINT = 1e-3  # of the usual overlap of the two waveforms. Where one fades further, its phase means nothing
+_FAINT = 0.1  # of the usual overlap of the two waveforms. Where one fades further, its phase means nothing
 
 
 def phase_lead(state: JointState, usual: JointState, seen: Tensor, grid: Grid) -> Tensor:
@@ -23,7 +23,9 @@ def phase_lead(state: JointState, usual: JointState, seen: Tensor, grid: Grid) -
     relative = own * other.conj()  # its angle is the lead
     turn = relative[:, 1:] * relative[:, :-1].conj()
     turn = turn / (mean_where(squared(relative[:, 1:]), seen) + 1e-30)
-    gained = torch.atan2(turn.imag, turn.real + _FAINT) / (2 * math.pi) * (seen > 0)
+    # A cycle slips where the overlap passes through zero. Counting no turn there makes the slip gradual.
+    inertia = _FAINT**3 / (_FAINT**2 + squared(turn))
+    gained = torch.atan2(turn.imag, turn.real + inertia) / (2 * math.pi) * (seen > 0)
     lead = pad(in_steps(gained, grid.hop).flatten(1).cumsum(-1), (1, 0))
     middles = (lead[:, :-1] + lead[:, 1:]) / 2
     return in_steps(middles, grid.hop).mean(-1)
