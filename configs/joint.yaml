@@ -10,5 +10,6 @@ method_options:
   gain_spread: 1.0  # how far a region's gain strays from its share of skin
   colour_spread: 0.03  # how far the pulse's colour strays from that of blood
   shrinkage: 4.0  # imagined samples of independent noise, for each region and channel
+  # heart: {jumps: 0.06, fades: 0.05}  # the prior of phase and rate; docs/model.md lists its options
   searches: 1  # times that the posterior over phase and rate is inferred
   solver: exact  # or lbfgs or adam, which reach the same minimum more slowly

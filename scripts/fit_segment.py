@@ -22,7 +22,7 @@ arguments = parser.parse_args()
 
 model, regions = MODELS[arguments.model]
 traces = rppg_torch.extract(arguments.video, regions=regions, start=arguments.start, end=arguments.end)
-fit = model(solver=arguments.solver)(traces.colour, traces.fps, valid=traces.valid, weight=traces.weight)
+fit = model(solver=arguments.solver)(**traces.inputs())
 
 print(f"{'term':12}{'first':>12}{'last':>12}")
 for name, values in (fit.history | {"total": fit.total}).items():
@@ -30,6 +30,9 @@ for name, values in (fit.history | {"total": fit.total}).items():
 print("heaviest regions:", fit.region_weights[0].topk(5).indices.tolist())
 print("motion noise:", tuple(fit.motion_noise.shape), "predictor:", tuple(fit.predictor.shape))
 
-reader = rppg_torch.vitals.readers.create("phase")
-rate_bpm = reader(fit.pulse, traces.fps, start_s=torch.zeros(1), window_s=traces.duration_s)
+if arguments.model == "joint":
+    rate_bpm = fit.rate_bpm(0, traces.duration_s)
+else:  # Ruben's model has no posterior, so a reader takes the rate from its waveform
+    reader = rppg_torch.vitals.readers.create("phase")
+    rate_bpm = reader(fit.pulse, traces.fps, start_s=torch.zeros(1), window_s=traces.duration_s)
 print(f"mean rate, not checked for trust: {rate_bpm.item():.1f} bpm")

@@ -1,6 +1,6 @@
 """Learn a small neural prior on the pulse, as a term of the cost, and score it on subjects left out.
 
-python scripts/learn_prior.py DATA/ubfc-rppg [--out prior.npz]
+python scripts/learn_prior.py DATA/ubfc-rppg [--loss rate] [--out prior.npz]
 """
 
 import argparse
@@ -33,6 +33,7 @@ class NeuralPrior(Term):
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
 parser.add_argument("dataset")
+parser.add_argument("--loss", default="waveform", help="waveform or rate")
 parser.add_argument("--steps", type=int, default=30)
 parser.add_argument("--seed", type=int, default=0, help="fixes the network's start and the split")
 parser.add_argument("--cache")
@@ -49,6 +50,7 @@ print(f"The training loss went from {first.mean():.3f} to {last.mean():.3f}.")
 
 compared = {"no prior": Joint(), "untrained": method, "trained": training.method}
 print(f"\n{'left out':12}{'':12}" + "".join(f"{name:>24}" for name in METRICS))
+changes = []
 for subject in training.held_out_subjects:
     found = rppg_torch.evaluate(
         dataset, methods=compared, only={"subject": subject}, cache=arguments["cache"]
@@ -56,5 +58,11 @@ for subject in training.held_out_subjects:
     for label, scores in found.methods.items():
         cells = ("-" if scores[name] is None else f"{scores[name]:.2f}" for name in METRICS)
         print(f"{subject:12}{label:12}" + "".join(f"{cell:>24}" for cell in cells))
+    rows = [[found.methods[label][name] for name in METRICS] for label in ("no prior", "trained")]
+    changes.append(np.diff(np.array(rows, dtype=float), axis=0)[0])
+if len(changes) > 1:
+    means, errors = np.mean(changes, 0), np.std(changes, 0, ddof=1) / len(changes) ** 0.5
+    cells = (f"{mean:+.2f} ± {error:.2f}" for mean, error in zip(means, errors, strict=True))
+    print(f"{'trained less no prior':24}" + "".join(f"{cell:>24}" for cell in cells))
 for failure in training.failed:
     print("Not used: {recording}: {reason}".format(**failure))

@@ -8,6 +8,9 @@ from torch import Tensor, fft
 from rppg_torch.dsp.filters import fast_length
 
 _REACH = 5  # standard deviations of padding
+_SHORT = 320  # samples. So short a signal is blurred sooner by a matrix than by FFTs
+_WIDE = 1.5  # samples. From this width on, the two give the same
+_MATRIX_REACH = 6  # standard deviations. Beyond, a product would meet subnormal numbers
 _REAL_FFT, _COMPLEX_FFT = (fft.rfftfreq, fft.rfft, fft.irfft), (fft.fftfreq, fft.fft, fft.ifft)
 
 
@@ -16,12 +19,22 @@ def blur(x: Tensor, fps: float, width_s: Tensor | float, *, widest_s: float = 3.
 
     That is a number, or a tensor of at most `widest_s` that broadcasts to `(..., 1)`. `x` may be complex.
     """
+    if not isinstance(width_s, Tensor) and x.shape[-1] <= _SHORT and width_s * fps >= _WIDE:
+        return _blur_by_matrix(x, width_s * fps)
     reach_s = _REACH * (widest_s if isinstance(width_s, Tensor) else width_s)
     n_fft = fast_length(x.shape[-1] + math.ceil(reach_s * fps) + 8)
     frequencies, there, back = _COMPLEX_FFT if x.is_complex() else _REAL_FFT
     frequency_hz = frequencies(n_fft, 1 / fps, dtype=x.real.dtype, device=x.device)
     response = torch.exp(-2 * (math.pi * width_s * frequency_hz).square().clamp(max=20))
     return back(there(x, n_fft) * response, n_fft)[..., : x.shape[-1]]
+
+
+def _blur_by_matrix(x: Tensor, width: float) -> Tensor:
+    index = torch.arange(x.shape[-1], dtype=x.real.dtype, device=x.device)
+    apart = (index[:, None] - index).abs() / width
+    bell = (-apart.clamp(max=_MATRIX_REACH).square() / 2).exp() * (apart < _MATRIX_REACH)
+    kernel = bell / (width * math.sqrt(2 * math.pi))
+    return torch.complex(x.real @ kernel, x.imag @ kernel) if x.is_complex() else x @ kernel
 
 
 def local_mean(x: Tensor, weight: Tensor, fps: float, width_s: Tensor | float) -> Tensor:

@@ -18,7 +18,7 @@ def combined_and_adapted(changes, pilot):
     ones = torch.ones(1, n_regions, n_changes, dtype=torch.float64)
     noise = Noise(torch.tensor(changes)[None], ones, identity, torch.block_diag(*identity[0])[None])
     loading = ones[..., 0], torch.tensor([[0.33, 0.77, 0.53]]).double()
-    first = noise.combination(*loading)
+    first = noise.combine(*loading)
     adapted = adapt(first, torch.tensor(pilot)[None], noise, *loading, FPS, (1.0, 1.0), Adaptation())
     return first.changes[0].numpy(), adapted.changes[0].numpy()
 

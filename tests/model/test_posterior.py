@@ -8,7 +8,7 @@ import torch
 from scipy import signal
 
 from rppg_torch.model import Heart
-from rppg_torch.model.posterior import chain
+from rppg_torch.model.posterior import chain, expected_slope, log_evidence
 from rppg_torch.model.posterior.grid import Grid
 from rppg_torch.vitals import readers
 from rppg_torch.vitals.readers.phase import infer_pulse
@@ -154,3 +154,13 @@ def test_noise_of_any_slope_gives_no_odds_for_a_pulse(sums):
         rows = rows.cumsum(1)
     assert infer_pulse(torch.tensor(rows), 30, BAND).log_odds.sum(-1).max() < 7
     assert posterior_of(0.7 * np.sin(2 * np.pi * 1.2 * TIME_S) + noise(1)).log_odds.sum() > 50
+
+
+def test_one_signals_evidence_and_expected_slope():
+    wave = np.cos(2 * np.pi * 1.2 * np.arange(400) / 10 + 1)
+    signals = torch.tensor(np.stack([wave, 0 * wave]) + noise(1)[:400]).float()
+    arguments = signals, torch.ones(2, 400), torch.ones(2, 400), 10, BAND
+    slope, log_odds = expected_slope(*arguments)
+    assert np.corrcoef(slope[0], wave)[0, 1] > 0.9
+    for found in (log_odds, log_evidence(*arguments)):
+        assert found[1] < 3 and found[0] > 30

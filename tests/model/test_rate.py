@@ -149,7 +149,7 @@ def test_so_does_every_terms_weight(name):
 
 
 def test_a_term_that_is_replaced_answers_as_one_that_is_reweighted():
-    reweighted, replaced = joint(), joint()
+    reweighted, replaced = joint(iterations=30), joint()  # both then end at their minimum
     reweighted.model.cost["markov"].weight = 5.0
     replaced.model.cost["markov"] = Markov(5.0)
     assert_same(measured(CLEAR, reweighted), measured(CLEAR, replaced))
@@ -245,6 +245,10 @@ def test_a_prior_chooses_a_distant_weaker_rhythm(strong, n_regions):
         np.testing.assert_allclose(column(face), 67, atol=1.5)
         spectrum = np.abs(np.fft.rfft(face.pulse.value, 1800))  # a bin for each bpm
         assert spectrum.argmax() == pytest.approx(67, abs=2)
+
+
+def test_a_mild_prior_against_a_clear_rhythm_does_not_halve_it():
+    np.testing.assert_allclose(column(measured(recording((120, 3e-3)), joint(Near(60, 0.3)))), 120, atol=1.5)
 
 
 def test_a_prior_is_no_evidence_for_a_pulse():

@@ -31,7 +31,7 @@ def test_the_tutorial_draws_learns_and_measures(monkeypatch):
     with plt.rc_context(), warnings.catch_warnings(action="error", category=ConvergenceWarning):
         for index, source in enumerate(sources("code")):
             exec(compile(source, f"cell {index}", "exec"), names)
-    assert drawn == [True] * 3
+    assert drawn == [True] * 4
     assert names["losses"][-1] < 0.8 * names["losses"][0]
     assert list(names["windows"].rate_bpm) == pytest.approx(list(names["windows"].true_bpm), abs=2)
 

@@ -4,7 +4,12 @@ from pathlib import Path
 import pytest
 
 
+@pytest.fixture(params=["0.1.0", "0.2.2"])
+def release(request):
+    return request.param
+
+
 @pytest.fixture
-def samples(tmp_path, monkeypatch):
-    """Work in a copy of the files that release 0.1.0 wrote."""
-    monkeypatch.chdir(shutil.copytree(Path(__file__).with_name("0.1.0"), tmp_path / "samples"))
+def samples(release, tmp_path, monkeypatch):
+    """Work in a copy of the files that a release wrote."""
+    monkeypatch.chdir(shutil.copytree(Path(__file__).with_name(release), tmp_path / "samples"))

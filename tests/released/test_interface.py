@@ -1,4 +1,4 @@
-"""A program written against release 0.1.0 keeps working."""
+"""A program written against any release keeps working."""
 
 import inspect
 import runpy
@@ -16,7 +16,7 @@ HERE = Path(__file__).parent
 
 def listed(claim):
     """The lines of `interface.txt` that make one kind of claim: what each is about, and its words."""
-    lines = map(str.split, (HERE / "0.1.0/interface.txt").read_text().splitlines())
+    lines = (line.split() for path in HERE.glob("*/interface.txt") for line in path.read_text().splitlines())
     found = [(subject, words) for subject, kind, *words in lines if kind == claim]
     assert found
     return found
@@ -65,5 +65,6 @@ def test_every_command_keeps_its_flags():
 
 
 @pytest.mark.usefixtures("samples")
-def test_a_program_of_that_time_runs():
-    runpy.run_path(str(HERE / "program.py"), run_name="__main__")
+def test_a_program_of_that_time_runs(release):
+    program = {"0.1.0": "program.py", "0.2.2": "program_0_2_2.py"}[release]
+    runpy.run_path(str(HERE / program), run_name="__main__")

@@ -1,4 +1,4 @@
-"""What release 0.1.0 stored opens whole, and what is written today still has all of its fields."""
+"""What each release stored opens whole, and what is written today still has all of its fields."""
 
 import asyncio
 import base64
@@ -13,7 +13,7 @@ import yaml
 import rppg_torch
 from rppg_torch import Config, Result, Traces, evaluate
 from rppg_torch.datasets import find_recordings
-from rppg_torch.evaluation import Evaluation
+from rppg_torch.evaluation import Evaluation, load_weights
 from rppg_torch.live.limits import Limits
 from rppg_torch.live.server import prepare
 
@@ -46,12 +46,12 @@ def cut_to(new, old):
     return [cut_to(*pair) for pair in zip(new, old, strict=True)] if isinstance(old, list) else new
 
 
-def test_traces_keep_every_array():
+def test_traces_keep_every_array(release):
     traces = Traces.load("traces.npz")
     with np.load("traces.npz") as stored:
         arrays = {key.removeprefix("face0_"): stored[key] for key in stored if key.startswith("face0_")}
         [notes] = json.loads(str(stored["faces"]))
-    assert len(arrays) == 10
+    assert len(arrays) == {"0.1.0": 10, "0.2.2": 14}[release]
     for name, array in arrays.items():
         np.testing.assert_array_equal(getattr(traces, name).numpy(), array, strict=True)
     assert {"fps": traces.fps, "regions": traces.regions, "warnings": list(traces.warnings)} == notes
@@ -67,9 +67,12 @@ def test_a_result_loads_and_is_saved_again_with_all_that_it_held():
     assert f"{result.rate_bpm:.0f}" in rppg_torch.report.render_report(result)
 
 
-def test_configs_keep_every_setting_and_still_fit():
-    paths = [Path("config.yaml"), *(path for path in Path("configs").iterdir() if path.stem != "evaluate")]
-    assert len(paths) == 14
+def test_configs_keep_every_setting_and_still_fit(release):
+    paths = [
+        Path("config.yaml"),
+        *(path for path in Path("configs").iterdir() if "evaluate" not in path.stem),
+    ]
+    assert len(paths) == {"0.1.0": 14, "0.2.2": 17}[release]
     for path in paths:
         stored = yaml.safe_load(path.read_text())
         assert cut_to(Config.load(path).to_dict(), stored) == stored
@@ -89,8 +92,12 @@ def test_a_manifest_keeps_its_recordings_labels_and_references():
     assert beats_s == pytest.approx(np.loadtxt("dataset/beats.csv", skiprows=1))
 
 
-def test_a_cache_is_used_and_left_as_it_was():
-    entries = {path: path.read_bytes() for path in Path("cache").rglob("*.npz")}
+def test_a_cache_is_used_and_left_as_it_was(monkeypatch):
+    if Path("decoders.json").exists():  # their versions are part of an entry's key
+        names = "av.__version__", "av.library_versions", "cv2.__version__"
+        for name, version in zip(names, read_json("decoders.json"), strict=True):
+            monkeypatch.setattr(name, version)
+    entries = {path: path.read_bytes() for path in Path("cache").glob("*/traces/*")}
     found = evaluate("dataset", cache="cache", **EVALUATED)
     assert (found.run["cached"], found.run["extracted"], found.failed) == (2, 0, [])
     assert {path: path.read_bytes() for path in Path("cache").glob("*/traces/*")} == entries
@@ -116,6 +123,26 @@ def test_an_evaluation_loads_and_is_written_with_the_same_fields():
     for name, line in (("table.md", 0), ("table.tex", 6)):
         old, new = (Path(folder, name).read_text().splitlines()[line] for folder in ("evaluation", "today"))
         assert "MAE" in old and new == old
+
+
+@pytest.mark.parametrize("release", ["0.2.2"])
+def test_a_measurement_loads_and_is_written_with_the_same_fields():
+    stored = read_json("measurement/summary.json")
+    assert all(Result.load(Path("measurement", row["result"])).faces for row in stored["recordings"])
+    rppg_torch.measure("dataset", out="today", window=5, workers=0)
+    assert keys_of(read_json("today/summary.json")) >= keys_of(stored)
+    for name in ("recordings.csv", "windows.csv"):
+        old, new = read_csv(f"measurement/{name}"), read_csv(f"today/{name}")
+        assert len(new) == len(old) and list(new[0])[: len(old[0])] == list(old[0])
+
+
+@pytest.mark.parametrize("release", ["0.2.2"])
+def test_learnt_weights_load_into_a_method_that_is_built_alike():
+    method, weights = rppg_torch.methods.Joint(), load_weights("learnt.npz")
+    method.model.learn().cost["mine"] = rppg_torch.model.Energy().learn()
+    method.load_state_dict(weights)
+    assert method.model.cost["mine"].weight == weights["model.cost.mine.weight.log"].exp() != 1
+    assert len(rppg_torch.fit("traces.npz", method=method, window=5).faces[0].windows) == 2
 
 
 def test_the_live_server_answers_the_released_pages_frames():

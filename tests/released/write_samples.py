@@ -5,6 +5,7 @@ Run it once for each release, from that release's tree. The samples are never wr
     PYTHONPATH=RELEASE python tests/released/write_samples.py
 """
 
+import asyncio
 import base64
 import inspect
 import json
@@ -17,6 +18,8 @@ from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 
+import av
+import cv2
 import numpy as np
 import torch
 import typer
@@ -24,7 +27,7 @@ import typer
 import rppg_torch
 from rppg_torch import simulate
 from rppg_torch.cli._app import app
-from rppg_torch.live.cameras import _Camera
+from rppg_torch.live.cameras import Camera
 from rppg_torch.live.limits import Limits
 
 SCENE = simulate.Scene(duration_s=6, fps=10, width=96, height=80, face_size=0.55, bit_rate_kbps=8)
@@ -54,7 +57,12 @@ def write_dataset():
 
 def write_fit():
     traces = rppg_torch.extract("dataset/clip.mp4", options={"rows": 2, "columns": 2})
-    replace(traces, picture=traces.picture[::32, ::32], polygons=traces.polygons / 32).save("traces.npz")
+    small = {
+        "picture": traces.picture[::32, ::32],
+        "polygons": traces.polygons / 32,
+        "strip": traces.strip[:, ::32, ::32],
+    }
+    replace(traces, **small).save("traces.npz")
     rppg_torch.fit("dataset/colours.csv", fps=SCENE.fps, window=5).save("fit")
     rppg_torch.Config(
         method="joint", regions="grid", method_options={"coherence_s": 4}, regions_options={"rows": 4}
@@ -71,16 +79,32 @@ def write_evaluations():
     # The page is for people to read. The hashes are tied to one copy of the files, as the root is.
     Path("evaluation/report.html").unlink()
     shutil.rmtree("cache/format-1/hashes")
+    Path("decoders.json").write_text(json.dumps([av.__version__, av.library_versions, cv2.__version__]))
     for path in Path("evaluation").iterdir():
         path.write_bytes(path.read_bytes().replace(bytes(Path.cwd()), b""))
 
 
+def write_measurement():
+    rppg_torch.measure("dataset", out="measurement", window=5, cache="scratch", workers=0)
+    shutil.rmtree("scratch")
+    Path("measurement/report.html").unlink()
+    for path in filter(Path.is_file, Path("measurement").iterdir()):
+        path.write_bytes(path.read_bytes().replace(bytes(Path.cwd()), b""))
+
+
+def write_weights():
+    method = rppg_torch.methods.Joint()
+    method.model.learn().cost["mine"] = rppg_torch.model.Energy(0.5).learn()
+    rppg_torch.train("dataset", method=method, out="learnt.npz", steps=1, cache="scratch", workers=0)
+    shutil.rmtree("scratch")
+
+
 def write_live_messages():
-    camera, exchanges = _Camera("joint", Limits()), []
+    camera, exchanges = Camera("joint", Limits()), []
     for time_s, (x, y, width, height) in ((0.0, (0, 0, 16, 16)), (0.1, (4, 8, 8, 4))):
         header = struct.pack("<Hd6H", 1, time_s, 16, 16, x, y, width, height)
         message = header + bytes([120]) * (3 * width * height)
-        answer = json.loads(camera.answer(message))
+        answer = asyncio.run(camera.answer(message))
         exchanges.append({"frame": base64.b64encode(message).decode(), "answer": answer})
     Path("live.json").write_text(json.dumps(exchanges))
 
@@ -136,5 +160,10 @@ if __name__ == "__main__":
     folder = Path(__file__).with_name(rppg_torch.__version__)
     folder.mkdir()
     os.chdir(folder)
-    for write in (write_dataset, write_fit, write_evaluations, write_live_messages, write_interface):
-        write()
+    write_dataset()
+    write_fit()
+    write_evaluations()
+    write_measurement()
+    write_weights()
+    write_live_messages()
+    write_interface()

@@ -47,7 +47,7 @@ def adapt(
     """Add to a combination what brings it nearest to the pilot, at the same response to the pulse.
 
     Args:
-        first: From `noise.combination`.
+        first: From `noise.combine`.
         pilot: `(batch, change)`, the pulse that is expected of it, at any scale. Zero where nothing was seen.
         noise: The changes, and each region's noise.
         gain: `(batch, region)`, as in the combination.
@@ -78,14 +78,16 @@ def _regress(rows: Tensor, target: Tensor, ridge: Scalar) -> Tensor:
 
     The first row is the first combination. It has no penalty, and its response to the target is kept.
     """
+    # The Gram matrices are large, so they are changed in place.
     by_fold = rows @ rows.mT, rows @ target.mT, target @ target.mT
-    gram, cross, energy = (x.sum(1, keepdim=True) - x for x in by_fold)
+    gram, cross, energy = (x.sub_(x.sum(1, keepdim=True)).neg_() for x in by_fold)
     response, own_energy = cross[..., :1, :] + _TINY, gram[..., :1, :1] + _TINY
     # The less of the pulse there is to learn from, the more the first weights stand.
     penalty = ridge * own_energy * energy / (response.square() + _TINY) + _TINY
     penalties = pad(penalty[..., 0].expand(-1, -1, rows.shape[2] - 1), (1, 0), value=_TINY)
     cross = torch.cat([response, cross[..., 1:, :]], -2)
-    factor = torch.linalg.cholesky_ex(gram + penalties.diag_embed()).L
+    gram.diagonal(dim1=-2, dim2=-1).add_(penalties)
+    factor = torch.linalg.cholesky_ex(gram).L
     half = torch.linalg.solve_triangular(factor, cross, upper=False)
     weights = torch.linalg.solve_triangular(factor.mT, half, upper=True)
     return (weights * response / half.square().sum(-2, keepdim=True))[..., 0]

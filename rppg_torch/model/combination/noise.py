@@ -33,6 +33,7 @@ class NoiseModel:
         quietest: Of the typical variance. A region far below it has been frozen by a codec or by clipping.
         candidates: For each covariance, a factor of the shrinkage, and the passes that take the pulse out of
             it. A single region has only the middle one.
+        removes_gop_pattern: Whether a codec's pattern is taken out of the colours beforehand.
     """
 
     skin_power: Scalar = 0.75
@@ -43,6 +44,7 @@ class NoiseModel:
     shared: Scalar = 0.95
     quietest: Scalar = 0.05
     candidates: tuple[tuple[float, int], ...] = ((1 / 16, 0), (1 / 4, 1), (2.0, 3))
+    removes_gop_pattern: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,23 +98,17 @@ class Noise:
         """`(batch,)`, the squared length of `changes` in units of the noise."""
         return (self.changes * self.matched).sum((1, 2, 3))
 
-    def combination(self, gain: Tensor, signature: Tensor) -> Combination:
+    def combine(self, gain: Tensor, signature: Tensor) -> Combination:
         """The maximum ratio combination of the changes, for a pulse of these gains and this colour."""
         rows = along_colour(self.inverse_covariance, signature)
         return self._weighted(rows @ self.changes.flatten(1, 2), rows, gain, signature)
 
-    def combine(self, gain: Tensor, signature: Tensor) -> tuple[Tensor, Tensor]:
-        """Only its changes and their precision."""
-        found = self.combination(gain, signature)
-        return found.changes, found.precision
-
-    def recombine(self, gain: Tensor, signature: Tensor) -> tuple[Tensor, Tensor]:
+    def recombine(self, gain: Tensor, signature: Tensor) -> Combination:
         """As `combine`, but from `matched`, which repays its cost over many calls."""
         rows, responses = (
             along_colour(x, signature) for x in (self.inverse_covariance, self.matched.flatten(1, 2))
         )
-        found = self._weighted(responses, rows, gain, signature)
-        return found.changes, found.precision
+        return self._weighted(responses, rows, gain, signature)
 
     def _weighted(self, responses: Tensor, rows: Tensor, gain: Tensor, signature: Tensor) -> Combination:
         scaled = gain[..., None] * self.root
@@ -142,7 +138,7 @@ def measure_noise(
         return Noise(changes, root, own, inverse)
 
     def without_pulse(guess: Noise) -> Tensor:
-        pulse = blur(guess.combine(gain, signature)[0] * seen, observation.fps, _ANY_PULSE_WIDTH_S)
+        pulse = blur(guess.combine(gain, signature).changes * seen, observation.fps, _ANY_PULSE_WIDTH_S)
         by_region = gain[..., None] * root * pulse[:, None]
         half = by_region @ rows.mT - _by_colour(by_region @ by_region.mT, signature).mT / 2
         removed = _by_colour(half, signature)

@@ -104,7 +104,9 @@ class Inference:
 def infer_traces(signals: Signals, beliefs: Beliefs) -> Inference:
     """Observe, weigh the noise, combine the regions, and infer the phase and the rate."""
     band_bpm, constants = beliefs.band_bpm, beliefs.constants
-    observation = observe(signals, band_bpm, constants.regression)
+    observation = observe(
+        signals, band_bpm, constants.regression, removes_gop_pattern=constants.noise.removes_gop_pattern
+    )
     seen = observation.seen
     prior = Prior.of(seen, observation.fps, band_bpm, beliefs.heart, beliefs.rate_terms, signals.stretch)
     skin = (signals.weight + 1e-12) ** constants.noise.skin_power * (observation.visible.sum(-1) + 1e-3)
@@ -125,8 +127,9 @@ def _blend(
         return candidates[0]
     at_once = 1 if seen.shape[-1] > _LONG_S * prior.grid.fps else len(candidates)
     seen, prior = seen.repeat(at_once, 1), prior.repeated(at_once)
-    signals = zip(*(one.combine(gain, signature) for one in candidates), strict=True)
-    changes, precision = (torch.cat(rows).split(len(seen)) for rows in signals)
+    combinations = [one.combine(gain, signature) for one in candidates]
+    changes = torch.cat([one.changes for one in combinations]).split(len(seen))
+    precision = torch.cat([one.precision for one in combinations]).split(len(seen))
     chains = (
         HiddenChain.of(*signal, seen, prior, beliefs.constants.shape)
         for signal in zip(changes, precision, strict=True)
@@ -141,7 +144,7 @@ def _combine(
     noise: Noise, gain: Tensor, signature: Tensor, seen: Tensor, prior: Prior, beliefs: Beliefs
 ) -> Combination:
     """The maximum ratio combination for these gains and this colour, adapted to the clip's own pulse."""
-    first = noise.combination(gain, signature)
+    first = noise.combine(gain, signature)
     if gain.shape[-1] == 1:  # in one region, only the colour of blood tells a pulse from a rival rhythm
         return first
     slope, log_odds = _chain_of(first, seen, prior, beliefs).expected_slope()

@@ -20,7 +20,7 @@ class Observation(Colours):
     """`Colours` whose `values` no longer hold what the regressors explain.
 
     Attributes:
-        explained: Like `values`, what was taken from them; `None` if there was nothing to regress on.
+        explained: Like `values`, what was taken from them; `None` stands for nothing.
         head: `(batch, 4, time)`, from `observe_head`.
         room: `(batch, 1, time)`, from `observe_room`.
     """
@@ -30,9 +30,16 @@ class Observation(Colours):
     room: Tensor | None
 
 
-def observe(signals: Signals, band_bpm: tuple[float, float], regression: Regression) -> Observation:
+def observe(
+    signals: Signals,
+    band_bpm: tuple[float, float],
+    regression: Regression,
+    *,
+    removes_gop_pattern: bool = True,
+) -> Observation:
     """The user's regressors always count. The head and the room count where they have a large rhythm."""
-    colours = observe_colours(signals, band_bpm)
+    period = None if removes_gop_pattern else torch.zeros_like(signals.weight[:, 0], dtype=torch.long)
+    colours = observe_colours(signals, band_bpm, period)
     head, room = observe_head(signals, band_bpm), observe_room(signals, band_bpm, colours.comb_period)
     offered = [(observe_regressors(signals, band_bpm), 0.0), (head, _LEAST_SWAY), (room, _LEAST_FLICKER)]
     given = [(rows, least) for rows, least in offered if rows is not None]
@@ -46,9 +53,11 @@ def observe(signals: Signals, band_bpm: tuple[float, float], regression: Regress
         pad(colours.seen > 0, (1, 0)).to(colours.seen.dtype),
         colours.fps,
         regression,
-    ).view_as(colours.values)
-    remaining = replace(colours, values=colours.values - explained)
-    return Observation(**vars(remaining), explained=explained, head=head, room=room)
+    )
+    if explained is not None:
+        explained = explained.view_as(colours.values)
+        colours = replace(colours, values=colours.values - explained)
+    return Observation(**vars(colours), explained=explained, head=head, room=room)
 
 
 def without_explained(signals: Signals, band_bpm: tuple[float, float]) -> Signals:
@@ -56,7 +65,7 @@ def without_explained(signals: Signals, band_bpm: tuple[float, float]) -> Signal
     if signals.regressors is None:
         return signals
     observation = observe(replace(signals, motion=None, surroundings=None), band_bpm, Regression())
-    assert observation.explained is not None
+    assert observation.explained is not None  # a user's regressors always count
     darkening = UNIT * restore_clock(observation.explained, observation.factor, signals.colour.shape[-1])
     colour = signals.colour + (1 + signals.colour) * darkening.expm1() * signals.valid[:, :, None]
     return replace(signals, colour=colour, regressors=None)

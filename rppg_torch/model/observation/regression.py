@@ -8,6 +8,7 @@ and channels go through the same filter, so noise that they shared before is sti
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -70,6 +71,9 @@ class _Frames:
         total = (neighbours_of(filled.square(), reach) * memory).sum(-1, keepdim=True)
         return cls(hop, seen, filled, memory / (total + 1e-3))
 
+    def of_items(self, items: Tensor) -> "_Frames":
+        return _Frames(self.hop, self.seen[items], self.filled[items], self.weight[items])
+
     def spectra(self, x: Tensor) -> Tensor:
         return spectra_of(x * self.seen, self.hop)
 
@@ -77,7 +81,10 @@ class _Frames:
         return neighbours_of(spectra, self.weight.shape[-1] // 2)
 
     def local_mean(self, spectra: Tensor) -> Tensor:
-        return (self.around(spectra) * self.weight).sum(-1)
+        """Of `(batch, frequency, frame, row)`. The frequencies share their weights, so they count as rows."""
+        rows = spectra.transpose(1, 2).flatten(2)
+        means = mix_neighbours(self.weight[:, 0, :, 0].to(rows.dtype), rows)
+        return means.unflatten(2, (spectra.shape[1], -1)).transpose(1, 2)
 
 
 def explained_part(
@@ -88,8 +95,8 @@ def explained_part(
     seen: Tensor,
     fps: float,
     settings: Regression,
-) -> Tensor:
-    """The part of `values` that the regressors explain.
+) -> Tensor | None:
+    """The part of `values` that the regressors explain. `None` stands for nothing.
 
     Args:
         values: `(batch, row, time)`, within the band.
@@ -102,22 +109,30 @@ def explained_part(
         settings: The constants.
     """
     frames = _Frames.of(seen[:, None], fps, settings)
-    inputs, rows = frames.spectra(regressors), frames.spectra(values)
+    inputs, lag = frames.spectra(regressors), round(settings.steady_s * fps / frames.hop)
+    counts = torch.where(least_rhythm > 0, _has_rhythm(inputs, frames, lag, least_rhythm, settings), 1.0)
+    items = _items_with_any(counts)
+    if not len(items):
+        return None
+    frames, inputs, counts, rows = frames.of_items(items), inputs[items], counts[items], values[items]
     total_power = squared(inputs).sum(2, keepdim=True).mean(1, keepdim=True)
     mean_power = total_power / (frames.filled.square().sum(2, keepdim=True) + 1e-3)
-    lag = round(settings.steady_s * fps / frames.hop)
-    counts = _has_rhythm(inputs, frames, lag, least_rhythm, settings.steady_shares)
-    scale = torch.where(least_rhythm > 0, counts, 1.0) * (mean_power + _TINY).rsqrt()
-    mixing = _mixing(inputs, scale, frames, settings.ridge)
-    pooled = rows @ (weight[:, None, :, None] + 0j)
+    mixing = _mixing(inputs, counts * (mean_power + _TINY).rsqrt(), frames, settings.ridge)
+    pooled = frames.spectra(weight[items, None] @ rows)
     mixing = mixing * _beyond_chance(mixing, pooled, frames, settings.chance_margin)
-    return signal_of(mix_neighbours(mixing, rows), frames.hop, values.shape[-1])
+    explained = signal_of(mix_neighbours(mixing, frames.spectra(rows)), frames.hop, rows.shape[-1])
+    return torch.zeros_like(values).index_copy(0, items, explained)
 
 
-def _has_rhythm(
-    spectra: Tensor, frames: _Frames, lag: int, least: Tensor, steady_shares: tuple[float, float]
-) -> Tensor:
-    """From 0 to 1, like `spectra`: whether they keep their phase over `lag` frames, and are large enough."""
+def _items_with_any(counts: Tensor) -> Tensor:
+    """Most videos have no rhythm to regress on. A CPU can see that at no cost; a GPU would have to wait."""
+    if type(counts) is Tensor and counts.is_cpu:
+        return torch.from_numpy(np.flatnonzero(counts.detach().flatten(1).numpy().any(1)))
+    return torch.arange(len(counts), device=counts.device)
+
+
+def _has_rhythm(spectra: Tensor, frames: _Frames, lag: int, least: Tensor, settings: Regression) -> Tensor:
+    """Whether at any frequency a signal keeps its phase over `lag` frames, and is large enough: 0 to 1."""
 
     def lagged_mean(x: Tensor) -> Tensor:
         earlier, later = (pad(x, (0, 0, shift, -shift)) for shift in (lag // 2, lag // 2 - lag))
@@ -125,7 +140,7 @@ def _has_rhythm(
 
     lasting = (squared(lagged_mean(spectra)) + _TINY**2).sqrt() / (lagged_mean(frames.filled) + 1e-3)
     steady_share = lasting / (frames.local_mean(squared(spectra)) + _TINY)
-    is_steady = 1 - fade_out(steady_share, *steady_shares)
+    is_steady = 1 - fade_out(steady_share, *settings.steady_shares)
     return (is_steady * (1 - fade_out(lasting.sqrt() / (least + _TINY), 1, 2))).amax(1, keepdim=True)
 
 

@@ -44,7 +44,6 @@ class Heart(Tunable):
 
     def __init__(
         self,
-        *,
         jitter_cycles: Tensor | float = 0.055,
         wander: Tensor | float = 0.014,
         surges: Tensor | float = 0.04,
@@ -56,12 +55,13 @@ class Heart(Tunable):
         super().__init__()
         self.jitter_cycles, self.wander, self.surges, self.fades = jitter_cycles, wander, surges, fades
         self.edge_per_s, self.jumps, self.jump_s = edge_per_s, jumps, jump_s
-        for name, value in self.values().items():
-            check_range(name, None if isinstance(value, Tensor) else value, *_RANGES.get(name, (0, math.inf)))
+        for name in _RANGES:
+            value = getattr(self, name)
+            check_range(name, None if isinstance(value, Tensor) else value, *_RANGES[name])
 
     def values(self) -> dict[str, Scalar]:
         """Each hyperparameter, by name."""
-        return {name: getattr(self, name) for name in self.HYPERPARAMETERS if hasattr(self, name)}
+        return {name: getattr(self, name) for name in self.HYPERPARAMETERS}
 
     def phase_moves(self, rate_hz: Tensor, step_s: float) -> tuple[Tensor, Tensor]:
         """From one phase to another: the probability, and the cycles gained. Both `(rate, from, to)`."""

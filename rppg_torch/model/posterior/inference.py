@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from rppg_torch.dsp.demodulation import angle_of, blur, mean_where
 from rppg_torch.model.posterior.chain import backward, forward
 from rppg_torch.model.posterior.grid import phase_grid
-from rppg_torch.model.posterior.interference import ruled_out_part
+from rppg_torch.model.posterior.interference import borrowed_cost_per_s, ruled_out_part
 from rppg_torch.model.posterior.likelihood import PulseShape, log_likelihood
 from rppg_torch.model.posterior.prior import Prior
 from rppg_torch.model.posterior.record import Posterior
@@ -74,13 +74,17 @@ class HiddenChain:
         if prior.terms_per_s is not None:
             ruled_out = ruled_out_part(white, prior.terms_per_s, prior.grid, shape)
             white, interference = white - ruled_out, mean_where(ruled_out.square(), seen)
-        log_odds, amplitude = log_likelihood(white, precision, floor, prior.grid, shape)
+        log_odds, amplitude, sizes = log_likelihood(white, precision, floor, prior.grid, shape)
+        if prior.terms_per_s is not None:
+            borrowed_per_s = borrowed_cost_per_s(sizes, prior.terms_per_s, prior.grid)
+            log_odds.sub_((borrowed_per_s * prior.grid.step_s * prior.seen[..., None])[..., None])
         best = log_odds.detach().amax((2, 3)).clamp(min=0)
         # This is the posterior's largest array, so it is changed in place. `exp2` is the faster exponential.
         shown = log_odds.sub_(best[..., None, None]).clamp_(min=_WORST_LOG_ODDS).mul_(_BITS).exp2_()
         faded = (-best).exp()[..., None, None]  # noise alone has odds of one
         by_rate = (-prior.cost).exp()[..., None]
-        weight = torch.addcmul(prior.fades * faded * by_rate, shown, (1 - prior.fades) * by_rate)
+        weight = shown.clone() if torch.is_grad_enabled() else shown  # autograd needs the exponential itself
+        weight.mul_((1 - prior.fades) * by_rate).add_(prior.fades * faded * by_rate)
         return cls(prior, weight, best, amplitude, white, precision, interference)
 
     def log_total(self) -> Tensor:
@@ -114,6 +118,10 @@ class HiddenChain:
         turns, slip = _unwrapped(angle_of(resultant) / (2 * math.pi), mean_advance)
         return Posterior(
             probability=probability,
+            grid_hz=prior.grid.rate_hz,
+            step_s=prior.grid.step_s,
+            fps=prior.grid.fps,
+            seen=prior.seen,
             rate_hz=(rates * given_near) @ prior.grid.rate_hz,
             turns=turns,
             advance=mean_advance - slip,

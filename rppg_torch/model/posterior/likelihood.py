@@ -48,8 +48,8 @@ class PulseShape:
 
 def log_likelihood(
     white: Tensor, precision: Tensor, floor: NoiseFloor, grid: Grid, shape: PulseShape
-) -> tuple[Tensor, Tensor]:
-    """The log odds of a pulse against noise alone, and the amplitude that the pulse was taken to have.
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The log odds of a pulse against noise alone, the amplitude assumed for it, and the sizes measured.
 
     For a pulse `s` in white noise `x`, the odds are `sum(s x - s^2 / 2)` over the samples of a step. The
     phase is that of the step's middle.
@@ -62,7 +62,7 @@ def log_likelihood(
         shape: What a pulse looks like.
 
     Returns:
-        `(batch, step, rate, phase)`, and `(batch, step)`.
+        `(batch, step, rate, phase)`; `(batch, step)`; and `(batch, harmonic, rate, step)`.
     """
     rate_hz, fps, hop = grid.rate_hz, grid.fps, grid.hop
 
@@ -81,7 +81,9 @@ def log_likelihood(
     whitening_gain = (floor.at(rate_hz) / floor.at(2 * rate_hz)).sqrt().clamp(max=2)[:, None, :, None]
     lead = phasor(white.new_ones(1) * shape.harmonic_lead / (2 * math.pi))
     usual = shape.harmonic_size * lead * whitening_gain * (is_measured & (order == 2))
-    harmonics, amplitude = _harmonics(sums * (2 * phasor(-order * turns)), weight, usual, fps / hop, shape)
+    harmonics, amplitude, sizes = _harmonics(
+        sums * (2 * phasor(-order * turns)), weight, usual, fps / hop, shape
+    )
 
     # The log odds are linear in a few numbers, and the phase enters only through their factors.
     tempering = (shape.most_amplitude / amplitude).clamp(max=1).square()
@@ -91,7 +93,7 @@ def log_likelihood(
     angle = 2 * math.pi * order[:, 0] * phase_grid(white)
     factors = pad(torch.cat([angle.cos(), angle.sin()]), (0, 0, 0, 1), value=-1.0)
     log_odds = numbers.mT.bmm(factors.expand(len(numbers), -1, -1))
-    return log_odds.unflatten(1, (-1, len(rate_hz))), amplitude[:, 0, 0]
+    return log_odds.unflatten(1, (-1, len(rate_hz))), amplitude[:, 0, 0], sizes
 
 
 def _overlap(harmonics: Tensor, kernels: Tensor, precision: Tensor) -> Tensor:
@@ -109,8 +111,8 @@ def _overlap(harmonics: Tensor, kernels: Tensor, precision: Tensor) -> Tensor:
 
 def _harmonics(
     swings: Tensor, weight: Tensor, usual: Tensor, steps_hz: float, shape: PulseShape
-) -> tuple[Tensor, Tensor]:
-    """The harmonics' complex amplitudes if the pulse had each rate, and the amplitude that scales them.
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The harmonics' complex amplitudes if the pulse had each rate, their scale, and their measured sizes.
 
     A rate with no strong harmonic has that amplitude and the usual shape. The stronger a harmonic is, the
     more it is taken as measured. So a rate and its double explain the same peak, and what tells them apart is
@@ -144,7 +146,7 @@ def _harmonics(
     )
     usual = usual[:, 1:] * (shape.plain_amplitude / amplitude).clamp(max=1)
     relative = [1 + trust[:, :1] * (fundamental - 1), usual + trust * (measured - usual)]
-    return amplitude * torch.cat(relative, 1), amplitude
+    return amplitude * torch.cat(relative, 1), amplitude, sizes
 
 
 def _positive_half(x: Tensor, fps: float) -> Tensor:

@@ -1,6 +1,7 @@
 """`Posterior`: what one signal says of the pulse's phase and rate."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,24 +14,27 @@ from rppg_torch.model.posterior.prior import Prior
 
 _LASTING_S = 1.0  # a change of rate that lasts about this long is more than the swing from beat to beat
 _TINY = 1e-30
+_NOT_GIVEN: Any = None  # the inference gives every field, but release 0.2.2 could make a record of fewer
 
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
     """The posterior over phase and rate. Tensors are `(batch, step)` unless said otherwise.
 
-    `probability`, `grid_hz`, `time_s`, `rate_hz` and `log_evidence` are public. The fields from `rate_hz` to
-    `coherence` describe the likeliest rhythm of each step, and leave out its `rivals`.
+    The fields from `turns` to `rate_hz` describe the likeliest rhythm of each step, without its `rivals`.
 
     Attributes:
         probability: `(batch, step, rate)`, summing to one over `grid_hz`.
-        rate_hz: The mean rate, without the swing from beat to beat.
+        grid_hz: `(rate,)`, about 4 % apart.
+        step_s: The time between steps.
+        seen: The share of each step that has data.
         turns: The likeliest phase of the signal's slope, in cycles. It is unwrapped, and then reduced modulo
             two, so that it keeps its digits however long the input is.
         advance: The cycles that `turns` gains before the next step.
         slip: The mean of the true gain, less `advance`. Summed over time, it is the probability of one more
             beat less that of one fewer.
         coherence: The mean resultant length of the phase: one if it is certain, and zero if unknown.
+        rate_hz: The mean rate, without the swing from beat to beat.
         rivals: The part of `probability` that is far from `rate_hz`.
         log_odds: Each step's share of the log Bayes factor of a pulse against noise alone, with the costs of
             the rates left out. So a prior on the rate is no evidence for a pulse.
@@ -38,29 +42,29 @@ class Posterior:
         snr_hz: The pulse's power over the density of the noise: the bandwidth in which they are equal.
         white: `(batch, time)`, the signal's slope with its noise made white.
         precision: `(batch, time)`, the trust that each sample was given, with a mean of one.
+        fps: Samples a second of those two.
         interference: `(batch, 1)`, the power that was taken out of `white` since a term rules it out.
         prior: What was believed beforehand.
     """
 
-    probability: Tensor
-    rate_hz: Tensor
+    step_s: float
+    seen: Tensor
     turns: Tensor
     advance: Tensor
     slip: Tensor
     coherence: Tensor
+    rate_hz: Tensor
     rivals: Tensor
+    grid_hz: Tensor
     log_odds: Tensor
-    log_total: Tensor
     snr_hz: Tensor
     white: Tensor
     precision: Tensor
-    interference: Tensor
-    prior: Prior
-
-    @property
-    def grid_hz(self) -> Tensor:
-        """`(rate,)`, the rates of `probability`, about 4 % apart."""
-        return self.grid.rate_hz
+    fps: float
+    probability: Tensor = _NOT_GIVEN
+    log_total: Tensor = _NOT_GIVEN
+    interference: Tensor = _NOT_GIVEN
+    prior: Prior = _NOT_GIVEN
 
     @property
     def time_s(self) -> Tensor:
@@ -76,20 +80,6 @@ class Posterior:
     def grid(self) -> Grid:
         return self.prior.grid
 
-    @property
-    def step_s(self) -> float:
-        return self.grid.step_s
-
-    @property
-    def fps(self) -> float:
-        """Samples a second of `white` and `precision`."""
-        return self.grid.fps
-
-    @property
-    def seen(self) -> Tensor:
-        """The share of each step that has data."""
-        return self.prior.seen
-
     def sampled(self, fps: float, n_samples: int, *, first: float = 0.0) -> tuple[Tensor, Tensor]:
         """`turns` and its rate in Hz, both `(batch, time)`, at samples `first`, `first + 1` and so on."""
         per_step = round(self.step_s * fps)
@@ -102,8 +92,11 @@ class Posterior:
 
     def faster(self, factor: float) -> "Posterior":
         """The posterior of the same samples, if they come `factor` times as fast."""
-        prior = replace(self.prior, grid=self.grid.faster(factor))
-        return replace(self, prior=prior, rate_hz=self.rate_hz * factor, snr_hz=self.snr_hz * factor)
+        grid = self.grid.faster(factor)
+        clock = replace(self, prior=replace(self.prior, grid=grid), step_s=grid.step_s, fps=grid.fps)
+        return replace(
+            clock, grid_hz=grid.rate_hz, rate_hz=self.rate_hz * factor, snr_hz=self.snr_hz * factor
+        )
 
     def advanced(self, lead_cycles: Tensor) -> "Posterior":
         """The posterior with its phase moved ahead by `(batch, step)` cycles, and its rates to match."""

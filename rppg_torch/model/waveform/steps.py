@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rppg_torch.dsp.banded import solve_banded, solve_block_tridiagonal
-from rppg_torch.model.combination.noise import Noise
+from rppg_torch.model.combination.noise import Combination, Noise
 from rppg_torch.model.solvers.objective import Preconditioner
 from rppg_torch.model.solvers.random_walk import walk_diagonal, walk_gradient
 from rppg_torch.model.waveform.state import N_HARMONICS, JointState
@@ -27,6 +27,7 @@ class Steps:
 
     terms: Mapping[str, Any]
     noise: Noise
+    _latest: dict[tuple[Tensor, Tensor, bool], Combination] = field(default_factory=dict, init=False)
 
     def alternate(self, state: JointState, iterations: int) -> Iterator[JointState]:
         """Yield `state`, and that after each round of the steps."""
@@ -37,7 +38,7 @@ class Steps:
 
     def by_term(self, state: JointState) -> dict[str, Tensor]:
         """The value of each term. The two that hold the data need only the regions' combination."""
-        combined, precision = self.noise.recombine(state.gain, state.signature)
+        combined, precision = self._combined(state)
         slope, white = (state.pulse + state.white).diff(), state.white.square()
         values = {
             "likelihood": (_by_sample(precision) * white).sum(-1) / 2,
@@ -101,9 +102,17 @@ class Steps:
 
         return solve
 
+    def _combined(self, state: JointState) -> tuple[Tensor, Tensor]:
+        """The regions' combination and its precision, made once for each value of the gains and colour."""
+        key = state.gain, state.signature, torch.is_grad_enabled()
+        if key not in self._latest:
+            self._latest.clear()
+            self._latest[key] = self.noise.recombine(state.gain, state.signature)
+        return self._latest[key].changes, self._latest[key].precision
+
     def _pulse_system(self, state: JointState) -> tuple[Tensor, Tensor, Tensor]:
         """The diagonal and lower blocks, and the right-hand side."""
-        combined, precision = self.noise.recombine(state.gain, state.signature)
+        combined, precision = self._combined(state)
         stiffness = 2 * self.terms["markov"].weight * precision
         trust = self.terms["likelihood"].weight * _by_sample(precision)
         tie = 2 * self.terms["prediction"].weight * state.fps / state.orders.square()

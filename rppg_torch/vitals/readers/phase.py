@@ -9,11 +9,8 @@ from rppg_torch.dsp.checks import check_band
 from rppg_torch.dsp.windows import in_steps
 from rppg_torch.model.joint.fit import counted_rate_bpm
 from rppg_torch.model.observation.colours import slowing, sum_within_band
+from rppg_torch.model.posterior import infer
 from rppg_torch.model.posterior.count import Count
-from rppg_torch.model.posterior.heart import Heart
-from rppg_torch.model.posterior.inference import HiddenChain
-from rppg_torch.model.posterior.likelihood import PulseShape
-from rppg_torch.model.posterior.prior import Prior
 from rppg_torch.model.posterior.record import Posterior
 from rppg_torch.signals import Estimate
 from rppg_torch.vitals.readers._base import Reader, cut_windows, unless_flat
@@ -52,10 +49,7 @@ def infer_pulse(pulse: Tensor, fps: float, band_bpm: tuple[float, float]) -> Pos
     both_seen = seen[:, 1:] * seen[:, :-1]
     changes = sum_within_band(pulse.diff() * both_seen, fps, band_bpm).diff()
     seen = in_steps(both_seen, factor).mean(-1)
-    prior = Prior.of(seen, fps / factor, band_bpm, Heart())
-    return HiddenChain.of(
-        changes, torch.ones_like(seen), seen, prior, PulseShape(), is_filtered=True
-    ).posterior()
+    return infer(changes, torch.ones_like(seen), seen, fps / factor, band_bpm, is_filtered=True)
 
 
 def is_seen(pulse: Tensor) -> Tensor:
