@@ -1,43 +1,112 @@
-"""The breathing rate, from the ways in which breathing shows in the pulse and in the picture."""
+"""The breathing rate, from the ways in which breathing shows in the pulse and in the picture.
+
+Each of those signals gives, for every frame of 25 s, the odds of a breath at each rate against its own
+background. A hidden Markov model lets the rate drift from frame to frame, as it does in people who are awake.
+"""
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 LEAST_S = 30.0
+
 _BAND_PER_MIN = (7.5, 45.0)  # Mayer waves lie at about 6
+_MARGIN_PER_MIN = 3.0  # beyond the band, where the background is measured too
 _HZ, _N_FFT = 4.0, 512
-_PEAK_PER_MIN = 2.5  # on each side: most of the main lobe of a Hann window of `LEAST_S`
+_FRAME_S, _HOP_S = 25.0, 6.25
+_CORRELATED_FRAMES = 2.0  # frames that overlap so much hold about half as many independent ones
 _OUTLIER = 6.0  # median absolute deviations, which is four standard deviations
-_CLEAR = 3.0  # log power over the flanks, times root segments. 90 clips with no breathing gave less
+_PEAK_LOG_POWER, _ROUNDS = 0.5, 4  # further above the background, a rate counts less in the next fit of it
+_BREATH_SNR = 4.0  # a breath's usual power over the background's
+_SHOWS = 0.6  # the probability that breathing shows in any one signal and frame
+_MOST_LOG_ODDS = 5.0  # of one signal in one frame, since each also has rhythms of its own
+_DRIFT = 1 / 30  # how far the rate moves in a second, as a fraction
+_LEAP = 1e-5  # the weight of a jump to any other rate
+_NEAR_PER_MIN = 3.0
+# A rate is given at this log Bayes factor for each root of `LEAST_S`, which 1 of 200 simulated pulses with
+# no breathing reached, and if this share of the posterior lies near it.
+_LEAST_EVIDENCE, _LEAST_NEAR = 3.0, 0.6
 
 
-def breathing_per_min(beats_s: np.ndarray, witnesses: list[np.ndarray]) -> float | None:
-    """The rate that at least two witnesses clearly share, or else `None`.
+def breathing_per_min(beats_s: np.ndarray, signals: list[np.ndarray]) -> float | None:
+    """The median rate of the breathing that the signals show, or `None` if they show none clearly.
 
     Breathing speeds and slows the heart, changes the pulse's height and its baseline (Karlen, Raman,
-    Ansermino and Dumont 2013), and lifts the head. Any one of these also has rhythms of its own.
+    Ansermino and Dumont 2013), and lifts the head.
 
     Args:
         beats_s: `(beat,)`, unbroken, over about `LEAST_S` or more.
-        witnesses: Each is `(beat - 1,)`, with a value for each interval between beats.
+        signals: Each is `(beat - 1,)`, with a value for each interval between beats.
     """
-    time_s, middles_s = np.arange(beats_s[0], beats_s[-1], 1 / _HZ), (beats_s[1:] + beats_s[:-1]) / 2
-    rows = np.diff([np.interp(time_s, middles_s, row) for row in witnesses])
-    rows = rows - np.median(rows, 1, keepdims=True)
-    limit = _OUTLIER * np.median(np.abs(rows), 1, keepdims=True)
-    length = min(round(LEAST_S * _HZ), rows.shape[1])
-    segments = sliding_window_view(rows.clip(-limit, limit), length, 1)[:, :: length // 4]
-    power = (np.abs(np.fft.rfft(segments * np.hanning(length), _N_FFT)) ** 2).mean(1) + 1e-30
-    per_min = 60 * np.fft.rfftfreq(_N_FFT, 1 / _HZ)
-    above = per_min - per_min[:, None]
-    is_flank = (np.abs(np.abs(above) - 2 * _PEAK_PER_MIN) < _PEAK_PER_MIN) & (per_min > _PEAK_PER_MIN)
-    floors = [np.log(power) @ side.T / side.sum(1).clip(1) for side in is_flank & [above < 0, above > 0]]
-    prominence = (np.log(power) - np.mean(floors, 0)) * np.sqrt(np.ptp(beats_s) / LEAST_S)
     # The beats sample the breathing, so they cannot show more than half their own rate.
-    in_band = (per_min > _BAND_PER_MIN[0]) & (per_min < min(_BAND_PER_MIN[1], 30 / np.diff(beats_s).mean()))
-    # Of the clear peaks the largest is taken, which is the fundamental.
-    power = power / per_min.clip(1)
-    total = (power / power[:, in_band].sum(1, keepdims=True)).sum(0)
-    is_peak = (total > np.roll(total, 1)) & (total > np.roll(total, -1))
-    is_clear = is_peak & in_band & (np.sort(prominence, 0)[-2] > _CLEAR)
-    return float(per_min[np.argmax(total * is_clear)]) if is_clear.any() else None
+    slowest, fastest = _BAND_PER_MIN[0], min(_BAND_PER_MIN[1], 30 / np.diff(beats_s).mean())
+    per_min = 60 * np.fft.rfftfreq(_N_FFT, 1 / _HZ)
+    is_measured = (per_min > slowest - _MARGIN_PER_MIN) & (per_min < fastest + _MARGIN_PER_MIN)
+    per_min, power = per_min[is_measured], _power(beats_s, signals)[..., is_measured]
+    log_odds = _log_odds(power / _background(power, per_min), per_min)
+    is_in_band = (per_min > slowest) & (per_min < fastest)
+    per_min = per_min[is_in_band]
+    posterior, log_evidence = _follow(log_odds[:, is_in_band] / _CORRELATED_FRAMES, per_min)
+
+    is_near = np.abs(per_min[:, None] - per_min) <= _NEAR_PER_MIN
+    near_the_mode = posterior * is_near[np.argmax(is_near @ posterior)]
+    if (
+        log_evidence < _LEAST_EVIDENCE * np.sqrt(np.ptp(beats_s) / LEAST_S)
+        or near_the_mode.sum() < _LEAST_NEAR
+    ):
+        return None
+    below = (near_the_mode.cumsum() - near_the_mode / 2) / near_the_mode.sum()
+    return float(np.interp(0.5, below, per_min))
+
+
+def _power(beats_s: np.ndarray, signals: list[np.ndarray]) -> np.ndarray:
+    """`(signal, frame, rate)`, of the signals' changes. Those are clipped, so an odd beat counts little."""
+    time_s, middles_s = np.arange(beats_s[0], beats_s[-1], 1 / _HZ), (beats_s[1:] + beats_s[:-1]) / 2
+    rows = np.diff([np.interp(time_s, middles_s, row) for row in signals])
+    rows = rows - np.median(rows, 1, keepdims=True)
+    limit, length = _OUTLIER * np.median(np.abs(rows), 1, keepdims=True), round(_FRAME_S * _HZ)
+    frames = sliding_window_view(rows.clip(-limit, limit), length, 1)[:, :: round(_HOP_S * _HZ)]
+    return np.abs(np.fft.rfft(frames * np.hanning(length), _N_FFT)) ** 2 + 1e-30
+
+
+def _background(power: np.ndarray, per_min: np.ndarray) -> np.ndarray:
+    """Like `power`: a power law that passes under each signal's peaks, raised in frames that are restless."""
+    log_rate, even_in_log = np.log(per_min), per_min**-0.5
+    lines = []
+    for log_power in np.log(power.mean(1)):
+        weight = even_in_log
+        for _ in range(_ROUNDS):
+            line = np.polyval(np.polyfit(log_rate, log_power, 1, w=weight), log_rate)
+            weight = even_in_log / np.hypot(1, (log_power - line).clip(0) / _PEAK_LOG_POWER)
+        lines.append(line)
+    usual = np.exp(lines)[:, None]
+    level = np.median(power / usual, 2, keepdims=True) / np.log(2)  # the mean of an exponential variable
+    return usual * level.clip(1)
+
+
+def _log_odds(relative_power: np.ndarray, per_min: np.ndarray) -> np.ndarray:
+    """For a breath at each `(frame, rate)`, against the background alone, summed over the signals."""
+    # Power is exponentially distributed, with a mean of one, or of one more than a breath's.
+    shown = np.exp((relative_power * _BREATH_SNR / (1 + _BREATH_SNR)).clip(max=_MOST_LOG_ODDS)) / (
+        1 + _BREATH_SNR
+    )
+    own = np.log(1 - _SHOWS + _SHOWS * shown).sum(0)
+    # A rate that shows also claims its double, so that the harmonic of a breath is not taken for one.
+    doubled = np.array([np.interp(2 * per_min, per_min, frame.clip(0), right=0) for frame in own])
+    return own + doubled * (own > 0)
+
+
+def _follow(log_odds: np.ndarray, per_min: np.ndarray) -> tuple[np.ndarray, float]:
+    """By forward-backward: the frames' mean posterior over the rates, and the log Bayes factor."""
+    moves = np.exp(-(np.log(per_min[:, None] / per_min) ** 2) / (2 * _DRIFT**2 * _HOP_S)) + _LEAP
+    moves, odds = moves / moves.sum(1, keepdims=True), np.exp(log_odds)
+    given_past, belief, log_evidence = [], 1 / per_min / (1 / per_min).sum(), 0.0
+    for frame in odds:
+        log_evidence += np.log(belief @ frame)
+        given_past.append(belief * frame / (belief @ frame))
+        belief = given_past[-1] @ moves
+    total, future = np.zeros_like(per_min), np.ones_like(per_min)
+    for frame, past in zip(odds[::-1], given_past[::-1], strict=True):
+        total += past * future / (past @ future)
+        future = moves @ (frame * future)
+        future /= future.sum()
+    return total / len(odds), float(log_evidence)

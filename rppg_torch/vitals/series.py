@@ -41,8 +41,8 @@ class Series(NamedTuple):
             return np.diff(np.interp(peaks, np.arange(len(x)), np.cumsum(x, dtype=float))) / np.diff(peaks)
 
         height = np.abs(by_beat(self.pulse * np.cos(2 * np.pi * self.turns)))
-        witnesses = [np.diff(peaks), height, by_beat(self.green)]
+        signals = [np.diff(peaks), height, by_beat(self.green)]
         if traces.motion is not None:
-            witnesses.append(by_beat(on_host(traces.motion)[1]))
-        rate = breathing.breathing_per_min(peaks / traces.fps, witnesses)
+            signals.append(by_beat(on_host(traces.motion)[1]))
+        rate = breathing.breathing_per_min(peaks / traces.fps, signals)
         return rate, None if rate else reasons.NO_BREATHING

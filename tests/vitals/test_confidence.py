@@ -12,6 +12,7 @@ from rppg_torch import Traces, simulate
 from rppg_torch.model import JointModel
 from rppg_torch.traces import Absence
 from rppg_torch.vitals import reasons
+from rppg_torch.vitals.breathing import breathing_per_min
 from rppg_torch.vitals.confidence import Belief
 
 BLOOD = np.c_[[0.33, 0.77, 0.53]]
@@ -186,3 +187,32 @@ def test_breathing_is_read_from_the_pulse_alone_and_only_if_it_is_there(rate_bpm
         for one in (scene, replace(scene, breathing_depth=0))
     ]
     assert found == [pytest.approx(per_min, abs=1), None]
+
+
+def breathing_of(per_min, baseline, odd_beats=0):
+    """From two minutes of beats. `per_min` is a function of time, and `baseline` of the breath's angle."""
+    random, beats_s = np.random.default_rng(0), np.arange(0, 120, 0.75)
+    angle = 2 * np.pi * np.cumsum(per_min(beats_s[1:]) * 0.75 / 60)
+    signals = np.stack([np.sin(angle), np.cos(angle), baseline(angle)]) + random.normal(
+        0, 0.7, (3, len(angle))
+    )
+    signals[:2, random.choice(len(angle), odd_beats)] -= 20
+    return breathing_per_min(beats_s, list(signals))
+
+
+def test_breathing_may_drift():
+    assert breathing_of(lambda time_s: 15 + 2.5 * np.sin(time_s / 12), np.sin) == pytest.approx(15, abs=1.5)
+
+
+def test_neither_a_harmonic_nor_odd_beats_are_taken_for_breathing():
+    found = breathing_of(
+        lambda time_s: 12 + 0 * time_s, lambda angle: np.sin(angle) + 3 * np.sin(2 * angle), 4
+    )
+    assert found == pytest.approx(12, abs=1)
+
+
+def test_noise_is_seldom_taken_for_breathing():
+    random, beats_s = np.random.default_rng(1), np.arange(0, 60, 0.8)
+    noises = random.normal(size=(200, 3, len(beats_s) - 1))
+    noises[:, 2] = noises[:, 2].cumsum(-1)
+    assert sum(breathing_per_min(beats_s, list(noise)) is not None for noise in noises) <= 10
