@@ -77,7 +77,7 @@ def extract_faces(
     """
     check_timing(fps=fps, timestamps=timestamps, start=start, end=end)
     recorder = Recorder(regions, options=options, faces=faces, roi=roi)
-    regressed = _regressing(regressors, timestamps)
+    regressed = _regressing(regressors, source, timestamps)
     pooled = _already_pooled(source, fps, timestamps)
     if pooled is not None:
         if roi is not None:
@@ -127,16 +127,16 @@ def extract(
     return found.faces[0]
 
 
-def _regressing(source: Any, timestamps: Any) -> Callable[[Extraction, float | None], Extraction]:
+def _regressing(given: Any, source: Any, timestamps: Any) -> Callable[[Extraction, float | None], Extraction]:
     """Adds any regressors to an extraction, given the `whole_from_s` of `Regressors.added_to`.
 
     They are read now, so that a bad table is refused before any frame is.
     """
-    if source is None:
+    if given is None:
         return lambda found, whole_from_s: found
     from rppg_torch.inputs.regressors import Regressors, stamps_of  # it loads SciPy
 
-    regressors, stamps_s = Regressors.of(source), stamps_of(timestamps)
+    regressors, stamps_s = Regressors.of(given), stamps_of(source, timestamps)
 
     def added(found: Extraction, whole_from_s: float | None) -> Extraction:
         faces = [regressors.added_to(face, stamps_s, whole_from_s) for face in found.faces]

@@ -18,7 +18,7 @@ from studies import errors_bpm, posterior_of, with_constants
 from torch import Tensor
 
 from rppg_torch.evaluation.tables import markdown_rows
-from rppg_torch.evaluation.training.losses import log_density
+from rppg_torch.evaluation.training.losses import log_posterior
 from rppg_torch.model import Heart, Posterior
 from rppg_torch.model.joint.inference import Beliefs
 
@@ -26,7 +26,6 @@ KINDS = ("faces", "tasks", "moving", "foreheads", "colours", "infrared")
 GROUPS = ("heart", "shape", "noise", "adaptation")
 SHARES = {*Heart.SHARES, "steady_share", "burst_share", "face_share", "region_share", "shared"}
 N_FOLDS, CLIP_S, LEARNING_RATE = 4, 40.0, 0.05
-STRAY_DENSITY = 1e-4  # per bpm: one window in fifty has a faulty reference, anywhere in the band
 
 Values = dict[tuple[str, str], Tensor]
 """By group and name, each constant's logarithm, or its logit if it is a share."""
@@ -58,8 +57,8 @@ def beliefs_of(values: Values, groups: tuple[str, ...] = GROUPS) -> Beliefs:
 
 def loss_of(case: Case, posterior: Posterior) -> Tensor:
     starts_s, window_s, truth_bpm = case.windows()
-    density = log_density(posterior, starts_s - case.traces.start_s, window_s, truth_bpm).exp()
-    return -(density + STRAY_DENSITY).log().mean()
+    # Only its first part, which is bounded: some references are faulty, and some recordings hold no pulse.
+    return -log_posterior(posterior, starts_s - case.traces.start_s, window_s, truth_bpm)[0].mean()
 
 
 def fit(cases: list[Case], steps: int) -> Values:

@@ -10,7 +10,7 @@ from rppg_torch.dsp.filters import fast_length
 _REACH = 5  # standard deviations of padding
 _SHORT = 320  # samples. So short a signal is blurred sooner by a matrix than by FFTs
 _WIDE = 1.5  # samples. From this width on, the two give the same
-_MATRIX_REACH = 6  # standard deviations. Beyond, a product would meet subnormal numbers
+_MATRIX_REACH = 7  # standard deviations. Beyond, a product would meet subnormal numbers
 _REAL_FFT, _COMPLEX_FFT = (fft.rfftfreq, fft.rfft, fft.irfft), (fft.fftfreq, fft.fft, fft.ifft)
 
 

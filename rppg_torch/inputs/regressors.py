@@ -1,6 +1,7 @@
 """Put a user's regressors, from an array or a table, on the clock of some traces."""
 
 import os
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from scipy.integrate import cumulative_trapezoid
 
 from rppg_torch.errors import InputError, RppgError, UsageError
 from rppg_torch.inputs.clock import MAX_GAP_S
+from rppg_torch.inputs.kinds import kind_of
 from rppg_torch.inputs.sources import load_timestamps
 from rppg_torch.inputs.tables import Table, read_table
 from rppg_torch.inputs.tables.device_times import spread_packets, steadiest_clock
@@ -131,9 +133,12 @@ class Regressors:
         return InputError(f"Bad regressors in {self.path}: {complaint}")
 
 
-def stamps_of(timestamps: Any) -> np.ndarray | None:
-    """The frames' times on their own clock, from the `timestamps` of `extract`."""
+def stamps_of(source: Any, timestamps: Any) -> np.ndarray | None:
+    """The frames' times on their own clock: the `timestamps` of `extract`, or those in a table of colours."""
     if timestamps is None:
+        with suppress(InputError):  # the table may have none
+            if isinstance(source, str | os.PathLike) and kind_of(Path(source)) == "table":
+                return read_frame_times(source)
         return None
     if isinstance(timestamps, str | os.PathLike):
         return read_frame_times(timestamps)

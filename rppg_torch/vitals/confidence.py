@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid
 
 from rppg_torch.model.posterior.count import Count
 from rppg_torch.model.posterior.record import Posterior
@@ -20,7 +19,6 @@ TOLERANCE_BPM = 5.0
 """`confidence` is the probability that the candidate is this near the truth."""
 
 _BISECTIONS = 16
-_LEAST_WEIGHT = 1e-20
 _RIVAL_WIDTH = 0.02  # of its rate: half the spacing of the posterior's grid
 
 
@@ -115,11 +113,10 @@ class Belief:
         """The probability that it is within the tolerance."""
         return self.below(rate_bpm + tolerance_bpm) - self.below(rate_bpm - tolerance_bpm)
 
-    def log_density(self, rate_bpm: Tensor) -> Tensor:
-        """The log of the density at `rate_bpm`, per bpm."""
+    def density(self, rate_bpm: Tensor) -> Tensor:
+        """That of the true rate at `rate_bpm`, per bpm."""
         apart = (rate_bpm[..., None] - self.centre_bpm) / self.scale_bpm
-        log_weight = (self.weight.clamp(min=0) + _LEAST_WEIGHT).log()
-        return (log_weight + logsigmoid(apart) + logsigmoid(-apart) - self.scale_bpm.log()).logsumexp(-1)
+        return (self.weight * apart.sigmoid() * (-apart).sigmoid() / self.scale_bpm).sum(-1)
 
     def interval(self, fastest_bpm: float) -> Tensor:
         """The shortest 95 % of three, `(2, ...)`, by bisection. A slip is often likelier on one side."""

@@ -108,7 +108,14 @@ def _of_rhythm(skin: _Skin, posterior: Posterior) -> Measures:
     (power, chance), (half_power, half_chance) = skin.lock.power(white), skin.lock.power(white, 0.5)
     snr, half_is_below_band = power / chance, 60 * posterior.rate_hz < 2 * posterior.prior.band_bpm[0]
     raised_noise = (chance / skin.lock.white_chance).log().clamp(min=0)  # as when a table was smoothed
+    harmonic = torch.zeros_like(snr)
+    if posterior.prior.terms_per_s is not None:
+        lower_power, lower_chance = skin.lock.power(
+            posterior.interference * (posterior.precision + 1e-3).rsqrt(), 0.5
+        )
+        harmonic = lower_power / (_RARE_SNR * (lower_chance + skin.lock.white_chance))
     return {
+        "harmonic_of_ruled_out": harmonic,
         "fundamental": snr.log1p(),
         "below_band": half_power / (_RARE_SNR * half_chance) * half_is_below_band,
         "hump": raised_noise / (1 + snr / _STRONG_SNR),
@@ -155,12 +162,16 @@ def _of_motion(skin: _Skin, inference: Inference) -> Measures:
     assert isinstance(sway, Tensor)
     apart = _beyond_chance(skin.lock, skin.greens - skin.green[:, None], 1, margin=2)
     apart = (apart * shares(skin.share.sum(-1, keepdim=True), 1)).sum(1).clamp(min=0)
-    removed_power = torch.zeros_like(skin.power)
+    removed_power = removed_share = torch.zeros_like(skin.power)
     if explained is not None:
-        removed_power = skin.lock.power((skin.share * green_of(explained)[:, :, 0].diff()).sum(1))[0]
+        removed = (skin.share * green_of(explained)[:, :, 0].diff()).sum(1)
+        removed_power = skin.lock.power(removed)[0]
+        energy, energy_left = skin.lock.energy(removed), skin.lock.energy(skin.green)
+        removed_share = energy / (energy + energy_left + _TINY)
     return {
         "sway": (skin.lock.amplitude(sway) / _SWAY).square().log1p(),
         "disagreement": (apart / skin.power).log1p(),
+        "removed_share": removed_share,  # at any rate. It only names the cause where no pulse is left
         "explained": (removed_power / skin.power).log1p(),
     }
 

@@ -40,6 +40,10 @@ class LockIn:
         scatter = (own - 2 * (mixed * mean.conj()).real + squared(mean) * other).clamp(min=0)
         return squared(mean), scatter / (_SCATTER_STEPS * total.square() - other).clamp(min=1) + _TINY
 
+    def energy(self, x: Tensor) -> Tensor:
+        """The sum of squares of `(batch, change)`, whatever its rate."""
+        return self.context_sum(sum_in_steps(x.square(), self._hop))
+
     def amplitude(self, power: Tensor) -> Tensor:
         """That of the signal whose changes have this `power`."""
         return power.sqrt() * self._posterior.fps / (2 * math.pi * self._posterior.rate_hz)

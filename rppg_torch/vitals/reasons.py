@@ -21,15 +21,19 @@ TOO_RESTLESS = "No pulse stands out from the noise, and the head moves a lot. Re
 FLICKER = "The rhythm could be the light's rather than the blood's. Use steady light and a higher bit rate."
 SWAY = "The rhythm follows the movement of the head or the camera. Record with less motion."
 EXPLAINED = (
-    "The rhythm keeps step with the head's motion, the room's light or a regressor, so it may not be the "
-    "pulse. Record with less motion and steady light."
+    "The main rhythm follows the head's motion, the room's light or a regressor, and no pulse stands apart "
+    "from it. Record with less motion and steady light."
 )
 KEY_FRAMES = "The rhythm follows the codec's key frames. Use a higher bit rate, or rarer key frames."
 FROZEN = "The picture is frozen. Use a faster connection or camera, or record the video at its source."
 FADED = "The pulse fades here, so beats may be miscounted. Try more light, less motion or a higher bit rate."
 WEAK_FUNDAMENTAL = "The pulse is too weak to trust. Try more light or a longer clip."
 OUT_OF_BAND = "The rhythm lies outside the rates that were searched. Widen them with --band."
-ELSEWHERE = "The reader's rate is not the pulse's own here. Try --reader phase, or less motion."
+RULED_OUT = "The rhythm is the harmonic of one that the prior on the rate rules out. Widen that prior."
+ELSEWHERE = (
+    "The rate that was read is not the one that the traces show. "
+    "Try the phase reader, less motion, or less weight on any term that you added."
+)
 
 BLURRED_BEATS = (
     "The pulse is too noisy to time single beats. Use more light, less motion and a higher bit rate."
@@ -57,6 +61,7 @@ class Cause(IntEnum):
     BAND = 8
     AWAY = 9
     FUNDAMENTAL = 10
+    RULED_OUT = 11
 
 
 _DARK_LEVEL = 40.0
@@ -68,6 +73,7 @@ _PLAIN = {
     Cause.CODEC: KEY_FRAMES,
     Cause.EXPLAINED: EXPLAINED,
     Cause.ELSEWHERE: ELSEWHERE,
+    Cause.RULED_OUT: RULED_OUT,
     Cause.BAND: OUT_OF_BAND,
     Cause.FUNDAMENTAL: WEAK_FUNDAMENTAL,
 }

@@ -66,6 +66,8 @@ class Assessment:
         own_is_right = self.belief.near(self.count.rate_bpm, tolerance_bpm)
         # A rate at the very edge lies somewhere beyond it, and one with a rhythm at its half is a harmonic.
         is_inside = (own_bpm > band_bpm[0]) & (own_bpm < band_bpm[1]) & (self.evidence["below_band"] < 1)
+        is_harmonic = self.evidence["harmonic_of_ruled_out"] >= 1
+        is_inside = is_inside & ~is_harmonic
         is_pulse = self.passes.prod(-1)
         confidence = (is_pulse * is_right * is_inside * self.is_seen).nan_to_num().clamp(0, 1)
         is_sure = (is_pulse >= least["pulse"]) & (confidence >= least["confidence"])
@@ -74,10 +76,13 @@ class Assessment:
         # The cause is the least likely factor. These three are those of `SLIP`, `ELSEWHERE` and `BAND`.
         others = torch.stack([own_is_right, is_right / (own_is_right + 1e-6), is_inside.to(own_bpm)], -1)
         cause = torch.cat([self.passes, others.nan_to_num(1.0)], -1).argmin(-1)
+        cause = torch.where(is_harmonic, Cause.RULED_OUT, cause)
         cause = torch.where(is_weak & (is_sure | (cause == Cause.NOISE)), Cause.FUNDAMENTAL, cause)
         # Where there is no rhythm, nothing else is to blame for it.
         is_noise = (self.evidence["odds"] < _PLAIN_RHYTHM) & (self.passes[..., Cause.NOISE] < _PLAIN_RHYTHM)
         cause = torch.where(is_noise | candidate_bpm.isnan(), Cause.NOISE, cause)
+        is_mostly_removed = self.evidence["removed_share"] > 0.5
+        cause = torch.where(is_mostly_removed & (cause == Cause.NOISE), Cause.EXPLAINED, cause)
         cause = torch.where(self.is_seen, cause, Cause.AWAY)
         cause = torch.where(is_sure & ~is_weak, Cause.NONE, cause)
 

@@ -159,7 +159,7 @@ def test_the_rate_loss_learns_the_heart_into_a_config(cli, write_tables, tmp_pat
 
 class Misled(RateTerm):
     def __init__(self):
-        super().__init__(10.0)
+        super().__init__(3.0)
         self.log_centre = torch.nn.Parameter(torch.tensor(150.0).log())
 
     def value_at(self, rate_bpm, time_s):
@@ -170,7 +170,11 @@ def test_the_rate_loss_brings_a_wrong_prior_back(write_tables, tmp_path):
     method = methods.Joint()
     method.model.cost["prior"] = Misled()
     found = train(
-        write_tables(tmp_path / "data", (70, 72, 74)), method=method, loss="rate", steps=8, learning_rate=0.2
+        write_tables(tmp_path / "data", (70, 72, 74)),
+        method=method,
+        loss="rate",
+        steps=12,
+        learning_rate=0.13,
     )
     assert found.before["mae_bpm"] > 30 and found.after["mae_bpm"] < 1
 

@@ -75,6 +75,16 @@ def test_dates_meet_the_frames_own_or_are_taken_to_start_with_them(runner, tmp_p
     assert "took the first as the first frame's" in traces.warnings[0]
 
 
+@pytest.mark.parametrize("origin_s", [12.0, UNIX_S])
+def test_a_table_of_colours_may_share_their_clock(runner, tmp_path, origin_s):
+    time_s, *colour = np.loadtxt(runner, delimiter=",", skiprows=1).T
+    later = write(tmp_path / "later.csv", "time_s,red,green,blue", origin_s + time_s, *colour)
+    table = sensor(tmp_path / "acc.csv", first_s=-5, clock=lambda time_s: origin_s + time_s)
+    traces = rppg_torch.extract(later, regressors=table)
+    assert_follows_the_stride(traces)
+    assert not traces.warnings
+
+
 def test_a_part_takes_values_for_itself_or_for_the_whole(runner, tmp_path):
     whole = stride(np.arange(600) / 30)
     for regressors in (

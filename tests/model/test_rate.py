@@ -1,6 +1,7 @@
 """There is one way from traces to a rate, and all of the cost feeds it."""
 
 import copy
+import warnings
 
 import numpy as np
 import pytest
@@ -10,7 +11,8 @@ from torch import nn
 import rppg_torch
 from rppg_torch import Config, Traces, UsageError, methods
 from rppg_torch.estimator import Estimator
-from rppg_torch.model import Heart, JointModel, Markov, RateTerm, RubenModel, Term
+from rppg_torch.model import ConvergenceWarning, Heart, JointModel, Markov, RateTerm, RubenModel, Term
+from rppg_torch.vitals import reasons
 
 BLOOD = np.c_[[0.33, 0.77, 0.53]]
 
@@ -251,6 +253,26 @@ def test_a_mild_prior_against_a_clear_rhythm_does_not_halve_it():
     np.testing.assert_allclose(column(measured(recording((120, 3e-3)), joint(Near(60, 0.3)))), 120, atol=1.5)
 
 
+def test_the_harmonic_of_a_rhythm_that_is_ruled_out_is_withheld():
+    angle = 2 * np.pi * 66 / 60 * np.arange(720) / 30
+    swing = BLOOD * (3e-3 * np.sin(angle) + 1e-3 * np.sin(2 * angle + 1))
+    colour = np.c_[[150, 110, 90]] * (1 - swing) + np.random.default_rng(0).normal(0, 0.05, swing.shape)
+    face = measured(Traces.from_colour(colour, fps=30), joint(Near(130)))
+    np.testing.assert_allclose(column(face), 132, atol=2)
+    assert face.reason == reasons.RULED_OUT
+
+
+@pytest.mark.parametrize("name", ["prediction", "rate", "gain", "signature"])
+def test_a_prior_that_is_deleted_gives_the_rate_of_a_weight_of_zero(name):
+    deleted, zeroed = joint(), joint()
+    del deleted.model.cost[name]
+    zeroed.model.cost[name].weight = 0.0
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        np.testing.assert_allclose(
+            column(measured(CLEAR, deleted)), column(measured(CLEAR, zeroed)), atol=0.05
+        )
+
+
 def test_a_prior_is_no_evidence_for_a_pulse():
     assert measured(NOISE, joint(Near(73, 100.0))).rate_bpm is None
 
@@ -287,6 +309,7 @@ def test_a_faulty_rate_term_is_named():
         lambda rate_bpm, time_s: torch.zeros(5): r"Given.value_at must return .* it returned \(5,\)",
         lambda rate_bpm, time_s: 1.0: "it returned float",
         lambda rate_bpm, time_s: (rate_bpm - 100).log(): "returned NaN",
+        lambda rate_bpm, time_s: rate_bpm * torch.inf: "rules out every rate",
     }.items():
         with pytest.raises(UsageError, match=cause):
             measured(CLEAR, joint(Given(cost)))
@@ -325,6 +348,9 @@ def test_the_heart_can_be_set_replaced_and_given_in_a_config():
     )
     steady = joint(heart=Metronome()).model(**WEAK.inputs()).posterior.probability
     torch.testing.assert_close(steady, steady[:, :1].expand_as(steady), atol=1e-4, rtol=0)
+    by_attribute.model.heart.jumps = 1.5
+    with pytest.raises(UsageError, match="jumps must be from 0 to 1"):
+        measured(WEAK, by_attribute)
     for heart, cause in (({"jump": 0.1}, "Did you mean 'jumps'"), ({"fades": 2}, "fades must be from 0 to")):
         with pytest.raises(UsageError, match=cause):
             methods.create("joint", heart=heart)

@@ -81,9 +81,10 @@ def test_neither_units_nor_order_nor_a_dead_signal_matter():
     np.testing.assert_allclose(rates(RUNNER, regressors=changed), expected, atol=1e-3)
 
 
-def test_regressors_that_explain_nothing_cost_nothing():
+@pytest.mark.parametrize("n_signals", [3, 9, 16])
+def test_regressors_that_explain_nothing_cost_nothing(n_signals):
     traces = skin(5e-4 * PULSE)
-    np.testing.assert_allclose(rates(traces, regressors=noise(3, 7)), rates(traces), atol=0.1)
+    np.testing.assert_allclose(rates(traces, regressors=noise(n_signals, 7)), rates(traces), atol=0.1)
     assert np.isfinite(rates(traces)).all()
 
 

@@ -14,6 +14,7 @@ import cv2
 import numpy as np
 
 from rppg_torch._files import write_text
+from rppg_torch._version import __version__
 from rppg_torch.datasets import Recording
 from rppg_torch.errors import InputError
 from rppg_torch.extraction import extract_faces
@@ -25,7 +26,7 @@ FORMAT = 1
 NO_FACE = "No face was found, so every window counts as missed."
 """The last warning of an entry that only keeps the length of a recording."""
 
-_EXTRACTS_AS = "0.2.2"  # the last version that changed any traces. Raise it with the next that does
+_EXTRACTS_AS = {"0.3.0": "0.2.2"}  # a version that changed no traces keeps the entries of the one before
 _FIRST_RELEASE = "0.1.0"
 _DATED = (
     "Its traces were cached before the decoders' versions were noted, and may differ from those of `fit`. "
@@ -85,7 +86,8 @@ class Cache:
         content = self.content(frames if isinstance(frames, Path) else recording.source)
         was_pooled = isinstance(frames, Path) and kind_of(frames) in ("traces", "table")
         inputs = (content, decoder, fps, timestamps, regions, dict(options), files)
-        path = self._entry(_EXTRACTS_AS, *inputs, part, av.__version__, av.library_versions, cv2.__version__)
+        version = _EXTRACTS_AS.get(__version__, __version__)
+        path = self._entry(version, *inputs, part, av.__version__, av.library_versions, cv2.__version__)
         with suppress(InputError):
             return Entry(path, Traces.load(path), was_pooled)
         # The first release's keys name no decoder. Its entries may have taken days, so they are still used.

@@ -14,7 +14,7 @@ from rppg_torch.datasets import Recording, Reference
 from rppg_torch.errors import RppgError
 from rppg_torch.evaluation.running.cache import NO_FACE, Cache
 from rppg_torch.evaluation.running.references import fetch_reference
-from rppg_torch.inputs.regressors import Regressors
+from rppg_torch.inputs.regressors import Regressors, stamps_of
 from rppg_torch.traces import Traces
 
 
@@ -104,7 +104,8 @@ class Preparation(Dataset[Prepared]):
             traces = entry.traces
             if regressors and NO_FACE not in traces.warnings:
                 is_part = not self.part(recording).keys().isdisjoint(("start", "end"))
-                traces = regressors.added_to(traces, recording.timestamps(), 0.0 if is_part else None)
+                stamps_s = stamps_of(recording.source, recording.timestamps())
+                traces = regressors.added_to(traces, stamps_s, 0.0 if is_part else None)
                 assert traces.regressors is not None
                 prepared.regressors[entry.path] = traces.regressors.numpy()
             if entry.was_pooled:  # no front end changes these, so all methods share them

@@ -17,6 +17,7 @@ Loss = Callable[[Method, Traces, Reference], Tensor | None]
 
 _WINDOW_S = 10.0
 _LEAST_SEEN = 0.5  # of a window
+_FAR = 1e-4  # as a density per bpm, and as a probability of one of the grid's rates
 
 
 def waveform_loss(method: Method, clip: Traces, reference: Reference) -> Tensor | None:
@@ -38,14 +39,27 @@ def rate_loss(method: Method, clip: Traces, reference: Reference) -> Tensor | No
     if not is_scored.any():
         return None
     posterior = method.model(**clip.inputs()).posterior
-    return -log_density(posterior, start_s[is_scored], window_s, rate_bpm[is_scored]).mean()
+    near, far = log_posterior(posterior, start_s[is_scored], window_s, rate_bpm[is_scored])
+    return -(near + far).mean()
 
 
-def log_density(posterior: Posterior, start_s: np.ndarray, window_s: float, rate_bpm: np.ndarray) -> Tensor:
-    """The log density of each window's mean rate, per bpm, by the distribution that gives its interval."""
+def log_posterior(
+    posterior: Posterior, start_s: np.ndarray, window_s: float, rate_bpm: np.ndarray
+) -> tuple[Tensor, Tensor]:
+    """The log posterior density of each window's mean rate, per bpm, in two parts that add up to it.
+
+    The first is by the mixture that gives the window's interval, down to `_FAR`. That mixture's tails say
+    nothing of a rate further off. So the second, which is otherwise zero, goes on by the chain's own
+    probability of that rate.
+    """
     new = posterior.rate_hz.new_tensor
     count = Count.of(posterior, Spans(new(start_s)[None], new([[window_s]]), window_s))
-    return Belief.of(Doubt.of(posterior, count), calibration()["error"]).log_density(new(rate_bpm))[0]
+    density = Belief.of(Doubt.of(posterior, count), calibration()["error"]).density(new(rate_bpm))[0]
+    grid_bpm = 60 * posterior.grid_hz
+    apart = (new(rate_bpm).clamp(grid_bpm[0], grid_bpm[-1]) / grid_bpm[:, None]).log().abs()
+    between = (1 - apart / (grid_bpm[1] / grid_bpm[0]).log()).clamp(min=0)
+    probability = (count.mean(posterior.probability.mT)[0] * between).sum(0)
+    return (density + _FAR).log(), ((probability + 1e-30) / _FAR).log().clamp(max=0)
 
 
 def incoherence(pulse: Tensor, time_s: np.ndarray, fps: float, reference: Reference) -> Tensor | None:

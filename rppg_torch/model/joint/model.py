@@ -128,7 +128,8 @@ class JointModel(Model[JointState]):
         """What the cost says to the stages before the descent. Every factor is one at the defaults."""
         if not isinstance(self.heart, Heart):
             raise UsageError(f"heart must be a model.Heart; got {type(self.heart).__name__}.")
-        weights = self._weights
+        self.heart.check()
+        weights = self._weights | dict.fromkeys(self._deleted_priors, 0.0)
         jitter = _looseness(weights["prediction"], 0.5 * _COHERENCE_S, _MOST_LOOSENESS)
         wander = _looseness(weights["rate"], _WANDER_BPM**-2, _MOST_LOOSENESS)
         scaled = {"jitter_cycles": jitter * self.heart.jitter_cycles, "wander": wander * self.heart.wander}
@@ -170,24 +171,38 @@ class JointModel(Model[JointState]):
         differ, which is nothing for a term of zero.
         """
         cost = Cost({name: term for name, term in self.cost.items() if not isinstance(term, RateTerm)})
-        is_own, usual_terms = self._is_own(cost), self._usual_terms()
+        is_own, usual_steps = self._is_own(cost), replace(steps, terms=self._usual_terms())
+        usual_cost = Cost(
+            {name: term for name, term in usual_steps.terms.items() if name not in self._deleted_priors}
+        )
 
-        def minimise(
-            cost: Cost, steps: Steps, start: JointState
-        ) -> tuple[JointState, History, Tensor | None]:
-            solver = steps.alternate, steps.preconditioner
-            return self._minimise(cost, start.with_motion(), *solver, is_own=is_own, own_cost=steps.by_term)
+        def from_the_start(cost: Cost, steps: Steps) -> tuple[JointState, History, Tensor | None]:
+            first = steps.fit_pulse(start).with_motion()
+            return self._minimise(
+                cost, first, steps.alternate, steps.preconditioner, is_own=is_own, own_cost=steps.by_term
+            )
 
-        if is_own and usual_terms == self._own_terms:
-            state, history, converged = minimise(cost, steps, steps.fit_pulse(start))
+        if dict(cost.items()) == dict(usual_cost.items()):
+            state, history, converged = from_the_start(cost, steps)
             return state, self._with_rate_terms(history, state), converged, None
-        usual_steps = replace(steps, terms=usual_terms)
-        usual = minimise(Cost(usual_terms), usual_steps, usual_steps.fit_pulse(start))[0]
-        # From the usual minimum, a small change of the cost ends in the same valley.
-        state, history, converged = minimise(cost, steps, steps.fit_pulse(start) if is_own else usual)
+        usual = from_the_start(usual_cost, usual_steps)[0]
+        if is_own:
+            state, history, converged = from_the_start(cost, steps)
+        else:
+            # From the usual minimum, a small change of the cost ends in the same valley. The exact steps help
+            # only if a weight has changed.
+            solver = steps.alternate if usual_steps.terms != steps.terms else lambda state, _: iter([state])
+            state, history, converged = self._minimise(
+                cost, usual, solver, steps.preconditioner, is_own=False
+            )
         assert state.posterior is not None
         lead_cycles = phase_lead(state, usual, seen, state.posterior.grid)
         return state, self._with_rate_terms(history, state), converged, lead_cycles
+
+    @property
+    def _deleted_priors(self) -> list[str]:
+        """The posterior takes these as having a weight of zero."""
+        return [name for name in ("prediction", "rate", "gain", "signature") if name not in self.cost]
 
     def _usual_terms(self) -> dict[str, Term]:
         """The model's own terms, with the usual weights for the three that `_beliefs` does not read.

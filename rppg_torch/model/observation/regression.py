@@ -21,6 +21,7 @@ _REACH = 2.5  # standard deviations of the memory
 _CORRELATED_FRAMES = (
     2.0  # Hann frames that overlap by three quarters hold about half as many independent ones
 )
+_LEAST_RESIDUAL = 0.05  # of the noise, however many regressors there are
 _TINY = 1e-12
 
 
@@ -166,4 +167,6 @@ def _beyond_chance(mixing: Tensor, pooled: Tensor, frames: _Frames, margin: Scal
     leverage = _CORRELATED_FRAMES * squared(mixing).sum(-1, keepdim=True)
     powers = frames.local_mean(torch.cat([leverage, squared(pooled - fitted), squared(fitted)], -1))
     leverage, unexplained, explained = powers.split(1, -1)
-    return (1 - margin * leverage * unexplained / (explained + _TINY)).clamp(min=0)
+    # The leverage is the share of any noise that is fitted, so the residual shows only the rest of it.
+    by_chance = leverage * unexplained / (1 - leverage).clamp(min=_LEAST_RESIDUAL)
+    return (1 - margin * by_chance / (explained + _TINY)).clamp(min=0)

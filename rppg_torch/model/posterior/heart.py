@@ -55,6 +55,10 @@ class Heart(Tunable):
         super().__init__()
         self.jitter_cycles, self.wander, self.surges, self.fades = jitter_cycles, wander, surges, fades
         self.edge_per_s, self.jumps, self.jump_s = edge_per_s, jumps, jump_s
+        self.check()
+
+    def check(self) -> None:
+        """Raise unless every number is in its range."""
         for name in _RANGES:
             value = getattr(self, name)
             check_range(name, None if isinstance(value, Tensor) else value, *_RANGES[name])

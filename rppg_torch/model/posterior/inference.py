@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rppg_torch.dsp.demodulation import angle_of, blur, mean_where
+from rppg_torch.dsp.demodulation import angle_of, blur
 from rppg_torch.model.posterior.chain import backward, forward
 from rppg_torch.model.posterior.grid import phase_grid
 from rppg_torch.model.posterior.interference import borrowed_cost_per_s, ruled_out_part
@@ -70,10 +70,10 @@ class HiddenChain:
         fps = prior.grid.fps
         noise_hz = noise_band_hz(prior.band_bpm, fps, is_filtered=is_filtered)
         white, precision, floor = whiten(changes, precision, seen, fps, noise_hz, shape.burst_share)
-        interference = torch.zeros_like(white[:, :1])
+        interference = torch.zeros_like(white)
         if prior.terms_per_s is not None:
-            ruled_out = ruled_out_part(white, prior.terms_per_s, prior.grid, shape)
-            white, interference = white - ruled_out, mean_where(ruled_out.square(), seen)
+            interference = ruled_out_part(white, prior.terms_per_s, prior.grid, shape)
+            white = white - interference
         log_odds, amplitude, sizes = log_likelihood(white, precision, floor, prior.grid, shape)
         if prior.terms_per_s is not None:
             borrowed_per_s = borrowed_cost_per_s(sizes, prior.terms_per_s, prior.grid)

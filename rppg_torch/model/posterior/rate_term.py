@@ -56,6 +56,8 @@ class RateTerm(Term):
             value = value.to(rate_bpm.dtype)
             if not value.is_meta and value.isnan().any():
                 raise UsageError(f"{name} returned NaN. It needs a cost for every rate of the band.")
+            if not value.is_meta and (value == torch.inf).all(-1).any():
+                raise UsageError(f"{name} rules out every rate that is searched. Those lie 4 % apart.")
             return value.clamp(-_MOST_PER_S, _MOST_PER_S)
 
         return grid.integrate(checked)

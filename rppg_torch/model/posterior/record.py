@@ -43,7 +43,7 @@ class Posterior:
         white: `(batch, time)`, the signal's slope with its noise made white.
         precision: `(batch, time)`, the trust that each sample was given, with a mean of one.
         fps: Samples a second of those two.
-        interference: `(batch, 1)`, the power that was taken out of `white` since a term rules it out.
+        interference: Like `white`: what was taken out of it, since a term rules it out.
         prior: What was believed beforehand.
     """
 

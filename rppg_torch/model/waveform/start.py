@@ -58,7 +58,8 @@ def start_along(
         2 * posterior.white * turning[:, 0].conj() * (posterior.precision + 1e-12).sqrt(), seen
     )
     noise_floor = (harmonics[:, 0].abs() / (whitened.abs() + 1e-6)).square()
-    noise_floor = noise_floor * (1 + posterior.interference)  # the descent still sees what was ruled out
+    # The descent still sees the rhythms that a term ruled out, as noise.
+    noise_floor = noise_floor * (1 + mean_where(posterior.interference.square(), seen))
     level = (mean_where(combination.precision, seen) * noise_floor).clamp(*_LEVEL_RANGE)
     noise = replace(noise, inverse_covariance=noise.inverse_covariance / level[..., None])
 
