@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 
 from rppg_torch.dsp.constants import to_tensor
 from rppg_torch.dsp.filters import fast_length
+from rppg_torch.dsp.grouping import rows_with_any
 from rppg_torch.dsp.windows import moving_sum
 
 _LONGEST_S = 2.5
@@ -80,6 +81,8 @@ def remove_comb(changes: Tensor, valid: Tensor, period: Tensor, fps: float) -> T
         period: `(batch,)`, from `comb_period`.
         fps: Samples a second.
     """
+    if not len(rows_with_any(period)):
+        return changes
     period = period[:, None, None, None]
     valid = valid.to(changes.dtype)
     place = torch.arange(changes.shape[-1], device=changes.device) % period.clamp(min=1)

@@ -69,4 +69,6 @@ def _pool(colour: Tensor, weight: Tensor, seen: Tensor) -> Tensor:
 
 
 def _mean(colour: Tensor, weight: Tensor) -> Tensor:
-    return (colour * shares(weight, -2)[:, :, None]).sum(1)
+    """A channel at a time, since the product of all would be as large as the input."""
+    share = shares(weight, -2)
+    return torch.stack([(channel * share).sum(1) for channel in colour.unbind(2)], 1)

@@ -8,12 +8,12 @@ and channels go through the same filter, so noise that they shared before is sti
 import math
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from rppg_torch.dsp.demodulation import fade_out, squared
+from rppg_torch.dsp.grouping import rows_with_any
 from rppg_torch.dsp.short_time import OVERLAP, mix_neighbours, neighbours_of, signal_of, spectra_of
 from rppg_torch.model.tunable import Scalar
 
@@ -112,7 +112,7 @@ def explained_part(
     frames = _Frames.of(seen[:, None], fps, settings)
     inputs, lag = frames.spectra(regressors), round(settings.steady_s * fps / frames.hop)
     counts = torch.where(least_rhythm > 0, _has_rhythm(inputs, frames, lag, least_rhythm, settings), 1.0)
-    items = _items_with_any(counts)
+    items = rows_with_any(counts)  # most videos have no rhythm to regress on
     if not len(items):
         return None
     frames, inputs, counts, rows = frames.of_items(items), inputs[items], counts[items], values[items]
@@ -123,13 +123,6 @@ def explained_part(
     mixing = mixing * _beyond_chance(mixing, pooled, frames, settings.chance_margin)
     explained = signal_of(mix_neighbours(mixing, frames.spectra(rows)), frames.hop, rows.shape[-1])
     return torch.zeros_like(values).index_copy(0, items, explained)
-
-
-def _items_with_any(counts: Tensor) -> Tensor:
-    """Most videos have no rhythm to regress on. A CPU can see that at no cost; a GPU would have to wait."""
-    if type(counts) is Tensor and counts.is_cpu:
-        return torch.from_numpy(np.flatnonzero(counts.detach().flatten(1).numpy().any(1)))
-    return torch.arange(len(counts), device=counts.device)
 
 
 def _has_rhythm(spectra: Tensor, frames: _Frames, lag: int, least: Tensor, settings: Regression) -> Tensor:
