@@ -76,7 +76,7 @@ class HiddenChain:
             white = white - interference
         log_odds, amplitude, sizes = log_likelihood(white, precision, floor, prior.grid, shape)
         if prior.terms_per_s is not None:
-            borrowed_per_s = borrowed_cost_per_s(sizes, prior.terms_per_s, prior.grid)
+            borrowed_per_s = borrowed_cost_per_s(sizes, prior.terms_per_s, prior.grid, shape)
             log_odds.sub_((borrowed_per_s * prior.grid.step_s * prior.seen[..., None])[..., None])
         best = log_odds.detach().amax((2, 3)).clamp(min=0)
         # This is the posterior's largest array, so it is changed in place. `exp2` is the faster exponential.

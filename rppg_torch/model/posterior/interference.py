@@ -51,20 +51,22 @@ def ruled_out_part(white: Tensor, cost_per_s: Tensor, grid: Grid, shape: PulseSh
     return signal_of((excess * spectra)[..., None], hop, white.shape[-1])[:, 0] * (white != 0)
 
 
-def borrowed_cost_per_s(sizes: Tensor, cost_per_s: Tensor, grid: Grid) -> Tensor:
+def borrowed_cost_per_s(sizes: Tensor, cost_per_s: Tensor, grid: Grid, shape: PulseShape) -> Tensor:
     """What a rate pays for being little but a harmonic: the cost of that harmonic's own rate.
 
     Args:
         sizes: `(batch, harmonic, rate, step)`, as measured.
         cost_per_s: `(batch, step, rate)`, as is the result.
         grid: Its rates.
+        shape: A harmonic below its least amplitude is mostly noise, and costs little.
     """
     costs, fundamental = [], sizes[:, 0].mT
     for order, harmonic in enumerate(sizes[:, 1:].mT.unbind(1), 2):
         apart = ((order * grid.rate_hz[:, None]) / grid.rate_hz).log().abs()
         is_in_band = order * grid.rate_hz <= grid.rate_hz[-1]
         dearer = (cost_per_s[..., apart.argmin(-1)] - cost_per_s).clamp(min=0) * is_in_band
-        costs.append(dearer * (1 - (fundamental / (harmonic + 1e-3)).square()).clamp(min=0))
+        surplus = (harmonic.square() - fundamental.square()).clamp(min=0)
+        costs.append(dearer * surplus / (harmonic.square() + shape.least_amplitude**2))
     return torch.stack(costs).amax(0)
 
 
