@@ -12,7 +12,7 @@ from rppg_torch import Config, InputError, UsageError, evaluate, methods, train
 from rppg_torch.datasets import Recording, Reference
 from rppg_torch.evaluation.training import load_weights
 from rppg_torch.evaluation.training.learner import Learner
-from rppg_torch.evaluation.training.losses import incoherence
+from rppg_torch.evaluation.training.losses import incoherence, waveform_loss
 from rppg_torch.evaluation.training.run import split_by_subject
 from rppg_torch.model import RateTerm, Term
 from rppg_torch.traces import Traces
@@ -83,8 +83,12 @@ def test_the_learner_heeds_the_front_ends_precision(skin):
     precision = torch.rand(4, 180, generator=torch.Generator().manual_seed(0))
     traces = replace(Traces.from_colour(colour, fps=30), precision=precision)
     method.model.learn()
-    settings = {"bound": 9, "learning_rate": 0.1, "steps": 1, "seed": 0, "on_clip": print}
-    pulse = Learner(method, loss=lambda method, clip, _: method(**clip.inputs()), **settings)(traces, None)
+    pulses, reference = [], Reference(np.arange(0, 7, 60 / 72))
+    method.register_forward_hook(lambda module, arguments, pulse: pulses.append(pulse))
+    Learner(method, loss=waveform_loss, bound=9, learning_rate=0.1, steps=1, seed=0, on_clip=print)(
+        traces, reference
+    )
+    [pulse] = pulses
     torch.testing.assert_close(pulse, method(colour, 30, precision=precision))
     assert not torch.allclose(pulse, method(colour, 30), atol=1e-3)
 

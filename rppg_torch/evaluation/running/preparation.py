@@ -90,6 +90,7 @@ class Preparation(Dataset[Prepared]):
     def _fill(self, prepared: Prepared) -> None:
         recording, labels = prepared.recording, list(self._front_ends)
         regressors = None if (given := recording.regressors()) is None else Regressors.of(given)
+        stamps_s = stamps_of(recording.source, recording.timestamps()) if regressors else None
         while labels:  # each front end once, however many methods share it
             regions, options = front_end = self._front_ends[labels[0]]
             sharing = [label for label in labels if self._front_ends[label] == front_end]
@@ -104,7 +105,6 @@ class Preparation(Dataset[Prepared]):
             traces = entry.traces
             if regressors and NO_FACE not in traces.warnings:
                 is_part = not self.part(recording).keys().isdisjoint(("start", "end"))
-                stamps_s = stamps_of(recording.source, recording.timestamps())
                 traces = regressors.added_to(traces, stamps_s, 0.0 if is_part else None)
                 assert traces.regressors is not None
                 prepared.regressors[entry.path] = traces.regressors.numpy()

@@ -57,10 +57,8 @@ class JointFit(Fit[JointState]):
         return replace(super().to_estimate(fps), inference=self.inference, posterior=self.posterior)
 
     def _spans(self, start_s: Tensor | ArrayLike, window_s: float) -> Spans:
-        starts_s, n_items = (
-            torch.atleast_2d(to_tensor(start_s, self.pulse.device, self.pulse.dtype)),
-            len(self.pulse),
-        )
+        starts_s = torch.atleast_2d(to_tensor(start_s, self.pulse.device, self.pulse.dtype))
+        n_items = len(self.pulse)
         if starts_s.ndim > 2 or len(starts_s) not in (1, n_items):
             raise UsageError(
                 f"start_s must be (window,) or ({n_items}, window); got {tuple(starts_s.shape)}."

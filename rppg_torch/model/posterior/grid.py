@@ -11,8 +11,7 @@ from torch import Tensor
 from rppg_torch.dsp.constants import to_tensor
 from rppg_torch.signals import BAND_BPM
 
-RATE_SPACING = 0.04  # in log rate. In a step, neighbouring rates drift apart by less than the jitter
-
+_RATE_SPACING = 0.04  # in log rate. In a step, neighbouring rates drift apart by less than the jitter
 _STEP_S = 0.4  # the rate is constant within a step
 _N_PHASES = 24  # one is about as wide as a step's jitter at the slowest rate
 
@@ -42,7 +41,7 @@ class Grid:
     ) -> "Grid":
         """The grid for a `(batch, time)` signal."""
         low, high = (math.log(bpm / 60) for bpm in band_bpm)
-        n_rates, hop = max(2, 1 + round((high - low) / RATE_SPACING)), max(1, round(_STEP_S * fps))
+        n_rates, hop = max(2, 1 + round((high - low) / _RATE_SPACING)), max(1, round(_STEP_S * fps))
         rate_hz = torch.linspace(low, high, n_rates, dtype=like.dtype, device=like.device).exp()
         return cls(rate_hz, math.ceil(like.shape[-1] / hop), hop, fps, stretch or (1.0,) * len(like))
 

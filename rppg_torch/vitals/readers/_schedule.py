@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rppg_torch._batch import Batch, Spans, nominal_fps, on_host
+from rppg_torch._batch import Batch, Spans, on_host
 from rppg_torch.dsp.constants import to_tensor
 from rppg_torch.dsp.ragged import Windows, rounded
 from rppg_torch.traces import Traces
@@ -28,7 +28,7 @@ class Schedule:
     @cached_property
     def spans(self) -> Spans:
         """In seconds of the batch's clock."""
-        stretch = np.array([[traces.fps / nominal_fps(traces)] for traces in self.group])
+        stretch = np.array(self.batch.signals.stretch)[:, None]
         start_s, window_s = (stretch * x for x in self._tabled())
         start, length = (to_tensor(x, self._like.device, self._like.dtype) for x in (start_s, window_s))
         return Spans(start, length, float(window_s.max()))
