@@ -94,12 +94,13 @@ def fit(
         measured = [estimator([traces])[0] for traces in found.faces]
     used = found.faces[0].regions if found.faces else estimator.regions
     unused = f"The input is already pooled (as {used!r}), so the front end {config.regions!r} was not used."
+    warnings = found.warnings + ([unused] if config.regions not in (None, used) and roi is None else [])
     result = Result(
         method=estimator.config.method,
         duration_s=found.duration_s,
         faces=measured,
         reason=None if measured else reasons.NO_FACE,
-        warnings=found.warnings + ([unused] if config.regions not in (None, used) and roi is None else []),
+        warnings=warnings + reasons.warnings_of(measured),
         settings=estimator.config.to_dict() | {"regions": used},
     )
     if out is not None:

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict, astuple, dataclass, field, fields
+from itertools import zip_longest
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -28,6 +29,8 @@ class Window:
 
     `candidate_bpm` is the best guess whenever the window has skin data. `rate_bpm` repeats it only when
     it can be trusted; otherwise `reason` says why not. `low_bpm` to `high_bpm` is a 95 % interval.
+    `irregular` is true where clear beats keep to no regular rhythm. It describes the pulse, and diagnoses
+    nothing. A pulse that is too weak to show its single beats is never marked.
     """
 
     start_s: float
@@ -38,6 +41,7 @@ class Window:
     high_bpm: float | None = None
     confidence: float = 0.0
     reason: str | None = None
+    irregular: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,13 +54,36 @@ class Pulse:
 
 @dataclass(frozen=True)
 class Variability:
-    """Pulse rate variability. A measure that the signal cannot support is `None`, with a `reason`."""
+    """Pulse rate variability. A measure that the signal cannot support is `None`, with a `reason`.
+
+    Attributes:
+        sdnn_ms: The standard deviation of the normal intervals between beats.
+        rmssd_ms: The root mean square of their successive differences.
+        lf_hf: `lf_ms2` over `hf_ms2`.
+        intervals_ms: The normal intervals. From a noisy pulse they are smoothed, so they vary less than the
+            measures say.
+        reason: Why some or all of the measures are missing.
+        sdnn_interval_ms: A 95 % interval, as `(low, high)`.
+        rmssd_interval_ms: Likewise.
+        pnn50_percent: The share of successive differences above 50 ms.
+        lf_ms2: The intervals' power from 0.04 to 0.15 Hz.
+        hf_ms2: And from 0.15 to 0.4 Hz.
+        interval_ends_s: The time of the beat that ends each of `intervals_ms`.
+        n_left_out: The beats whose interval from the last was not used, since it is odd or not trusted.
+    """
 
     sdnn_ms: float | None = None
     rmssd_ms: float | None = None
     lf_hf: float | None = None
     intervals_ms: list[float] = field(default_factory=list)
     reason: str | None = None
+    sdnn_interval_ms: tuple[float, float] | None = None
+    rmssd_interval_ms: tuple[float, float] | None = None
+    pnn50_percent: float | None = None
+    lf_ms2: float | None = None
+    hf_ms2: float | None = None
+    interval_ends_s: list[float] = field(default_factory=list)
+    n_left_out: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +115,12 @@ class Diagnostics:
 
 @dataclass(frozen=True, eq=False)
 class FaceResult:
-    """One person's pulse. `rate_bpm` sums up the trusted windows; without one, `reason` says why."""
+    """One person's pulse. `rate_bpm` sums up the trusted windows; without one, `reason` says why.
+
+    `beats_s` are the systolic peaks in those windows. `beats_sd_s`, `beat_heights` and `beat_heights_sd` give
+    the standard deviation of each time, and each height over the mean with its standard error. `loop_s` is
+    the time after which the recording repeats itself, if it does.
+    """
 
     rate_bpm: float | None
     reason: str | None
@@ -99,6 +131,10 @@ class FaceResult:
     breathing_per_min: float | None = None
     breathing_reason: str | None = None
     diagnostics: Diagnostics = field(default_factory=Diagnostics, repr=False)
+    beats_sd_s: list[float] = field(default_factory=list, repr=False)
+    beat_heights: list[float] = field(default_factory=list, repr=False)
+    beat_heights_sd: list[float] = field(default_factory=list, repr=False)
+    loop_s: float | None = field(default=None, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -110,23 +146,36 @@ class FaceResult:
             "variability": asdict(self.variability),
             "breathing_per_min": self.breathing_per_min,
             "breathing_reason": self.breathing_reason,
+            "beats_sd_s": self.beats_sd_s,
+            "beat_heights": self.beat_heights,
+            "beat_heights_sd": self.beat_heights_sd,
+            "loop_s": self.loop_s,
         }
 
     def to_pandas(self, table: str = "windows") -> "DataFrame":
-        """The `windows`, the `pulse` or the `beats`, with a row for each window, sample or beat."""
-        return data_frame(_columns(table), self._rows(table))
+        """The `windows`, `pulse`, `beats` or `beat_details`, with a row for each window, sample or beat."""
+        check_name(table, COLUMNS_OF, "table")
+        return data_frame([*COLUMNS_OF[table], *ADDED_COLUMNS_OF[table]], self._rows(table))
 
     def _rows(self, table: str) -> Iterable[tuple[Any, ...]]:
         if table == "pulse":
             return zip(self.pulse.time_s.tolist(), self.pulse.value.tolist(), strict=True)
-        return map(astuple, self.windows) if table == "windows" else zip(self.beats_s)
+        if table == "windows":
+            return map(astuple, self.windows)
+        if table == "beats":
+            return zip(self.beats_s)
+        # A result that an earlier release stored has only the times.
+        return zip_longest(self.beats_s, self.beats_sd_s, self.beat_heights, self.beat_heights_sd)
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "FaceResult":
+        pairs = {
+            name: tuple(x) for name, x in stored["variability"].items() if x and name.endswith("_interval_ms")
+        }
         nested: dict[str, Any] = {
             "windows": [Window(**window) for window in stored["windows"]],
             "pulse": Pulse(**{name: np.array(row, dtype=float) for name, row in stored["pulse"].items()}),
-            "variability": Variability(**stored["variability"]),
+            "variability": Variability(**(stored["variability"] | pairs)),
         }
         return cls(**(stored | nested))
 
@@ -158,17 +207,20 @@ class Result:
 
     def to_pandas(self, table: str = "windows") -> "DataFrame":
         """`FaceResult.to_pandas` of every face, with a `face` column that counts from 0."""
-        return data_frame([*_columns(table), "face"], self._rows(table))
+        check_name(table, COLUMNS_OF, "table")
+        return data_frame([*COLUMNS_OF[table], "face", *ADDED_COLUMNS_OF[table]], self._rows(table))
 
     def save(self, folder: PathLike) -> None:
         """Write `result.json`, `rates.csv` and `pulse.csv` into `folder`."""
         write_text(Path(folder, "result.json"), self.to_json() + "\n")
         for name, table in {"rates.csv": "windows", "pulse.csv": "pulse"}.items():
-            rows = ([*row, FORMAT] for row in self._rows(table))
-            write_csv(Path(folder, name), [*_columns(table), "face", "format"], rows)
+            columns = [*COLUMNS_OF[table], "face", "format", *ADDED_COLUMNS_OF[table]]
+            write_csv(Path(folder, name), columns, self._rows(table, FORMAT))
 
-    def _rows(self, table: str) -> Iterator[tuple[Any, ...]]:
-        return ((*row, index) for index, face in enumerate(self.faces) for row in face._rows(table))
+    def _rows(self, table: str, *constants: Any) -> Iterator[tuple[Any, ...]]:
+        n_first = len(COLUMNS_OF[table])
+        for index, face in enumerate(self.faces):
+            yield from ((*row[:n_first], index, *constants, *row[n_first:]) for row in face._rows(table))
 
     @classmethod
     def load(cls, path: PathLike) -> "Result":
@@ -184,11 +236,11 @@ class Result:
             raise InputError(f"{path} is damaged, or was not written by `rppg-torch fit`: {error}") from None
 
 
-def _columns(table: str) -> list[str]:
-    columns = {
-        "windows": [item.name for item in fields(Window)],
-        "pulse": ["time_s", "value"],
-        "beats": ["beat_s"],
-    }
-    check_name(table, columns, "table")
-    return columns[table]
+# Columns that came after the first release stand last, so that the others keep their places.
+ADDED_COLUMNS_OF = {"windows": ["irregular"], "pulse": [], "beats": [], "beat_details": []}
+COLUMNS_OF = {
+    "windows": [item.name for item in fields(Window) if item.name not in ADDED_COLUMNS_OF["windows"]],
+    "pulse": ["time_s", "value"],
+    "beats": ["beat_s"],
+    "beat_details": ["beat_s", "sd_s", "height", "height_sd"],
+}

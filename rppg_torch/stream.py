@@ -40,6 +40,7 @@ class Reading:
         box: The face's x, y, width and height in this frame, or `None` while it is away.
         polygons: `(region, corner, 2)`, each region's outline in this frame.
         region_weights: `(region,)`, each region's share of the pulse.
+        irregular: Whether the beats of the preceding window keep to no regular rhythm, as in `Window`.
     """
 
     time_s: float
@@ -55,6 +56,7 @@ class Reading:
     box: tuple[float, float, float, float] | None = None
     polygons: np.ndarray | None = field(default=None, repr=False)
     region_weights: np.ndarray | None = field(default=None, repr=False)
+    irregular: bool = False
 
 
 class Stream:
@@ -131,6 +133,7 @@ class Stream:
             waveform_time_s=face.pulse.time_s,
             waveform=face.pulse.value,
             region_weights=face.diagnostics.region_weights,
+            irregular=window.irregular,
         )
 
     def _estimator_for(self, fps: float) -> Estimator | None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
@@ -24,6 +25,7 @@ from rppg_torch.result import FaceResult
 from rppg_torch.signals import BAND_BPM, full_precision
 from rppg_torch.traces import Traces
 from rppg_torch.vitals import readers
+from rppg_torch.vitals.loops import loop_s
 from rppg_torch.vitals.readers._schedule import Schedule, Timing
 from rppg_torch.vitals.windows import Assessment
 
@@ -82,20 +84,22 @@ class Estimator(nn.Module):
         Args:
             batch: Traces with one `batch_key`.
             shared: Estimators that are given one dictionary and the same traces assess those only once.
-            brief: Leave out the variability, the breathing and the diagnostics.
+            brief: Leave out the breathing and the diagnostics.
         """
         if len({self.batch_key(traces) for traces in batch}) != 1:
             raise UsageError("A batch must hold traces with one batch_key.")
+        shared = {} if shared is None else shared
         results = {traces: too_short(traces) for traces in batch if traces.duration_s < SHORTEST_S}
         for group in groups_of([traces for traces in batch if traces not in results]):
             timings = [window_times(traces, self.config.window_s, self.config.hop_s) for traces in group]
-            faces = self.find(group, timings, shared).results(group, timings, brief=brief)
-            results.update(zip(group, faces, strict=True))
+            findings = self.find(group, timings, shared)
+            loops_s = [_once(shared, (traces, loop_s), partial(loop_s, traces)) for traces in group]
+            results.update(zip(group, findings.results(group, timings, loops_s, brief=brief), strict=True))
         return [results[traces] for traces in batch]
 
     def fit_windows(self, group: Sequence[Traces], timings: Sequence[Timing]) -> list[FaceResult]:
         """Fit recordings of one `nominal_fps`, and read the windows that are given for each."""
-        return self.find(group, timings).results(group, timings, brief=False)
+        return self.find(group, timings).results(group, timings, list(map(loop_s, group)), brief=False)
 
     @torch.no_grad()
     @full_precision()
@@ -122,7 +126,7 @@ class Estimator(nn.Module):
         windows_key = (inference, self.config.window_s, self.config.hop_s)
         assessment = _once(shared, windows_key, lambda: Assessment.of(batch, inference, schedule.spans))
         verdicts = assessment.judge(rate_bpm, batch.stretch)
-        return Findings.of(signals, estimate, inference, posterior or inference.posterior, verdicts)
+        return Findings.of(signals, estimate, inference, posterior, verdicts)
 
 
 def _once(shared: Shared, key: Hashable, compute: Callable[[], _T]) -> _T:

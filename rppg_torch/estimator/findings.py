@@ -7,15 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rppg_torch._batch import on_host
+from rppg_torch._batch import nominal_fps, on_host
 from rppg_torch.estimator.summary import summarise
+from rppg_torch.model.beats.timing import Beats, time_beats
 from rppg_torch.model.joint.inference import Inference
 from rppg_torch.model.posterior.record import Posterior
 from rppg_torch.result import Diagnostics, FaceResult, Pulse
 from rppg_torch.signals import Estimate, Signals, green_of, shares
 from rppg_torch.traces import Traces
-from rppg_torch.vitals.beats import beat_phase
+from rppg_torch.vitals.beats import BeatList
 from rppg_torch.vitals.readers._schedule import Timing
+from rppg_torch.vitals.readers.phase import whiten_pulse
 from rppg_torch.vitals.series import Series
 from rppg_torch.vitals.windows import Verdicts
 
@@ -30,35 +32,64 @@ class Findings:
         estimate: The method's.
         inference: What the traces say, whatever the method.
         series: `(batch, series, time)`, the fields of `Series`.
+        beats: Those of the method's pulse.
+        step_frames: The frames in one of their steps.
         verdicts: From `Assessment.judge`.
     """
 
     estimate: Estimate
     inference: Inference
     series: Tensor
+    beats: Beats
+    step_frames: float
     verdicts: Verdicts
 
     @classmethod
     def of(
-        cls, signals: Signals, estimate: Estimate, inference: Inference, timer: Posterior, verdicts: Verdicts
+        cls,
+        signals: Signals,
+        estimate: Estimate,
+        inference: Inference,
+        own: Posterior | None,
+        verdicts: Verdicts,
     ) -> "Findings":
-        """`timer` is the posterior by which the beats are timed."""
-        pulse, data = estimate.pulse, inference.posterior
-        step = torch.arange(pulse.shape[-1], device=pulse.device) // round(data.step_s * signals.fps)
-        snr_hz = data.snr_hz[:, step.clamp(max=data.snr_hz.shape[-1] - 1)]
+        """`own` is the posterior of the method's pulse, if it has one. Otherwise the traces' says when its
+        beats are due.
+        """
+        pulse, timer = estimate.pulse, own or inference.posterior
+        white = (own.white, own.precision) if own else whiten_pulse(pulse, signals.fps, timer.prior.band_bpm)
         skin = shares(signals.weight[..., None] * signals.valid, 1)
         green = (green_of(signals.colour)[:, :, 0] * skin).sum(1)
-        series = [pulse, signals.seen, beat_phase(pulse, timer, signals.fps), snr_hz, green]
-        return cls(estimate, inference, torch.stack(series, 1), verdicts)
+        beats = time_beats(timer, *white, pulse, signals.fps)
+        series = torch.stack([pulse, signals.seen, green], 1)
+        return cls(estimate, inference, series, beats, timer.step_s * signals.fps, verdicts)
 
-    def results(self, group: Sequence[Traces], timings: Sequence[Timing], *, brief: bool) -> list[FaceResult]:
-        """Wait for the device, and part what it found by recording."""
-        faces, by_recording = [], zip(*map(on_host, self.verdicts), strict=True)
-        for traces, timing, rows, verdicts in zip(
-            group, timings, on_host(self.series), by_recording, strict=True
-        ):
-            pulse, seen, *others = rows[:, : len(traces.time_s)]
-            faces.append(summarise(traces, Series(pulse, seen > 0, *others), verdicts, *timing, brief=brief))
+    def results(
+        self,
+        group: Sequence[Traces],
+        timings: Sequence[Timing],
+        loops_s: Sequence[float | None],
+        *,
+        brief: bool,
+    ) -> list[FaceResult]:
+        """Wait for the device, and part what it found by recording. `loops_s` are their `loop_s`."""
+        series, verdicts, beats = (
+            on_host(self.series),
+            *(list(map(on_host, x)) for x in (self.verdicts, self.beats)),
+        )
+        faces = []
+        for row, (traces, timing) in enumerate(zip(group, timings, strict=True)):
+            pulse, seen, green = series[row, :, : len(traces.time_s)]
+            step_s, stretch = self.step_frames / nominal_fps(traces), traces.fps / nominal_fps(traces)
+            own = (
+                BeatList.of([column[row] for column in beats], step_s, stretch),
+                [column[row] for column in verdicts],
+            )
+            faces.append(
+                summarise(
+                    traces, Series(pulse, seen > 0, green), *own, *timing, loop_s=loops_s[row], brief=brief
+                )
+            )
         if brief:
             return faces
         pairs = zip(faces, self._diagnostics(group), strict=True)

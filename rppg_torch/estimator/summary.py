@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,36 +11,62 @@ from rppg_torch._batch import on_host
 from rppg_torch.result import FaceResult, Pulse, Variability, Window
 from rppg_torch.traces import Traces
 from rppg_torch.vitals import reasons
-from rppg_torch.vitals.beats import peaks_of
+from rppg_torch.vitals.beats import BeatList
 from rppg_torch.vitals.series import Series
+from rppg_torch.vitals.variability import estimate_variability, is_mostly_normal
 
-_Verdicts = tuple[np.ndarray, ...]
+_Verdicts = Sequence[np.ndarray]
 
 
 def summarise(
-    traces: Traces, series: Series, verdicts: _Verdicts, start_s: np.ndarray, window_s: float, *, brief: bool
+    traces: Traces,
+    series: Series,
+    beats: BeatList,
+    verdicts: _Verdicts,
+    start_s: np.ndarray,
+    window_s: float,
+    *,
+    loop_s: float | None,
+    brief: bool,
 ) -> FaceResult:
-    """`verdicts` are its rows of a `Verdicts`. A `brief` result has no variability and no breathing."""
+    """`verdicts` are its rows of a `Verdicts`. A `brief` result has no breathing."""
     windows = _windows(traces, series, verdicts, start_s, window_s)
     time_s, trusted = on_host(traces.time_s), [window for window in windows if window.rate_bpm is not None]
     rates_bpm = [window.rate_bpm for window in windows if window.rate_bpm is not None]
     edges_s = [window.start_s for window in trusted], [window.end_s for window in trusted]
     is_trusted = np.searchsorted(edges_s[0], time_s, "right") > np.searchsorted(edges_s[1], time_s, "right")
     is_trusted &= series.seen
-    peaks = peaks_of(series.turns, is_trusted)
-    beats_s = time_s[0] + peaks / traces.fps
+    beats = beats.where(beats.is_within(series.seen, traces.fps))
+    is_listed = beats.is_within(is_trusted, traces.fps)
+    listed = beats.where(is_listed)
     face = FaceResult(
         rate_bpm=float(np.mean(rates_bpm)) if rates_bpm else None,
         reason=None if rates_bpm else _main_reason(windows),
         windows=windows,
         pulse=Pulse(time_s, np.where(series.seen, series.pulse, np.nan)),
-        beats_s=beats_s.tolist(),
+        beats_s=(time_s[0] + listed.time_s).tolist(),
+        beats_sd_s=listed.time_sd_s.tolist(),
+        beat_heights=listed.height.tolist(),
+        beat_heights_sd=listed.height_sd.tolist(),
+        loop_s=loop_s,
     )
+    face = replace(face, variability=_variability(face, beats.later_by(time_s[0]), is_listed))
     if brief:
         return face
-    variability = series.variability(beats_s, peaks)
-    per_min, reason = series.breathing(traces, peaks, is_trusted)
-    return replace(face, variability=variability, breathing_per_min=per_min, breathing_reason=reason)
+    if face.loop_s is not None:
+        return replace(face, breathing_reason=reasons.NO_LOOPED_VITALS)
+    per_min, reason = series.breathing(traces, listed.time_s * traces.fps, is_trusted)
+    return replace(face, breathing_per_min=per_min, breathing_reason=reason)
+
+
+def _variability(face: FaceResult, beats: BeatList, is_trusted: np.ndarray) -> Variability:
+    if face.loop_s is not None:
+        return Variability(reason=reasons.NO_LOOPED_VITALS)
+    found = estimate_variability(beats, is_trusted)
+    # Beside early beats the normal intervals still count, but not where they are merely the less odd ones.
+    if np.mean([window.irregular for window in face.windows]) > 0.5 and not is_mostly_normal(beats.time_s):
+        return Variability(reason=reasons.IRREGULAR_VARIABILITY, n_left_out=found.n_left_out)
+    return Variability(reason=reasons.NO_TRUSTED_BEATS) if face.rate_bpm is None else found
 
 
 def too_short(traces: Traces) -> FaceResult:
@@ -56,16 +83,24 @@ def _windows(
     windows = []
     why = reasons.Causes(traces, series.pulse, series.green, series.seen)
     columns = (column[: len(start_s)].tolist() for column in (start_s, *verdicts))
-    for start, bpm, low, high, confidence, cause in zip(*columns, strict=True):
+    for start, bpm, low, high, confidence, cause, irregular in zip(*columns, strict=True):
         span_s = round(start, 6), round(start + window_s, 6)
         if cause == reasons.Cause.NONE:
-            windows.append(Window(*span_s, bpm, bpm, low, high, confidence))
+            windows.append(Window(*span_s, bpm, bpm, low, high, confidence, irregular=irregular))
         else:
             candidate_bpm, reason = (
                 None if math.isnan(bpm) else bpm,
                 why.explain(reasons.Cause(cause), *span_s),
             )
-            windows.append(Window(*span_s, candidate_bpm=candidate_bpm, confidence=confidence, reason=reason))
+            windows.append(
+                Window(
+                    *span_s,
+                    candidate_bpm=candidate_bpm,
+                    confidence=confidence,
+                    reason=reason,
+                    irregular=irregular,
+                )
+            )
     return windows
 
 

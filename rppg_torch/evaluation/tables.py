@@ -50,6 +50,13 @@ WAVEFORM = (
     Column("beat_interval_rmse_ms", "Beat interval RMSE (ms)", 1),
     Column("missed_beats", "Missed beats (%)", 1, 100),
 )
+VARIABILITY = (
+    Column("variability_given", "Given (%)", 0, 100),
+    Column("sdnn_mae_ms", "SDNN MAE (ms)", 1),
+    Column("rmssd_mae_ms", "RMSSD MAE (ms)", 1),
+    Column("sdnn_interval_holds", "SDNN interval holds (%)", 0, 100),
+    Column("rmssd_interval_holds", "RMSSD interval holds (%)", 0, 100),
+)
 
 _LATEX = {
     **{mark: f"\\{mark}" for mark in "&%$#_{}"},

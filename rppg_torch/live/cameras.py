@@ -17,7 +17,7 @@ from rppg_torch.stream import Reading, Stream
 SILENT = "The camera sent nothing for a while. Keep this page in view."
 
 _READING_EVERY_S = 0.09
-_SCALARS = ("time_s", "rate_bpm", "candidate_bpm", "low_bpm", "high_bpm", "confidence", "reason")
+_SCALARS = ("time_s", "rate_bpm", "candidate_bpm", "low_bpm", "high_bpm", "confidence", "reason", "irregular")
 _DIGITS = {"waveform_time_s": 3, "waveform": 6, "polygons": 1, "region_weights": 5}
 
 

@@ -12,8 +12,10 @@ from rppg_torch.report.page import INK, MUTED, PULSE, RULE, SERIES
 from rppg_torch.report.spectrogram import Spectrogram
 from rppg_torch.result import Diagnostics, FaceResult, Pulse
 
+_IRREGULAR = "#d98a00"
 _BLUES = LinearSegmentedColormap.from_list("blues", ["#ffffff", "#dbe7f8", "#9dbceb", "#4f83d1"])
 _MAX_MARKED_WINDOWS = 150
+_MAX_MARKED_BEATS = 400
 _MARGIN_BPM = 25
 
 
@@ -67,14 +69,43 @@ def rate(figure: Figure, face: FaceResult, spectrogram: Spectrogram) -> None:
         axes.plot(
             centre_s[withheld], candidate[withheld], "x", color=MUTED, markersize=size + 1, label="Withheld"
         )
+    if (is_irregular := np.array([window.irregular for window in face.windows])).any():
+        marks = {"color": _IRREGULAR, "markersize": size + 2, "transform": axes.get_xaxis_transform()}
+        axes.plot(centre_s[is_irregular], [0.03] * is_irregular.sum(), "s", label="Irregular rhythm", **marks)
     if axes.lines:
         axes.legend(
-            ncols=3, loc="lower left", bbox_to_anchor=(0, 1), frameon=False, fontsize=8, borderaxespad=0
+            ncols=4, loc="lower left", bbox_to_anchor=(0, 1), frameon=False, fontsize=8, borderaxespad=0
         )
     axes.set(xlabel="Time (s)", ylabel="Beats a minute", xlim=time_s[[0, -1]], ylim=rate_bpm[[0, -1]])
     if not withheld.all():  # over the whole band, an interval would be thinner than the line
         slowest, fastest = np.nanmin([trusted, candidate]), np.nanmax([trusted, candidate])
-        axes.set_ylim(max(rate_bpm[0], slowest - _MARGIN_BPM), min(rate_bpm[-1], fastest + _MARGIN_BPM))
+        axes.set_ylim(
+            max(min(rate_bpm[0], slowest - 2), slowest - _MARGIN_BPM),
+            min(rate_bpm[-1], fastest + _MARGIN_BPM),
+        )
+
+
+def tachogram(figure: Figure, face: FaceResult) -> None:
+    """Each interval at the beat that ends it. None is drawn across windows that were withheld."""
+    axes, beats_s = figure.subplots(), np.array(face.beats_s)
+    ends_s, intervals_ms = beats_s[1:], 1000 * np.diff(beats_s)
+    starts_s, stops_s = np.array([(w.start_s, w.end_s) for w in face.windows if w.rate_bpm is not None]).T
+    intervals_ms[stops_s[(np.searchsorted(starts_s, beats_s[:-1], "right") - 1).clip(0)] < ends_s] = np.nan
+    size = 3 if len(ends_s) <= _MAX_MARKED_BEATS else 0.8
+    is_used = np.isin(ends_s, face.variability.interval_ends_s or ends_s)
+    axes.plot(ends_s, intervals_ms, color=RULE if not is_used.all() else PULSE, linewidth=1)
+    axes.plot(
+        ends_s, np.where(is_used, intervals_ms, np.nan), "o-", color=PULSE, linewidth=1, markersize=size
+    )
+    axes.plot(ends_s[~is_used], intervals_ms[~is_used], "x", color=MUTED, markersize=size + 1)
+    if face.beats_sd_s:
+        reach_ms = 1000 * np.hypot(face.beats_sd_s[1:], face.beats_sd_s[:-1])
+        axes.fill_between(
+            ends_s, intervals_ms - reach_ms, intervals_ms + reach_ms, color=PULSE, alpha=0.2, linewidth=0
+        )
+    axes.set(xlabel="Time (s)", ylabel="Interval (ms)", xlim=face.pulse.time_s[[0, -1]])
+    axes.grid(axis="y", color=RULE)
+    axes.set_axisbelow(True)
 
 
 def regions(figure: Figure, diagnostics: Diagnostics) -> None:

@@ -44,8 +44,16 @@ def _describe(face: FaceResult, band_bpm: tuple[float, float]) -> dict[str, Any]
         edges_s = _strip_edges(face)
         excerpt = edges_s[-1] - edges_s[0] < np.ptp(face.pulse.time_s) - 1e-6
         drawn |= _pulse_figures(face, edges_s, band_bpm)
+    if rates_bpm and len(face.beats_s) > 2 and len(face.pulse.time_s):
+        drawn["tachogram"] = embed(
+            lambda figure: figures.tachogram(figure, face),
+            alt="The intervals between beats",
+            wide=True,
+            height_in=2.0,
+        )
     return {
         "result": face,
+        "n_irregular": sum(window.irregular for window in face.windows),
         "rates_bpm": rates_bpm,
         "reasons": Counter(window.reason for window in face.windows if window.reason).most_common(),
         "figures": drawn,

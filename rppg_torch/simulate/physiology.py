@@ -6,6 +6,7 @@ import numpy as np
 
 from rppg_torch._files import PathLike, to_json, write_text
 from rppg_torch.simulate.chance import generator, wander
+from rppg_torch.simulate.rhythms import beat_by_beat, disturbed
 from rppg_torch.simulate.scene import Scene
 
 FORMAT = 1
@@ -58,8 +59,12 @@ def truth(scene: Scene) -> Truth:
         return Truth(time_s, np.zeros_like(time_s), np.empty(0), None, breathing, breathing_per_min)
 
     beats_s = _beats(scene)
+    if scene.rhythm == "regular":
+        wave = _waveform(np.interp(time_s, beats_s, np.arange(len(beats_s))), scene.second_harmonic)
+    else:
+        beats_s = disturbed(beats_s, scene)
+        wave = beat_by_beat(time_s, beats_s)
     count = np.arange(len(beats_s))
-    wave = _waveform(np.interp(time_s, beats_s, count), scene.second_harmonic)
     first, last = np.interp([0, scene.duration_s], beats_s, count)
     return Truth(
         time_s=time_s,

@@ -6,9 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
+from rppg_torch._options import check_name
 from rppg_torch.errors import UsageError
 
 Colour = tuple[float, float, float]
+
+RHYTHMS = ("regular", "premature", "bigeminy", "irregular", "pause", "swing")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,8 +36,11 @@ class Scene:
         end_rate_bpm: The rate at the end, reached by a linear ramp. By default there is none.
         pulse_amplitude: Peak-to-peak change in green on the best-perfused skin. 0 gives no pulse at all.
         pulse_colour: The pulse's relative strength in red, green and blue.
-        second_harmonic: Its amplitude relative to the fundamental.
+        second_harmonic: Its amplitude relative to the fundamental, in a regular rhythm.
         variability_ms: Standard deviation of the random part of the beat intervals.
+        rhythm: `regular`; `premature`, where about one beat in ten comes early; `bigeminy`, where every
+            second does; `irregular`, with random intervals; `pause`, with no beat for 3 s in the middle; or
+            `swing`, where the rate falls by nearly half within three beats and then recovers.
         breathing_per_min: Breaths a minute.
         breathing_depth: Scales every effect of breathing. At 1 it swings the rate by 3 %, the pulse's
             height by 10 % and its baseline by 15 % of that height, and lifts the head by 0.003.
@@ -88,6 +94,7 @@ class Scene:
     pulse_colour: Colour = (0.43, 1.0, 0.69)
     second_harmonic: float = 0.35
     variability_ms: float = 12.0
+    rhythm: str = "regular"
     breathing_per_min: float = 15.0
     breathing_depth: float = 1.0
 
@@ -120,6 +127,7 @@ class Scene:
     key_interval_s: float | None = None
 
     def __post_init__(self) -> None:
+        check_name(self.rhythm, RHYTHMS, "rhythm")
         for item in fields(self):
             value = getattr(self, item.name)
             if item.name not in LIMITS or (value is None and item.default is None):

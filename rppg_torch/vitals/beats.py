@@ -1,30 +1,29 @@
-"""The time of each beat, between samples."""
+"""The time and the height of each beat, on the host."""
 
-import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from rppg_torch._batch import on_host
 from rppg_torch.dsp.checks import check_band
-from rppg_torch.dsp.demodulation import blur, local_mean, mean_where, phasor
 from rppg_torch.errors import UsageError
-from rppg_torch.model.posterior.record import Posterior
+from rppg_torch.model.beats.timing import time_beats
 from rppg_torch.signals import BAND_BPM
 from rppg_torch.vitals.readers.phase import infer_pulse, is_seen
 
-_N_HARMONICS = 4
-_WIDTH_CYCLES = 0.3
-_ROUNDS = 2
-_SHAPE_POINTS = 256
+_LEAST_JITTER = 0.012  # of an interval: how far a beat is taken to stray from its smoothed time, at least
+_ABSENT_HEIGHT, _ABSENT_SDS = 1 / 3, 4.0  # a beat so small, and so surely below the usual, did not come
 
 
 def find_beats(pulse: Tensor | np.ndarray, fps: float, *, band_bpm: tuple[float, float] = BAND_BPM) -> Tensor:
     """The systolic peaks of a `(time,)` waveform, from a camera or a contact sensor. NaN marks a gap.
 
-    The pulse's phase says where each beat is due, so a dicrotic wave is never counted and a weak beat never
-    missed. The mean beat is then slid to fit each cycle, which times it by its whole shape and not by one
-    noisy sample. The beat's time is that of the fitted peak.
+    The pulse's phase says where each beat is due, so a dicrotic wave is not counted. A clear pulse is
+    followed through early beats and pauses. The mean beat is then fitted to each one, which times it by its
+    whole shape and not by one noisy sample.
 
     Returns:
         `(beat,)`, float64 seconds from the first sample.
@@ -34,34 +33,57 @@ def find_beats(pulse: Tensor | np.ndarray, fps: float, *, band_bpm: tuple[float,
         raise UsageError(f"The pulse must be one row of samples; got shape {tuple(pulse.shape)}.")
     check_band(band_bpm, fps)
     pulse = pulse.nan_to_num(0.0, 0.0, 0.0)[None]
-    turns = beat_phase(pulse, infer_pulse(pulse, fps, band_bpm), fps)
-    return torch.from_numpy(peaks_of(turns[0].numpy(), is_seen(pulse)[0].numpy() > 0) / fps)
+    posterior = infer_pulse(pulse, fps, band_bpm)
+    found = time_beats(posterior, posterior.white, posterior.precision, pulse, fps)
+    beats = BeatList.of([on_host(x[0]) for x in found], posterior.step_s)
+    return torch.from_numpy(beats.time_s[beats.is_within(on_host(is_seen(pulse)[0]) > 0, fps)])
 
 
-def beat_phase(pulse: Tensor, posterior: Posterior, fps: float) -> Tensor:
-    """The posterior's phase in cycles, refined on `(batch, time)` and shifted to be whole at each peak."""
-    seen, turns = is_seen(pulse), posterior.sampled(fps, pulse.shape[-1])[0]
-    period_s = 1 / mean_where(posterior.rate_hz, posterior.seen).clamp(min=1 / 3)
-    wave = (pulse - local_mean(pulse, seen, fps, period_s)) * seen
-    wave = wave / (wave.abs().amax(-1, keepdim=True) + 1e-30)
-    orders = torch.arange(1, _N_HARMONICS + 1, dtype=pulse.dtype, device=pulse.device)[:, None]
-    is_sampled = orders / period_s[:, None] < 0.45 * fps
-    for _ in range(_ROUNDS):
-        turning = phasor(orders * turns[:, None]) * is_sampled
-        harmonics = 2 * mean_where(wave[:, None] * turning.conj(), seen[:, None])
-        parts = harmonics * turning
-        shape, slope = parts.real.sum(1), -2 * math.pi * (orders * parts.imag).sum(1)
-        lead, steepness = blur(
-            torch.stack([wave - shape, slope]) * slope * seen, fps, _WIDTH_CYCLES * period_s
+class BeatList(NamedTuple):
+    """The beats that one recording shows. All are `(beat,)`, in seconds from its first sample.
+
+    Attributes:
+        time_s: The best estimate of each systolic peak: `due_s`, and as much of `late_s` as is not noise.
+        time_sd_s: Its standard deviation.
+        due_s: As in `Beats`, like the rest.
+    """
+
+    time_s: np.ndarray
+    time_sd_s: np.ndarray
+    due_s: np.ndarray
+    late_s: np.ndarray
+    late_sd_s: np.ndarray
+    height: np.ndarray
+    height_sd: np.ndarray
+
+    @classmethod
+    def of(cls, beats: Sequence[np.ndarray], step_s: float, stretch: float = 1.0) -> "BeatList":
+        """From one row of `Beats`, in NumPy. `stretch` is that of the batch."""
+        is_beat, step, *columns, usual_height = beats
+        height, height_sd = columns[-2:]
+        is_absent = height < np.minimum(_ABSENT_HEIGHT * usual_height, usual_height - _ABSENT_SDS * height_sd)
+        step, due_s, late_s, late_sd_s, height, height_sd = (
+            x[is_beat & ~is_absent].astype(float) for x in (step, *columns)
         )
-        turns = turns + (lead / (steepness + 0.1 * mean_where(steepness, seen) + 1e-30)).clamp(-0.1, 0.1)
-    cycle = torch.arange(_SHAPE_POINTS, dtype=pulse.dtype, device=pulse.device) / _SHAPE_POINTS
-    shape = (harmonics * phasor(orders * cycle)).real.sum(1)
-    return turns - cycle[shape.argmax(-1, keepdim=True)]
+        due_s, late_s, late_sd_s = (step * step_s + due_s) / stretch, late_s / stretch, late_sd_s / stretch
+        if len(due_s) < 2:
+            return cls(due_s, late_sd_s, due_s, late_s, late_sd_s, height, height_sd)
 
+        # The beats stray from their smoothed times by what their lateness shows beyond its noise.
+        interval_s, noise, weight = np.median(np.diff(due_s)), late_sd_s**2, late_sd_s**-2
+        jitter = max(np.average(late_s**2 - noise, weights=weight), (_LEAST_JITTER * interval_s) ** 2)
+        gain, most_s = jitter / (jitter + noise), np.diff(due_s, prepend=-np.inf, append=np.inf) / 3
+        time_s = due_s + (gain * late_s).clip(-most_s[:-1], most_s[1:])  # so they keep their order
+        return cls(time_s, np.sqrt(gain * noise), due_s, late_s, late_sd_s, height, height_sd)
 
-def peaks_of(turns: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """The fractional samples at which one row of `beat_phase` passes a whole cycle."""
-    turns = np.maximum.accumulate(np.unwrap(turns.astype(float), period=2))
-    before = np.flatnonzero((np.diff(np.floor(turns)) > 0) & seen[1:] & seen[:-1])
-    return before + (np.floor(turns[before + 1]) - turns[before]) / np.diff(turns)[before]
+    def is_within(self, is_good: np.ndarray, fps: float) -> np.ndarray:
+        """Which beats lie between two good samples of `(time,)`."""
+        before = np.floor(self.time_s * fps).astype(int)
+        is_inside = (before >= 0) & (before < len(is_good) - 1)
+        return is_inside & is_good.take(before, mode="clip") & is_good.take(before + 1, mode="clip")
+
+    def later_by(self, offset_s: float) -> "BeatList":
+        return self._replace(time_s=self.time_s + offset_s, due_s=self.due_s + offset_s)
+
+    def where(self, is_kept: np.ndarray) -> "BeatList":
+        return BeatList(*(x[is_kept] for x in self))

@@ -54,6 +54,7 @@ class Doubt(NamedTuple):
     Attributes:
         swing_bpm: The standard deviation of the rate from beat to beat, which makes the window's ends matter.
         incoherence: One less the mean coherence of the phase.
+        miscount: The variance of the number of beats, where they were counted one by one.
         rivals: With one more axis: the probability of each of `rivals_bpm`.
     """
 
@@ -62,6 +63,7 @@ class Doubt(NamedTuple):
     cycle_bpm: Tensor
     swing_bpm: Tensor
     incoherence: Tensor
+    miscount: Tensor
     rivals: Tensor
     rivals_bpm: Tensor
 
@@ -74,6 +76,7 @@ class Doubt(NamedTuple):
             count.cycle_bpm,
             swing_bpm=(count.mean(rate_bpm.square()) - count.mean(rate_bpm).square()).clamp(min=1e-2).sqrt(),
             incoherence=count.mean(1 - posterior.coherence).clamp(min=1e-6),
+            miscount=count.miscount,
             rivals=rivals,
             rivals_bpm=(60 * posterior.grid_hz).expand_as(rivals),
         )
@@ -93,7 +96,8 @@ class Belief:
     @classmethod
     def of(cls, doubt: Doubt, error: Mapping[str, Scalar]) -> "Belief":
         """A count is uncertain at its two ends, and by a whole cycle wherever the phase may have slipped."""
-        cycles = error["phase_cycles"] * doubt.incoherence.sqrt()
+        # A logistic distribution has a variance of (pi scale)^2 / 3.
+        cycles = (error["phase_cycles"] ** 2 * doubt.incoherence + 3 / math.pi**2 * doubt.miscount).sqrt()
         scale_bpm = ((cycles * doubt.cycle_bpm).hypot(error["swing"] * doubt.swing_bpm) + 1e-3)[..., None]
         slipped = (2 * doubt.slip.abs() + 1e-9) ** error["slip_power"] / 2
         fewer, more = slipped * (doubt.slip < 0), slipped * (doubt.slip > 0)

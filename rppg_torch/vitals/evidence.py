@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 
 from rppg_torch._batch import Batch
-from rppg_torch.dsp.demodulation import mean_where, phasor, squared
+from rppg_torch.dsp.demodulation import fade_out, mean_where, phasor, squared
 from rppg_torch.dsp.windows import in_steps, sum_nearby
 from rppg_torch.model.joint.inference import Inference
 from rppg_torch.model.observation.witnesses import liveliness
 from rppg_torch.model.posterior.count import Count
 from rppg_torch.model.posterior.record import Posterior
-from rppg_torch.signals import green_of, shares
+from rppg_torch.signals import Signals, green_of, shares
 from rppg_torch.vitals.lock_in import LockIn
 
 Measures = dict[str, Tensor]
@@ -25,6 +25,9 @@ Measures = dict[str, Tensor]
 # What a signal shows as a share of the skin's green, and how far that varies: for a pulse, and for a lamp.
 _COLOUR = {"pulse": (0.44, 0.2), "lamp": (0.0, 0.05)}  # green less the mean of red and blue
 _OFF_SKIN = {"pulse": (0.0, 0.15), "lamp": (1.0, 0.25)}
+_TRANSMITTED_GREEN = (0.3, 0.4)  # of red. Skin reflects 0.5 or more, even in warm light
+_DEAD_GREEN = 0.01  # likewise. With less, the recording is judged as a grey one, by its red
+_PLAINLY_NO_LAMP = (2.5, 1.5)  # of `colour_unlike_lamp`
 _RARE_SNR = 5.0  # the threshold for a rhythm below the band, which noise passes in exp(-5) of windows
 # These only set the scale of a measure, whose weight is then fitted.
 _FAINT, _LARGE, _SWAY = 0.3, 10.0, 1e-3  # thousandths of green, twice, and face widths
@@ -46,6 +49,7 @@ class _Skin:
         green: `(batch, change)`, those of its green.
         power: `(batch, step)`, the rhythm's in `green`.
         log_odds: `(batch, step)`, for a pulse in the two minutes around.
+        green_to_red: `(batch, 1)`, the ratio of those channels' levels.
     """
 
     lock: LockIn
@@ -56,11 +60,15 @@ class _Skin:
     green: Tensor
     power: Tensor
     log_odds: Tensor
+    green_to_red: Tensor
 
     @classmethod
-    def of(cls, inference: Inference, weight: Tensor) -> "_Skin":
-        posterior, visible = inference.posterior, inference.observation.visible
+    def of(cls, inference: Inference, signals: Signals) -> "_Skin":
+        posterior, visible, weight = inference.posterior, inference.observation.visible, signals.weight
+        level = (weight[..., None, None] * signals.colour[..., :: round(signals.fps)]).sum((1, 3))[..., None]
+        green_to_red = (green_of(level)[:, 0] + _TINY) / (level[:, 0] + _TINY)
         changes, precision = inference.observation.values.diff(), inference.noise.root.square()
+        changes = torch.where(green_to_red[..., None, None] < _DEAD_GREEN, changes[:, :, :1], changes)
         variance = mean_where(changes.square().mean(2) * precision, visible)
         quiet = precision * liveliness(variance, visible)
         share, lock = shares(weight[..., None] * quiet, 1), LockIn(posterior)
@@ -76,6 +84,7 @@ class _Skin:
             green,
             lock.power(green)[0] + _TINY,
             log_odds,
+            green_to_red,
         )
 
     @property
@@ -91,7 +100,7 @@ class _Skin:
 
 def gather_evidence(batch: Batch, inference: Inference, count: Count) -> Measures:
     """Named measures, `(batch, window)`. One that needs a signal which the recording lacks is zero."""
-    skin = _Skin.of(inference, batch.signals.weight)
+    skin = _Skin.of(inference, batch.signals)
     steps = (
         _of_rhythm(skin, inference.posterior)
         | _of_light(skin, inference, batch.signals.weight)
@@ -108,6 +117,10 @@ def _of_rhythm(skin: _Skin, posterior: Posterior) -> Measures:
     (power, chance), (half_power, half_chance) = skin.lock.power(white), skin.lock.power(white, 0.5)
     snr, half_is_below_band = power / chance, 60 * posterior.rate_hz < 2 * posterior.prior.band_bpm[0]
     raised_noise = (chance / skin.lock.white_chance).log().clamp(min=0)  # as when a table was smoothed
+    if posterior.train is not None:
+        # Single beats show their own rate, whatever their pattern; and their unevenness is no noise.
+        is_steady = 1 - skin.lock.context_sum(posterior.train.share).clamp(max=1)
+        half_is_below_band, raised_noise = half_is_below_band * is_steady, raised_noise * is_steady
     harmonic = torch.zeros_like(snr)
     if posterior.prior.terms_per_s is not None:
         lower_power, lower_chance = skin.lock.power(
@@ -144,13 +157,20 @@ def _of_light(skin: _Skin, inference: Inference, weight: Tensor) -> Measures:
             measures[f"{name}_unlike_{source}"] = (
                 misfit / (chance + spread**2 * skin.power)
             ).log1p() * is_there
+    # Light that has passed through a fingertip is red, and pulses by several percent in whichever channels
+    # the camera does not clip. So its colour and size say nothing against it, unless it is white like a lamp.
+    is_red = fade_out(skin.green_to_red, *_TRANSMITTED_GREEN)
+    is_reflected = 1 - is_red * fade_out(measures["colour_unlike_lamp"], *_PLAINLY_NO_LAMP)
     return measures | {
+        "colour_unlike_pulse": measures["colour_unlike_pulse"] * is_reflected,
         "in_room": skin.unproven
         * measures["room_unlike_pulse"],  # a weak rhythm that shows there is no pulse
         "grey_room": ~is_colour * measures["room_unlike_pulse"],  # with no colour to ask, it counts for more
         # Noise that passed the combination has the colour of blood too, so it counts once a rhythm shows.
-        "blood": measures["colour_unlike_lamp"] * (skin.log_odds / _STRONG_LOG_ODDS).tanh().clamp(min=0),
-        "large": (skin.amplitude / _LARGE).square().log1p(),
+        "blood": measures["colour_unlike_lamp"]
+        * (skin.log_odds / _STRONG_LOG_ODDS).tanh().clamp(min=0)
+        * is_reflected,
+        "large": (skin.amplitude / _LARGE).square().log1p() * is_reflected,
     }
 
 

@@ -1,11 +1,13 @@
 """Why something is withheld. Each reason tells the user what to change."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
 
 from rppg_torch._batch import on_host
+from rppg_torch.result import FaceResult
 from rppg_torch.traces import Absence, Traces
 
 NO_FACE = "No face was found. Use more light or a closer view, or give a region with --roi."
@@ -35,6 +37,18 @@ ELSEWHERE = (
     "Try the phase reader, less motion, or less weight on any term that you added."
 )
 
+IRREGULAR = (
+    "The rhythm is irregular here, and some of its beats are in doubt, so they were not counted. "
+    "More light and less motion show small beats better."
+)
+
+LOOPS = "The recording repeats itself every {:.1f} s, like a clip that was looped."
+NO_LOOPED_VITALS = "The recording is a loop, so the intervals between its beats are not a heart's."
+IRREGULAR_VARIABILITY = (
+    "The rhythm is irregular for most of the time. Variability describes a regular rhythm."
+)
+NO_TRUSTED_BEATS = "Variability needs a trusted heart rate, and there is none."
+IRREGULAR_BREATHING = "The rhythm is too irregular to show breathing."
 BLURRED_BEATS = (
     "The pulse is too noisy to time single beats. Use more light, less motion and a higher bit rate."
 )
@@ -44,6 +58,11 @@ NO_BREATHING = "No steady breathing shows in the pulse and the head's movement. 
 FACE_AWAY = "The face is not in view. Face the camera, in good light."
 WARMING_UP = "Measuring. Hold still for a few seconds."
 TOO_FEW_FRAMES = "Too few frames arrive each second. Use more light, or a faster camera or connection."
+
+
+def warnings_of(faces: Iterable[FaceResult]) -> list[str]:
+    """What a user should know of the recording, from what its faces showed."""
+    return list(dict.fromkeys(LOOPS.format(face.loop_s) for face in faces if face.loop_s is not None))
 
 
 class Cause(IntEnum):
@@ -62,6 +81,7 @@ class Cause(IntEnum):
     AWAY = 9
     FUNDAMENTAL = 10
     RULED_OUT = 11
+    IRREGULAR = 12
 
 
 _DARK_LEVEL = 40.0
@@ -74,6 +94,7 @@ _PLAIN = {
     Cause.EXPLAINED: EXPLAINED,
     Cause.ELSEWHERE: ELSEWHERE,
     Cause.RULED_OUT: RULED_OUT,
+    Cause.IRREGULAR: IRREGULAR,
     Cause.BAND: OUT_OF_BAND,
     Cause.FUNDAMENTAL: WEAK_FUNDAMENTAL,
 }

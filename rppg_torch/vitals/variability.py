@@ -1,4 +1,9 @@
-"""Pulse rate variability: the statistics of the intervals between beats."""
+"""Pulse rate variability: the statistics of the normal intervals between beats.
+
+The measures are those of the Task Force of the ESC and NASPE, 1996.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -6,48 +11,126 @@ from torch import Tensor
 
 from rppg_torch.dsp.spectra import welch
 from rppg_torch.result import Variability
+from rppg_torch.vitals import reasons
+from rppg_torch.vitals.beats import BeatList
+from rppg_torch.vitals.tachogram import TachogramPrior, draw_intervals
 
 LEAST_S = 25.0
 LEAST_SPECTRAL_S = 120.0
 _ODD_INTERVAL = 0.3  # an interval this far from its neighbours' median spans a missed or a premature beat
+_STEADY, _LEAST_STEADY = 0.1, 0.5  # one early beat in six leaves this share of such small changes
+_NEIGHBOURS = 5  # on each side
+_LEAST_COVERED = 0.9  # of the time from the first normal interval to the last, for a spectrum
 _TACHOGRAM_HZ = 4.0
-_LF_HZ, _HF_HZ = (0.04, 0.15), (0.15, 0.4)  # Task Force of the ESC and NASPE, 1996
+_LF_HZ, _HF_HZ = (0.04, 0.15), (0.15, 0.4)
+_NN50_S = 0.05
+_N_SPECTRA = 40  # of the draws, which are enough for a median
+_COVERAGE, _COVERAGE_SDS = 0.95, 1.96
+# Even a clean pulse's SDNN and RMSSD differ from the ECG's by about this. Measured on CapnoBase.
+_PULSE_ERROR_MS = (3.0, 4.0)
+# RMSSD is of no use once its interval is as wide as the range of healthy adults, 19 to 75 ms (Nunan,
+# Sandercock and Brodie 2010), unless it is so large that such an interval is still this share of it.
+_WIDEST_MS, _WIDEST_SHARE = 56.0, 0.6
+
+_USUAL_PRIOR = TachogramPrior()
 
 
 def measure_variability(beats_s: Tensor | np.ndarray) -> Variability:
-    """SDNN, RMSSD and LF/HF of the normal intervals between rising times, in seconds.
+    """The variability of rising beat times, in seconds. They are taken as exact, so it has no intervals.
 
     An interval more than 30 % from the median of its neighbours, such as one across a gap, is left out.
-    SDNN and RMSSD need 25 s of intervals, and LF/HF 120 s with few left out.
+    SDNN, RMSSD and pNN50 need 25 s of intervals, and LF and HF 120 s with few left out.
     """
     beats_s = np.asarray(beats_s, dtype=float)
-    intervals_s = np.diff(beats_s)
-    normal = _is_normal(intervals_s)
-    successive_s = np.diff(intervals_s)[normal[1:] & normal[:-1]]
-    measured_s = intervals_s[normal].sum()
-    if measured_s < LEAST_S or not len(successive_s):
-        return Variability(reason=f"Variability needs {LEAST_S:.0f} s of clear beats. Record a longer clip.")
-    is_long = measured_s >= max(LEAST_SPECTRAL_S, 0.9 * np.ptp(beats_s))
-    return Variability(
-        sdnn_ms=1000 * float(intervals_s[normal].std(ddof=1)),
-        rmssd_ms=1000 * float(np.sqrt(np.mean(successive_s**2))),
-        lf_hf=_lf_over_hf(beats_s[1:][normal], intervals_s[normal]) if is_long else None,
-        intervals_ms=(1000 * intervals_s[normal]).tolist(),
-        reason=None if is_long else f"LF/HF needs {LEAST_SPECTRAL_S:.0f} s of clear, unbroken beats.",
+    is_normal = normal_intervals(np.diff(beats_s))
+    return _too_few(beats_s, is_normal) or _measured(np.diff(beats_s)[None], beats_s, is_normal)[0]
+
+
+def estimate_variability(
+    beats: BeatList, is_trusted: np.ndarray, prior: TachogramPrior = _USUAL_PRIOR
+) -> Variability:
+    """The variability of noisy beats, with 95 % intervals. Only those that are trusted, `(beat,)`, count."""
+    is_normal = normal_intervals(np.diff(beats.time_s)) & is_trusted[1:] & is_trusted[:-1]
+    if too_few := _too_few(beats.time_s, is_normal):
+        return too_few
+    # One interval stands in for each run that is left out, so that the series is unbroken.
+    is_used = np.r_[is_normal, False] | np.r_[False, is_normal]
+    beats, is_normal = beats.where(is_used), is_normal[np.flatnonzero(is_used)[:-1]]
+    index = np.arange(len(is_normal))
+    due_s = np.interp(index, index[is_normal], np.diff(beats.due_s)[is_normal])
+    found, draws_ms = _measured(
+        draw_intervals(due_s, beats.late_s, beats.late_sd_s, prior), beats.time_s, is_normal
     )
+    found = replace(found, n_left_out=len(is_trusted) - 1 - len(found.intervals_ms))
+
+    sdnn_interval_ms, rmssd_interval_ms = map(_interval, draws_ms, _PULSE_ERROR_MS)
+    if np.ptp(rmssd_interval_ms) > max(_WIDEST_MS, _WIDEST_SHARE * np.median(draws_ms[1])):
+        return Variability(reason=reasons.BLURRED_BEATS, n_left_out=found.n_left_out)
+    return replace(found, sdnn_interval_ms=sdnn_interval_ms, rmssd_interval_ms=rmssd_interval_ms)
 
 
-def _is_normal(intervals_s: np.ndarray) -> np.ndarray:
+def normal_intervals(intervals_s: np.ndarray) -> np.ndarray:
+    """Which lie near the median of their neighbours. The pause after an early beat is not normal either."""
     if not len(intervals_s):
         return np.zeros(0, dtype=bool)
-    neighbours = np.lib.stride_tricks.sliding_window_view(np.pad(intervals_s, 5, mode="reflect"), 11)
-    return np.abs(intervals_s / np.median(neighbours, axis=1) - 1) <= _ODD_INTERVAL
+    padded = np.pad(intervals_s, _NEIGHBOURS, mode="reflect")
+    usual_s = np.median(np.lib.stride_tricks.sliding_window_view(padded, 2 * _NEIGHBOURS + 1), axis=1)
+    departure = intervals_s / usual_s - 1
+    follows_early = np.r_[False, departure[:-1] < -_ODD_INTERVAL]
+    return (np.abs(departure) <= _ODD_INTERVAL) & ~follows_early
 
 
-def _lf_over_hf(time_s: np.ndarray, intervals_s: np.ndarray) -> float | None:
+def is_mostly_normal(beats_s: np.ndarray) -> bool:
+    """Whether most beats keep to a regular rhythm, with each interval close to the one before."""
+    is_steady = np.abs(np.diff(np.log(np.diff(beats_s)))) < _STEADY
+    return is_steady.sum() > _LEAST_STEADY * len(is_steady)
+
+
+def _too_few(beats_s: np.ndarray, is_normal: np.ndarray) -> Variability | None:
+    if np.diff(beats_s)[is_normal].sum() >= LEAST_S and (is_normal[1:] & is_normal[:-1]).any():
+        return None
+    reason = f"Variability needs {LEAST_S:.0f} s of clear beats. Record a longer clip."
+    return Variability(reason=reason, n_left_out=int((~is_normal).sum()))
+
+
+def _measured(
+    draws_s: np.ndarray, beats_s: np.ndarray, is_normal: np.ndarray
+) -> tuple[Variability, np.ndarray]:
+    """The median of each measure over `(draw, interval)`; and SDNN and RMSSD for each draw, `(2, draw)`."""
+    normal_s, successive_s = draws_s[:, is_normal], np.diff(draws_s)[:, is_normal[1:] & is_normal[:-1]]
+    draws_ms = 1000 * np.stack([normal_s.std(1, ddof=1), np.sqrt(np.mean(successive_s**2, 1))])
+    sdnn_ms, rmssd_ms = np.median(draws_ms, 1).tolist()
+    intervals_s, ends_s = np.diff(beats_s)[is_normal], beats_s[1:][is_normal]
+    found = Variability(
+        sdnn_ms=sdnn_ms,
+        rmssd_ms=rmssd_ms,
+        pnn50_percent=100 * float(np.mean(np.abs(successive_s) > _NN50_S)),
+        intervals_ms=(1000 * intervals_s).tolist(),
+        interval_ends_s=ends_s.tolist(),
+        n_left_out=int((~is_normal).sum()),
+    )
+    if intervals_s.sum() < max(LEAST_SPECTRAL_S, _LEAST_COVERED * np.ptp(ends_s)):
+        reason = f"LF, HF and LF/HF need {LEAST_SPECTRAL_S:.0f} s of clear, unbroken beats."
+        return replace(found, reason=reason), draws_ms
+    lf_ms2, hf_ms2 = _band_powers_ms2(ends_s, normal_s[:: max(1, len(normal_s) // _N_SPECTRA)])
+    if hf_ms2 < 1e-6:
+        return replace(found, lf_ms2=lf_ms2, hf_ms2=hf_ms2, reason="LF/HF needs some HF power."), draws_ms
+    return replace(found, lf_ms2=lf_ms2, hf_ms2=hf_ms2, lf_hf=lf_ms2 / hf_ms2), draws_ms
+
+
+def _band_powers_ms2(time_s: np.ndarray, intervals_s: np.ndarray) -> tuple[float, float]:
     from scipy.interpolate import CubicSpline  # straight lines between beats would lose high frequencies
 
-    even = CubicSpline(time_s, intervals_s)(np.arange(time_s[0], time_s[-1], 1 / _TACHOGRAM_HZ))
-    spectrum = welch(torch.from_numpy(even), _TACHOGRAM_HZ, length=round(LEAST_SPECTRAL_S * _TACHOGRAM_HZ))
-    low, high = (float(spectrum.power_between(*band)) for band in (_LF_HZ, _HF_HZ))
-    return low / high if high > 1e-12 else None
+    even_ms = CubicSpline(time_s, 1000 * intervals_s, axis=1)(
+        np.arange(time_s[0], time_s[-1], 1 / _TACHOGRAM_HZ)
+    )
+    spectrum = welch(torch.from_numpy(even_ms), _TACHOGRAM_HZ, length=round(LEAST_SPECTRAL_S * _TACHOGRAM_HZ))
+    low, high = (float(np.median(spectrum.power_between(*band).numpy())) for band in (_LF_HZ, _HF_HZ))
+    return low, high
+
+
+def _interval(draws_ms: np.ndarray, error_ms: float) -> tuple[float, float]:
+    """The central part of the draws, widened for an independent error with that standard deviation."""
+    low, middle, high = np.quantile(draws_ms, [(1 - _COVERAGE) / 2, 0.5, (1 + _COVERAGE) / 2])
+    below, above = np.hypot([middle - low, high - middle], _COVERAGE_SDS * error_ms)
+    return float(max(0, middle - below)), float(middle + above)

@@ -26,6 +26,7 @@ class Verdicts(NamedTuple):
     high_bpm: Tensor
     confidence: Tensor
     cause: Tensor
+    irregular: Tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,9 +84,12 @@ class Assessment:
         cause = torch.where(is_noise | candidate_bpm.isnan(), Cause.NOISE, cause)
         is_mostly_removed = self.evidence["removed_share"] > 0.5
         cause = torch.where(is_mostly_removed & (cause == Cause.NOISE), Cause.EXPLAINED, cause)
+        is_irregular = self.count.is_irregular & self.is_seen
+        cause = torch.where(is_irregular, Cause.IRREGULAR, cause)
+        cause = torch.where((self.count.singly > 0.5) & ~is_inside, Cause.BAND, cause)
         cause = torch.where(self.is_seen, cause, Cause.AWAY)
         cause = torch.where(is_sure & ~is_weak, Cause.NONE, cause)
 
         low_bpm, high_bpm = self.belief.interval(band_bpm[1]) * stretch
         low_bpm, high_bpm = low_bpm.minimum(candidate_bpm - 0.01), high_bpm.maximum(candidate_bpm + 0.01)
-        return Verdicts(candidate_bpm, low_bpm, high_bpm, confidence, cause)
+        return Verdicts(candidate_bpm, low_bpm, high_bpm, confidence, cause, is_irregular)

@@ -10,11 +10,18 @@ from scipy import fft, interpolate, ndimage, signal
 from rppg_torch.dsp.filters import band_pass
 
 MIN_BPM, MAX_BPM = 30.0, 250.0
+DICROTIC_S = 0.38
+"""A dicrotic wave or a T wave peaks within this time of its beat, and a premature beat seldom does."""
 
 _FRAME_S = 8.0
 _FINE_HZ = 100
 _STEPS_PER_BEAT = 256
 _NEARLY_BEST = 0.75
+_UPSTROKE_S = 0.1  # twice this holds a beat's rise
+_APART, _PAUSED = 0.6, 1.3  # cycles: the least between ordinary beats, and an interval that may hide one
+_EARLY_STEEPNESS, _DICROTIC_STEEPNESS = 0.25, 0.3  # of the usual beat's: the least, and the most
+_EARLY = 0.72  # an early beat's interval is at most this share of the next
+_SOONEST_S = 0.3
 _QRS_S = 0.1
 _QRS_SHARE = 0.45
 _TOO_LONG = 1.66
@@ -35,11 +42,34 @@ def ppg_beats(ppg: np.ndarray, fps: float) -> np.ndarray:
     steps_s = np.interp(np.arange(cycles[0], cycles[-1], 1 / _STEPS_PER_BEAT), cycles, time_s)
     peaks, _ = signal.find_peaks(
         interpolate.CubicSpline(time_s, pulse)(steps_s),
-        distance=0.6 * _STEPS_PER_BEAT,
+        distance=_APART * _STEPS_PER_BEAT,
         prominence=0.3 * np.interp(steps_s, time_s, size),
         wlen=4 * _STEPS_PER_BEAT,
     )
-    return steps_s[peaks]
+    return _with_early_beats(steps_s[peaks], ppg, fps)
+
+
+def _with_early_beats(beats_s: np.ndarray, ppg: np.ndarray, fps: float) -> np.ndarray:
+    """Add each steep peak that comes too late to be a dicrotic wave, and drop the wave that a pause bares."""
+    if len(beats_s) < 3:
+        return beats_s
+    time_s = np.arange(0, (len(ppg) - 1) / fps, 1 / _FINE_HZ)
+    pulse = interpolate.CubicSpline(np.arange(len(ppg)) / fps, filtered(ppg, fps, 0.5, 5.0))(time_s)
+    reach = round(_UPSTROKE_S * _FINE_HZ)
+    steepest = ndimage.maximum_filter1d(np.gradient(pulse), 2 * reach + 1, origin=reach)  # in the past
+    own = np.interp(beats_s, time_s, steepest)
+    usual = ndimage.percentile_filter(own, 70, 11, mode="mirror")
+    is_dicrotic = (own < _DICROTIC_STEEPNESS * usual) & (np.diff(beats_s, prepend=-np.inf) < 1.2 * DICROTIC_S)
+    beats_s, usual = beats_s[~is_dicrotic], usual[~is_dicrotic]
+    peaks = signal.find_peaks(pulse, distance=_SOONEST_S * _FINE_HZ)[0]
+    following = np.searchsorted(beats_s, time_s[peaks]).clip(1, len(beats_s) - 1)
+    since_s, until_s = time_s[peaks] - beats_s[following - 1], beats_s[following] - time_s[peaks]
+    period_s = ndimage.median_filter(np.gradient(beats_s), 11, mode="mirror")[following]
+    is_apart = (since_s >= np.minimum(DICROTIC_S, _APART * period_s)) & (until_s >= _SOONEST_S)
+    # A hump halfway through an ordinary cycle is a second harmonic. An early beat is followed by a pause.
+    is_early = (since_s < _EARLY * until_s) | (since_s + until_s > _PAUSED * period_s)
+    is_steep = steepest[peaks] > _EARLY_STEEPNESS * usual[following]
+    return np.union1d(beats_s, time_s[peaks[is_apart & is_early & is_steep]])
 
 
 def ecg_beats(ecg: np.ndarray, fps: float) -> np.ndarray:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from rppg_torch.datasets.references.detection import MIN_BPM, filtered
+from rppg_torch.datasets.references.detection import DICROTIC_S, MIN_BPM, filtered
 
 NO_SIGNAL = "no signal"
 WILD_SAMPLE = "a wild sample"
@@ -22,6 +22,8 @@ NO_RATE = "readings that no heart rate follows"
 _LONG = 1.65
 # The two parts of a split interval add up to 1, and a premature beat with its neighbour to 1.5 or more.
 _SPLIT = 1.3
+_PAIR = (1.5, 2.4)  # usual intervals. An interval and one that holds a lost beat add up to 3
+_STEADY = 0.15  # a change of the log interval
 _NEIGHBOURS = 11
 _ALTERNATION = 1.4
 _WILD = 4.0
@@ -94,7 +96,10 @@ def beat_likeness(values: np.ndarray, fps: float, beats_s: np.ndarray, shape: Sh
     points_s = beats_s[:, None] + period_s[:, None] * np.linspace(-0.5, 0.5, _SHAPE_POINTS)
     cycles = _unit(np.interp(points_s * fps, np.arange(len(values)), filtered(values, fps, *shape.band_hz)))
     template = ndimage.uniform_filter1d(cycles, _NEIGHBOURS, axis=0, mode="constant") * _NEIGHBOURS - cycles
-    return (cycles * _unit(template)).sum(1)
+    # Beside an early beat, only the part of a cycle that is the beat's own is compared.
+    halves_s = np.diff(beats_s, prepend=-np.inf, append=np.inf)[:, None] / 2
+    is_own = (points_s > beats_s[:, None] - halves_s[:-1]) & (points_s < beats_s[:, None] + halves_s[1:])
+    return (_unit(cycles, is_own) * _unit(template, is_own)).sum(1)
 
 
 def pauses(beats_s: np.ndarray, start_s: float, end_s: float) -> list[Fault]:
@@ -118,6 +123,7 @@ def interval_faults(beats_s: np.ndarray) -> list[Fault]:
     intervals_s = np.diff(beats_s).clip(1e-3)
     if len(intervals_s) < 3:
         return []
+    intervals_s = _with_early_beats_on_time(intervals_s)
     usual_s = ndimage.median_filter(intervals_s, _NEIGHBOURS, mode="mirror")
     level = _octaves(intervals_s, usual_s)
     split = intervals_s[:-1] + intervals_s[1:] < _SPLIT * np.minimum(usual_s[:-1], usual_s[1:])
@@ -149,8 +155,33 @@ def reading_faults(time_s: np.ndarray, rates_bpm: np.ndarray) -> list[Fault]:
     return codes + faults_where(bad, np.r_[time_s[0], time_s[:-1]], np.r_[time_s[1:], time_s[-1]], NO_RATE)
 
 
-def _unit(cycles: np.ndarray) -> np.ndarray:
-    centred = cycles - cycles.mean(1, keepdims=True)
+def _with_early_beats_on_time(intervals_s: np.ndarray) -> np.ndarray:
+    """Share out the time of each short interval and its pause, where together they last about two beats.
+
+    What a beat lasts is seen where the rhythm is steady. If it never is, pairs are taken to last two beats.
+    """
+    pairs_s, change = intervals_s[:-1] + intervals_s[1:], np.diff(np.log(intervals_s))
+    is_steady = (np.abs(change[:-1]) < _STEADY) & (np.abs(change[1:]) < _STEADY)
+    known, known_s = np.flatnonzero(is_steady) + 1, intervals_s[1:-1][is_steady]
+    if len(known) < _NEIGHBOURS:
+        known, known_s = np.arange(len(pairs_s)), pairs_s / 2
+    usual_s = np.interp(
+        np.arange(len(pairs_s)), known, ndimage.median_filter(known_s, _NEIGHBOURS, mode="mirror")
+    )
+    is_possible = (intervals_s[:-1] >= DICROTIC_S) & np.r_[True, change[:-1] < 0]
+    is_early = (
+        is_possible & (change > _STEADY) & (pairs_s > _PAIR[0] * usual_s) & (pairs_s < _PAIR[1] * usual_s)
+    )
+    is_early &= ~np.r_[False, is_early[:-1]]
+    shift_s = np.where(is_early, np.diff(intervals_s) / 2, 0)
+    return intervals_s + np.r_[shift_s, 0] - np.r_[0, shift_s]
+
+
+def _unit(cycles: np.ndarray, is_kept: np.ndarray | bool = True) -> np.ndarray:
+    weight = np.broadcast_to(is_kept, cycles.shape)
+    centred = (
+        cycles - (cycles * weight).sum(1, keepdims=True) / weight.sum(1, keepdims=True).clip(1)
+    ) * weight
     return centred / (np.linalg.norm(centred, axis=1, keepdims=True) + np.finfo(float).tiny)
 
 

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 import torch
@@ -15,7 +16,7 @@ from rppg_torch.config import Config
 from rppg_torch.datasets import Recording, Reference
 from rppg_torch.datasets.manifest import Listed
 from rppg_torch.estimator import Estimator
-from rppg_torch.evaluation.measuring.measurement import COLUMNS, Measurement
+from rppg_torch.evaluation.measuring.measurement import ADDED_COLUMNS, COLUMNS, Measurement
 from rppg_torch.evaluation.measuring.outputs import RESULTS, write_outputs
 from rppg_torch.evaluation.running.cache import NO_FACE, Cache, digest
 from rppg_torch.evaluation.running.checkpoint import Checkpoint, Outcome, RunLog
@@ -29,6 +30,7 @@ from rppg_torch.vitals import reasons
 LEAST_COVERAGE = 0.5
 """A recording is doubtful unless at least this share of its windows have a trusted rate."""
 
+_VARIABILITY = ("sdnn_ms", "rmssd_ms", "lf_hf", "pnn50_percent", "lf_ms2", "hf_ms2", "n_left_out")
 _LONGEST_NAME = 60  # characters, which at four bytes each still fit a file name
 
 
@@ -84,6 +86,7 @@ class Measuring(Job[Measurement]):
             traces, face, path = item.traces[self.label], faces.get(item), self.paths[item.index]
             write_text(self.folder / path, self._result(traces, face).to_json() + "\n")
             outcome.warnings = [warning for warning in outcome.warnings if warning != NO_FACE]
+            outcome.warnings += reasons.warnings_of([face] if face else [])
             span = {
                 "start_s": round(traces.start_s, 6),
                 "end_s": round(traces.start_s + traces.duration_s, 6),
@@ -103,10 +106,10 @@ class Measuring(Job[Measurement]):
         for outcome, source in zip(outcomes, self.sources, strict=True):
             log.add(outcome)
             failure = outcome.failure_of(self.label)
-            found = {"status": "failed", "reason": failure} if failure else outcome.results[self.label]["row"]
+            found = _blank("failed", failure) if failure else outcome.results[self.label]["row"]
             known = {"recording": outcome.recording, "subject": outcome.subject, "source": source}
             rows.append(
-                dict.fromkeys(COLUMNS)
+                dict.fromkeys(COLUMNS + ADDED_COLUMNS)
                 | known
                 | found
                 | {"warnings": outcome.warnings, "labels": outcome.labels}
@@ -122,12 +125,14 @@ class Measuring(Job[Measurement]):
         write_outputs(folder, summary, outcomes)
 
     def _result(self, traces: Traces, face: FaceResult | None) -> Result:
+        faces = [face] if face else []
         return Result(
             method=self.label,
             duration_s=traces.duration_s,
-            faces=[face] if face else [],
+            faces=faces,
             reason=None if face else reasons.NO_FACE,
-            warnings=[warning for warning in traces.warnings if warning != NO_FACE],
+            warnings=[warning for warning in traces.warnings if warning != NO_FACE]
+            + reasons.warnings_of(faces),
             settings=self.settings | ({"regions": traces.regions} if face else {}),
         )
 
@@ -135,10 +140,10 @@ class Measuring(Job[Measurement]):
 def _describe(face: FaceResult | None) -> dict[str, Any]:
     """The columns of `recordings.csv` that come from a recording's result."""
     if face is None:
-        return {"status": "no_rate", "reason": reasons.NO_FACE, "coverage": 0.0, "windows": 0}
+        return _blank("no_rate", reasons.NO_FACE) | {"coverage": 0.0, "windows": 0}
     withheld = [window.reason for window in face.windows if window.rate_bpm is None]
     coverage = 1 - len(withheld) / len(face.windows) if face.windows else 0.0
-    status, reason = "ok", None
+    status, reason, variability = "ok", None, face.variability
     if face.rate_bpm is None:
         status, reason = "no_rate", face.reason
     elif coverage < LEAST_COVERAGE:
@@ -149,9 +154,19 @@ def _describe(face: FaceResult | None) -> dict[str, Any]:
         "rate_bpm": face.rate_bpm,
         "coverage": coverage,
         "windows": len(face.windows),
-        **{name: getattr(face.variability, name) for name in ("sdnn_ms", "rmssd_ms", "lf_hf")},
+        "irregular": fmean(window.irregular for window in face.windows) if face.windows else None,
+        **{name: getattr(variability, name) for name in _VARIABILITY},
+        **dict(zip(("sdnn_low_ms", "sdnn_high_ms"), variability.sdnn_interval_ms or (), strict=False)),
+        **dict(zip(("rmssd_low_ms", "rmssd_high_ms"), variability.rmssd_interval_ms or (), strict=False)),
+        "variability_reason": variability.reason,
         "breathing_per_min": face.breathing_per_min,
+        "breathing_reason": face.breathing_reason,
     }
+
+
+def _blank(status: str, reason: str) -> dict[str, Any]:
+    """The row of a recording that gave nothing. One reason stands for every measure."""
+    return {"status": status} | dict.fromkeys(("reason", "variability_reason", "breathing_reason"), reason)
 
 
 def _result_paths(names: Sequence[str]) -> list[str]:

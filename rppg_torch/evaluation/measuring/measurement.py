@@ -21,6 +21,11 @@ COLUMNS = (
     *("recording", "subject", "status", "rate_bpm", "coverage", "windows", "start_s", "end_s"),
     *("sdnn_ms", "rmssd_ms", "lf_hf", "breathing_per_min", "reason", "warnings", "source", "result"),
 )
+ADDED_COLUMNS = (
+    *("irregular", "sdnn_low_ms", "sdnn_high_ms", "rmssd_low_ms", "rmssd_high_ms", "pnn50_percent"),
+    *("lf_ms2", "hf_ms2", "n_left_out", "variability_reason", "breathing_reason"),
+)
+"""These came later, so in `recordings.csv` they stand last."""
 
 
 @dataclass(frozen=True)

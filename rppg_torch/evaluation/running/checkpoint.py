@@ -12,7 +12,7 @@ from typing import Any, Literal, get_args
 from rppg_torch._files import write_text
 from rppg_torch.errors import InputError
 
-FORMAT = 2
+FORMAT = 3
 """A recording with an outcome in another format is run again, from its cached traces."""
 
 Origin = Literal["extracted", "cached", "resumed", "unreadable"]

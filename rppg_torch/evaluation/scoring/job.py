@@ -13,11 +13,13 @@ from rppg_torch.evaluation.running.checkpoint import Checkpoint, Outcome
 from rppg_torch.evaluation.running.job import Batch, Job
 from rppg_torch.evaluation.running.preparation import Prepared, reason_for
 from rppg_torch.evaluation.running.run import versions
+from rppg_torch.evaluation.scoring import variability
 from rppg_torch.evaluation.scoring.protocols import score
 from rppg_torch.evaluation.scoring.review import review
 from rppg_torch.evaluation.scoring.settings import Settings
 from rppg_torch.evaluation.scoring.summary import Evaluation, summarise
 from rppg_torch.evaluation.scoring.truth import Truth
+from rppg_torch.vitals import reasons
 
 
 class Scoring(Job[Evaluation]):
@@ -52,7 +54,11 @@ class Scoring(Job[Evaluation]):
         scores = score(list(truths.values()), faces, self.settings, device)
         for (item, truth), row, found in zip(truths.items(), faces, scores, strict=True):
             assert item.reference is not None
-            outcome = batch[item]
+            outcome, true_variability = batch[item], variability.reference_variability(item.reference, truth)
+            for face, one in zip(row, found, strict=True):
+                one["variability"], sums = variability.compare(face, true_variability)
+                one["sums"] |= sums
+            outcome.warnings += reasons.warnings_of(filter(None, row))
             outcome.results = dict(zip(self.estimators, found, strict=True))
             review(outcome, item.reference, truth, dict(zip(self.estimators, row, strict=True)))
             if outcome.results and self.settings.protocol == "toolbox" and not truth.has_ppg:

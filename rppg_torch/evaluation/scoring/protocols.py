@@ -16,6 +16,7 @@ from rppg_torch.result import FaceResult
 
 READINGS = ("candidate_bpm", "rate_bpm", "low_bpm", "high_bpm", "confidence")
 WINDOW_COLUMNS = ("start_s", "end_s", "reference_bpm", *READINGS, "reason")
+ADDED_WINDOW_COLUMNS = ("irregular",)
 
 Faces = Sequence[FaceResult | None]
 """One recording's result by each method; `None` for a method with no answer."""
@@ -96,6 +97,7 @@ def _columns(face: FaceResult | None, truth: Truth) -> Columns:
         "end_s": (truth.starts_s + truth.lengths_s).tolist(),
         **{name: [window and getattr(window, name) for window in found] for name in READINGS},
         "reason": [window.reason if window else absent for window in found],
+        "irregular": [window and window.irregular for window in found],
     }
 
 

@@ -34,6 +34,11 @@ _RATIOS = {
     "macc": ("macc", "correlated"),
     "waveform_snr_db": ("waveform_snr_db", "waveforms"),
     "missed_beats": ("missed_beats", "beats"),
+    "variability_given": ("variability_given", "variability_known"),
+    "sdnn_mae_ms": ("sdnn_error", "variability_given"),
+    "rmssd_mae_ms": ("rmssd_error", "variability_given"),
+    "sdnn_interval_holds": ("sdnn_holds", "variability_given"),
+    "rmssd_interval_holds": ("rmssd_holds", "variability_given"),
 }
 
 

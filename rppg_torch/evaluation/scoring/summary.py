@@ -20,12 +20,16 @@ if TYPE_CHECKING:
 FORMAT = 1
 MAX_GROUP_VALUES = 40
 
-METRICS = (
+PULSE_METRICS = (
     *("mae_bpm", "rmse_bpm", "mape_percent", "pearson_r", "within_5_bpm", "estimated", "coverage"),
     *("reported_mae_bpm", "reported_off_by_10", "interval_holds"),
     *("bias_bpm", "lower_limit_bpm", "upper_limit_bpm", "within_tolerance", "accurate_run_s"),
     *("waveform_snr_db", "beat_interval_rmse_ms", "missed_beats", "spectral_snr_db", "macc"),
 )
+VARIABILITY_METRICS = (
+    *("variability_given", "sdnn_mae_ms", "rmssd_mae_ms", "sdnn_interval_holds", "rmssd_interval_holds"),
+)
+METRICS = (*PULSE_METRICS, *VARIABILITY_METRICS)
 COUNTS = ("recordings", "windows", "unreferenced")
 
 

@@ -17,11 +17,11 @@ export class Log {
   add(reading) {
     if (Math.floor(reading.time_s) === this.#second) return;
     this.#second = Math.floor(reading.time_s);
-    this.#rows.push([...COLUMNS.map((name) => cell(reading[name])), this.#run, FORMAT]);
+    this.#rows.push([...COLUMNS.map((name) => cell(reading[name])), this.#run, FORMAT, reading.irregular ? "True" : "False"]);
   }
 
   save() {
-    const lines = [[...COLUMNS, "run", "format"], ...this.#rows].map((row) => `${row.join(",")}\r\n`);
+    const lines = [[...COLUMNS, "run", "format", "irregular"], ...this.#rows].map((row) => `${row.join(",")}\r\n`);
     const href = URL.createObjectURL(new Blob(lines, { type: "text/csv" }));
     Object.assign(document.createElement("a"), { href, download: "readings.csv" }).click();
     setTimeout(() => URL.revokeObjectURL(href), 60000);

@@ -9,6 +9,7 @@ import { acceptVideos } from "./upload.js";
 const STALE_MS = 2000;
 const SLOW_MEMORY_MS = 10000; // lost frames spoil a reading for the length of its window
 const SLOW = "Too many frames are being dropped. Move nearer the network, or close other programs on the server.";
+const IRREGULAR = "The beats are unevenly spaced. This is no diagnosis.";
 const element = (id) => document.getElementById(id);
 const log = new Log();
 let camera, link, latest, arrived, staleness, tally, slowUntil;
@@ -74,8 +75,9 @@ function show(reading) {
   element("interval").textContent = rate === null || low === null ? "" : `95 % interval: ${low.toFixed(1)} to ${high.toFixed(1)}`;
   element("confidence").value = reading.confidence;
   // Screen readers speak every change of a status, even to the same words.
-  const advice = reading.reason ?? "A clear pulse. Keep still and breathe as usual.";
-  if (element("advice").textContent !== advice) element("advice").textContent = advice;
+  const say = (id, text) => element(id).textContent === text || (element(id).textContent = text);
+  say("advice", reading.reason ?? "A clear pulse. Keep still and breathe as usual.");
+  say("rhythm", reading.irregular ? IRREGULAR : "");
   drawRegions(element("regions"), link?.size ?? [1, 1], reading);
   drawWaveform(element("waveform"), reading.time_s, reading);
 }

@@ -46,12 +46,12 @@ class JointFit(Fit[JointState]):
             window_s: The length of every window.
 
         Returns:
-            `(batch, window)`, within the band; NaN where a window has no data that change.
+            `(batch, window)`, NaN where a window has no data that change. It lies within the band, unless
+            clear single beats were counted below it.
         """
         spans = self._spans(start_s, window_s)
         fps = self.posterior.fps * self.inference.observation.factor
-        rate_bpm = counted_rate_bpm(self.posterior, self.pulse, fps, spans)
-        return rate_bpm.clamp(*self.inference.beliefs.band_bpm)
+        return counted_rate_bpm(self.posterior, self.pulse, fps, spans)
 
     def to_estimate(self, fps: float) -> Estimate:
         return replace(super().to_estimate(fps), inference=self.inference, posterior=self.posterior)
@@ -68,8 +68,10 @@ class JointFit(Fit[JointState]):
         return Spans(starts_s.expand(n_items, -1), starts_s.new_full((1, 1), window_s), window_s)
 
 
-def counted_rate_bpm(posterior: Posterior, pulse: Tensor, fps: float, spans: Spans) -> Tensor:
+def counted_rate_bpm(
+    posterior: Posterior, pulse: Tensor, fps: float, spans: Spans, stretch: Tensor | float = 1.0
+) -> Tensor:
     """Each window's rate by the posterior of a `(batch, time)` pulse; NaN where that pulse is flat."""
     count = Count.of(posterior, spans)
     has_rate = count.has_data & (spans.total(pulse.diff() != 0, fps) > 0)
-    return torch.where(has_rate, count.rate_bpm, torch.nan)
+    return torch.where(has_rate, count.within(posterior.prior.band_bpm, stretch), torch.nan)

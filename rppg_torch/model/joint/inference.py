@@ -6,6 +6,8 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
+from rppg_torch.model.beats.constants import BeatModel
+from rppg_torch.model.beats.weighing import with_single_beats
 from rppg_torch.model.combination.adaptation import Adaptation, adapt
 from rppg_torch.model.combination.noise import Combination, Noise, NoiseModel, measure_noise
 from rppg_torch.model.combination.signature import blood_colour
@@ -35,6 +37,7 @@ class Constants:
     noise: NoiseModel = field(default_factory=NoiseModel)
     adaptation: Adaptation = field(default_factory=Adaptation)
     shape: PulseShape = field(default_factory=PulseShape)
+    beats: BeatModel = field(default_factory=BeatModel)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +100,7 @@ class Inference:
         """The inference from the same noise, for other gains and another colour."""
         prior, seen = self.posterior.prior, self.observation.seen
         combination = _combine(self.noise, gain, signature, seen, prior, self.beliefs)
-        posterior = _chain_of(combination, seen, prior, self.beliefs).posterior()
+        posterior = _posterior_of(combination, seen, prior, self.beliefs)
         return replace(self, combination=combination, posterior=posterior)
 
 
@@ -115,7 +118,7 @@ def infer_traces(signals: Signals, beliefs: Beliefs) -> Inference:
     candidates = measure_noise(observation, skin, colour, beliefs.shrinkage, constants.noise)
     noise = _blend(candidates, skin, colour, seen, prior, beliefs)
     combination = _combine(noise, skin, colour, seen, prior, beliefs)
-    posterior = _chain_of(combination, seen, prior, beliefs).posterior()
+    posterior = _posterior_of(combination, seen, prior, beliefs)
     return Inference(beliefs, observation, noise, skin, colour, combination, posterior)
 
 
@@ -153,6 +156,11 @@ def _combine(
     adapted = adapt(first, pilot, noise, gain, signature, prior.grid.fps, freedom, settings)
     # Noise that repeats would be learnt like a pulse. So weights may sharpen a rhythm, but not make one.
     return first.towards(adapted, (log_odds[:, None] / _SHOWN_LOG_ODDS - 1).clamp(0, 1))
+
+
+def _posterior_of(combination: Combination, seen: Tensor, prior: Prior, beliefs: Beliefs) -> Posterior:
+    oscillator = _chain_of(combination, seen, prior, beliefs).posterior()
+    return with_single_beats(oscillator, combination.changes, seen, beliefs.heart, beliefs.constants.beats)
 
 
 def _chain_of(combination: Combination, seen: Tensor, prior: Prior, beliefs: Beliefs) -> HiddenChain:

@@ -2,7 +2,9 @@
 
 import math
 from dataclasses import dataclass
+from typing import TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -21,12 +23,16 @@ ROUNDING = 1e-8
 UNIT = 1e-3
 """Observations are in thousandths of the colour, the size of a pulse."""
 
+LOW_PASS_CYCLES = (0.42, 0.5)
+"""Between so many cycles a sample, the observations fall from all of a sinusoid to none."""
+
 _OVERSAMPLING = 2.7  # samples to a cycle of the fastest rate
 _STOP_SHARE = 0.8  # of the slowest rate
 _RINGING_CYCLES = 6  # of the slowest rate, after which the high-pass has died away
 _LEAST_PRECISION = 1e-3  # of a region's mean
-_LOW_PASS_CYCLES = (0.42, 0.5)  # a sample: the fall from one to zero, up to the Nyquist frequency
 _N_PARTS = 4
+
+_Array = TypeVar("_Array", Tensor, np.ndarray)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,13 +97,18 @@ def sum_within_band(changes: Tensor, fps: float, band_bpm: tuple[float, float]) 
     n_slow = -(-changes.shape[-1] // factor) + 1
     n_fft = fast_length(n_slow + round(_RINGING_CYCLES / slowest_hz * fps / factor))
     cycles = torch.arange(1, n_fft // 2 + 1, dtype=changes.dtype, device=changes.device) / n_fft
-    stop_cycles = _STOP_SHARE * slowest_hz * factor / fps
-    high_pass = (1 + (stop_cycles / cycles).clamp(max=1e3) ** 8).rsqrt()  # a Butterworth's, of order four
-    low_pass = torch.sin(math.pi / 2 * fade_out(cycles, *_LOW_PASS_CYCLES)).square()
+    high_pass = high_pass_gain(cycles, fps / factor, band_bpm)
+    low_pass = torch.sin(math.pi / 2 * fade_out(cycles, *LOW_PASS_CYCLES)).square()
     summation = 1 / (torch.exp(2j * math.pi * cycles / factor) - 1)
     response = pad(summation * high_pass * low_pass / factor, (1, 0))
     spectrum = torch.fft.rfft(changes, n_fft * factor)[..., : n_fft // 2 + 1]
     return torch.fft.irfft(spectrum * response, n_fft)[..., :n_slow]
+
+
+def high_pass_gain(cycles: _Array, fps: float, band_bpm: tuple[float, float]) -> _Array:
+    """What the removal of the drift keeps of so many `cycles` a sample: a Butterworth's, of order four."""
+    stop_cycles = _STOP_SHARE * widened(band_bpm)[0] / 60 / fps
+    return (1 + (stop_cycles / cycles).clip(max=1e3) ** 8) ** -0.5
 
 
 def restore_clock(x: Tensor, factor: int, n_samples: int) -> Tensor:

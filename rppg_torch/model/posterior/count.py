@@ -1,16 +1,22 @@
 """From the posterior's phase to the mean heart rate of each window."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from rppg_torch._batch import Spans
-from rppg_torch.dsp.demodulation import angle_of, phasor
+from rppg_torch.dsp.demodulation import angle_of, fade_out, phasor
+from rppg_torch.model.beats.record import Train
 from rppg_torch.model.posterior.record import Posterior
 from rppg_torch.signals import shares
+
+_PEAK_LAG_S = 0.1  # from a beat's steepest rise to its peak, which decides the window that it is in
+_SOON = 10.0  # an odd interval that reaches only a little way into a window changes its count
+_FEWEST_BEATS = (2.0, 1.5)
+_UNEVEN = 0.13  # deep slow breathing reaches 0.1, and one early beat among twelve gives 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +29,9 @@ class Count:
         likeliest_bpm: The rate along the likeliest phase.
         slip: The mean number of cycles that the true phase gains on that, from -1/2 to 1/2.
         cycle_bpm: What one more cycle would add to the rate.
+        singly: From 0 to 1, how far the beats were counted one by one.
+        miscount: The variance of that count, times `singly`.
+        unevenness: The root mean square of the log ratio of successive intervals, by that count.
     """
 
     step: Tensor
@@ -30,6 +39,9 @@ class Count:
     likeliest_bpm: Tensor
     slip: Tensor
     cycle_bpm: Tensor
+    singly: Tensor
+    miscount: Tensor
+    unevenness: Tensor
 
     @classmethod
     def of(cls, posterior: Posterior, spans: Spans) -> "Count":
@@ -37,7 +49,37 @@ class Count:
         cycle_bpm = 60 / posterior.step_s / weight.sum(-1).clamp(min=1e-3)
         mean_cycles = _total(posterior.advance + posterior.slip, step, weight)
         slip = _net_slip(posterior.slip[:, None].take_along_dim(step, -1), weight)
-        return cls(step, weight, (mean_cycles - slip) * cycle_bpm, slip, cycle_bpm)
+        nothing, train = torch.zeros_like(slip), posterior.train
+        count = cls(step, weight, (mean_cycles - slip) * cycle_bpm, slip, cycle_bpm, *[nothing] * 3)
+        return count if train is None else count._with_single_beats(train, spans, posterior.step_s)
+
+    def _with_single_beats(self, train: Train, spans: Spans, step_s: float) -> "Count":
+        """The intervals between a window's first and last beats, over the time that they take."""
+        n_samples = train.upstrokes.shape[-1]
+        sample = self.step[..., None] * n_samples + torch.arange(n_samples, device=self.step.device)
+        is_new = pad(self.step.diff() > 0, (1, 0), value=True)  # past the ends, the steps repeat
+        beats = train.upstrokes.flatten(1)[:, None].take_along_dim(sample.flatten(2), -1)
+        elapsed = sample - (spans.start_s[..., None, None] - _PEAK_LAG_S) * (n_samples / step_s)
+        remaining = spans.window_s[..., None, None] * (n_samples / step_s) - elapsed
+        beats = beats * ((elapsed.minimum(remaining) + 0.5).clamp(0, 1) * is_new[..., None]).flatten(2)
+        n_beats, so_far = beats.sum(-1), beats.cumsum(-1)
+        is_between = so_far.clamp(max=1) * (n_beats[..., None] - so_far).clamp(0, 1)
+        between_s = (is_between.sum(-1) * (step_s / n_samples)).clamp(min=step_s)
+        rate_bpm = 60 * (n_beats - 1) / between_s + self.total(train.lead_cycles) * self.cycle_bpm
+        singly = (
+            train.share[:, None].take_along_dim(self.step, -1) * (_SOON * self.weight).clamp(max=1)
+        ).amax(-1)
+        singly = singly * fade_out(n_beats, *_FEWEST_BEATS)
+        return replace(
+            self,
+            likeliest_bpm=self.likeliest_bpm.lerp(rate_bpm, singly),
+            slip=self.slip * (1 - singly),
+            singly=singly,
+            miscount=self.total(train.miscount) * singly,
+            unevenness=(
+                self.total(train.unevenness) / self.total(train.upstrokes.sum(-1)).clamp(min=1) + 1e-9
+            ).sqrt(),
+        )
 
     @property
     def rate_bpm(self) -> Tensor:
@@ -49,6 +91,15 @@ class Count:
         """
         hedge_cycles = (2 * self.slip) ** 3 / 2
         return self.likeliest_bpm + hedge_cycles * self.cycle_bpm
+
+    def within(self, band_bpm: tuple[float, float], stretch: Tensor | float = 1.0) -> Tensor:
+        """`rate_bpm` on the true clock, held to the band. Single beats may be counted below it."""
+        rate_bpm = (self.rate_bpm * stretch).clamp(max=band_bpm[1])
+        return rate_bpm.clamp(min=band_bpm[0]).lerp(rate_bpm, self.singly)
+
+    @property
+    def is_irregular(self) -> Tensor:
+        return (self.singly > 0.5) & (self.unevenness > _UNEVEN)
 
     @property
     def has_data(self) -> Tensor:

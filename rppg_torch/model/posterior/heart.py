@@ -20,6 +20,8 @@ _RANGES = {
     "edge_per_s": (0, 1e3),
     "jumps": (0, 1),
     "jump_s": (1e-3, 1e3),
+    "upsets": (0, 0.999),
+    "free_spread": (1e-2, 10),
 }
 
 
@@ -37,10 +39,13 @@ class Heart(Tunable):
         edge_per_s: The log odds against a rate at the edge of the band, for each second that it lasts.
         jumps: The share of steps in which the phase jumps, as at an early beat or when frames are lost.
         jump_s: The mean size of a jump. It is as likely to go back as forward.
+        upsets: The probability that a regular interval is followed by one that keeps to no rate. At zero,
+            beats are never counted one by one.
+        free_spread: The standard deviation of such an interval's logarithm.
     """
 
     HYPERPARAMETERS = tuple(_RANGES)
-    SHARES = ("surges", "fades", "jumps")
+    SHARES = ("surges", "fades", "jumps", "upsets")
 
     def __init__(
         self,
@@ -51,10 +56,13 @@ class Heart(Tunable):
         edge_per_s: Tensor | float = 0.6,
         jumps: Tensor | float = 0.06,
         jump_s: Tensor | float = 0.12,
+        upsets: Tensor | float = 0.01,
+        free_spread: Tensor | float = 0.33,
     ) -> None:
         super().__init__()
         self.jitter_cycles, self.wander, self.surges, self.fades = jitter_cycles, wander, surges, fades
         self.edge_per_s, self.jumps, self.jump_s = edge_per_s, jumps, jump_s
+        self.upsets, self.free_spread = upsets, free_spread
         self.check()
 
     def check(self) -> None:

@@ -115,7 +115,7 @@ class HiddenChain:
         phases, angle = (given_near[:, :, None] @ states)[:, :, 0], 2 * math.pi * phase_grid(rates)
         resultant = torch.complex(phases @ angle.cos(), phases @ angle.sin())
         mean_advance = (gains.sum(-1) * given_near).sum(-1)
-        turns, slip = _unwrapped(angle_of(resultant) / (2 * math.pi), mean_advance)
+        turns, slip = unwrapped(angle_of(resultant) / (2 * math.pi), mean_advance)
         return Posterior(
             probability=probability,
             grid_hz=prior.grid.rate_hz,
@@ -165,7 +165,7 @@ def _near_the_mode(probability: Tensor, prior: Prior) -> Tensor:
     return (say / say.sum(-1, keepdim=True)) @ (-((apart / _NEAR) ** 4 / 2).clamp(max=30)).exp()
 
 
-def _unwrapped(phase_cycles: Tensor, mean_advance: Tensor) -> tuple[Tensor, Tensor]:
+def unwrapped(phase_cycles: Tensor, mean_advance: Tensor) -> tuple[Tensor, Tensor]:
     """`Posterior.turns` and `slip`: between two steps, add the whole cycles that come nearest to the mean."""
     unexplained = mean_advance[:, :-1] - phase_cycles.diff()
     whole_cycles = unexplained.detach().round()

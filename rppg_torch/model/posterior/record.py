@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 from rppg_torch.dsp.demodulation import blur
 from rppg_torch.dsp.resampling import cubic_between
+from rppg_torch.model.beats.record import Train
 from rppg_torch.model.posterior.grid import Grid
 from rppg_torch.model.posterior.prior import Prior
 
@@ -45,6 +46,7 @@ class Posterior:
         fps: Samples a second of those two.
         interference: Like `white`: what was taken out of it, since a term rules it out.
         prior: What was believed beforehand.
+        train: Not public: the single beats. Where they count, the fields above are theirs.
     """
 
     step_s: float
@@ -65,6 +67,7 @@ class Posterior:
     log_total: Tensor = _NOT_GIVEN
     interference: Tensor = _NOT_GIVEN
     prior: Prior = _NOT_GIVEN
+    train: Train | None = None
 
     @property
     def time_s(self) -> Tensor:
@@ -110,6 +113,7 @@ class Posterior:
             rate_hz=rate_hz,
             turns=self.turns + lead_cycles,
             advance=self.advance + gained_cycles,
+            train=self.train and replace(self.train, lead_cycles=self.train.lead_cycles + gained_cycles),
         )
 
 

@@ -7,11 +7,16 @@ from torch.nn.functional import max_pool1d
 from rppg_torch._batch import Spans
 from rppg_torch.dsp.checks import check_band
 from rppg_torch.dsp.windows import in_steps
+from rppg_torch.model.beats.constants import BeatModel
+from rppg_torch.model.beats.weighing import with_single_beats
 from rppg_torch.model.joint.fit import counted_rate_bpm
 from rppg_torch.model.observation.colours import slowing, sum_within_band
 from rppg_torch.model.posterior import infer
 from rppg_torch.model.posterior.count import Count
+from rppg_torch.model.posterior.heart import Heart
+from rppg_torch.model.posterior.likelihood import PulseShape
 from rppg_torch.model.posterior.record import Posterior
+from rppg_torch.model.posterior.whitening import noise_band_hz, whiten
 from rppg_torch.signals import Estimate
 from rppg_torch.vitals.readers._base import Reader, cut_windows, unless_flat
 from rppg_torch.vitals.readers._schedule import Schedule
@@ -32,24 +37,37 @@ class Phase(Reader):
         rows = pulse.reshape(-1, pulse.shape[-1])
         starts_s, length_s = start_s.to(rows).expand(len(rows), -1), rows.new_full((1, 1), window_s)
         count = Count.of(infer_pulse(rows, fps, self.band_bpm), Spans(starts_s, length_s, window_s))
-        rate_bpm = count.rate_bpm.clamp(*self.band_bpm).reshape(*pulse.shape[:-1], len(start_s))
+        rate_bpm = count.within(self.band_bpm).reshape(*pulse.shape[:-1], len(start_s))
         return unless_flat(rate_bpm, cut_windows(pulse, fps, start_s, window_s))
 
     def _read_group(self, estimate: Estimate, schedule: Schedule) -> tuple[Tensor, Posterior | None]:
         """A method's own posterior is counted as it is. Any other pulse goes through the same inference."""
         batch = schedule.batch
         posterior = estimate.posterior or infer_pulse(estimate.pulse, batch.signals.fps, self.band_bpm)
-        rate_bpm = counted_rate_bpm(posterior, estimate.pulse, batch.signals.fps, schedule.spans)
-        return (rate_bpm * batch.stretch[:, None]).clamp(*posterior.prior.band_bpm), posterior
+        fps, stretch = batch.signals.fps, batch.stretch[:, None]
+        return counted_rate_bpm(posterior, estimate.pulse, fps, schedule.spans, stretch), posterior
 
 
 def infer_pulse(pulse: Tensor, fps: float, band_bpm: tuple[float, float]) -> Posterior:
     """The posterior of any `(batch, time)` waveform, which is zero where nothing was seen."""
+    changes, seen, slow_fps = _observed(pulse, fps, band_bpm)
+    oscillator = infer(changes, torch.ones_like(seen), seen, slow_fps, band_bpm, is_filtered=True)
+    return with_single_beats(oscillator, changes, seen, Heart(), BeatModel())
+
+
+def whiten_pulse(pulse: Tensor, fps: float, band_bpm: tuple[float, float]) -> tuple[Tensor, Tensor]:
+    """Only the `white` and the `precision` of `infer_pulse`."""
+    changes, seen, slow_fps = _observed(pulse, fps, band_bpm)
+    noise_hz = noise_band_hz(band_bpm, slow_fps, is_filtered=True)
+    return whiten(changes, torch.ones_like(seen), seen, slow_fps, noise_hz, PulseShape.burst_share)[:2]
+
+
+def _observed(pulse: Tensor, fps: float, band_bpm: tuple[float, float]) -> tuple[Tensor, Tensor, float]:
+    """The changes on the model's clock, the share of each that was seen, and that clock's rate."""
     seen, factor = is_seen(pulse), slowing(fps, band_bpm)
     both_seen = seen[:, 1:] * seen[:, :-1]
     changes = sum_within_band(pulse.diff() * both_seen, fps, band_bpm).diff()
-    seen = in_steps(both_seen, factor).mean(-1)
-    return infer(changes, torch.ones_like(seen), seen, fps / factor, band_bpm, is_filtered=True)
+    return changes, in_steps(both_seen, factor).mean(-1), fps / factor
 
 
 def is_seen(pulse: Tensor) -> Tensor:

@@ -1,0 +1,1 @@
+"""The pulse as a train of single beats, each with its own time and height."""

@@ -1,0 +1,226 @@
+"""Each beat's own time and height, with their standard errors.
+
+The posterior's phase says when each beat is due, but it is smoothed, and more so the noisier the pulse is. So
+the recording's mean beat is fitted to each one alone. That measurement is noisy, by an amount that is known.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from rppg_torch.dsp.demodulation import angle_of, blur, fade_out, local_mean, mean_where, phasor
+from rppg_torch.model.observation.colours import restore_clock
+from rppg_torch.model.posterior.record import Posterior
+
+_N_HARMONICS = 5
+_ALIASING_CYCLES = (0.44, 0.48)  # a sample. Between these, a harmonic fades out
+_REACH_S = 0.75  # on each side of a beat
+_SNAP_S = 0.2  # a single beat lies so near to where the phase, in its steps, passes a whole cycle
+_HEIGHT_BEATS, _NOISE_BEATS = 3.0, 8.0  # the standard deviations over which each is averaged
+_LAGS = 4  # of the model's samples, within which the noise may be correlated
+_SHAPE_POINTS = 128
+_TINY = 1e-6
+
+
+class Beats(NamedTuple):
+    """Tensors are `(batch, beat)`, with room for the fastest rate. Times are on the posterior's clock.
+
+    Attributes:
+        is_beat: False for the places that are left over, and where too little was seen.
+        step: The posterior's step that each is timed from, which keeps a long input's digits.
+        due_s: From the start of that step to the beat's systolic peak, by the smoothed phase.
+        late_s: How much later than that its own samples put it.
+        late_sd_s: The standard error of that.
+        height: Over the mean of all beats.
+        height_sd: Its standard error.
+        usual_height: That of the beats around it.
+    """
+
+    is_beat: Tensor
+    step: Tensor
+    due_s: Tensor
+    late_s: Tensor
+    late_sd_s: Tensor
+    height: Tensor
+    height_sd: Tensor
+    usual_height: Tensor
+
+
+class _Due(NamedTuple):
+    """The first three are as in `Beats`, but for the phase's zero. The rest say which samples are its own."""
+
+    is_beat: Tensor
+    step: Tensor
+    time_s: Tensor
+    period_s: Tensor
+    before_s: Tensor
+    after_s: Tensor
+
+
+def time_beats(posterior: Posterior, white: Tensor, precision: Tensor, pulse: Tensor, fps: float) -> Beats:
+    """Measure the beats of a posterior.
+
+    Args:
+        posterior: Says when they are due.
+        white: `(batch, change)`, the slope that they are measured in, as in `Posterior`.
+        precision: Likewise, the trust in it.
+        pulse: `(batch, time)`, zero where nothing was seen. Its mean beat says where the systolic peak lies.
+        fps: Samples a second of `pulse`.
+    """
+    due = _due(posterior)
+    slope, root = restore_clock(white, 2, 2 * white.shape[-1]), (precision + 1e-12).sqrt() * (precision > 0)
+    rows = torch.stack([slope, root.repeat_interleave(2, -1)], 1)
+    (slope, root), own, turns = _around(rows, 2 * posterior.fps, 1, due, posterior.step_s)
+    own = own * (root > 0) / 2  # two of these samples are one of the model's
+    basis, rate_of_turn = (
+        _harmonics(turns, due.period_s * posterior.fps),
+        _orders(turns) / due.period_s[..., None],
+    )
+    weights = _least_squares(basis * root[..., None], slope, own)
+    shape = (basis @ weights[:, None, :, None])[..., 0] * root
+    cosine, sine = weights[:, None].chunk(2, -1)
+    quadrature = 2 * math.pi * torch.cat([sine * rate_of_turn, -cosine * rate_of_turn], -1)
+    steepness = (basis @ quadrature[..., None])[..., 0] * root
+
+    def total(x: Tensor) -> Tensor:
+        return (x * own).sum(-1)
+
+    n_samples, energy, information = (
+        own.sum(-1),
+        total(shape.square()) + _TINY,
+        total(steepness.square()) + _TINY,
+    )
+    is_beat = due.is_beat & (n_samples > (due.before_s + due.after_s) * posterior.fps / 2)
+    height, trust = (
+        total(slope * shape) / energy,
+        is_beat * energy / mean_where(energy, is_beat).clamp(min=_TINY),
+    )
+    usual = local_mean(height, trust, 1.0, _HEIGHT_BEATS).clamp(min=0.3)
+    rest = slope - height[..., None] * shape
+    early = total(rest * steepness) / information
+    noise = _noise(rest - early[..., None] * steepness, own, is_beat)
+    due_s = due.time_s + _peak_s(pulse, fps, due._replace(is_beat=is_beat), posterior.step_s)
+    return Beats(
+        is_beat,
+        due.step,
+        due_s,
+        -early / usual,
+        (noise / information).sqrt() / usual,
+        height,
+        (noise / energy).sqrt(),
+        usual,
+    )
+
+
+def _due(posterior: Posterior) -> _Due:
+    """Where the phase passes each whole cycle for the first time."""
+    step_s, device = posterior.step_s, posterior.turns.device
+    # One more step in front reaches back to the first sample.
+    advance = torch.cat([posterior.advance[:, :1], posterior.advance], -1)
+    turns = torch.cat([posterior.turns[:, :1] - advance[:, :1], posterior.turns], -1)
+    wrapped = pad((turns + advance)[:, :-1].sub(turns[:, 1:]).round().long().cumsum(-1), (1, 0))
+    reached = (wrapped + (turns + advance).floor().long()).cummax(-1).values
+    n_beats = math.ceil(turns.shape[-1] * step_s * posterior.prior.band_bpm[1] / 60) + 1
+    cycle = turns[:, :1].floor().long() + 1 + torch.arange(n_beats, device=device)
+    index = torch.searchsorted(reached, cycle)
+    is_beat, index = index < turns.shape[-1], index.clamp(max=turns.shape[-1] - 1)
+    to_go = cycle - wrapped.gather(-1, index) - turns.gather(-1, index)
+    step = (index - 1).clamp(min=0)
+    time_s = ((to_go / advance.gather(-1, index).clamp(min=1e-3)).clamp(0, 1) + (index - step) - 0.5) * step_s
+    if posterior.train is not None:
+        upstrokes = posterior.train.upstrokes
+        fps = upstrokes.shape[-1] / step_s
+        nearby, apart_s = _gathered(upstrokes.flatten(1)[:, None], fps, 0, step, time_s, step_s, _SNAP_S)
+        mass = nearby[0].sum(-1)
+        time_s = time_s + posterior.train.share.gather(-1, step) * (nearby[0] * apart_s).sum(-1) / (
+            mass + 0.05
+        )
+
+    period_s = (1 / posterior.rate_hz.gather(-1, step)).clamp(max=2 * _REACH_S)
+    interval_s = torch.where(is_beat[:, 1:], step.diff() * step_s + time_s.diff(), 2 * _REACH_S)
+    before_s, after_s = (
+        pad(interval_s, ends, value=2 * _REACH_S).minimum(period_s) / 2 for ends in ((1, 0), (0, 1))
+    )
+    return _Due(is_beat, step, time_s, period_s, before_s, after_s)
+
+
+def _gathered(
+    rows: Tensor, fps: float, first: float, step: Tensor, time_s: Tensor, step_s: float, reach_s: float
+) -> tuple[tuple[Tensor, ...], Tensor]:
+    """The samples of each of `(batch, row, time)` around each beat, and their times from it.
+
+    Both are `(batch, beat, sample)`. The first of the rows' samples comes `first` samples after time zero.
+    """
+    reach = round(reach_s * fps)
+    within = (time_s.detach() * fps - first).round().long()[..., None] + torch.arange(
+        -reach, reach + 1, device=rows.device
+    )
+    index = step[..., None] * round(step_s * fps) + within
+    inside = index.clamp(0, rows.shape[-1] - 1)
+    samples = rows.take_along_dim(inside.flatten(1)[:, None], -1).unflatten(-1, index.shape[1:])
+    apart_s = (within.to(time_s.dtype) + first) / fps - time_s[..., None]
+    return (samples * (index == inside)[:, None]).unbind(1), apart_s
+
+
+def _around(
+    rows: Tensor, fps: float, first: float, due: _Due, step_s: float
+) -> tuple[tuple[Tensor, ...], Tensor, Tensor]:
+    """As `_gathered`, but with the share of each sample that is the beat's own, and its phase in cycles."""
+    samples, apart_s = _gathered(rows, fps, first, due.step, due.time_s, step_s, _REACH_S)
+    inside_s = (due.before_s[..., None] + apart_s).minimum(due.after_s[..., None] - apart_s)
+    own = (inside_s * fps + 0.5).clamp(0, 1) * due.is_beat[..., None]
+    return samples, own, apart_s / due.period_s[..., None]
+
+
+def _orders(like: Tensor) -> Tensor:
+    return torch.arange(1, _N_HARMONICS + 1, dtype=like.dtype, device=like.device)
+
+
+def _harmonics(turns: Tensor, period: Tensor) -> Tensor:
+    """Cosines and then sines, `(batch, beat, sample, 2 * harmonic)`, that a `period` of samples holds."""
+    angle = 2 * math.pi * turns[..., None] * _orders(turns)
+    is_sampled = fade_out(_orders(turns) / period[..., None], *_ALIASING_CYCLES).repeat(1, 1, 2)
+    return torch.cat([angle.cos(), angle.sin()], -1) * is_sampled[:, :, None]
+
+
+def _least_squares(basis: Tensor, samples: Tensor, weight: Tensor) -> Tensor:
+    """The weights of the mean beat, `(batch, 2 * harmonic)`."""
+    weighted = (basis * weight[..., None]).flatten(1, 2).mT
+    gram = weighted @ basis.flatten(1, 2)
+    ridge = 1e-2 * gram[:, :1, :1] + _TINY
+    gram = gram + ridge * torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+    return (torch.linalg.inv_ex(gram).inverse @ (weighted @ samples.flatten(1)[..., None]))[..., 0]
+
+
+def _noise(rest: Tensor, own: Tensor, is_beat: Tensor) -> Tensor:
+    """The density of the noise around each beat, as the variance of white noise, from what its fit leaves.
+
+    Noise that fills only a part of the spectrum is denser than its variance says, and has fewer free samples.
+    """
+    rest = rest * own.sqrt()
+    products = [(rest[..., 2 * lag :] * rest[..., : -2 * lag]).sum((1, 2)) for lag in range(1, _LAGS + 1)]
+    power = rest.square().sum(-1)
+    crowding = 1 + 2 * (torch.stack(products, -1) / (power.sum(-1, keepdim=True) + _TINY)).square().sum(
+        -1, True
+    )
+    n_free = (own.sum(-1) / crowding - 2).clamp(min=0.5)  # less the height and the time
+    power, n_free = blur(torch.stack([power, n_free]) * is_beat, 1.0, _NOISE_BEATS)
+    return power.clamp(min=0) / (n_free.clamp(min=0) + _TINY) + _TINY
+
+
+def _peak_s(pulse: Tensor, fps: float, due: _Due, step_s: float) -> Tensor:
+    """From the phase's zero to the top of the pulse's mean beat, `(batch, 1)`."""
+    (samples,), own, turns = _around(pulse[:, None], fps, 0, due, step_s)
+    own = own * (samples != 0)
+    samples = (samples - mean_where(samples, own)) / (pulse.abs().amax(-1)[:, None, None] + 1e-30)
+    weights = _least_squares(_harmonics(turns, due.period_s * fps), samples, own)
+    cycle = torch.arange(_SHAPE_POINTS, dtype=pulse.dtype, device=pulse.device) / _SHAPE_POINTS
+    turning = phasor(_orders(cycle)[:, None] * cycle)
+    shape = weights @ torch.cat([turning.real, turning.imag])
+    # A sharp softmax, unlike the largest point, moves smoothly with the shape.
+    top = (100 * shape / (shape.abs().amax(-1, keepdim=True) + 1e-30)).softmax(-1)
+    peak = angle_of((top * phasor(cycle)).sum(-1, keepdim=True)) / (2 * math.pi)
+    return ((peak + 0.25) % 1 - 0.25) * mean_where(due.period_s, due.is_beat)

@@ -1,0 +1,53 @@
+"""Whether a recording repeats itself. A pulse nearly does, but a camera's noise never."""
+
+import numpy as np
+from numpy import fft
+
+from rppg_torch._batch import on_host
+from rppg_torch.dsp.filters import fast_length
+from rppg_torch.traces import Traces
+
+_SHORTEST_S = 0.25
+_PATTERN_S = 0.9  # a codec's pattern and a lamp's flicker repeat within this, and so at longer lags too
+_SMOOTHING_HZ = 0.5
+_CHANCE_SDS = 4.0
+_LIKENESS = 0.3  # beyond chance and those patterns. Encoding a looped clip anew leaves about 0.5
+_SAME = 0.9  # a likeness that only copies reach, however short the lag
+_NEARLY_BEST = 0.8  # every multiple of a loop's length is about as alike
+
+
+def loop_s(traces: Traces) -> float | None:
+    """The time after which the colours repeat, noise and all; `None` if they do not."""
+    likeness, n_pairs = _likeness(traces)
+    lag_s, chance = np.arange(len(likeness)) / traces.fps, _CHANCE_SDS / np.sqrt(n_pairs)
+    pattern = likeness[2:][lag_s[2:] < _PATTERN_S].max(initial=0)
+    is_copy = (likeness > _SAME) & (chance < _SAME - _LIKENESS)
+    is_loop = ((likeness - chance - pattern > _LIKENESS) | is_copy) & (lag_s >= _SHORTEST_S)
+    if not is_loop.any():
+        return None
+    return float(lag_s[is_loop & (likeness >= _NEARLY_BEST * likeness[is_loop].max())][0])
+
+
+def _likeness(traces: Traces) -> tuple[np.ndarray, np.ndarray]:
+    """For each lag in frames, the correlation of the skin's noise with itself, and the pairs that it is of.
+
+    Whitening keeps the pulse from counting, and taking only the signs keeps a few large jumps from it.
+    """
+    valid, seen = on_host(traces.valid), on_host(traces.seen)
+    colour = np.where(valid[:, None], on_host(traces.colour), 0)
+    weight = on_host(traces.weight) * (valid.mean(1) > seen.mean() / 2)
+    changes = np.diff(np.tensordot(weight, colour, 1)).astype(float) * (seen[1:] & seen[:-1])
+    n_changes = changes.shape[1]
+    n_fft = fast_length(2 * n_changes)
+    spectrum = fft.rfft(changes, n_fft)
+    # The mean power in each block of frequencies.
+    width = max(1, round(_SMOOTHING_HZ * n_fft / traces.fps))
+    firsts = np.arange(0, spectrum.shape[1], width)
+    level = np.add.reduceat(np.abs(spectrum) ** 2, firsts, 1) / np.diff(firsts, append=spectrum.shape[1])
+    level = level.repeat(width, 1)[:, : spectrum.shape[1]]
+    white = fft.irfft(spectrum / np.sqrt(level + 1e-30), n_fft)[:, :n_changes]
+    has_changed = changes != 0  # a frozen picture, or a dead channel, is no loop
+    power = (np.abs(fft.rfft([np.sign(white) * has_changed, has_changed], n_fft)) ** 2).sum(1)
+    products, n_pairs = fft.irfft(power, n_fft)[:, :n_changes]
+    n_pairs = n_pairs.round().clip(1)
+    return products / n_pairs, (n_pairs / max(1, has_changed.any(1).sum())).clip(1)
