@@ -82,6 +82,26 @@ class Cases:
                 )
                 yield Case(kind, f"{name} {folder.name.split('-')[0]}", traces, beats_s)
 
+    def fingertips(self) -> Iterator[Case]:
+        """Fingertips on a phone's camera, with the beats of a chest strap."""
+        for folder in sorted(self.data.glob("welltory/*")):
+            beats_s = _table(folder / "beats.csv")["time_s"]
+            yield Case("fingertips", folder.name, rppg_torch.extract(folder / "colour.csv"), beats_s)
+
+    def rhythms(self) -> Iterator[tuple[Case, Case]]:
+        """Finger PPGs from intensive care, on one noisy region: with the ECG's beats, and the pulse's."""
+        random = np.random.default_rng(6)
+        for folder in sorted(self.data.glob("rhythms/*")):
+            pulse = signal.resample_poly(_table(folder / "ppg.csv")["ppg"], 12, 25, padtype="line")
+            noise = random.normal(0, random.choice([0.05, 0.35]), len(pulse))
+            traces = _one_region(110 * (1 - 2e-3 * ((pulse - pulse.mean()) / pulse.std() + noise)))
+            kind = folder.name.split("_")[0].replace("fast", "regular")
+            by_ecg, by_pulse = (
+                Case(kind, folder.name, traces, _table(folder / name)["time_s"])
+                for name in ("beats.csv", "pulses.csv")
+            )
+            yield by_ecg, by_pulse
+
     def running(self) -> Iterator[Case]:
         """A runner's wrist PPG as the green of one region, with the accelerometer as its regressors."""
         for folder in sorted(self.data.glob("treadmill/*")):

@@ -30,10 +30,10 @@ def blur(x: Tensor, fps: float, width_s: Tensor | float, *, widest_s: float = 3.
 
 
 def _blur_by_matrix(x: Tensor, width: float) -> Tensor:
-    index = torch.arange(x.shape[-1], dtype=x.real.dtype, device=x.device)
-    apart = (index[:, None] - index).abs() / width
+    n_samples = x.shape[-1]
+    apart = torch.arange(1 - n_samples, n_samples, dtype=x.real.dtype, device=x.device).abs() / width
     bell = (-apart.clamp(max=_MATRIX_REACH).square() / 2).exp() * (apart < _MATRIX_REACH)
-    kernel = bell / (width * math.sqrt(2 * math.pi))
+    kernel = (bell / (width * math.sqrt(2 * math.pi))).unfold(0, n_samples, 1).flip(0)
     return torch.complex(x.real @ kernel, x.imag @ kernel) if x.is_complex() else x @ kernel
 
 

@@ -17,7 +17,7 @@ from rppg_torch.signals import Estimate, Signals, green_of, shares
 from rppg_torch.traces import Traces
 from rppg_torch.vitals.beats import BeatList
 from rppg_torch.vitals.readers._schedule import Timing
-from rppg_torch.vitals.readers.phase import whiten_pulse
+from rppg_torch.vitals.readers.phase import with_signal_of
 from rppg_torch.vitals.series import Series
 from rppg_torch.vitals.windows import Verdicts
 
@@ -56,11 +56,11 @@ class Findings:
         """`own` is the posterior of the method's pulse, if it has one. Otherwise the traces' says when its
         beats are due.
         """
-        pulse, timer = estimate.pulse, own or inference.posterior
-        white = (own.white, own.precision) if own else whiten_pulse(pulse, signals.fps, timer.prior.band_bpm)
+        pulse = estimate.pulse
+        timer = own or with_signal_of(pulse, signals.fps, inference.posterior)
         skin = shares(signals.weight[..., None] * signals.valid, 1)
         green = (green_of(signals.colour)[:, :, 0] * skin).sum(1)
-        beats = time_beats(timer, *white, pulse, signals.fps)
+        beats = time_beats(timer)
         series = torch.stack([pulse, signals.seen, green], 1)
         return cls(estimate, inference, series, beats, timer.step_s * signals.fps, verdicts)
 
@@ -73,23 +73,14 @@ class Findings:
         brief: bool,
     ) -> list[FaceResult]:
         """Wait for the device, and part what it found by recording. `loops_s` are their `loop_s`."""
-        series, verdicts, beats = (
-            on_host(self.series),
-            *(list(map(on_host, x)) for x in (self.verdicts, self.beats)),
-        )
-        faces = []
-        for row, (traces, timing) in enumerate(zip(group, timings, strict=True)):
+        series, faces = on_host(self.series), []
+        verdicts, beats = list(map(on_host, self.verdicts)), list(map(on_host, self.beats))
+        for row, (traces, timing, loop_s) in enumerate(zip(group, timings, loops_s, strict=True)):
             pulse, seen, green = series[row, :, : len(traces.time_s)]
             step_s, stretch = self.step_frames / nominal_fps(traces), traces.fps / nominal_fps(traces)
-            own = (
-                BeatList.of([column[row] for column in beats], step_s, stretch),
-                [column[row] for column in verdicts],
-            )
-            faces.append(
-                summarise(
-                    traces, Series(pulse, seen > 0, green), *own, *timing, loop_s=loops_s[row], brief=brief
-                )
-            )
+            own_beats = BeatList.of([column[row] for column in beats], step_s, stretch)
+            own = Series(pulse, seen > 0, green), own_beats, [column[row] for column in verdicts]
+            faces.append(summarise(traces, *own, *timing, loop_s=loop_s, brief=brief))
         if brief:
             return faces
         pairs = zip(faces, self._diagnostics(group), strict=True)

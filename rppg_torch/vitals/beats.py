@@ -34,7 +34,7 @@ def find_beats(pulse: Tensor | np.ndarray, fps: float, *, band_bpm: tuple[float,
     check_band(band_bpm, fps)
     pulse = pulse.nan_to_num(0.0, 0.0, 0.0)[None]
     posterior = infer_pulse(pulse, fps, band_bpm)
-    found = time_beats(posterior, posterior.white, posterior.precision, pulse, fps)
+    found = time_beats(posterior)
     beats = BeatList.of([on_host(x[0]) for x in found], posterior.step_s)
     return torch.from_numpy(beats.time_s[beats.is_within(on_host(is_seen(pulse)[0]) > 0, fps)])
 

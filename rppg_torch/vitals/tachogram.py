@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-N_DRAWS = 200
+N_DRAWS = 96
 
 _BAND_EDGES_HZ = (0.04, 0.08, 0.12, 0.16, 0.2, 0.25, 0.3, 0.35, 0.42, 0.5, 0.65, 0.8)
 _LOG_POWERS = np.arange(-9.0, 9.1, 0.4)  # the grid of a band's power, over the usual
@@ -75,7 +75,8 @@ def draw_intervals(
     band = np.unique(np.searchsorted(_BAND_EDGES_HZ, cycles / mean_s), return_inverse=True)[1]
     heart, noise = _draw_powers(terms, usual, noise, band, prior, random)
     gain = heart / (heart + noise)
-    drawn = gain * terms + np.sqrt(gain * noise) * random.standard_normal(gain.shape[::-1]).T
+    scores = random.standard_normal((len(terms), N_DRAWS // 2, 1)) * [1, -1]  # opposite pairs steady the mean
+    drawn = gain * terms + np.sqrt(gain * noise) * scores.reshape(len(terms), -1).T
     spectra = np.pad(drawn * (centring * n_intervals), ((0, 0), (1, 1)))
     return mean_s + np.fft.irfft(spectra)[:, :n_intervals]
 

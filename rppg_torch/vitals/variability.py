@@ -25,7 +25,7 @@ _TACHOGRAM_HZ = 4.0
 _LF_HZ, _HF_HZ = (0.04, 0.15), (0.15, 0.4)
 _NN50_S = 0.05
 _N_SPECTRA = 40  # of the draws, which are enough for a median
-_COVERAGE, _COVERAGE_SDS = 0.95, 1.96
+_COVERAGE_SDS = 1.96  # for 95 %
 # Even a clean pulse's SDNN and RMSSD differ from the ECG's by about this. Measured on CapnoBase.
 _PULSE_ERROR_MS = (3.0, 4.0)
 # RMSSD is of no use once its interval is as wide as the range of healthy adults, 19 to 75 ms (Nunan,
@@ -63,8 +63,8 @@ def estimate_variability(
     )
     found = replace(found, n_left_out=len(is_trusted) - 1 - len(found.intervals_ms))
 
-    sdnn_interval_ms, rmssd_interval_ms = map(_interval, draws_ms, _PULSE_ERROR_MS)
-    if np.ptp(rmssd_interval_ms) > max(_WIDEST_MS, _WIDEST_SHARE * np.median(draws_ms[1])):
+    sdnn_interval_ms, rmssd_interval_ms = map(_interval, _middle(draws_ms), draws_ms, _PULSE_ERROR_MS)
+    if np.ptp(rmssd_interval_ms) > max(_WIDEST_MS, _WIDEST_SHARE * _middle(draws_ms)[1]):
         return Variability(reason=reasons.BLURRED_BEATS, n_left_out=found.n_left_out)
     return replace(found, sdnn_interval_ms=sdnn_interval_ms, rmssd_interval_ms=rmssd_interval_ms)
 
@@ -96,10 +96,10 @@ def _too_few(beats_s: np.ndarray, is_normal: np.ndarray) -> Variability | None:
 def _measured(
     draws_s: np.ndarray, beats_s: np.ndarray, is_normal: np.ndarray
 ) -> tuple[Variability, np.ndarray]:
-    """The median of each measure over `(draw, interval)`; and SDNN and RMSSD for each draw, `(2, draw)`."""
+    """The middle of each measure over `(draw, interval)`; and SDNN and RMSSD for each draw, `(2, draw)`."""
     normal_s, successive_s = draws_s[:, is_normal], np.diff(draws_s)[:, is_normal[1:] & is_normal[:-1]]
     draws_ms = 1000 * np.stack([normal_s.std(1, ddof=1), np.sqrt(np.mean(successive_s**2, 1))])
-    sdnn_ms, rmssd_ms = np.median(draws_ms, 1).tolist()
+    sdnn_ms, rmssd_ms = _middle(draws_ms)
     intervals_s, ends_s = np.diff(beats_s)[is_normal], beats_s[1:][is_normal]
     found = Variability(
         sdnn_ms=sdnn_ms,
@@ -129,8 +129,15 @@ def _band_powers_ms2(time_s: np.ndarray, intervals_s: np.ndarray) -> tuple[float
     return low, high
 
 
-def _interval(draws_ms: np.ndarray, error_ms: float) -> tuple[float, float]:
-    """The central part of the draws, widened for an independent error with that standard deviation."""
-    low, middle, high = np.quantile(draws_ms, [(1 - _COVERAGE) / 2, 0.5, (1 + _COVERAGE) / 2])
-    below, above = np.hypot([middle - low, high - middle], _COVERAGE_SDS * error_ms)
-    return float(max(0, middle - below)), float(middle + above)
+def _middle(draws_ms: np.ndarray) -> list[float]:
+    """The geometric mean of each row. It is the median of log-normal draws, with less of their scatter."""
+    return np.exp(np.log(draws_ms + 1e-12).mean(1)).tolist()
+
+
+def _interval(middle_ms: float, draws_ms: np.ndarray, error_ms: float) -> tuple[float, float]:
+    """That of log-normal draws, widened for an independent error with that standard deviation."""
+    factor = np.exp(_COVERAGE_SDS * np.log(draws_ms + 1e-9).std(ddof=1))
+    below, above = np.hypot(
+        [middle_ms * (1 - 1 / factor), middle_ms * (factor - 1)], _COVERAGE_SDS * error_ms
+    )
+    return float(max(0, middle_ms - below)), float(middle_ms + above)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-_CHUNK_BLOCKS, _LEAD_BLOCKS = 88, 16  # a block is as long as the shortest span, so these are about 22 and 4 s
+_CHUNK_BLOCKS, _LEAD_BLOCKS = 80, 16  # a block is as long as the shortest span, so these are about 20 and 4 s
 _LEAST_LOG = -25.0  # of a probability. It keeps products clear of float32's subnormal numbers
 
 
@@ -39,55 +39,58 @@ def sum_over_paths(log_weight: Tensor, log_switch: Tensor, shortest: int) -> Pat
     """
     n_samples, n_lengths = log_weight.shape[2:]
     lead, chunk = _LEAD_BLOCKS * shortest, _CHUNK_BLOCKS * shortest
-    n_chunks = math.ceil(n_samples / chunk)
-    # Chunks of both sweeps are views of these samples: a lead, whole chunks, and a lead again.
-    padded = pad(log_weight, (0, 0, lead, n_chunks * chunk - n_samples + lead), value=-math.log(n_lengths))
+    spare = -n_samples % chunk
+    padded = pad(log_weight, (0, 0, lead, spare + lead), value=-math.log(n_lengths))
     chunks = padded.unfold(2, chunk + 2 * lead, chunk).permute(0, 2, 1, 4, 3)
-    lengths, accounts, gains = _given_the_start(chunks.split(shortest, 3), log_switch)
-    starts = _starts(lengths, accounts)
+    length, from_here, future = _given_the_start(chunks, log_switch, shortest)
+    account = (from_here[:, :, None] + log_switch[..., None]).log_softmax(3).clamp(min=_LEAST_LOG).exp()
+    start = _starts(length, account, shortest)[..., lead:]
 
-    def joined(blocks: list[Tensor]) -> Tensor:
-        """From `(batch, chunk, account, sample, ...)` for each block, to `(batch, account, time, ...)`."""
-        rows = torch.stack([block.transpose(1, 2) for block in blocks[_LEAD_BLOCKS:]], 3)
-        return rows.flatten(2, 4)[:, :, :n_samples]
-
-    start = joined(starts)
-    return Paths(start[..., None] * joined(lengths), (start * joined(gains)).sum(1))
+    # A span's share is by how much the log weight of the future falls from its start to its end.
+    length, after = length[..., lead:, :], future[..., lead + shortest :].unfold(-1, n_lengths, 1)
+    log_share = start * (from_here[..., lead:] - (length * after[..., :chunk, :]).sum(-1))
+    probability = (start[..., None] * length).transpose(1, 2).flatten(2, 3)
+    return Paths(probability[:, :, :n_samples], log_share.sum(2).flatten(1)[:, :n_samples])
 
 
-def _given_the_start(blocks: tuple[Tensor, ...], log_switch: Tensor) -> tuple[list[Tensor], ...]:
-    """For all blocks but the last lead: the probabilities of a span's length, and of its account after each
-    other; and by how much the log weight of the future falls over the span, on average.
+def _given_the_start(chunks: Tensor, log_switch: Tensor, shortest: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Sweep `(batch, chunk, account, sample, length)` from its end.
+
+    Returns:
+        For all but the last lead, the probability of each length, and the log weight of all that follows a
+        span's start; and for all samples, the log weight of what follows a span's end.
     """
-    shortest, n_lengths = blocks[0].shape[-2:]
-    future = blocks[0].new_zeros(*blocks[0].shape[:-2], shortest + n_lengths - 1)
-    lengths, accounts, gains = [], [], []
-    for index, block in enumerate(reversed(blocks)):
-        after = future.unfold(-1, n_lengths, 1)  # the log weight of all that follows each span
-        joint = block + after
+    n_accounts, _, n_lengths = chunks.shape[2:]
+    ahead = chunks.new_zeros(*chunks.shape[:3], shortest + n_lengths - 1)
+    lengths, from_starts, from_ends = [], [], [ahead]
+    for block in reversed(chunks.split(shortest, 3)):
+        joint = block + ahead.unfold(-1, n_lengths, 1)
         best = joint.detach().amax(-1, keepdim=True)
         odds = (joint - best).clamp(min=_LEAST_LOG).exp()
         total = odds.sum(-1, keepdim=True)
-        from_here = (best + total.log())[..., 0]
-        switched = from_here[:, :, None] + log_switch[..., None]
-        given_before = switched.logsumexp(3)
-        if index >= _LEAD_BLOCKS:
-            lengths.append(odds / total)
-            accounts.append((switched - given_before[:, :, :, None]).clamp(min=_LEAST_LOG).exp())
-            gains.append(from_here - (lengths[-1] * after).sum(-1))
-        future = torch.cat([given_before, future[..., :-shortest]], -1)
-    return lengths[::-1], accounts[::-1], gains[::-1]
+        from_start = from_end = (best + total.log())[..., 0]
+        if n_accounts > 1:
+            from_end = (from_start[:, :, None] + log_switch[..., None]).logsumexp(3)
+        ahead = torch.cat([from_end, ahead[..., :-shortest]], -1)
+        lengths.append(odds / total)
+        from_starts.append(from_start)
+        from_ends.append(from_end)
+    kept = slice(None, _LEAD_BLOCKS - 1, -1)
+    return torch.cat(lengths[kept], 3), torch.cat(from_starts[kept], 3), torch.cat(from_ends[::-1], 3)
 
 
-def _starts(lengths: list[Tensor], accounts: list[Tensor]) -> list[Tensor]:
-    """For each block, the probability that a span of each account starts at each sample."""
-    *rows, n_accounts, shortest, n_lengths = lengths[0].shape
-    ahead = torch.arange(shortest + n_lengths - 1, device=lengths[0].device)
+def _starts(length: Tensor, account: Tensor, shortest: int) -> Tensor:
+    """Sweep from the beginning, for the probability that a span of each account starts at each sample.
+
+    `account` is that of each account after each, `(batch, chunk, from, to, sample)`.
+    """
+    n_accounts, _, n_lengths = length.shape[2:]
+    ahead = torch.arange(shortest + n_lengths - 1, device=length.device)
     ends = (ahead[:shortest, None] + ahead[:n_lengths]).flatten()
-    by_end = (ends[:, None] == ahead).to(lengths[0].dtype)
-    due = lengths[0].new_full((*rows, n_accounts, len(ahead)), 1 / (n_accounts * len(ahead)))
-    starts = []
-    for length, account in zip(lengths, accounts, strict=True):
-        starts.append((due[:, :, :, None, :shortest] * account).sum(2))
-        due = pad(due[..., shortest:], (0, shortest)) + (starts[-1][..., None] * length).flatten(-2) @ by_end
-    return starts
+    by_end = (ends[:, None] == ahead).to(length.dtype)
+    due, starts = length.new_full((*length.shape[:3], len(ahead)), 1 / (n_accounts * len(ahead))), []
+    for lengths, accounts in zip(length.split(shortest, 3), account.split(shortest, 4), strict=True):
+        start = due[..., :shortest] if n_accounts == 1 else (due[..., None, :shortest] * accounts).sum(2)
+        due = pad(due, (-shortest, shortest)) + (start[..., None] * lengths).flatten(-2) @ by_end
+        starts.append(start)
+    return torch.cat(starts, -1)

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rppg_torch.dsp.demodulation import angle_of, blur, fade_out, local_mean, mean_where, phasor
+from rppg_torch.dsp.grouping import rows_with_any
 from rppg_torch.model.observation.colours import restore_clock
 from rppg_torch.model.posterior.record import Posterior
 
@@ -21,7 +22,8 @@ _REACH_S = 0.75  # on each side of a beat
 _SNAP_S = 0.2  # a single beat lies so near to where the phase, in its steps, passes a whole cycle
 _HEIGHT_BEATS, _NOISE_BEATS = 3.0, 8.0  # the standard deviations over which each is averaged
 _LAGS = 4  # of the model's samples, within which the noise may be correlated
-_SHAPE_POINTS = 128
+_LEAST_USUAL_HEIGHT = 0.3
+_SHAPE_POINTS, _SHARPNESS = 128, 100.0
 _TINY = 1e-6
 
 
@@ -60,58 +62,39 @@ class _Due(NamedTuple):
     after_s: Tensor
 
 
-def time_beats(posterior: Posterior, white: Tensor, precision: Tensor, pulse: Tensor, fps: float) -> Beats:
-    """Measure the beats of a posterior.
-
-    Args:
-        posterior: Says when they are due.
-        white: `(batch, change)`, the slope that they are measured in, as in `Posterior`.
-        precision: Likewise, the trust in it.
-        pulse: `(batch, time)`, zero where nothing was seen. Its mean beat says where the systolic peak lies.
-        fps: Samples a second of `pulse`.
-    """
+def time_beats(posterior: Posterior) -> Beats:
+    """Measure each beat in the posterior's `white`, around the time at which its phase makes it due."""
     due = _due(posterior)
-    slope, root = restore_clock(white, 2, 2 * white.shape[-1]), (precision + 1e-12).sqrt() * (precision > 0)
-    rows = torch.stack([slope, root.repeat_interleave(2, -1)], 1)
-    (slope, root), own, turns = _around(rows, 2 * posterior.fps, 1, due, posterior.step_s)
-    own = own * (root > 0) / 2  # two of these samples are one of the model's
-    basis, rate_of_turn = (
-        _harmonics(turns, due.period_s * posterior.fps),
-        _orders(turns) / due.period_s[..., None],
-    )
+    slope, changes, root, own, turns = _samples(posterior, due)
+    is_beat = due.is_beat & (own.sum(-1) > (due.before_s + due.after_s) * posterior.fps / 2)
+    own, basis = own * is_beat[..., None], _harmonics(turns, due.period_s * posterior.fps)
     weights = _least_squares(basis * root[..., None], slope, own)
-    shape = (basis @ weights[:, None, :, None])[..., 0] * root
     cosine, sine = weights[:, None].chunk(2, -1)
-    quadrature = 2 * math.pi * torch.cat([sine * rate_of_turn, -cosine * rate_of_turn], -1)
-    steepness = (basis @ quadrature[..., None])[..., 0] * root
+    turning = 2 * math.pi * _orders(turns) / due.period_s[..., None]
+    shape = (basis @ weights[:, None, :, None])[..., 0] * root
+    steepness = (basis @ torch.cat([sine * turning, -cosine * turning], -1)[..., None])[..., 0] * root
 
     def total(x: Tensor) -> Tensor:
         return (x * own).sum(-1)
 
-    n_samples, energy, information = (
-        own.sum(-1),
-        total(shape.square()) + _TINY,
-        total(steepness.square()) + _TINY,
-    )
-    is_beat = due.is_beat & (n_samples > (due.before_s + due.after_s) * posterior.fps / 2)
-    height, trust = (
-        total(slope * shape) / energy,
-        is_beat * energy / mean_where(energy, is_beat).clamp(min=_TINY),
-    )
-    usual = local_mean(height, trust, 1.0, _HEIGHT_BEATS).clamp(min=0.3)
+    # A beat that is a little early is the mean beat plus a little of its steepness.
+    energy, information = total(shape.square()) + _TINY, total(steepness.square()) + _TINY
+    height = total(slope * shape) / energy
     rest = slope - height[..., None] * shape
     early = total(rest * steepness) / information
     noise = _noise(rest - early[..., None] * steepness, own, is_beat)
-    due_s = due.time_s + _peak_s(pulse, fps, due._replace(is_beat=is_beat), posterior.step_s)
+    trust = is_beat * energy / mean_where(energy, is_beat).clamp(min=_TINY)
+    usual_height = local_mean(height, trust, 1.0, _HEIGHT_BEATS).clamp(min=_LEAST_USUAL_HEIGHT)
+    peak_s = _peak_cycles(_least_squares(basis, changes, own)) * mean_where(due.period_s, is_beat)
     return Beats(
-        is_beat,
-        due.step,
-        due_s,
-        -early / usual,
-        (noise / information).sqrt() / usual,
-        height,
-        (noise / energy).sqrt(),
-        usual,
+        is_beat=is_beat,
+        step=due.step,
+        due_s=due.time_s + peak_s,
+        late_s=-early / usual_height,
+        late_sd_s=(noise / information).sqrt() / usual_height,
+        height=height,
+        height_sd=(noise / energy).sqrt(),
+        usual_height=usual_height,
     )
 
 
@@ -126,6 +109,10 @@ def _due(posterior: Posterior) -> _Due:
     n_beats = math.ceil(turns.shape[-1] * step_s * posterior.prior.band_bpm[1] / 60) + 1
     cycle = turns[:, :1].floor().long() + 1 + torch.arange(n_beats, device=device)
     index = torch.searchsorted(reached, cycle)
+    n_beats = max(
+        1, len(rows_with_any((index < turns.shape[-1]).mT))
+    )  # a slow heart leaves most places empty
+    cycle, index = cycle[:, :n_beats], index[:, :n_beats]
     is_beat, index = index < turns.shape[-1], index.clamp(max=turns.shape[-1] - 1)
     to_go = cycle - wrapped.gather(-1, index) - turns.gather(-1, index)
     step = (index - 1).clamp(min=0)
@@ -165,14 +152,23 @@ def _gathered(
     return (samples * (index == inside)[:, None]).unbind(1), apart_s
 
 
-def _around(
-    rows: Tensor, fps: float, first: float, due: _Due, step_s: float
-) -> tuple[tuple[Tensor, ...], Tensor, Tensor]:
-    """As `_gathered`, but with the share of each sample that is the beat's own, and its phase in cycles."""
-    samples, apart_s = _gathered(rows, fps, first, due.step, due.time_s, step_s, _REACH_S)
+def _samples(posterior: Posterior, due: _Due) -> tuple[Tensor, ...]:
+    """Around each beat, at twice the model's rate, `(batch, beat, sample)`.
+
+    Returns:
+        `white`; `changes`, at any scale; the root of `precision`; the share of one of the model's samples
+        that each is worth to the beat; and the phase in cycles.
+    """
+    changes = posterior.changes / (posterior.changes.abs().amax(-1, keepdim=True) + 1e-30)
+    rows = restore_clock(torch.stack([posterior.white, changes], 1), 2, 2 * changes.shape[-1])
+    root = (posterior.precision + 1e-12).sqrt() * (posterior.precision > 0)
+    rows, fps = torch.cat([rows, root.repeat_interleave(2, -1)[:, None]], 1), 2 * posterior.fps
+    (white, changes, root), apart_s = _gathered(
+        rows, fps, 1, due.step, due.time_s, posterior.step_s, _REACH_S
+    )
     inside_s = (due.before_s[..., None] + apart_s).minimum(due.after_s[..., None] - apart_s)
-    own = (inside_s * fps + 0.5).clamp(0, 1) * due.is_beat[..., None]
-    return samples, own, apart_s / due.period_s[..., None]
+    own = (inside_s * fps + 0.5).clamp(0, 1) * (root > 0) / 2
+    return white, changes, root, own, apart_s / due.period_s[..., None]
 
 
 def _orders(like: Tensor) -> Tensor:
@@ -211,16 +207,12 @@ def _noise(rest: Tensor, own: Tensor, is_beat: Tensor) -> Tensor:
     return power.clamp(min=0) / (n_free.clamp(min=0) + _TINY) + _TINY
 
 
-def _peak_s(pulse: Tensor, fps: float, due: _Due, step_s: float) -> Tensor:
-    """From the phase's zero to the top of the pulse's mean beat, `(batch, 1)`."""
-    (samples,), own, turns = _around(pulse[:, None], fps, 0, due, step_s)
-    own = own * (samples != 0)
-    samples = (samples - mean_where(samples, own)) / (pulse.abs().amax(-1)[:, None, None] + 1e-30)
-    weights = _least_squares(_harmonics(turns, due.period_s * fps), samples, own)
-    cycle = torch.arange(_SHAPE_POINTS, dtype=pulse.dtype, device=pulse.device) / _SHAPE_POINTS
-    turning = phasor(_orders(cycle)[:, None] * cycle)
-    shape = weights @ torch.cat([turning.real, turning.imag])
+def _peak_cycles(weights: Tensor) -> Tensor:
+    """From the phase's zero to the top of the mean beat, `(batch, 1)`. The weights are those of its slope."""
+    cycle = torch.arange(_SHAPE_POINTS, dtype=weights.dtype, device=weights.device) / _SHAPE_POINTS
+    turning = phasor(_orders(cycle)[:, None] * cycle) / _orders(cycle)[:, None]
+    shape = weights @ torch.cat([turning.imag, -turning.real])
     # A sharp softmax, unlike the largest point, moves smoothly with the shape.
-    top = (100 * shape / (shape.abs().amax(-1, keepdim=True) + 1e-30)).softmax(-1)
+    top = (_SHARPNESS * shape / (shape.abs().amax(-1, keepdim=True) + 1e-30)).softmax(-1)
     peak = angle_of((top * phasor(cycle)).sum(-1, keepdim=True)) / (2 * math.pi)
-    return ((peak + 0.25) % 1 - 0.25) * mean_where(due.period_s, due.is_beat)
+    return (peak + 0.25) % 1 - 0.25  # a peak follows the steepest rise, by about a quarter of a cycle

@@ -34,7 +34,7 @@ class Cut(NamedTuple):
     """What the posterior over spans says of each sample. All are `(batch, time)`.
 
     Attributes:
-        feet: The probability that a beat starts there.
+        feet: The probability that a beat starts there. In a gap it is the prior's.
         is_free: That the interval around it is free.
         misfit: The expected square of the noise.
         log_odds: Its share of the log Bayes factor of beats against noise alone.
@@ -103,7 +103,7 @@ class Search:
             signal.values.square() * (1 / self._power - 1 / guess.noise) + (self._power / guess.noise).log()
         )
         return Cut(
-            feet=beats.sum(-1) * (signal.seen > 0),
+            feet=beats.sum(-1),
             is_free=self.shapes.laid_out(free, self.shapes.inside),
             misfit=self._misfit(guess.shape, *_moments(beats, heights)),
             log_odds=(paths.log_share + wider / (2 * signal.factor)) * signal.seen,

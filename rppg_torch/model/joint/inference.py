@@ -65,7 +65,7 @@ class Beliefs:
     @property
     def key(self) -> Hashable:
         """Beliefs that give the default model's inference in one band have equal keys."""
-        heart = type(self.heart), *self.heart.values().values()
+        heart = type(self.heart), *self.heart.values().values(), self.heart.upsets, self.heart.free_spread
         numbers = self.shrinkage, self.gain_freedom, self.colour_freedom
         key: tuple[object, ...] = *self.band_bpm, heart, self.rate_terms, numbers, self.constants
         return key
@@ -160,7 +160,7 @@ def _combine(
 
 def _posterior_of(combination: Combination, seen: Tensor, prior: Prior, beliefs: Beliefs) -> Posterior:
     oscillator = _chain_of(combination, seen, prior, beliefs).posterior()
-    return with_single_beats(oscillator, combination.changes, seen, beliefs.heart, beliefs.constants.beats)
+    return with_single_beats(oscillator, seen, beliefs.heart, beliefs.constants.beats)
 
 
 def _chain_of(combination: Combination, seen: Tensor, prior: Prior, beliefs: Beliefs) -> HiddenChain:

@@ -15,6 +15,7 @@ from rppg_torch.signals import shares
 
 _PEAK_LAG_S = 0.1  # from a beat's steepest rise to its peak, which decides the window that it is in
 _SOON = 10.0  # an odd interval that reaches only a little way into a window changes its count
+_UNSEEN_DOUBT = 1.5  # where some beats are in doubt, others are missed outright
 _FEWEST_BEATS = (2.0, 1.5)
 _UNEVEN = 0.13  # deep slow breathing reaches 0.1, and one early beat among twelve gives 0.2
 
@@ -30,7 +31,7 @@ class Count:
         slip: The mean number of cycles that the true phase gains on that, from -1/2 to 1/2.
         cycle_bpm: What one more cycle would add to the rate.
         singly: From 0 to 1, how far the beats were counted one by one.
-        miscount: The variance of that count, times `singly`.
+        miscount: The variance that this adds to the number of beats.
         unevenness: The root mean square of the log ratio of successive intervals, by that count.
     """
 
@@ -66,19 +67,21 @@ class Count:
         is_between = so_far.clamp(max=1) * (n_beats[..., None] - so_far).clamp(0, 1)
         between_s = (is_between.sum(-1) * (step_s / n_samples)).clamp(min=step_s)
         rate_bpm = 60 * (n_beats - 1) / between_s + self.total(train.lead_cycles) * self.cycle_bpm
-        singly = (
-            train.share[:, None].take_along_dim(self.step, -1) * (_SOON * self.weight).clamp(max=1)
-        ).amax(-1)
-        singly = singly * fade_out(n_beats, *_FEWEST_BEATS)
+        share = train.share[:, None].take_along_dim(self.step, -1)
+        singly = (share * (_SOON * self.weight).clamp(max=1)).amax(-1) * fade_out(n_beats, *_FEWEST_BEATS)
+        # Where the two counts are mixed, their difference is in doubt too.
+        apart_cycles = (rate_bpm - self.likeliest_bpm) / self.cycle_bpm
+        miscount = singly * (
+            _UNSEEN_DOUBT * self.total(train.miscount) + (1 - singly) * apart_cycles.square()
+        )
+        unevenness = self.total(train.unevenness) / self.total(train.upstrokes.sum(-1)).clamp(min=1)
         return replace(
             self,
             likeliest_bpm=self.likeliest_bpm.lerp(rate_bpm, singly),
             slip=self.slip * (1 - singly),
             singly=singly,
-            miscount=self.total(train.miscount) * singly,
-            unevenness=(
-                self.total(train.unevenness) / self.total(train.upstrokes.sum(-1)).clamp(min=1) + 1e-9
-            ).sqrt(),
+            miscount=miscount,
+            unevenness=(unevenness + 1e-9).sqrt(),
         )
 
     @property

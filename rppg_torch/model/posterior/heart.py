@@ -20,16 +20,16 @@ _RANGES = {
     "edge_per_s": (0, 1e3),
     "jumps": (0, 1),
     "jump_s": (1e-3, 1e3),
-    "upsets": (0, 0.999),
-    "free_spread": (1e-2, 10),
 }
+_BEAT_RANGES = {"upsets": (0, 0.999), "free_spread": (1e-2, 10)}
 
 
 class Heart(Tunable):
     """The prior of a `JointModel`: a Markov chain over phase and rate. `docs/model.md` gives its equations.
 
-    The arguments are attributes. Each may be a tensor or an `nn.Parameter`, and `learn` makes them
-    parameters that stay in range. For other dynamics, override `phase_moves` or `rate_moves`.
+    The arguments are attributes. Each may be a tensor or an `nn.Parameter`, and `learn` makes those of the
+    oscillator, up to `jump_s`, parameters that stay in range.
+    For other dynamics, override `phase_moves` or `rate_moves`.
 
     Args:
         jitter_cycles: The standard deviation of one beat's length about the rate.
@@ -45,7 +45,7 @@ class Heart(Tunable):
     """
 
     HYPERPARAMETERS = tuple(_RANGES)
-    SHARES = ("surges", "fades", "jumps", "upsets")
+    SHARES = ("surges", "fades", "jumps")
 
     def __init__(
         self,
@@ -67,9 +67,9 @@ class Heart(Tunable):
 
     def check(self) -> None:
         """Raise unless every number is in its range."""
-        for name in _RANGES:
+        for name, limits in (_RANGES | _BEAT_RANGES).items():
             value = getattr(self, name)
-            check_range(name, None if isinstance(value, Tensor) else value, *_RANGES[name])
+            check_range(name, None if isinstance(value, Tensor) else value, *limits)
 
     def values(self) -> dict[str, Scalar]:
         """Each hyperparameter, by name."""
@@ -109,4 +109,4 @@ class Heart(Tunable):
         return self.edge_per_s * from_middle**4
 
     def extra_repr(self) -> str:
-        return ", ".join(f"{name}={x:g}" for name, x in vars(self).items() if name in self.HYPERPARAMETERS)
+        return ", ".join(f"{name}={x:g}" for name, x in vars(self).items() if name in _RANGES | _BEAT_RANGES)

@@ -36,6 +36,7 @@ class HiddenChain:
         white: As in `Posterior`.
         precision: Likewise.
         interference: Likewise.
+        changes: Likewise.
     """
 
     prior: Prior
@@ -45,6 +46,7 @@ class HiddenChain:
     white: Tensor
     precision: Tensor
     interference: Tensor
+    changes: Tensor
 
     @classmethod
     def of(
@@ -85,7 +87,7 @@ class HiddenChain:
         by_rate = (-prior.cost).exp()[..., None]
         weight = shown.clone() if torch.is_grad_enabled() else shown  # autograd needs the exponential itself
         weight.mul_((1 - prior.fades) * by_rate).add_(prior.fades * faded * by_rate)
-        return cls(prior, weight, best, amplitude, white, precision, interference)
+        return cls(prior, weight, best, amplitude, white, precision, interference, changes * (seen > 0))
 
     def log_total(self) -> Tensor:
         """`Posterior.log_total`, which needs only the forward pass."""
@@ -135,6 +137,7 @@ class HiddenChain:
             precision=self.precision,
             interference=self.interference,
             prior=prior,
+            changes=self.changes,
         )
 
     def _smoothed(self, *moves: Tensor) -> tuple[list[Tensor], Tensor]:

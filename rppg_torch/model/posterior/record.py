@@ -46,6 +46,7 @@ class Posterior:
         fps: Samples a second of those two.
         interference: Like `white`: what was taken out of it, since a term rules it out.
         prior: What was believed beforehand.
+        changes: Like `white`: the slope as it was given.
         train: Not public: the single beats. Where they count, the fields above are theirs.
     """
 
@@ -67,6 +68,7 @@ class Posterior:
     log_total: Tensor = _NOT_GIVEN
     interference: Tensor = _NOT_GIVEN
     prior: Prior = _NOT_GIVEN
+    changes: Tensor = _NOT_GIVEN
     train: Train | None = None
 
     @property

@@ -1,5 +1,7 @@
 """Read a window's rate as the advance of the pulse's phase."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d
@@ -52,14 +54,17 @@ def infer_pulse(pulse: Tensor, fps: float, band_bpm: tuple[float, float]) -> Pos
     """The posterior of any `(batch, time)` waveform, which is zero where nothing was seen."""
     changes, seen, slow_fps = _observed(pulse, fps, band_bpm)
     oscillator = infer(changes, torch.ones_like(seen), seen, slow_fps, band_bpm, is_filtered=True)
-    return with_single_beats(oscillator, changes, seen, Heart(), BeatModel())
+    return with_single_beats(oscillator, seen, Heart(), BeatModel())
 
 
-def whiten_pulse(pulse: Tensor, fps: float, band_bpm: tuple[float, float]) -> tuple[Tensor, Tensor]:
-    """Only the `white` and the `precision` of `infer_pulse`."""
-    changes, seen, slow_fps = _observed(pulse, fps, band_bpm)
-    noise_hz = noise_band_hz(band_bpm, slow_fps, is_filtered=True)
-    return whiten(changes, torch.ones_like(seen), seen, slow_fps, noise_hz, PulseShape.burst_share)[:2]
+def with_signal_of(pulse: Tensor, fps: float, posterior: Posterior) -> Posterior:
+    """The phase of `posterior`, with the signal that `infer_pulse` would give to another pulse."""
+    changes, seen, slow_fps = _observed(pulse, fps, posterior.prior.band_bpm)
+    noise_hz = noise_band_hz(posterior.prior.band_bpm, slow_fps, is_filtered=True)
+    white, precision, _ = whiten(
+        changes, torch.ones_like(seen), seen, slow_fps, noise_hz, PulseShape.burst_share
+    )
+    return replace(posterior, changes=changes * (seen > 0), white=white, precision=precision)
 
 
 def _observed(pulse: Tensor, fps: float, band_bpm: tuple[float, float]) -> tuple[Tensor, Tensor, float]:
