@@ -26,11 +26,11 @@ _LF_HZ, _HF_HZ = (0.04, 0.15), (0.15, 0.4)
 _NN50_S = 0.05
 _N_SPECTRA = 40  # of the draws, which are enough for a median
 _COVERAGE_SDS = 1.96  # for 95 %
-# Even a clean pulse's SDNN and RMSSD differ from the ECG's by about this. Measured on CapnoBase.
+# Even a clean pulse's SDNN and RMSSD differ from the ECG's by this: about the medians on CapnoBase.
 _PULSE_ERROR_MS = (3.0, 4.0)
-# RMSSD is of no use once its interval is as wide as the range of healthy adults, 19 to 75 ms (Nunan,
+# RMSSD is of no use once its interval is as wide as the range of healthy adults, 42 ± 15 ms (Nunan,
 # Sandercock and Brodie 2010), unless it is so large that such an interval is still this share of it.
-_WIDEST_MS, _WIDEST_SHARE = 56.0, 0.6
+_WIDEST_MS, _WIDEST_SHARE = 60.0, 0.6
 
 _USUAL_PRIOR = TachogramPrior()
 
