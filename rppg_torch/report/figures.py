@@ -70,8 +70,15 @@ def rate(figure: Figure, face: FaceResult, spectrogram: Spectrogram) -> None:
             centre_s[withheld], candidate[withheld], "x", color=MUTED, markersize=size + 1, label="Withheld"
         )
     if (is_irregular := np.array([window.irregular for window in face.windows])).any():
-        marks = {"color": _IRREGULAR, "markersize": size + 2, "transform": axes.get_xaxis_transform()}
-        axes.plot(centre_s[is_irregular], [0.03] * is_irregular.sum(), "s", label="Irregular rhythm", **marks)
+        marks = centre_s[is_irregular], np.full(is_irregular.sum(), 0.03)  # along the foot of the axes
+        axes.plot(
+            *marks,
+            "s",
+            color=_IRREGULAR,
+            markersize=size + 2,
+            transform=axes.get_xaxis_transform(),
+            label="Irregular rhythm",
+        )
     if axes.lines:
         axes.legend(
             ncols=4, loc="lower left", bbox_to_anchor=(0, 1), frameon=False, fontsize=8, borderaxespad=0

@@ -15,6 +15,7 @@ from rppg_torch.signals import BAND_BPM
 from rppg_torch.vitals.readers.phase import infer_pulse, is_seen
 
 _LEAST_JITTER = 0.012  # of an interval: how far a beat is taken to stray from its smoothed time, at least
+_SMOOTHED_NOISE = 1 / 3  # of a beat's variance. The smoothed time is a mean of about three beats
 _ABSENT_HEIGHT, _ABSENT_SDS = 1 / 3, 4.0  # a beat so small, and so surely below the usual, did not come
 
 
@@ -74,7 +75,8 @@ class BeatList(NamedTuple):
         jitter = max(np.average(late_s**2 - noise, weights=weight), (_LEAST_JITTER * interval_s) ** 2)
         gain, most_s = jitter / (jitter + noise), np.diff(due_s, prepend=-np.inf, append=np.inf) / 3
         time_s = due_s + (gain * late_s).clip(-most_s[:-1], most_s[1:])  # so they keep their order
-        return cls(time_s, np.sqrt(gain * noise), due_s, late_s, late_sd_s, height, height_sd)
+        time_sd_s = np.sqrt(noise * (gain + _SMOOTHED_NOISE * (1 - gain) ** 2))
+        return cls(time_s, time_sd_s, due_s, late_s, late_sd_s, height, height_sd)
 
     def is_within(self, is_good: np.ndarray, fps: float) -> np.ndarray:
         """Which beats lie between two good samples of `(time,)`."""

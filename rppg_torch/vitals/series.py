@@ -34,13 +34,17 @@ class Series(NamedTuple):
             return np.diff(np.interp(peaks, samples, np.cumsum(x, dtype=float))) / np.diff(peaks)
 
         height = np.abs(by_beat(self.pulse * np.cos(2 * np.pi * np.interp(samples, peaks, index))))
-        signals = [np.diff(peaks), height, by_beat(self.green)]
-        if traces.motion is not None:
-            signals.append(by_beat(on_host(traces.motion)[1]))
-        # An early beat changes all of them, and one that recurs would pass for a breath. So each is bridged.
-        normal = np.flatnonzero(normal_intervals(np.diff(peaks)))
+        # An early beat changes all of the signals, up to the tall beat after its pause. If it recurs, it
+        # would pass for a breath. So each is bridged.
+        is_normal = normal_intervals(np.diff(peaks))
+        normal = np.flatnonzero(is_normal & np.r_[True, is_normal[:-1]])
         if 2 * len(normal) < len(peaks):
             return None, reasons.IRREGULAR_BREATHING
-        signals = [np.interp(index[:-1], normal, row[normal]) for row in signals]
-        rate = breathing.breathing_per_min(peaks / traces.fps, signals)
+
+        def bridged(x: np.ndarray) -> np.ndarray:
+            return np.interp(index[:-1], normal, x[normal])
+
+        signals = [bridged(x) for x in (np.diff(peaks), height, by_beat(self.green))]
+        head = None if traces.motion is None else by_beat(on_host(traces.motion)[1])
+        rate = breathing.breathing_per_min(peaks / traces.fps, signals, head)
         return rate, None if rate else reasons.NO_BREATHING

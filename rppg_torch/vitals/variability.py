@@ -19,6 +19,7 @@ LEAST_S = 25.0
 LEAST_SPECTRAL_S = 120.0
 _ODD_INTERVAL = 0.3  # an interval this far from its neighbours' median spans a missed or a premature beat
 _STEADY, _LEAST_STEADY = 0.1, 0.5  # one early beat in six leaves this share of such small changes
+_EARLY_PAIR = 0.2  # so does one this much too short, if the next is as much too long
 _NEIGHBOURS = 5  # on each side
 _LEAST_COVERED = 0.9  # of the time from the first normal interval to the last, for a spectrum
 _TACHOGRAM_HZ = 4.0
@@ -76,8 +77,9 @@ def normal_intervals(intervals_s: np.ndarray) -> np.ndarray:
     padded = np.pad(intervals_s, _NEIGHBOURS, mode="reflect")
     usual_s = np.median(np.lib.stride_tricks.sliding_window_view(padded, 2 * _NEIGHBOURS + 1), axis=1)
     departure = intervals_s / usual_s - 1
-    follows_early = np.r_[False, departure[:-1] < -_ODD_INTERVAL]
-    return (np.abs(departure) <= _ODD_INTERVAL) & ~follows_early
+    is_made_up = np.r_[np.minimum(-departure[:-1], departure[1:]) > _EARLY_PAIR, False]
+    is_early = (departure < -_ODD_INTERVAL) | is_made_up
+    return (np.abs(departure) <= _ODD_INTERVAL) & ~is_early & ~np.r_[False, is_early[:-1]]
 
 
 def is_mostly_normal(beats_s: np.ndarray) -> bool:

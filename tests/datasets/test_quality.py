@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from rppg_torch import simulate
 from rppg_torch.datasets import Reference
 from rppg_torch.datasets.alignment import better_offset_s
 from rppg_torch.datasets.references import quality
@@ -120,3 +121,20 @@ def test_real_beats_that_were_counted_twice_are_found(data):
     }
     assert {name for name, found in faults.items() if found} == {"P2LC1", "P2LC3"}
     assert [fault.cause for fault in faults["P2LC1"]] == [quality.EXTRA_BEAT] * 3
+
+
+@pytest.mark.parametrize("rate_bpm", [60, 85])
+@pytest.mark.parametrize("rhythm", ["premature", "bigeminy"])
+def test_a_reference_with_ectopic_beats_is_scored(rhythm, rate_bpm):
+    truth = simulate.truth(simulate.Scene(rhythm=rhythm, rate_bpm=rate_bpm, duration_s=80, fps=HZ))
+    true_bpm = [truth.rate_between(start_s, start_s + 10) for start_s in STARTS_S]
+    for reference in (Reference.from_beats(truth.beats_s), Reference.from_ppg(truth.time_s, truth.pulse)):
+        assert not reference.faults
+        np.testing.assert_allclose(reference.rate_between(STARTS_S, STARTS_S + 10), true_bpm, atol=3)
+
+
+def test_real_ectopic_beats_are_no_fault(data):
+    for name in ("b229l", "t477l", "v640s"):
+        assert not Reference.from_beats(
+            np.loadtxt(data / f"rhythms/ectopic_{name}/beats.csv", skiprows=1)
+        ).faults

@@ -1,6 +1,7 @@
 """The page in headless Chromium, with a simulated clip as its camera."""
 
 import csv
+import json
 import os
 import re
 import shutil
@@ -161,3 +162,25 @@ def test_a_dropped_video_gives_a_report(page, start_server, video_at_90):
     assert float(report.inner_text(".lead b")) == pytest.approx(90, abs=1)
     report.wait_for_function("() => [...document.images].every((image) => image.naturalWidth)")
     assert report.evaluate("document.documentElement.scrollWidth") <= 390
+
+
+def test_an_irregular_rhythm_is_shown_and_saved(page, start_server):
+    reading = {
+        "time_s": 1,
+        "rate_bpm": 80,
+        "candidate_bpm": 80,
+        "low_bpm": 78,
+        "high_bpm": 82,
+        "confidence": 0.9,
+    }
+    reading |= {"reason": None, "irregular": True}
+    reading |= dict.fromkeys(("polygons", "region_weights", "waveform_time_s", "waveform"), ())
+    answer = json.dumps({"crop": [0, 0, SCENE.width, SCENE.height], "reading": reading})
+    page.route_web_socket("**/frames", lambda link: link.on_message(lambda _: link.send(answer)))
+    start_camera(page, start_server().url)
+    expect(page.locator("#rhythm")).to_contain_text("unevenly spaced")
+    page.click("#toggle")
+    expect(page.locator("#rhythm")).to_be_hidden()
+    with page.expect_download() as download:
+        page.click("#save")
+    assert next(csv.DictReader(download.value.path().read_text().splitlines()))["irregular"] == "True"

@@ -31,7 +31,7 @@ def test_the_json_has_the_documented_shape(cli, clip):
         face
     )
     assert {"sdnn_ms", "rmssd_ms", "lf_hf"} <= set(face["variability"])
-    keys = "start_s end_s rate_bpm candidate_bpm low_bpm high_bpm confidence reason"
+    keys = "start_s end_s rate_bpm candidate_bpm low_bpm high_bpm confidence reason irregular"
     assert " ".join(face["windows"][0]) == keys
     assert len(face["pulse"]["time_s"]) == len(face["pulse"]["value"]) == 210
 

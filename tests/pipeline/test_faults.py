@@ -110,12 +110,12 @@ def test_vitals_on_clean_video(small):
     assert face.breathing_per_min == pytest.approx(13, abs=1)
 
 
-def test_vitals_are_withheld_when_the_signal_cannot_support_them(small):
+def test_a_noisy_pulse_gives_variability_within_its_interval_and_no_breathing(small):
     scene = small(duration_s=40, pulse_amplitude=0.002, noise=3, breathing_depth=0)
     [face] = rppg_torch.fit(simulate.frames(scene)).faces
     assert face.rate_bpm == pytest.approx(72, abs=2)
-    assert face.variability.rmssd_ms is None
-    assert "too noisy" in face.variability.reason
+    low_ms, high_ms = face.variability.rmssd_interval_ms
+    assert low_ms < 1000 * np.sqrt(np.mean(np.diff(simulate.truth(scene).beats_s, 2) ** 2)) < high_ms
     assert face.breathing_per_min is None
     assert face.breathing_reason
 

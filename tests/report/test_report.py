@@ -35,7 +35,7 @@ def test_a_full_report_is_self_contained_and_changes_no_global_state(make_face, 
     result = Result("joint", 30, [face], warnings=["Two frames were damaged."], settings={"hop_s": 1.25})
     write_report(result, tmp_path / "report.html", title="café.mp4")
     page = Page((tmp_path / "report.html").read_text(encoding="utf-8"))
-    assert len(page.pictures) == 6
+    assert len(page.pictures) == 7
     for link in page.links:
         assert base64.b64decode(link.removeprefix("data:image/png;base64,")).startswith(b"\x89PNG")
     expected = [
@@ -83,7 +83,7 @@ def test_each_face_has_its_own_part_and_only_the_figures_that_it_supports(make_f
     _, first, second, third = page.text.split("Face ")
     assert ("Pulse rate" in first, "Pulse rate" in second) == (True, False)
     assert ("Add more light." in second, "Too short." in third) == (True, True)
-    assert len(page.pictures) == 6
+    assert len(page.pictures) == 7
 
 
 def test_an_hour_gives_a_small_page_that_shows_the_best_stretch(make_face):

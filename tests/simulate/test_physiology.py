@@ -6,6 +6,7 @@ from scipy import signal
 
 from rppg_torch import UsageError
 from rppg_torch.simulate import Scene, truth
+from rppg_torch.simulate.scene import RHYTHMS
 
 STEADY = {"variability_ms": 0, "breathing_depth": 0}
 
@@ -80,3 +81,23 @@ def test_no_pulse_has_no_rate(tmp_path):
 def test_a_setting_out_of_range_is_named(setting):
     with pytest.raises(UsageError, match=next(iter(setting))):
         Scene(**setting)
+
+
+def test_each_rhythm_has_its_pattern_and_a_peak_at_every_beat():
+    intervals_s = {}
+    for rhythm in RHYTHMS[1:]:
+        known = truth(Scene(rhythm=rhythm, rate_bpm=75, duration_s=60, fps=200, breathing_depth=0))
+        intervals_s[rhythm] = np.diff(known.beats_s)
+        peaks_s = known.time_s[signal.find_peaks(known.pulse, prominence=0.1)[0]]
+        assert np.abs(known.beats_s[1:-1, None] - peaks_s).min(1).max() < 0.03
+        assert known.rate_bpm == pytest.approx(72.3 if rhythm == "pause" else 75, abs=1)
+    assert 5 <= (intervals_s["premature"] < 0.6).sum() <= 12
+    assert (np.abs(np.diff(intervals_s["bigeminy"])) > 0.4).all()
+    assert intervals_s["irregular"].std() > 0.15
+    assert intervals_s["pause"].max() == pytest.approx(3)
+    assert (intervals_s["swing"][2:] / intervals_s["swing"][:-2]).max() > 1.7
+
+
+def test_an_unknown_rhythm_is_refused():
+    with pytest.raises(UsageError, match="bigeminy"):
+        Scene(rhythm="bigemini")

@@ -216,3 +216,16 @@ def test_noise_is_seldom_taken_for_breathing():
     noises = random.normal(size=(200, 3, len(beats_s) - 1))
     noises[:, 2] = noises[:, 2].cumsum(-1)
     assert sum(breathing_per_min(beats_s, list(noise)) is not None for noise in noises) <= 10
+
+
+@pytest.mark.parametrize("level", [(230, 30, 70), (200, 0, 0)])
+def test_a_fingertip_lit_from_behind_gets_its_rate_but_a_red_thing_under_a_lamp_does_not(level):
+    pulse = simulate.truth(simulate.Scene(duration_s=30)).pulse
+    faces = []
+    for depth in ((0.012, 0.12, 0.025), (0.12, 0.12, 0.12)):
+        colour = np.c_[list(level)] * np.random.default_rng(0).normal(
+            1 - np.outer(depth, pulse), [[5e-4], [5e-3], [2e-3]]
+        )
+        faces.append(rppg_torch.fit(Traces.from_colour(colour.astype("f4"), fps=30)).faces[0])
+    assert faces[0].rate_bpm == pytest.approx(72, abs=1)
+    assert faces[1].rate_bpm is None

@@ -52,6 +52,6 @@ class Feet:
 
         doubt = feet * (1 - mass).clamp(min=0)  # a beat with a probability of p adds p (1 - p)
         since_s, until_s = to_s(last, -1), to_s(following, 1)
-        is_whole = since_s + until_s < LONGEST_WAIT_S
+        is_whole = since_s.maximum(until_s) < LONGEST_WAIT_S
         change = (since_s + until_s).clamp(min=_TINY).log().diff() * (is_whole[:, 1:] & is_whole[:, :-1])
         return cls(is_foot, doubt, since_s, until_s, pad(change, (1, 0)))

@@ -68,10 +68,19 @@ def _as_posterior(oscillator: Posterior, feet: Feet, cut: Cut, steps: Steps) -> 
     """The beats as a phase, which turns evenly from each upstroke to the next. It is not yet unwrapped."""
     middle = steps.hop // 2
     since_s, until_s = (steps.of(x, _STEEPEST_S)[..., middle] for x in (feet.since_s, feet.until_s))
+    # Before the first beat and after the last, an interval is taken to be as long as the oscillator's.
+    period_s = 1 / oscillator.rate_hz
+    since_s = torch.where(
+        since_s < LONGEST_WAIT_S, since_s, (period_s - until_s).clamp(min=oscillator.step_s / 2)
+    )
+    until_s = torch.where(
+        until_s < LONGEST_WAIT_S, until_s, (period_s - since_s).clamp(min=oscillator.step_s / 2)
+    )
     turns = since_s / (since_s + until_s).clamp(min=_TINY)
     is_foot = steps.of(feet.is_foot.to(turns.dtype), _STEEPEST_S)
     passed = is_foot[:, :-1, middle + 1 :].sum(-1) + is_foot[:, 1:, : middle + 1].sum(-1)
-    advance = pad(passed + turns.diff(), (0, 1))
+    goes_on = pad(oscillator.seen[:, 1:], (0, 1)) > 0
+    advance = torch.where(goes_on, pad(passed + turns.diff(), (0, 1)), oscillator.advance)
     rate_hz = (steps.around(advance, _RATE_S) / oscillator.step_s).clamp(min=1 / LONGEST_WAIT_S)
     apart = (rate_hz[..., None] / oscillator.grid_hz).log() / _RATE_WIDTH
     return replace(
@@ -86,8 +95,8 @@ def _as_posterior(oscillator: Posterior, feet: Feet, cut: Cut, steps: Steps) -> 
 
 
 def _blended(oscillator: Posterior, beats: Posterior, share: Tensor) -> Posterior:
-    resultants = (one.coherence * phasor(one.turns) for one in (oscillator, beats))
-    resultant = torch.lerp(*resultants, share + 0j)
+    smooth, single = (one.coherence * phasor(one.turns) for one in (oscillator, beats))
+    resultant = smooth + share * (single - smooth)
     mean_advance = (oscillator.advance + oscillator.slip).lerp(beats.advance, share)
     turns, slip = unwrapped(angle_of(resultant) / (2 * torch.pi), mean_advance)
     return replace(
