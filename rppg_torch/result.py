@@ -85,6 +85,15 @@ class Variability:
     interval_ends_s: list[float] = field(default_factory=list)
     n_left_out: int | None = None
 
+    def _interval_columns(self) -> dict[str, float | None]:
+        """The ends of the intervals, by their names in a table."""
+        intervals_ms = {"sdnn": self.sdnn_interval_ms, "rmssd": self.rmssd_interval_ms}
+        return {
+            f"{name}_{end}_ms": ends_ms and ends_ms[index]
+            for name, ends_ms in intervals_ms.items()
+            for index, end in enumerate(("low", "high"))
+        }
+
 
 @dataclass(frozen=True, eq=False)
 class Diagnostics:

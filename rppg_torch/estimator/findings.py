@@ -78,9 +78,11 @@ class Findings:
         for row, (traces, timing, loop_s) in enumerate(zip(group, timings, loops_s, strict=True)):
             pulse, seen, green = series[row, :, : len(traces.time_s)]
             step_s, stretch = self.step_frames / nominal_fps(traces), traces.fps / nominal_fps(traces)
-            own_beats = BeatList.of([column[row] for column in beats], step_s, stretch)
-            own = Series(pulse, seen > 0, green), own_beats, [column[row] for column in verdicts]
-            faces.append(summarise(traces, *own, *timing, loop_s=loop_s, brief=brief))
+            its_beats = BeatList.of([column[row] for column in beats], step_s, stretch)
+            its_series, its_verdicts = Series(pulse, seen > 0, green), [column[row] for column in verdicts]
+            faces.append(
+                summarise(traces, its_series, its_beats, its_verdicts, *timing, loop_s=loop_s, brief=brief)
+            )
         if brief:
             return faces
         pairs = zip(faces, self._diagnostics(group), strict=True)

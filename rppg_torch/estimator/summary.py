@@ -13,7 +13,7 @@ from rppg_torch.traces import Traces
 from rppg_torch.vitals import reasons
 from rppg_torch.vitals.beats import BeatList
 from rppg_torch.vitals.series import Series
-from rppg_torch.vitals.variability import estimate_variability, is_mostly_normal
+from rppg_torch.vitals.variability import estimate_variability, is_mostly_steady
 
 _Verdicts = Sequence[np.ndarray]
 
@@ -55,18 +55,20 @@ def summarise(
         return face
     if face.loop_s is not None:
         return replace(face, breathing_reason=reasons.NO_LOOPED_VITALS)
-    per_min, reason = series.breathing(traces, listed.time_s * traces.fps, is_trusted)
+    per_min, reason = series.breathing(traces, listed, is_trusted)
     return replace(face, breathing_per_min=per_min, breathing_reason=reason)
 
 
 def _variability(face: FaceResult, beats: BeatList, is_trusted: np.ndarray) -> Variability:
     if face.loop_s is not None:
         return Variability(reason=reasons.NO_LOOPED_VITALS)
-    found = estimate_variability(beats, is_trusted)
-    # Beside early beats the normal intervals still count, but not where they are merely the less odd ones.
-    if np.mean([window.irregular for window in face.windows]) > 0.5 and not is_mostly_normal(beats.time_s):
-        return Variability(reason=reasons.IRREGULAR_VARIABILITY, n_left_out=found.n_left_out)
-    return Variability(reason=reasons.NO_TRUSTED_BEATS) if face.rate_bpm is None else found
+    marks = [window.irregular for window in face.windows if window.irregular or window.rate_bpm is not None]
+    # Between early beats the normal intervals still count, but not where they are merely the less odd ones.
+    if 2 * sum(marks) > len(marks) and not is_mostly_steady(beats.time_s[is_trusted]):
+        return Variability(reason=reasons.IRREGULAR_VARIABILITY)
+    if face.rate_bpm is None:
+        return Variability(reason=reasons.NO_TRUSTED_BEATS)
+    return estimate_variability(beats, is_trusted)
 
 
 def too_short(traces: Traces) -> FaceResult:

@@ -15,6 +15,7 @@ FORMAT = 1
 _SINUS_ARRHYTHMIA = 0.03
 _HEIGHT_SWING = 0.10
 _BASELINE_SWING = 0.15
+_SYSTOLE = (-0.35, 0.25)  # cycles from the peak
 _MARGIN_S = 8.0  # beats run past both ends, so that every frame lies between two
 _STEP_S = 0.01
 
@@ -60,7 +61,7 @@ def truth(scene: Scene) -> Truth:
 
     beats_s = _beats(scene)
     if scene.rhythm == "regular":
-        wave = _waveform(np.interp(time_s, beats_s, np.arange(len(beats_s))), scene.second_harmonic)
+        wave = _waveform(_cycles(time_s, beats_s), scene.second_harmonic)
     else:
         beats_s = disturbed(beats_s, scene)
         wave = beat_by_beat(time_s, beats_s)
@@ -104,6 +105,15 @@ def _beats(scene: Scene) -> np.ndarray:
     beats_s = np.interp(np.arange(random.random(), count[-1]), count, time_s)
     limit_s = 0.25 * np.diff(beats_s).min()
     return beats_s + random.normal(0, spread_s / np.sqrt(2), len(beats_s)).clip(-limit_s, limit_s)
+
+
+def _cycles(time_s: np.ndarray, beats_s: np.ndarray) -> np.ndarray:
+    """The count of beats, whole at each peak. Systole keeps its pace, and only diastole stretches."""
+    intervals_s, count = np.diff(beats_s), np.arange(len(beats_s))
+    usual_s = np.convolve(np.pad(intervals_s, (4, 4), "edge"), np.ones(8) / 8, "valid")
+    period_s = np.minimum(usual_s, 1.5 * np.minimum(np.r_[np.inf, intervals_s], np.r_[intervals_s, np.inf]))
+    knots_s, knots = beats_s[:, None] + period_s[:, None] * _SYSTOLE, count[:, None] + np.array(_SYSTOLE)
+    return np.interp(time_s, knots_s.ravel(), knots.ravel())
 
 
 def _waveform(beats: np.ndarray, second_harmonic: float) -> np.ndarray:

@@ -117,10 +117,10 @@ def _of_rhythm(skin: _Skin, posterior: Posterior) -> Measures:
     (power, chance), (half_power, half_chance) = skin.lock.power(white), skin.lock.power(white, 0.5)
     snr, half_is_below_band = power / chance, 60 * posterior.rate_hz < 2 * posterior.prior.band_bpm[0]
     raised_noise = (chance / skin.lock.white_chance).log().clamp(min=0)  # as when a table was smoothed
-    if posterior.train is not None:
-        # Single beats show their own rate, whatever their pattern; and their unevenness is no noise.
-        is_steady = 1 - skin.lock.context_sum(posterior.train.share).clamp(max=1)
-        half_is_below_band, raised_noise = half_is_below_band * is_steady, raised_noise * is_steady
+    # Single beats show their own rate, whatever their pattern; and their unevenness is no noise.
+    is_steady = (
+        1.0 if posterior.train is None else 1 - skin.lock.context_sum(posterior.train.share).clamp(max=1)
+    )
     harmonic = torch.zeros_like(snr)
     if posterior.prior.terms_per_s is not None:
         lower_power, lower_chance = skin.lock.power(
@@ -128,10 +128,10 @@ def _of_rhythm(skin: _Skin, posterior: Posterior) -> Measures:
         )
         harmonic = lower_power / (_RARE_SNR * (lower_chance + skin.lock.white_chance))
     return {
-        "harmonic_of_ruled_out": harmonic,
+        "harmonic_of_ruled_out": harmonic * is_steady,
         "fundamental": snr.log1p(),
-        "below_band": half_power / (_RARE_SNR * half_chance) * half_is_below_band,
-        "hump": raised_noise / (1 + snr / _STRONG_SNR),
+        "below_band": half_power / (_RARE_SNR * half_chance) * half_is_below_band * is_steady,
+        "hump": raised_noise * is_steady / (1 + snr / _STRONG_SNR),
         "rivals": (posterior.rivals.sum(-1) * 1e3).log1p(),
         "faint": skin.unproven * (_FAINT / (skin.amplitude + _FAINT / 5)).square().log1p(),
         "interference": (mean_where(skin.green.square(), posterior.precision) / skin.power).log1p(),

@@ -7,6 +7,7 @@ import numpy as np
 from rppg_torch._batch import on_host
 from rppg_torch.traces import Traces
 from rppg_torch.vitals import breathing, reasons
+from rppg_torch.vitals.beats import BeatList
 from rppg_torch.vitals.variability import normal_intervals
 
 
@@ -18,14 +19,12 @@ class Series(NamedTuple):
     green: np.ndarray
 
     def breathing(
-        self, traces: Traces, peaks: np.ndarray, is_trusted: np.ndarray
+        self, traces: Traces, beats: BeatList, is_trusted: np.ndarray
     ) -> tuple[float | None, str | None]:
-        """The rate or the reason for none, from the longest unbroken stretch of trusted beats.
-
-        `peaks` are the beats, in fractional samples.
-        """
-        stretch = np.cumsum(~is_trusted)[peaks.astype(int)]
-        peaks = peaks[stretch == np.bincount(stretch, minlength=1).argmax()]
+        """The rate or the reason for none, from the beats in the longest unbroken stretch of trusted samples."""
+        stretch = np.cumsum(~is_trusted)[(beats.time_s * traces.fps).astype(int)]
+        beats = beats.where(stretch == np.bincount(stretch, minlength=1).argmax())
+        peaks = beats.time_s * traces.fps
         if len(peaks) < 2 or np.ptp(peaks) < (breathing.LEAST_S - 3) * traces.fps:
             return None, reasons.BREATHING_TOO_SHORT
         samples, index = np.arange(len(self.pulse)), np.arange(len(peaks))
@@ -44,7 +43,11 @@ class Series(NamedTuple):
         def bridged(x: np.ndarray) -> np.ndarray:
             return np.interp(index[:-1], normal, x[normal])
 
-        signals = [bridged(x) for x in (np.diff(peaks), height, by_beat(self.green))]
-        head = None if traces.motion is None else by_beat(on_host(traces.motion)[1])
-        rate = breathing.breathing_per_min(peaks / traces.fps, signals, head)
+        intervals_s = np.diff(beats.due_s + beats.late_s)  # smoothing would shape their noise into a hump
+        *signals, baseline = map(bridged, (intervals_s, height, by_beat(self.green)))
+        if traces.motion is None:
+            rate = breathing.breathing_per_min(peaks / traces.fps, [*signals, baseline])
+        else:
+            head = by_beat(on_host(traces.motion)[1])
+            rate = breathing.breathing_per_min(peaks / traces.fps, signals, [baseline, head])
         return rate, None if rate else reasons.NO_BREATHING

@@ -19,7 +19,8 @@ LEAST_S = 25.0
 LEAST_SPECTRAL_S = 120.0
 _ODD_INTERVAL = 0.3  # an interval this far from its neighbours' median spans a missed or a premature beat
 _STEADY, _LEAST_STEADY = 0.1, 0.5  # one early beat in six leaves this share of such small changes
-_EARLY_PAIR = 0.2  # so does one this much too short, if the next is as much too long
+# A premature beat is early, and its pause long, by so many usual changes, but within these shares.
+_PREMATURE_CHANGES, _PREMATURE = 4.0, (0.1, 0.2)
 _NEIGHBOURS = 5  # on each side
 _LEAST_COVERED = 0.9  # of the time from the first normal interval to the last, for a spectrum
 _TACHOGRAM_HZ = 4.0
@@ -29,8 +30,8 @@ _N_SPECTRA = 40  # of the draws, which are enough for a median
 _COVERAGE_SDS = 1.96  # for 95 %
 # Even a clean pulse's SDNN and RMSSD differ from the ECG's by this: about the medians on CapnoBase.
 _PULSE_ERROR_MS = (3.0, 4.0)
-# RMSSD is of no use once its interval is as wide as the range of healthy adults, 42 ± 15 ms (Nunan,
-# Sandercock and Brodie 2010), unless it is so large that such an interval is still this share of it.
+# RMSSD is of no use once its interval spans four SDs of healthy adults', 42 ± 15 ms (Nunan, Sandercock and
+# Brodie 2010), unless it is so large that such an interval is still only this share of it.
 _WIDEST_MS, _WIDEST_SHARE = 60.0, 0.6
 
 _USUAL_PRIOR = TachogramPrior()
@@ -39,60 +40,73 @@ _USUAL_PRIOR = TachogramPrior()
 def measure_variability(beats_s: Tensor | np.ndarray) -> Variability:
     """The variability of rising beat times, in seconds. They are taken as exact, so it has no intervals.
 
-    An interval more than 30 % from the median of its neighbours, such as one across a gap, is left out.
-    SDNN, RMSSD and pNN50 need 25 s of intervals, and LF and HF 120 s with few left out.
+    An interval more than 30 % from the median of its neighbours, such as one across a gap, is left out, and
+    so are those on both sides of a premature beat. SDNN, RMSSD and pNN50 need 25 s of intervals, and LF and
+    HF 120 s with few left out.
     """
     beats_s = np.asarray(beats_s, dtype=float)
     is_normal = normal_intervals(np.diff(beats_s))
-    return _too_few(beats_s, is_normal) or _measured(np.diff(beats_s)[None], beats_s, is_normal)[0]
+    found = _too_few(beats_s, is_normal) or _measured(np.diff(beats_s)[None], beats_s, is_normal)[0]
+    return replace(found, n_left_out=int((~is_normal).sum()))
 
 
 def estimate_variability(
     beats: BeatList, is_trusted: np.ndarray, prior: TachogramPrior = _USUAL_PRIOR
 ) -> Variability:
     """The variability of noisy beats, with 95 % intervals. Only those that are trusted, `(beat,)`, count."""
-    is_normal = normal_intervals(np.diff(beats.time_s)) & is_trusted[1:] & is_trusted[:-1]
-    if too_few := _too_few(beats.time_s, is_normal):
-        return too_few
-    # One interval stands in for each run that is left out, so that the series is unbroken.
-    is_used = np.r_[is_normal, False] | np.r_[False, is_normal]
-    beats, is_normal = beats.where(is_used), is_normal[np.flatnonzero(is_used)[:-1]]
-    index = np.arange(len(is_normal))
-    due_s = np.interp(index, index[is_normal], np.diff(beats.due_s)[is_normal])
-    found, draws_ms = _measured(
-        draw_intervals(due_s, beats.late_s, beats.late_sd_s, prior), beats.time_s, is_normal
-    )
-    found = replace(found, n_left_out=len(is_trusted) - 1 - len(found.intervals_ms))
-
-    sdnn_interval_ms, rmssd_interval_ms = map(_interval, _middle(draws_ms), draws_ms, _PULSE_ERROR_MS)
-    if np.ptp(rmssd_interval_ms) > max(_WIDEST_MS, _WIDEST_SHARE * _middle(draws_ms)[1]):
-        return Variability(reason=reasons.BLURRED_BEATS, n_left_out=found.n_left_out)
-    return replace(found, sdnn_interval_ms=sdnn_interval_ms, rmssd_interval_ms=rmssd_interval_ms)
+    intervals_s, is_counted = np.diff(beats.time_s), is_trusted[1:] & is_trusted[:-1]
+    is_normal = normal_intervals(intervals_s) & is_counted
+    found = _too_few(beats.time_s, is_normal) or _inferred(beats, is_normal, prior)
+    if not is_counted.any():
+        return found
+    # What passes for beats where they are not trusted may be noise, so their number follows from the time.
+    n_untrusted = round(intervals_s[~is_counted].sum() / np.median(intervals_s[is_counted]))
+    return replace(found, n_left_out=int((is_counted & ~is_normal).sum()) + n_untrusted)
 
 
 def normal_intervals(intervals_s: np.ndarray) -> np.ndarray:
-    """Which lie near the median of their neighbours. The pause after an early beat is not normal either."""
-    if not len(intervals_s):
-        return np.zeros(0, dtype=bool)
+    """Which lie near the median of their neighbours, and on neither side of a premature beat."""
+    if len(intervals_s) < 2:
+        return np.ones(len(intervals_s), dtype=bool)
     padded = np.pad(intervals_s, _NEIGHBOURS, mode="reflect")
     usual_s = np.median(np.lib.stride_tricks.sliding_window_view(padded, 2 * _NEIGHBOURS + 1), axis=1)
     departure = intervals_s / usual_s - 1
-    is_made_up = np.r_[np.minimum(-departure[:-1], departure[1:]) > _EARLY_PAIR, False]
-    is_early = (departure < -_ODD_INTERVAL) | is_made_up
+    least = np.clip(_PREMATURE_CHANGES * np.median(np.abs(np.diff(departure))), *_PREMATURE)
+    has_pause = np.r_[np.minimum(-departure[:-1], departure[1:]) > least, False]
+    is_early = (departure < -_ODD_INTERVAL) | has_pause
     return (np.abs(departure) <= _ODD_INTERVAL) & ~is_early & ~np.r_[False, is_early[:-1]]
 
 
-def is_mostly_normal(beats_s: np.ndarray) -> bool:
-    """Whether most beats keep to a regular rhythm, with each interval close to the one before."""
+def is_mostly_steady(beats_s: np.ndarray) -> bool:
+    """Whether most intervals are close to the one before, as between premature beats they are."""
     is_steady = np.abs(np.diff(np.log(np.diff(beats_s)))) < _STEADY
     return is_steady.sum() > _LEAST_STEADY * len(is_steady)
 
 
 def _too_few(beats_s: np.ndarray, is_normal: np.ndarray) -> Variability | None:
-    if np.diff(beats_s)[is_normal].sum() >= LEAST_S and (is_normal[1:] & is_normal[:-1]).any():
+    intervals_s = np.diff(beats_s)
+    if intervals_s[is_normal].sum() >= LEAST_S and (is_normal[1:] & is_normal[:-1]).any():
         return None
-    reason = f"Variability needs {LEAST_S:.0f} s of clear beats. Record a longer clip."
-    return Variability(reason=reason, n_left_out=int((~is_normal).sum()))
+    if intervals_s.sum() < LEAST_S:
+        return Variability(reason=f"Variability needs {LEAST_S:.0f} s of clear beats. Record a longer clip.")
+    return Variability(
+        reason=f"Variability needs {LEAST_S:.0f} s of normal, trusted beats, and too many were left out."
+    )
+
+
+def _inferred(beats: BeatList, is_normal: np.ndarray, prior: TachogramPrior) -> Variability:
+    # One interval stands in for each run that is left out, so that the series is unbroken.
+    is_used = np.r_[is_normal, False] | np.r_[False, is_normal]
+    beats, is_normal = beats.where(is_used), is_normal[np.flatnonzero(is_used)[:-1]]
+    index = np.arange(len(is_normal))
+    due_s = np.interp(index, index[is_normal], np.diff(beats.due_s)[is_normal])
+    draws_s = draw_intervals(due_s, beats.late_s, beats.late_sd_s, prior)
+    found, draws_ms = _measured(draws_s, beats.time_s, is_normal)
+    middles_ms = _middle(draws_ms)
+    sdnn_interval_ms, rmssd_interval_ms = map(_interval, middles_ms, draws_ms, _PULSE_ERROR_MS)
+    if np.ptp(rmssd_interval_ms) > max(_WIDEST_MS, _WIDEST_SHARE * middles_ms[1]):
+        return Variability(reason=reasons.BLURRED_BEATS)
+    return replace(found, sdnn_interval_ms=sdnn_interval_ms, rmssd_interval_ms=rmssd_interval_ms)
 
 
 def _measured(
@@ -109,10 +123,13 @@ def _measured(
         pnn50_percent=100 * float(np.mean(np.abs(successive_s) > _NN50_S)),
         intervals_ms=(1000 * intervals_s).tolist(),
         interval_ends_s=ends_s.tolist(),
-        n_left_out=int((~is_normal).sum()),
     )
-    if intervals_s.sum() < max(LEAST_SPECTRAL_S, _LEAST_COVERED * np.ptp(ends_s)):
-        reason = f"LF, HF and LF/HF need {LEAST_SPECTRAL_S:.0f} s of clear, unbroken beats."
+    if intervals_s.sum() < LEAST_SPECTRAL_S:
+        return replace(
+            found, reason=f"LF, HF and LF/HF need {LEAST_SPECTRAL_S:.0f} s of normal beats."
+        ), draws_ms
+    if intervals_s.sum() < _LEAST_COVERED * np.ptp(ends_s):
+        reason = "LF, HF and LF/HF need nearly unbroken beats, and over a tenth of the time was left out."
         return replace(found, reason=reason), draws_ms
     lf_ms2, hf_ms2 = _band_powers_ms2(ends_s, normal_s[:: max(1, len(normal_s) // _N_SPECTRA)])
     if hf_ms2 < 1e-6:

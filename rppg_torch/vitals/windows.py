@@ -85,7 +85,7 @@ class Assessment:
         is_mostly_removed = self.evidence["removed_share"] > 0.5
         cause = torch.where(is_mostly_removed & (cause == Cause.NOISE), Cause.EXPLAINED, cause)
         is_irregular = self.count.is_irregular & self.is_seen
-        cause = torch.where(is_irregular, Cause.IRREGULAR, cause)
+        cause = torch.where(is_irregular & (cause != Cause.ELSEWHERE), Cause.IRREGULAR, cause)
         cause = torch.where((self.count.singly > 0.5) & ~is_inside, Cause.BAND, cause)
         cause = torch.where(self.is_seen, cause, Cause.AWAY)
         cause = torch.where(is_sure & ~is_weak, Cause.NONE, cause)

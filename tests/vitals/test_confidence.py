@@ -218,14 +218,17 @@ def test_noise_is_seldom_taken_for_breathing():
     assert sum(breathing_per_min(beats_s, list(noise)) is not None for noise in noises) <= 10
 
 
+@pytest.mark.parametrize(
+    "name", ["subject_06", "subject_08", "subject_20"]
+)  # no green; dim green; red clipped
+def test_a_real_fingertip_lit_from_behind_gets_its_rate(data, name):
+    beats_s = np.loadtxt(data / "welltory" / name / "beats.csv", skiprows=1)
+    found_bpm = rppg_torch.fit(data / "welltory" / name / "colour.csv").rate_bpm
+    assert found_bpm == pytest.approx(60 / np.diff(beats_s).mean(), abs=2)
+
+
 @pytest.mark.parametrize("level", [(230, 30, 70), (200, 0, 0)])
-def test_a_fingertip_lit_from_behind_gets_its_rate_but_a_red_thing_under_a_lamp_does_not(level):
-    pulse = simulate.truth(simulate.Scene(duration_s=30)).pulse
-    faces = []
-    for depth in ((0.012, 0.12, 0.025), (0.12, 0.12, 0.12)):
-        colour = np.c_[list(level)] * np.random.default_rng(0).normal(
-            1 - np.outer(depth, pulse), [[5e-4], [5e-3], [2e-3]]
-        )
-        faces.append(rppg_torch.fit(Traces.from_colour(colour.astype("f4"), fps=30)).faces[0])
-    assert faces[0].rate_bpm == pytest.approx(72, abs=1)
-    assert faces[1].rate_bpm is None
+def test_a_red_thing_under_a_flickering_lamp_gets_no_rate(level):
+    flicker = 0.05 * np.sin(2 * np.pi * 1.3 * np.arange(900) / 30)
+    colour = np.c_[list(level)] * np.random.default_rng(0).normal(1 + np.tile(flicker, (3, 1)), 1e-3)
+    assert rppg_torch.fit(Traces.from_colour(colour.astype("f4"), fps=30)).rate_bpm is None

@@ -13,7 +13,7 @@ from rppg_torch.estimator import Estimator
 from rppg_torch.model import Heart, JointModel, RateTerm
 from rppg_torch.report import render_report
 from rppg_torch.simulate.rhythms import beat_by_beat
-from rppg_torch.vitals import find_beats, reasons
+from rppg_torch.vitals import find_beats, measure_variability, reasons
 
 TIME_S = np.arange(1200) / 30
 
@@ -41,7 +41,8 @@ def test_every_beat_is_found_and_no_other(heart, rhythm, fps):
     assert np.sort(errors)[-2] < 5  # a beat on the very edge of a window may fall on either side
     apart_s = np.abs(np.array(face.beats_s)[:, None] - truth.beats_s)
     assert apart_s.min(1).max() < 0.08
-    assert apart_s.min(0)[(truth.beats_s > 0.5) & (truth.beats_s < 39)].max() < 0.08
+    is_due = (np.diff(truth.beats_s, prepend=0) > 0.42) & (truth.beats_s < 39)  # any sooner, it may be missed
+    assert apart_s.min(0)[is_due].max() < 0.08
 
 
 @pytest.mark.parametrize("rhythm", ["bigeminy", "irregular"])
@@ -49,6 +50,22 @@ def test_a_lasting_irregularity_is_marked_and_gets_no_variability(heart, rhythm)
     face = face_of(heart(rhythm)[0])
     assert marked(face).all()
     assert (face.variability.rmssd_ms, face.variability.reason) == (None, reasons.IRREGULAR_VARIABILITY)
+
+
+def test_that_holds_however_much_of_the_recording_is_unseen(heart):
+    traces = heart("irregular", duration_s=100)[0]
+    face = face_of(replace(traces, valid=traces.valid & (traces.time_s < 45)))
+    assert face.variability.reason == reasons.IRREGULAR_VARIABILITY
+
+
+@pytest.mark.parametrize("early", [0.2, 0.27, 0.35])
+def test_premature_beats_do_not_enter_the_variability(lay, early):
+    beats_s = simulate.truth(simulate.Scene(duration_s=66)).beats_s - 3
+    usual_ms = measure_variability(beats_s).rmssd_ms
+    beats_s[10::12] -= early * 60 / 72
+    assert measure_variability(beats_s).rmssd_ms == pytest.approx(usual_ms, rel=0.1)
+    low_ms, high_ms = face_of(lay(beat_by_beat(np.arange(1800) / 30, beats_s))).variability.rmssd_interval_ms
+    assert low_ms < usual_ms < high_ms
 
 
 def test_a_pause_marks_only_its_own_windows_and_is_left_out_of_the_variability(heart):
@@ -69,7 +86,7 @@ def test_an_early_beat_is_smaller_and_is_not_taken_for_a_breath(heart):
     heights = np.array(face.beat_heights[1:])
     assert 4 <= is_early.sum() <= 10
     assert heights[is_early].mean() == pytest.approx(0.67, abs=0.08)
-    assert face.variability.n_left_out == 2 * is_early.sum()
+    assert face.variability.n_left_out == (is_early | np.r_[False, is_early[:-1]]).sum()
     assert face.breathing_per_min == pytest.approx(truth.breathing_per_min, abs=1)
 
 
@@ -80,8 +97,9 @@ def test_early_beats_that_recur_are_no_breathing(lay):
     assert face.breathing_per_min is None
 
 
-def test_slow_deep_breathing_is_regular(lay):
-    intervals_s = 0.95 + 0.2 * np.sin(2 * np.pi * 0.1 * 0.95 * np.arange(50))
+@pytest.mark.parametrize("breaths_hz", [0.1, 0.18])
+def test_deep_breathing_is_regular(lay, breaths_hz):
+    intervals_s = 0.95 + 0.2 * np.sin(2 * np.pi * breaths_hz * 0.95 * np.arange(50))
     face = face_of(lay(beat_by_beat(TIME_S, intervals_s.cumsum() - 3)))
     assert not marked(face).any()
     assert face.variability.sdnn_ms == pytest.approx(200 / 2**0.5, rel=0.06)
@@ -99,10 +117,14 @@ def test_a_pulse_below_the_band_is_not_doubled(lay, rate_bpm):
 
 
 def test_a_count_in_doubt_is_withheld_for_the_rhythm(heart):
-    traces, _ = heart("irregular", rate_bpm=115, noise=0.15)
+    traces, _ = heart("irregular", rate_bpm=100, noise=0.3)
     withheld = [window for window in face_of(traces).windows if window.irregular and window.rate_bpm is None]
     assert len(withheld) >= 3
     assert {window.reason for window in withheld} == {reasons.IRREGULAR}
+
+
+def test_a_method_that_misreads_a_clear_irregular_pulse_is_blamed_itself(heart):
+    assert face_of(heart("bigeminy")[0], method="ruben").reason == reasons.ELSEWHERE
 
 
 def test_a_weak_pulse_falls_back_on_the_oscillator(heart):
@@ -132,8 +154,15 @@ def test_a_narrow_band_and_a_prior_on_the_rate_reach_the_single_beats(heart):
         def value_at(self, rate_bpm, time_s):
             return 30.0 * (rate_bpm > 55)
 
+    class Near(RateTerm):
+        def value_at(self, rate_bpm, time_s):
+            return 30.0 * ((rate_bpm - 85).abs() > 15)
+
     traces, method = heart("bigeminy", rate_bpm=85)[0], rppg_torch.methods.Joint()
     method.model.cost["slow"] = Slow()
+    near = rppg_torch.methods.Joint()
+    near.model.cost["near"] = Near()  # it rules out both of the intervals, but not their mean
+    assert face_of(traces, method=near).rate_bpm == pytest.approx(85, abs=2)
     for face in (face_of(traces, method=method), face_of(traces, band=(35, 55))):
         assert [window.candidate_bpm for window in face.windows] == pytest.approx([42.5] * 31, abs=2)
 
@@ -223,5 +252,5 @@ def test_real_hearts(data, lay, name, is_irregular):
         for file in ("ppg.csv", "pulses.csv")
     )
     face = face_of(lay(signal.resample_poly((ppg - ppg.mean()) / ppg.std() / 3, 12, 25)))
-    assert marked(face).mean() == pytest.approx(is_irregular, abs=0.1)
+    assert marked(face).mean() == pytest.approx(float(is_irregular), abs=0.1)
     assert len(face.beats_s) == pytest.approx(len(pulses_s), rel=0.05)

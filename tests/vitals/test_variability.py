@@ -86,7 +86,14 @@ def test_the_beats_errors_are_as_large_as_they_say(lay, noise):
     assert all(holds)
 
 
-@pytest.mark.parametrize(("length_s", "new_noise"), [(0.8, 0), (3, 0.01), (20, 0.01)])
+def test_the_intervals_hold_on_the_simulators_own_hearts(heart):
+    for seed in range(4):
+        traces, truth = heart("regular", variability_ms=40, duration_s=60, seed=seed)
+        low_ms, high_ms = rppg_torch.fit(traces).faces[0].variability.rmssd_interval_ms
+        assert low_ms < measure_variability(truth.beats_s).rmssd_ms < high_ms
+
+
+@pytest.mark.parametrize(("length_s", "new_noise"), [(0.5, 0), (0.8, 0), (3, 0.01), (20, 0.01)])
 def test_a_loop_is_named_and_gets_no_vitals(heart, length_s, new_noise):
     colour = heart("regular", rate_bpm=75)[0].colour[0, :, : round(30 * length_s)].numpy()
     looped = np.tile(colour, 60)[:, :1200]

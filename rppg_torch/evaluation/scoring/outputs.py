@@ -67,7 +67,11 @@ def _recording_rows(outcome: Outcome, evaluation: Evaluation, labels: list[str])
     for method, overall in evaluation.methods.items():
         is_scored = method in outcome.results and overall["recordings"]
         found = figures(outcome.results[method]["sums"] if is_scored else {})
-        own = outcome.results[method]["variability"] if is_scored else {}
+        own = (
+            outcome.results[method]["variability"]
+            if is_scored
+            else {"variability_reason": outcome.failure_of(method)}
+        )
         yield [
             *(outcome.recording, outcome.subject, method),
             *(found[name] for name in _FIGURES),

@@ -34,13 +34,15 @@ def compare(face: FaceResult | None, reference: Variability) -> tuple[dict[str, 
     found = face.variability if face else Variability(reason="No estimate.")
     is_known, is_given = reference.sdnn_ms is not None, found.sdnn_ms is not None
     reasons = [found.reason] * (not is_given) + [_NO_REFERENCE] * (not is_known)
-    row: dict[str, Any] = {"variability_reason": " ".join(filter(None, reasons)) or None}
+    row: dict[str, Any] = {
+        "variability_reason": " ".join(filter(None, reasons)) or None,
+        **found._interval_columns(),
+    }
     sums: Sums = {"variability_known": int(is_known), "variability_given": int(is_known and is_given)}
     for name in _MEASURES:
         true_ms, found_ms = (getattr(one, f"{name}_ms") for one in (reference, found))
         row |= {f"reference_{name}_ms": true_ms, f"{name}_ms": found_ms}
-        low_ms, high_ms = getattr(found, f"{name}_interval_ms") or (None, None)
-        row |= {f"{name}_low_ms": low_ms, f"{name}_high_ms": high_ms}
+        low_ms, high_ms = row[f"{name}_low_ms"], row[f"{name}_high_ms"]
         sums[f"{name}_error"] = abs(found_ms - true_ms) if is_known and is_given else 0.0
         sums[f"{name}_holds"] = int(is_known and is_given and low_ms <= true_ms <= high_ms)
     return row, sums

@@ -23,6 +23,8 @@ class Feet:
         since_s: The time since the last foot, which may lie between samples; or `LONGEST_WAIT_S`.
         until_s: Likewise, until the next.
         change: At each foot, the log ratio of the intervals after and before it; elsewhere zero.
+        kink: Likewise, by how much the log of the interval before it differs from the mean of its two
+            neighbours'. Sinus arrhythmia changes the intervals too, but smoothly.
     """
 
     is_foot: Tensor
@@ -30,6 +32,7 @@ class Feet:
     since_s: Tensor
     until_s: Tensor
     change: Tensor
+    kink: Tensor
 
     @classmethod
     def of(cls, feet: Tensor, seen: Tensor, fps: float) -> "Feet":
@@ -53,5 +56,9 @@ class Feet:
         doubt = feet * (1 - mass).clamp(min=0)  # a beat with a probability of p adds p (1 - p)
         since_s, until_s = to_s(last, -1), to_s(following, 1)
         is_whole = since_s.maximum(until_s) < LONGEST_WAIT_S
-        change = (since_s + until_s).clamp(min=_TINY).log().diff() * (is_whole[:, 1:] & is_whole[:, :-1])
-        return cls(is_foot, doubt, since_s, until_s, pad(change, (1, 0)))
+        is_between = is_foot[:, 1:] & is_whole[:, 1:] & is_whole[:, :-1]
+        change = (since_s + until_s).clamp(min=_TINY).log().diff() * is_between
+        change = pad(change, (1, 0))
+        change_before = change.gather(-1, pad(last[:, :-1], (1, 0)).clamp(min=0))
+        kink = (change - change_before) / 2 * ((change != 0) & (change_before != 0))
+        return cls(is_foot, doubt, since_s, until_s, change, kink)

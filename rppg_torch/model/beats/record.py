@@ -13,7 +13,7 @@ class Train:
         share: From 0 to 1, how far the single beats count in place of the oscillator.
         upstrokes: `(batch, step, sample)`, the probability of a beat's steepest rise at even times in a step.
         miscount: The variance of the number of beats.
-        unevenness: The sum over the beats of the squared log ratio of the intervals after and before each.
+        unevenness: The sum over the beats of the square of `Feet.kink`.
         lead_cycles: The beats that a term on the waveform adds.
     """
 

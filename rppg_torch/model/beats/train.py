@@ -5,6 +5,7 @@ The shape, the usual height, the noise and the usual interval are learnt by expe
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -53,6 +54,7 @@ class _Guess(NamedTuple):
     height: Tensor
     noise: Tensor
     log_interval: Tensor
+    rate_hz: Tensor
 
 
 class _Heights(NamedTuple):
@@ -72,17 +74,20 @@ class Search:
         shapes: What a span looks like.
         model: The constants.
         heart: The prior.
-        cost: `(batch, time, length)`, what the terms on the rate charge for each span; `None` is nothing.
     """
 
     signal: Upstrokes
     shapes: Shapes
     model: BeatModel
     heart: Heart
-    cost: Tensor | None
 
-    def infer(self, paced_hz: Tensor) -> Cut:
-        """`paced_hz` is the oscillator's rate, `(batch, time)`."""
+    def infer(self, paced_hz: Tensor, cost_per_s: Callable[[Tensor], Tensor] | None = None) -> Cut:
+        """Learn the beats, and weigh the two accounts.
+
+        Args:
+            paced_hz: `(batch, time)`, the oscillator's rate.
+            cost_per_s: What the terms on the rate charge for such rates, if there are any.
+        """
         # Until the recording's own shape is known, its dicrotic wave must not be taken for a beat.
         dicrotic_cost = self.model.dicrotic_cost * fade_out(self.shapes.length_s, *_DICROTIC_S)
         guess = self._first_guess()
@@ -94,6 +99,9 @@ class Search:
 
         heights = self._heights(guess)
         free_odds, has_beat = self._or_silent(heights.log_odds)
+        if cost_per_s is not None:  # they judge the rate of the seconds around, not that of one interval
+            dearer = (cost_per_s(guess.rate_hz) - cost_per_s(paced_hz)) * self.signal.seen
+            free_odds = free_odds - dearer[..., None] * self.shapes.length_s
         paced_prior = self._log_prior(-paced_hz.log(), self.model.paced_spread, _ODD_PACED)
         paths = self._paths([free_odds + log_prior, heights.log_odds + paced_prior], self._log_switch())
         free, paced = paths.probability.unbind(1)
@@ -124,7 +132,9 @@ class Search:
         unit_power = shapes.usual[n_samples - shapes.shortest].square().sum() / n_samples
         height = (_FIRST_PULSE_SHARE * power / unit_power).sqrt()
         log_interval = torch.full_like(power, math.log(_FIRST_INTERVAL_S))
-        return _Guess(shapes.usual[None], height, _FIRST_NOISE_SHARE * power, log_interval)
+        return _Guess(
+            shapes.usual[None], height, _FIRST_NOISE_SHARE * power, log_interval, (-log_interval).exp()
+        )
 
     def _heights(self, guess: _Guess) -> _Heights:
         """The height's prior is Gaussian, and cut off below the least. It is summed in units of its mean."""
@@ -162,9 +172,7 @@ class Search:
         return (torch.stack([1 - recovery, recovery, upsets, 1 - upsets]) + 1e-30).log().view(2, 2)
 
     def _paths(self, log_weights: list[Tensor], log_switch: Tensor) -> Paths:
-        log_weight = torch.stack(log_weights, 1)
-        log_weight = log_weight if self.cost is None else log_weight - self.cost[:, None]
-        return sum_over_paths(log_weight, log_switch, self.shapes.shortest)
+        return sum_over_paths(torch.stack(log_weights, 1), log_switch, self.shapes.shortest)
 
     def _misfit(self, shape: Tensor, heights: Tensor, squares: Tensor) -> Tensor:
         values, laid_out = self.signal.values, self.shapes.laid_out
@@ -193,6 +201,7 @@ class Search:
             height=full_height.clamp(min=_TINY) * filling,
             noise=self.model.noise_share * (misfit + self.model.noise_floor * self._power),
             log_interval=ratio(beats @ shapes.length_s.log(), beats.sum(-1), _INTERVAL_S, guess.log_interval),
+            rate_hz=local_mean(beats.sum(-1), _INTERVAL_S).clamp(min=_TINY) * self.signal.fps,
         )
 
     def _filling(self, beats: Tensor) -> Tensor:

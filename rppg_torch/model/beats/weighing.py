@@ -1,6 +1,7 @@
 """Weigh the single beats against the oscillator, and give one posterior for both."""
 
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -18,7 +19,6 @@ from rppg_torch.model.beats.train import Cut, Search
 from rppg_torch.model.beats.upstrokes import Upstrokes
 from rppg_torch.model.posterior.heart import Heart
 from rppg_torch.model.posterior.inference import unwrapped
-from rppg_torch.model.posterior.prior import Prior
 from rppg_torch.model.posterior.record import Posterior
 
 _STEEPEST_S = 0.12  # after its foot, a beat rises fastest
@@ -33,10 +33,8 @@ def with_single_beats(posterior: Posterior, seen: Tensor, heart: Heart, model: B
 
     `seen` is the share of each of its `changes` that has data.
     """
-    if not isinstance(heart.upsets, Tensor) and heart.upsets == 0:
-        return posterior
     steps = Steps(posterior, Upstrokes.of(posterior.changes, seen, posterior.fps))
-    is_skewed = is_skewed_like_a_pulse(steps, model)
+    is_skewed = is_skewed_like_a_pulse(steps, model) * (heart.upsets > 0)
     items = rows_with_any(is_skewed)  # most cameras' pulses are too noisy to show their skew
     if not len(items):
         return posterior
@@ -52,16 +50,23 @@ def _cut(steps: Steps, items: Tensor, heart: Heart, model: BeatModel) -> Cut:
     whole, prior = steps.signal, steps.posterior.prior
     signal = replace(whole, values=whole.values[items], seen=whole.seen[items])
     shapes = Shapes.of(signal.values, signal.fps, signal.factor, prior.band_bpm)
-    cost = None if prior.terms_per_s is None else steps.held(_cost(prior, shapes)[items])
-    cut = Search(signal, shapes, model, heart, cost).infer(steps.held(steps.posterior.rate_hz[items]))
+    paced_hz = steps.held(steps.posterior.rate_hz[items])
+    cost_per_s = None if prior.terms_per_s is None else partial(_cost_per_s, steps, items)
+    cut = Search(signal, shapes, model, heart).infer(paced_hz, cost_per_s)
     return Cut(*(torch.zeros_like(whole.values).index_copy(0, items, x) for x in cut))
 
 
-def _cost(prior: Prior, shapes: Shapes) -> Tensor:
-    """What the terms on the rate charge for a span that starts in each step: its own rate's cost a second."""
+def _cost_per_s(steps: Steps, items: Tensor, rate_hz: Tensor) -> Tensor:
+    """What the terms on the rate charge those items for `(item, time)` rates."""
+    prior = steps.posterior.prior
     assert prior.terms_per_s is not None
-    nearest = (shapes.length_s[:, None] * prior.grid.rate_hz).log().abs().argmin(-1)
-    return prior.terms_per_s[..., nearest] * prior.seen[..., None] * shapes.length_s
+    per_s = (_on_the_grid(rate_hz[:, :: steps.hop], steps.posterior) * prior.terms_per_s[items]).sum(-1)
+    return steps.held(per_s * prior.seen[items])
+
+
+def _on_the_grid(rate_hz: Tensor, posterior: Posterior) -> Tensor:
+    """A narrow distribution about each of `(batch, step)`, like `Posterior.probability`."""
+    return (-((rate_hz[..., None] / posterior.grid_hz).log() / _RATE_WIDTH).square() / 2).softmax(-1)
 
 
 def _as_posterior(oscillator: Posterior, feet: Feet, cut: Cut, steps: Steps) -> Posterior:
@@ -82,14 +87,13 @@ def _as_posterior(oscillator: Posterior, feet: Feet, cut: Cut, steps: Steps) -> 
     goes_on = pad(oscillator.seen[:, 1:], (0, 1)) > 0
     advance = torch.where(goes_on, pad(passed + turns.diff(), (0, 1)), oscillator.advance)
     rate_hz = (steps.around(advance, _RATE_S) / oscillator.step_s).clamp(min=1 / LONGEST_WAIT_S)
-    apart = (rate_hz[..., None] / oscillator.grid_hz).log() / _RATE_WIDTH
     return replace(
         oscillator,
         turns=turns,
         coherence=torch.full_like(turns, _COHERENCE),
         advance=advance,
         rate_hz=rate_hz,
-        probability=(-apart.square() / 2).softmax(-1),
+        probability=_on_the_grid(rate_hz, oscillator),
         log_odds=steps.around(steps.of(cut.log_odds).sum(-1), _RATE_S),
     )
 
@@ -117,6 +121,6 @@ def _train(share: Tensor, feet: Feet, cut: Cut, steps: Steps) -> Train:
         share=share,
         upstrokes=steps.of(cut.feet, _STEEPEST_S),
         miscount=steps.of(feet.doubt, _STEEPEST_S).sum(-1),
-        unevenness=steps.of(feet.change.square(), _STEEPEST_S).sum(-1),
+        unevenness=steps.of(feet.kink.square(), _STEEPEST_S).sum(-1),
         lead_cycles=torch.zeros_like(share),
     )

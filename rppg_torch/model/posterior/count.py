@@ -17,7 +17,7 @@ _PEAK_LAG_S = 0.1  # from a beat's steepest rise to its peak, which decides the 
 _SOON = 10.0  # an odd interval that reaches only a little way into a window changes its count
 _UNSEEN_DOUBT = 1.5  # where some beats are in doubt, others are missed outright
 _FEWEST_BEATS = (2.0, 1.5)
-_UNEVEN = 0.13  # deep slow breathing reaches 0.1, and one early beat among twelve gives 0.2
+_UNEVEN = 0.11  # a swing of 20 % with every fifth beat gives 0.1, and one early beat among twelve 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +32,7 @@ class Count:
         cycle_bpm: What one more cycle would add to the rate.
         singly: From 0 to 1, how far the beats were counted one by one.
         miscount: The variance that this adds to the number of beats.
-        unevenness: The root mean square of the log ratio of successive intervals, by that count.
+        unevenness: By that count, the root mean square of each log interval less the mean of its neighbours'.
     """
 
     step: Tensor
