@@ -4,8 +4,6 @@ Each of those signals gives, for every frame of 25 s, the odds of a breath at ea
 background. A hidden Markov model lets the rate drift from frame to frame, as it does in people who are awake.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
@@ -29,9 +27,7 @@ _NEAR_PER_MIN = 3.0
 _LEAST_EVIDENCE, _LEAST_NEAR = 3.0, 0.6
 
 
-def breathing_per_min(
-    beats_s: np.ndarray, signals: list[np.ndarray], swaying: Sequence[np.ndarray] = ()
-) -> float | None:
+def breathing_per_min(beats_s: np.ndarray, signals: list[np.ndarray]) -> float | None:
     """The median rate of the breathing that the signals show, or `None` if they show none clearly.
 
     Breathing speeds and slows the heart, changes the pulse's height and its baseline (Karlen, Raman,
@@ -40,24 +36,17 @@ def breathing_per_min(
     Args:
         beats_s: `(beat,)`, unbroken, over about `LEAST_S` or more.
         signals: Each is `(beat - 1,)`, with a value for each interval between beats.
-        swaying: More of them, which also follow a head's own sway. So they count only if the others agree.
     """
     # The beats sample the breathing, so they cannot show more than half their own rate.
     slowest, fastest = _BAND_PER_MIN[0], min(_BAND_PER_MIN[1], 30 / np.diff(beats_s).mean())
     per_min = 60 * np.fft.rfftfreq(_N_FFT, 1 / _HZ)
     is_measured = (per_min > slowest - _MARGIN_PER_MIN) & (per_min < fastest + _MARGIN_PER_MIN)
-    per_min, power = (
-        per_min[is_measured],
-        _power(beats_s, [*signals, *swaying])[..., is_measured],
-    )
-    power, is_in_band = power / _background(power, per_min), (per_min > slowest) & (per_min < fastest)
+    per_min, power = per_min[is_measured], _power(beats_s, signals)[..., is_measured]
+    log_odds = _log_odds(power / _background(power, per_min), per_min)
+    is_in_band = (per_min > slowest) & (per_min < fastest)
+    per_min = per_min[is_in_band]
+    posterior, log_evidence = _follow(log_odds[:, is_in_band] / _CORRELATED_FRAMES, per_min)
 
-    def follow(rows: np.ndarray) -> tuple[np.ndarray, float]:
-        return _follow(_log_odds(rows, per_min)[:, is_in_band] / _CORRELATED_FRAMES, per_min[is_in_band])
-
-    if swaying and follow(power[: len(signals)])[1] < 0:
-        return None
-    (posterior, log_evidence), per_min = follow(power), per_min[is_in_band]
     is_near = np.abs(per_min[:, None] - per_min) <= _NEAR_PER_MIN
     near_the_mode = posterior * is_near[np.argmax(is_near @ posterior)]
     if (

@@ -21,7 +21,7 @@ class Series(NamedTuple):
     def breathing(
         self, traces: Traces, beats: BeatList, is_trusted: np.ndarray
     ) -> tuple[float | None, str | None]:
-        """The rate or the reason for none, from the beats in the longest unbroken stretch of trusted samples."""
+        """The rate or the reason for none, from the longest unbroken stretch of trusted beats."""
         stretch = np.cumsum(~is_trusted)[(beats.time_s * traces.fps).astype(int)]
         beats = beats.where(stretch == np.bincount(stretch, minlength=1).argmax())
         peaks = beats.time_s * traces.fps
@@ -39,15 +39,11 @@ class Series(NamedTuple):
         normal = np.flatnonzero(is_normal & np.r_[True, is_normal[:-1]])
         if 2 * len(normal) < len(peaks):
             return None, reasons.IRREGULAR_BREATHING
-
-        def bridged(x: np.ndarray) -> np.ndarray:
-            return np.interp(index[:-1], normal, x[normal])
-
         intervals_s = np.diff(beats.due_s + beats.late_s)  # smoothing would shape their noise into a hump
-        *signals, baseline = map(bridged, (intervals_s, height, by_beat(self.green)))
-        if traces.motion is None:
-            rate = breathing.breathing_per_min(peaks / traces.fps, [*signals, baseline])
-        else:
-            head = by_beat(on_host(traces.motion)[1])
-            rate = breathing.breathing_per_min(peaks / traces.fps, signals, [baseline, head])
+        signals = [
+            np.interp(index[:-1], normal, x[normal]) for x in (intervals_s, height, by_beat(self.green))
+        ]
+        if traces.motion is not None:
+            signals.append(by_beat(on_host(traces.motion)[1]))
+        rate = breathing.breathing_per_min(peaks / traces.fps, signals)
         return rate, None if rate else reasons.NO_BREATHING
