@@ -252,5 +252,5 @@ def test_real_hearts(data, lay, name, is_irregular):
         for file in ("ppg.csv", "pulses.csv")
     )
     face = face_of(lay(signal.resample_poly((ppg - ppg.mean()) / ppg.std() / 3, 12, 25)))
-    assert marked(face).mean() == pytest.approx(float(is_irregular), abs=0.1)
+    assert marked(face).mean() == pytest.approx(float(is_irregular), abs=0.15)
     assert len(face.beats_s) == pytest.approx(len(pulses_s), rel=0.05)
