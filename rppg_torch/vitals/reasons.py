@@ -48,6 +48,7 @@ IRREGULAR_VARIABILITY = (
     "The rhythm is irregular for most of the time. Variability describes a regular rhythm."
 )
 NO_TRUSTED_BEATS = "Variability needs a trusted heart rate, and there is none."
+BROKEN_BEATS = "LF, HF and LF/HF need nearly unbroken beats, and over a tenth of the time was left out."
 IRREGULAR_BREATHING = "The rhythm is too irregular to show breathing."
 BLURRED_BEATS = (
     "The pulse is too noisy to time single beats. Use more light, less motion and a higher bit rate."

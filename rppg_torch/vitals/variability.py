@@ -25,6 +25,7 @@ _NEIGHBOURS = 5  # on each side
 _LEAST_COVERED = 0.9  # of the time from the first normal interval to the last, for a spectrum
 _TACHOGRAM_HZ = 4.0
 _LF_HZ, _HF_HZ = (0.04, 0.15), (0.15, 0.4)
+_NO_POWER_MS2 = 1e-6
 _NN50_S = 0.05
 _N_SPECTRA = 40  # of the draws, which are enough for a median
 _COVERAGE_SDS = 1.96  # for 95 %
@@ -124,28 +125,25 @@ def _measured(
         intervals_ms=(1000 * intervals_s).tolist(),
         interval_ends_s=ends_s.tolist(),
     )
-    if intervals_s.sum() < LEAST_SPECTRAL_S:
-        return replace(
-            found, reason=f"LF, HF and LF/HF need {LEAST_SPECTRAL_S:.0f} s of normal beats."
-        ), draws_ms
-    if intervals_s.sum() < _LEAST_COVERED * np.ptp(ends_s):
-        reason = "LF, HF and LF/HF need nearly unbroken beats, and over a tenth of the time was left out."
-        return replace(found, reason=reason), draws_ms
-    lf_ms2, hf_ms2 = _band_powers_ms2(ends_s, normal_s[:: max(1, len(normal_s) // _N_SPECTRA)])
-    if hf_ms2 < 1e-6:
-        return replace(found, lf_ms2=lf_ms2, hf_ms2=hf_ms2, reason="LF/HF needs some HF power."), draws_ms
-    return replace(found, lf_ms2=lf_ms2, hf_ms2=hf_ms2, lf_hf=lf_ms2 / hf_ms2), draws_ms
+    return _with_spectrum(found, normal_s[:: max(1, len(normal_s) // _N_SPECTRA)]), draws_ms
 
 
-def _band_powers_ms2(time_s: np.ndarray, intervals_s: np.ndarray) -> tuple[float, float]:
+def _with_spectrum(found: Variability, draws_s: np.ndarray) -> Variability:
+    """Add the band powers of `(draw, normal interval)`, or the reason for none."""
+    ends_s, measured_s = np.array(found.interval_ends_s), sum(found.intervals_ms) / 1000
+    if measured_s < LEAST_SPECTRAL_S:
+        return replace(found, reason=f"LF, HF and LF/HF need {LEAST_SPECTRAL_S:.0f} s of normal beats.")
+    if measured_s < _LEAST_COVERED * np.ptp(ends_s):
+        return replace(found, reason=reasons.BROKEN_BEATS)
     from scipy.interpolate import CubicSpline  # straight lines between beats would lose high frequencies
 
-    even_ms = CubicSpline(time_s, 1000 * intervals_s, axis=1)(
-        np.arange(time_s[0], time_s[-1], 1 / _TACHOGRAM_HZ)
-    )
-    spectrum = welch(torch.from_numpy(even_ms), _TACHOGRAM_HZ, length=round(LEAST_SPECTRAL_S * _TACHOGRAM_HZ))
-    low, high = (float(np.median(spectrum.power_between(*band).numpy())) for band in (_LF_HZ, _HF_HZ))
-    return low, high
+    even_s = np.arange(ends_s[0], ends_s[-1], 1 / _TACHOGRAM_HZ)
+    even_ms = torch.from_numpy(CubicSpline(ends_s, 1000 * draws_s, axis=1)(even_s))
+    spectrum = welch(even_ms, _TACHOGRAM_HZ, length=round(LEAST_SPECTRAL_S * _TACHOGRAM_HZ))
+    lf_ms2, hf_ms2 = (float(np.median(spectrum.power_between(*band).numpy())) for band in (_LF_HZ, _HF_HZ))
+    if hf_ms2 < _NO_POWER_MS2:
+        return replace(found, lf_ms2=lf_ms2, hf_ms2=hf_ms2, reason="LF/HF needs some HF power.")
+    return replace(found, lf_ms2=lf_ms2, hf_ms2=hf_ms2, lf_hf=lf_ms2 / hf_ms2)
 
 
 def _middle(draws_ms: np.ndarray) -> list[float]:
@@ -156,7 +154,5 @@ def _middle(draws_ms: np.ndarray) -> list[float]:
 def _interval(middle_ms: float, draws_ms: np.ndarray, error_ms: float) -> tuple[float, float]:
     """That of log-normal draws, widened for an independent error with that standard deviation."""
     factor = np.exp(_COVERAGE_SDS * np.log(draws_ms + 1e-9).std(ddof=1))
-    below, above = np.hypot(
-        [middle_ms * (1 - 1 / factor), middle_ms * (factor - 1)], _COVERAGE_SDS * error_ms
-    )
+    below, above = np.hypot(middle_ms * np.array([1 - 1 / factor, factor - 1]), _COVERAGE_SDS * error_ms)
     return float(max(0, middle_ms - below)), float(middle_ms + above)

@@ -25,7 +25,7 @@ class BeatModel:
         asymmetry: `Upstrokes.asymmetry`, over which the signal comes to count as a pulse.
         misfit_ratio: In half a minute, beats may leave this much of the power that the oscillator leaves.
         allowed_misfit: But always the first of these shares of the power, and never more than the second.
-        unevenness: The root mean square change of the log interval, over which beats come to be needed
+        change: The root mean square change of the log interval, over which beats come to be needed
             even where the oscillator fits.
         advantage: The power that the oscillator leaves, over what the beats leave, over which they come to
             be needed even where they are even.
@@ -48,7 +48,7 @@ class BeatModel:
     asymmetry: tuple[float, float] = (2.5, 3.5)
     misfit_ratio: Scalar = 0.47
     allowed_misfit: tuple[float, float] = (0.2, 0.33)
-    unevenness: tuple[float, float] = (0.15, 0.22)
+    change: tuple[float, float] = (0.15, 0.22)
     advantage: tuple[float, float] = (1.3, 1.8)
     doubt: tuple[float, float] = (0.04, 0.06)
     local_misfit: tuple[float, float] = (0.18, 0.26)

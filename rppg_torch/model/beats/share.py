@@ -46,7 +46,7 @@ def share_of_beats(cut: Cut, feet: Feet, is_skewed: Tensor, steps: Steps, model:
     )
     # Even humps, in a signal that the oscillator explains, are its second harmonic.
     are_needed = torch.maximum(
-        fade_out((per_beat(feet.change.square(), _NEARBY_S) + 1e-6).sqrt(), *model.unevenness[::-1]),
+        fade_out((per_beat(feet.change.square(), _NEARBY_S) + 1e-6).sqrt(), *model.change[::-1]),
         fade_out(oscillator_misfit / usual_misfit, *model.advantage[::-1]),
     )
     # A burst of noise is no reason to leave the oscillator, nor to return to it.
@@ -70,8 +70,6 @@ def is_in_band(rate_hz: Tensor, steps: Steps) -> Tensor:
     """A narrow band rules other rhythms out. The default one does not keep a slower pulse from being seen."""
     rate_bpm, (low_bpm, high_bpm) = 60 * steps.around(rate_hz, _CONTEXT_S), steps.posterior.prior.band_bpm
     is_inside = fade_out(rate_bpm, high_bpm, high_bpm * _PAST_THE_BAND)
-    return (
-        is_inside * fade_out(rate_bpm, low_bpm, low_bpm / _PAST_THE_BAND)
-        if low_bpm > BAND_BPM[0]
-        else is_inside
-    )
+    if low_bpm <= BAND_BPM[0]:
+        return is_inside
+    return is_inside * fade_out(rate_bpm, low_bpm, low_bpm / _PAST_THE_BAND)

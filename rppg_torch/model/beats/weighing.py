@@ -74,13 +74,9 @@ def _as_posterior(oscillator: Posterior, feet: Feet, cut: Cut, steps: Steps) -> 
     middle = steps.hop // 2
     since_s, until_s = (steps.of(x, _STEEPEST_S)[..., middle] for x in (feet.since_s, feet.until_s))
     # Before the first beat and after the last, an interval is taken to be as long as the oscillator's.
-    period_s = 1 / oscillator.rate_hz
-    since_s = torch.where(
-        since_s < LONGEST_WAIT_S, since_s, (period_s - until_s).clamp(min=oscillator.step_s / 2)
-    )
-    until_s = torch.where(
-        until_s < LONGEST_WAIT_S, until_s, (period_s - since_s).clamp(min=oscillator.step_s / 2)
-    )
+    period_s, least_s = 1 / oscillator.rate_hz, oscillator.step_s / 2
+    since_s = since_s.where(since_s < LONGEST_WAIT_S, (period_s - until_s).clamp(min=least_s))
+    until_s = until_s.where(until_s < LONGEST_WAIT_S, (period_s - since_s).clamp(min=least_s))
     turns = since_s / (since_s + until_s).clamp(min=_TINY)
     is_foot = steps.of(feet.is_foot.to(turns.dtype), _STEEPEST_S)
     passed = is_foot[:, :-1, middle + 1 :].sum(-1) + is_foot[:, 1:, : middle + 1].sum(-1)
