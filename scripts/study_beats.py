@@ -16,6 +16,7 @@ import torch
 from labelled_cases import Case, Cases
 from studies import posterior_of
 
+import rppg_torch
 from rppg_torch._batch import Batch, Spans, on_host
 from rppg_torch.evaluation.tables import markdown_rows
 from rppg_torch.model import Heart
@@ -90,9 +91,10 @@ def variability_scores(case: Case, settings: Sequence[TachogramPrior]) -> list[l
     posterior = posterior_of(case.traces, Beliefs())
     beats = BeatList.of([on_host(x[0]) for x in time_beats(posterior)], posterior.step_s)
     true = measure_variability(case.beats_s[(case.beats_s > 0) & (case.beats_s < case.traces.duration_s)])
-    rows = []
+    listed_s = np.array([np.inf, *rppg_torch.fit(case.traces).faces[0].beats_s])
+    is_trusted, rows = np.abs(beats.time_s[:, None] - listed_s).min(1) < 0.01, []
     for setting in settings:
-        found, row = estimate_variability(beats, np.ones(len(beats.time_s), bool), setting), []
+        found, row = estimate_variability(beats, is_trusted, setting), []
         for name in ("sdnn", "rmssd"):
             true_ms, found_ms = getattr(true, f"{name}_ms"), getattr(found, f"{name}_ms")
             low_ms, high_ms = getattr(found, f"{name}_interval_ms") or (None, None)
