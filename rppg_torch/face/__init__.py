@@ -1,9 +1,9 @@
 """Find faces, follow them, and pool their skin into traces."""
 
-from rppg_torch.face.detection import Detection
-from rppg_torch.face.finder import DETECTORS
+from rppg_torch.face.detection.detector import Detection
+from rppg_torch.face.detection.finder import DETECTORS
 from rppg_torch.face.front_ends import FRONT_ENDS
 from rppg_torch.face.recorder import Outline, Recorder
-from rppg_torch.face.trackers import track
+from rppg_torch.face.tracking.trackers import track
 
 __all__ = ["DETECTORS", "FRONT_ENDS", "Detection", "Outline", "Recorder", "track"]

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 
 from rppg_torch._crops import Crops
-from rppg_torch.face.cropping import resample_crops
 from rppg_torch.face.front_ends._base import Timeline
-from rppg_torch.face.person import Person, Sample
+from rppg_torch.face.identity.person import Person, Sample
+from rppg_torch.face.pooling.cropping import resample_crops
 from rppg_torch.inputs.clock import Clock
 from rppg_torch.traces import Absence, Traces
 

@@ -14,11 +14,11 @@ from rppg_torch._options import build, check_name
 from rppg_torch.errors import InputError, UsageError
 from rppg_torch.face.assembly import assemble
 from rppg_torch.face.front_ends import FRONT_ENDS, FrontEnd
-from rppg_torch.face.people import People
-from rppg_torch.face.person import Person
+from rppg_torch.face.identity.people import People
+from rppg_torch.face.identity.person import Person
+from rppg_torch.face.pooling.surroundings import Surroundings
 from rppg_torch.face.pose import FACE, to_xy
 from rppg_torch.face.roi import Roi
-from rppg_torch.face.surroundings import Surroundings
 from rppg_torch.inputs.clock import Clock
 from rppg_torch.inputs.frame import Frame
 from rppg_torch.traces import Traces

@@ -5,7 +5,8 @@ import torch
 from skimage import data as samples
 
 from rppg_torch import InputError, UsageError, extract
-from rppg_torch.face import DETECTORS, Detection, mtcnn_networks, track
+from rppg_torch.face import DETECTORS, Detection, track
+from rppg_torch.face.detection import mtcnn_networks
 
 
 def test_mtcnn_finds_the_eyes(astronaut):

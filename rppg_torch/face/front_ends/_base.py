@@ -8,10 +8,10 @@ import cv2
 import numpy as np
 
 from rppg_torch._options import check_name
-from rppg_torch.face.cropping import Spooled
-from rppg_torch.face.detection import Detector
+from rppg_torch.face.detection.detector import Detector
+from rppg_torch.face.pooling.cropping import Spooled
 from rppg_torch.face.pose import Box, Pose
-from rppg_torch.face.trackers import TRACKERS
+from rppg_torch.face.tracking.trackers import TRACKERS
 from rppg_torch.inputs.clock import Clock
 from rppg_torch.inputs.frame import Frame
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from rppg_torch.dsp.checks import check_range
 from rppg_torch.face.front_ends._base import FrontEnd, cell_means, weighted_mean
+from rppg_torch.face.pooling.skin_tone import likeness_to_cheeks
 from rppg_torch.face.pose import FACE, Box, Patch, Pose
-from rppg_torch.face.skin_tone import likeness_to_cheeks
 from rppg_torch.inputs.frame import Frame
 
 FOREHEAD = Box(-0.3, -0.56, 0.6, 0.26)

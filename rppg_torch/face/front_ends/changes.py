@@ -8,9 +8,9 @@ import cv2
 import numpy as np
 
 from rppg_torch.face.front_ends._base import Series, Timeline, cell_means
-from rppg_torch.face.front_ends._comparison import Comparison
 from rppg_torch.face.front_ends._summation import DARK_LEVEL, sum_changes
 from rppg_torch.face.front_ends.cells import Grid
+from rppg_torch.face.pooling.comparison import Comparison
 from rppg_torch.face.pose import Box, Pose
 from rppg_torch.inputs.frame import Frame
 

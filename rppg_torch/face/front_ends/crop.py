@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from rppg_torch.dsp.checks import check_range
-from rppg_torch.face.cropping import Spool, Spooled
 from rppg_torch.face.front_ends.changes import Changes
+from rppg_torch.face.pooling.cropping import Spool, Spooled
 from rppg_torch.face.pose import Box, Patch, Pose
 from rppg_torch.inputs.frame import Frame
 

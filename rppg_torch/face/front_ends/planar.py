@@ -9,9 +9,9 @@ import numpy as np
 
 from rppg_torch.dsp.checks import check_range
 from rppg_torch.errors import UsageError
-from rppg_torch.face.flow import find_corners, follow_corners, normalise
 from rppg_torch.face.front_ends._base import FrontEnd, cell_means
 from rppg_torch.face.pose import Box, Patch, Pose
+from rppg_torch.face.tracking.flow import find_corners, follow_corners, normalise
 from rppg_torch.inputs.frame import Frame, Lattice
 
 PLANES = (

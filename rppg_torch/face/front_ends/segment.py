@@ -9,8 +9,8 @@ import numpy as np
 from rppg_torch.dsp.checks import check_range
 from rppg_torch.face.front_ends._masked import Masked
 from rppg_torch.face.front_ends.cells import FOREHEAD
+from rppg_torch.face.pooling.skin_tone import likeness_to_cheeks
 from rppg_torch.face.pose import Box
-from rppg_torch.face.skin_tone import likeness_to_cheeks
 
 _MIN_SEGMENT_PX = 30
 _MERGE_DISTANCE = 0.15  # in log colour

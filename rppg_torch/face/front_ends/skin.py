@@ -9,8 +9,8 @@ import numpy as np
 
 from rppg_torch.dsp.checks import check_range
 from rppg_torch.face.front_ends._masked import Masked
+from rppg_torch.face.pooling.skin_prior import default_prior, read_prior, to_ycbcr
 from rppg_torch.face.pose import Box
-from rppg_torch.face.skin_prior import default_prior, read_prior, to_ycbcr
 
 _KMEANS_STOP = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 30, 0.05)
 

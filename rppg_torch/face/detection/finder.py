@@ -9,9 +9,9 @@ import numpy as np
 
 from rppg_torch._options import check_name
 from rppg_torch.errors import UsageError
-from rppg_torch.face.cascade import detect_cascade
-from rppg_torch.face.detection import Detection, Detector
-from rppg_torch.face.mtcnn import detect_mtcnn
+from rppg_torch.face.detection.cascade import detect_cascade
+from rppg_torch.face.detection.detector import Detection, Detector
+from rppg_torch.face.detection.mtcnn import detect_mtcnn
 from rppg_torch.face.pose import FACE, Box, Patch, Pose
 from rppg_torch.inputs.frame import Frame, Lattice
 

@@ -9,8 +9,8 @@ from functools import cached_property
 import cv2
 import numpy as np
 
-from rppg_torch.face.dense_flow import Flow, coarse_flow, refined, texture
-from rppg_torch.face.skin_tone import SkinMap
+from rppg_torch.face.pooling.dense_flow import Flow, coarse_flow, refined, texture
+from rppg_torch.face.pooling.skin_tone import SkinMap
 
 # Each pair is for a still face and for a moving one. They were chosen by the SNR of the waveform on still,
 # moving and noisy video; halving or doubling one moves it by about 0.1 dB.

@@ -4,8 +4,8 @@ import cv2
 import numpy as np
 import torch
 
-from rppg_torch.face.detection import Detection
-from rppg_torch.face.mtcnn_networks import load_network
+from rppg_torch.face.detection.detector import Detection
+from rppg_torch.face.detection.mtcnn_networks import load_network
 
 _CELL_PX = 12  # the first network sees a window this wide, every second pixel
 _PYRAMID_STEP = 0.709

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rppg_torch.face.album import Album
-from rppg_torch.face.appearance import ALIKE_AFTER_A_JUMP, ALIKE_ANYWHERE, ALIKE_IN_PLACE, Appearance
-from rppg_torch.face.cropping import Spooled
 from rppg_torch.face.front_ends import FrontEnd
+from rppg_torch.face.identity.album import Album
+from rppg_torch.face.pooling.cropping import Spooled
+from rppg_torch.face.pooling.repeats import Repeats
 from rppg_torch.face.pose import Box, Pose
-from rppg_torch.face.repeats import Repeats
-from rppg_torch.face.trackers import Tracker
+from rppg_torch.face.tracking.appearance import ALIKE_AFTER_A_JUMP, ALIKE_ANYWHERE, ALIKE_IN_PLACE, Appearance
+from rppg_torch.face.tracking.trackers import Tracker
 from rppg_torch.inputs.frame import Frame
 from rppg_torch.traces import Absence
 

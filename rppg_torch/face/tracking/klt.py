@@ -6,10 +6,10 @@ import math
 import cv2
 import numpy as np
 
-from rppg_torch.face.appearance import Appearance, correlate, detail
-from rppg_torch.face.finder import Finder
-from rppg_torch.face.flow import find_corners, follow_corners, normalise
+from rppg_torch.face.detection.finder import Finder
 from rppg_torch.face.pose import Box, Patch, Pose
+from rppg_torch.face.tracking.appearance import Appearance, correlate, detail
+from rppg_torch.face.tracking.flow import find_corners, follow_corners, normalise
 from rppg_torch.inputs.frame import Frame, Lattice
 from rppg_torch.traces import Absence
 

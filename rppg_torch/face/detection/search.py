@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rppg_torch.face.finder import Finder
+from rppg_torch.face.detection.finder import Finder
 from rppg_torch.face.pose import Pose
 from rppg_torch.inputs.frame import Frame, Lattice
 

@@ -3,12 +3,12 @@
 import heapq
 from collections.abc import Callable
 
-from rppg_torch.face.finder import Finder
+from rppg_torch.face.detection.finder import Finder
+from rppg_torch.face.detection.search import Search
 from rppg_torch.face.front_ends import FrontEnd
-from rppg_torch.face.person import Person
+from rppg_torch.face.identity.person import Person
 from rppg_torch.face.pose import FACE, Pose
-from rppg_torch.face.search import Search
-from rppg_torch.face.trackers import TRACKERS
+from rppg_torch.face.tracking.trackers import TRACKERS
 from rppg_torch.inputs.frame import Frame
 from rppg_torch.traces import Absence
 

@@ -7,13 +7,13 @@ from typing import Any, Protocol
 import numpy as np
 
 from rppg_torch._options import check_name
-from rppg_torch.face.dense import DenseTracker
-from rppg_torch.face.detection import Detector
-from rppg_torch.face.finder import Finder
-from rppg_torch.face.flow import find_corners, follow_corners, normalise
-from rppg_torch.face.klt import KltTracker
+from rppg_torch.face.detection.detector import Detector
+from rppg_torch.face.detection.finder import Finder
+from rppg_torch.face.detection.search import search_thoroughly
 from rppg_torch.face.pose import Box, Patch, Pose
-from rppg_torch.face.search import search_thoroughly
+from rppg_torch.face.tracking.dense import DenseTracker
+from rppg_torch.face.tracking.flow import find_corners, follow_corners, normalise
+from rppg_torch.face.tracking.klt import KltTracker
 from rppg_torch.inputs.frame import Frame
 from rppg_torch.traces import Absence
 

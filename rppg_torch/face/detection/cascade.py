@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rppg_torch.face.detection import Detection
+from rppg_torch.face.detection.detector import Detection
 
 _WINDOW_PX = 24
 

@@ -5,11 +5,11 @@ from collections import deque
 
 import numpy as np
 
-from rppg_torch.face.appearance import ALIKE_AFTER_A_JUMP, ALIKE_ANYWHERE, ALIKE_IN_PLACE, Appearance
-from rppg_torch.face.course import Course
-from rppg_torch.face.finder import Finder
+from rppg_torch.face.detection.finder import Finder
 from rppg_torch.face.pose import Pose
-from rppg_torch.face.registration import Match, Registration, Template, similarity
+from rppg_torch.face.tracking.appearance import ALIKE_AFTER_A_JUMP, ALIKE_ANYWHERE, ALIKE_IN_PLACE, Appearance
+from rppg_torch.face.tracking.course import Course
+from rppg_torch.face.tracking.registration import Match, Registration, Template, similarity
 from rppg_torch.inputs.frame import Frame
 from rppg_torch.traces import Absence
 

@@ -1,0 +1,1 @@
+"""Find faces in one frame, and decide when to look for them."""

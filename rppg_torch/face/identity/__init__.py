@@ -1,0 +1,1 @@
+"""Who is who: what is recorded of each person, across the times that they leave and return."""

@@ -1,0 +1,1 @@
+"""Follow a face or a region from frame to frame."""
