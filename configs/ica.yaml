@@ -2,10 +2,8 @@
 # For Poh's own system, take regions box, reader fft and algorithm jade.
 format: 1
 method: ica
-regions: skin-bayes
+regions: skin-bayes  # for the dissertation's own tracker, add `tracker: points` to regions_options
 reader: smoothed-fft
-regions_options:
-  tracker: dense  # points is the dissertation's own, which detects again when the box changes size
 method_options:
   algorithm: fastica
   iterations: 15  # of FastICA; a fixed number, so that every item of a batch does the same work

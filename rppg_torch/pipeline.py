@@ -1,6 +1,6 @@
 """`fit`: from any input to a `Result`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ from rppg_torch.config import Config
 from rppg_torch.errors import UsageError
 from rppg_torch.estimator import Estimator
 from rppg_torch.extraction import Progress, extract_faces
+from rppg_torch.face import FrontEnd
 from rppg_torch.methods._own import put_back
 from rppg_torch.result import Result
 from rppg_torch.vitals import reasons
@@ -23,7 +24,7 @@ def fit(
     source: Any,
     *,
     method: str | nn.Module | None = None,
-    regions: str | None = None,
+    regions: str | FrontEnd | None = None,
     reader: str | None = None,
     config: Config | Mapping[str, Any] | PathLike | None = None,
     start: float | None = None,
@@ -33,7 +34,12 @@ def fit(
     band: tuple[float, float] | None = None,
     fps: float | None = None,
     timestamps: Any = None,
-    roi: Sequence[float] | None = None,
+    roi: Any = None,
+    mask: Any = None,
+    landmarks: Any = None,
+    face: Any = None,
+    track: int | None = None,
+    maps: int | tuple[int, int] | None = None,
     regressors: Any = None,
     faces: int = 1,
     device: str | torch.device = "cpu",
@@ -47,7 +53,7 @@ def fit(
             frames as an array; or `Traces`.
         method: A name, by default `joint`, a module that maps `(colour, fps=...)` to a pulse, or a
             `methods.VideoNetwork`.
-        regions: The front end. By default the method's own.
+        regions: The front end, by its name or as an object. By default the method's own.
         reader: The rate reader. By default the method's own.
         config: A `Config`, its keys and values, or its YAML file. The other arguments override it.
         start: Seconds to leave out at the start. Times still count from the input's first frame.
@@ -57,7 +63,11 @@ def fit(
         band: The slowest and fastest rates to search, by default 40 and 220 bpm.
         fps: Frames a second, in place of the source's own times.
         timestamps: Each frame's time in seconds, as a file or an array, in place of the source's own.
-        roi: A fixed `(x, y, width, height)` in pixels to measure in place of a face.
+        roi, mask, landmarks: Your own region, in place of a detected face. See `extract_faces`.
+        face: Whom to measure: a number from 1 for the largest, `left`, `right`, or a point `(x, y)`. By
+            default the largest face that has a pulse, or with no face, skin that has one.
+        track: Which of a file's video tracks to read, from 0. By default the one with the person.
+        maps: The cells a side, or `(rows, columns)`, of `FaceResult.maps`. By default the front end's own.
         regressors: Signals that explain noise, such as an accelerometer's: a `(signal, time)` array on the
             traces' clock, or the path of a table with its own times.
         faces: The most faces to measure.
@@ -70,18 +80,24 @@ def fit(
         UsageError: An argument, or a combination of them, is not valid.
     """
     name, module = (method, None) if isinstance(method, str) else (None, method)
+    named, own = (regions, None) if isinstance(regions, str) else (None, regions)
     config = Config.of(config).updated(
-        method=name, regions=regions, reader=reader, window_s=window, hop_s=hop, band_bpm=band
+        method=name, regions=named, reader=reader, window_s=window, hop_s=hop, band_bpm=band
     )
-    estimator, device = Estimator(config, module), _usable(device)
+    estimator, device = Estimator(config, module, own), _usable(device)
     if out is not None:
         check_folder(out)
     found = extract_faces(
         source,
-        regions=estimator.regions,
+        regions=estimator.front_end,
         options=estimator.config.regions_options,
         faces=faces,
+        face=face,
         roi=roi,
+        mask=mask,
+        landmarks=landmarks,
+        track=track,
+        maps=maps,
         fps=fps,
         timestamps=timestamps,
         start=start,
@@ -91,10 +107,13 @@ def fit(
     )
     with put_back([estimator]):
         estimator.to(device)
-        measured = [estimator([traces])[0] for traces in found.faces]
+        is_default = (config, module, own, device.type) == (Config(), None, None, "cpu")
+        measured = [found._default_fit] if found._default_fit and is_default else []
+        measured += [estimator([traces])[0] for traces in found.faces[len(measured) :]]
     used = found.faces[0].regions if found.faces else estimator.regions
-    unused = f"The input is already pooled (as {used!r}), so the front end {config.regions!r} was not used."
-    warnings = found.warnings + ([unused] if config.regions not in (None, used) and roi is None else [])
+    wanted = config.regions if own is None else estimator.regions
+    unused = f"The input is already pooled (as {used!r}), so the front end {wanted!r} was not used."
+    warnings = found.warnings + ([unused] if wanted not in (None, used) else [])
     result = Result(
         method=estimator.config.method,
         duration_s=found.duration_s,

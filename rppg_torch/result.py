@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from rppg_torch._files import PathLike, check_format, to_json, write_csv, write_text
 from rppg_torch._options import check_name
@@ -18,7 +20,7 @@ from rppg_torch.errors import InputError
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-__all__ = ["Diagnostics", "FaceResult", "Pulse", "Result", "Variability", "Window"]
+__all__ = ["Diagnostics", "FaceResult", "Maps", "Pulse", "Result", "Variability", "Window"]
 
 FORMAT = 1
 
@@ -96,6 +98,40 @@ class Variability:
 
 
 @dataclass(frozen=True, eq=False)
+class Maps:
+    """The pulse in each region, over the trusted windows. Each map is `(row, column)`, and NaN where unseen.
+
+    Regions that form no grid are one row.
+
+    Attributes:
+        amplitude: That of the fundamental, as a fraction of the green level: half of its swing.
+        lag_rad: How far the fundamental is behind that of the skin as a whole.
+        lag_s: The same, as a time.
+        snr_db: The power that keeps step with the beats, over the rest of the band's.
+        polygons: `(row, column, corner, 2)`, each region's outline in `Diagnostics.picture`.
+    """
+
+    amplitude: Tensor
+    lag_rad: Tensor
+    lag_s: Tensor
+    snr_db: Tensor
+    polygons: Tensor | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        return {name: None if values is None else _shortest(values) for name, values in vars(self).items()}
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "Maps":
+        known = {name: np.array(rows, np.float32) for name, rows in stored.items() if rows is not None}
+        return cls(**{name: torch.from_numpy(values) for name, values in known.items()})
+
+
+def _shortest(values: Tensor) -> list[Any]:
+    """Nested lists of the shortest decimals that give the same float32."""
+    return list(values.numpy().astype(str).astype(float).tolist())
+
+
+@dataclass(frozen=True, eq=False)
 class Diagnostics:
     """What the report draws beside the result. It is not stored in `result.json`.
 
@@ -128,7 +164,7 @@ class FaceResult:
 
     `beats_s` are the systolic peaks in those windows. `beats_sd_s`, `beat_heights` and `beat_heights_sd` give
     the standard deviation of each time, and each height over the mean with its standard error. `loop_s` is
-    the time after which the recording repeats itself, if it does.
+    the time after which the recording repeats itself, if it does. There are `maps` wherever there are beats.
     """
 
     rate_bpm: float | None
@@ -144,6 +180,7 @@ class FaceResult:
     beat_heights: list[float] = field(default_factory=list, repr=False)
     beat_heights_sd: list[float] = field(default_factory=list, repr=False)
     loop_s: float | None = field(default=None, repr=False)
+    maps: Maps | None = field(default=None, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -159,6 +196,7 @@ class FaceResult:
             "beat_heights": self.beat_heights,
             "beat_heights_sd": self.beat_heights_sd,
             "loop_s": self.loop_s,
+            "maps": self.maps and self.maps.to_dict(),
         }
 
     def to_pandas(self, table: str = "windows") -> "DataFrame":
@@ -185,6 +223,7 @@ class FaceResult:
             "windows": [Window(**window) for window in stored["windows"]],
             "pulse": Pulse(**{name: np.array(row, dtype=float) for name, row in stored["pulse"].items()}),
             "variability": Variability(**(stored["variability"] | pairs)),
+            "maps": stored.get("maps") and Maps.from_dict(stored["maps"]),
         }
         return cls(**(stored | nested))
 
@@ -203,7 +242,7 @@ class Result:
 
     @property
     def rate_bpm(self) -> float | None:
-        """The rate of the largest face, or `None` when it has no trustworthy one."""
+        """The rate of the first face, or `None` when it has no trustworthy one."""
         return self.faces[0].rate_bpm if self.faces else None
 
     def to_dict(self) -> dict[str, Any]:

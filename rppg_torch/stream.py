@@ -67,7 +67,7 @@ class Stream:
     Args:
         method: Any method's name, by default `joint`. `kalman` is the light alternative.
         config: A `Config` or its YAML file.
-        roi: A fixed `(x, y, width, height)` in pixels to measure in place of a face.
+        roi: What to measure in place of a face: `(x, y, width, height)`, or `frame` for all of it.
     """
 
     def __init__(
@@ -75,7 +75,7 @@ class Stream:
         method: str | None = None,
         *,
         config: Config | PathLike | None = None,
-        roi: Sequence[float] | None = None,
+        roi: Sequence[float] | str | None = None,
     ) -> None:
         self._config = Config.of(config).updated(method=method)
         self._estimator = Estimator(self._config)

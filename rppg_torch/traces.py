@@ -20,8 +20,12 @@ __all__ = ["Crops", "Traces", "load_traces", "save_traces"]
 
 FORMAT = 1
 MAX_STORED_BYTES = 8 * 2**30
-_SERIES = ("colour", "time_s", "valid", "motion", "surroundings", "precision", "absence", "regressors")
-_TENSORS = (*_SERIES, "weight", "pixels", "polygons", "key_frames_s", "picture", "strip", "strip_time_s")
+_SERIES = (
+    *("colour", "time_s", "valid", "motion", "surroundings"),
+    *("precision", "absence", "regressors", "map_green"),
+)
+_PICTURED = ("polygons", "map_polygons", "picture", "strip", "strip_time_s")
+_TENSORS = (*_SERIES, *_PICTURED, "weight", "pixels", "key_frames_s")
 
 
 class Absence(IntEnum):
@@ -65,6 +69,8 @@ class Traces:
         crops: The aligned face at each sample, kept on disk. Only `crop` gives them.
         regressors: `(signal, time)`, the user's signals that explain noise, such as an accelerometer's axes.
             NaN marks a missing value.
+        map_green: `(row, column, time)`, the green of the cells that `maps` asked for; NaN where unseen.
+        map_polygons: `(row * column, corner, 2)`, their outlines in `picture`.
     """
 
     colour: Tensor
@@ -86,6 +92,8 @@ class Traces:
     strip_time_s: Tensor | None = None
     crops: Crops | None = None
     regressors: Tensor | None = None
+    map_green: Tensor | None = None
+    map_polygons: Tensor | None = None
 
     def __post_init__(self) -> None:
         if self.colour.ndim != 3 or self.colour.shape[1] not in (1, 3) or not self.colour.shape[0]:
@@ -109,6 +117,8 @@ class Traces:
         for name in ("surroundings", "regressors"):
             if (rows := getattr(self, name)) is not None:
                 shapes[name] = (len(rows), n_samples)
+        if self.map_green is not None:
+            shapes["map_green"] = (*self.map_green.shape[:2], n_samples)
         if self.crops is not None:
             shapes["crops"] = (n_samples, *self.crops.shape[1:])
         for name, shape in shapes.items():

@@ -1,14 +1,17 @@
 """The table of commands, and the one place where errors become exit codes."""
 
+import re
 import sys
 from importlib import import_module
-from typing import Annotated
+from itertools import takewhile
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from rppg_torch._version import __version__
 from rppg_torch.cli._terminal import EXIT_BAD_INPUT, warn
-from rppg_torch.errors import RppgError
+from rppg_torch.errors import RppgError, UsageError
 
 _COMMANDS = (
     "demo",
@@ -23,9 +26,27 @@ _COMMANDS = (
     "live",
 )
 
+_NUMBER = re.compile(r"[-+]?[0-9.]+(e[-+]?[0-9]+)?")
+
+
+class _Command(TyperCommand):
+    """`--roi` takes one word or four numbers, which the parser cannot do. So four are joined into one."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        words = [
+            part for word in args for part in (word.split("=", 1) if word.startswith("--roi=") else [word])
+        ]
+        for flag in reversed([place for place, word in enumerate(words) if word == "--roi"]):
+            numbers = list(takewhile(_NUMBER.fullmatch, words[flag + 1 : flag + 5]))
+            if 0 < len(numbers) < 4:
+                raise UsageError(f"--roi takes four numbers, X Y W H, or a file; got {' '.join(numbers)}.")
+            words[flag + 1 : flag + 1 + len(numbers)] = [" ".join(numbers)] if numbers else []
+        return super().parse_args(ctx, words)
+
+
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 for name in _COMMANDS:
-    app.command()(getattr(import_module(f"rppg_torch.cli._{name}"), name))
+    app.command(cls=_Command)(getattr(import_module(f"rppg_torch.cli._{name}"), name))
 
 
 @app.callback(invoke_without_command=True)

@@ -1,11 +1,11 @@
-"""The arguments that `fit`, `extract` and `measure` share."""
+"""The arguments that `fit`, `extract`, `measure` and `evaluate` share."""
 
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
-_INPUT = "Input"
+_INPUT, _SUBJECT = "Input", "Subject"
 
 Source = Annotated[
     Path,
@@ -33,9 +33,45 @@ Timestamps = Annotated[
     Path | None, Option(metavar="FILE", help="Each frame's true time.", rich_help_panel=_INPUT)
 ]
 Roi = Annotated[
-    tuple[int, int, int, int] | None,
-    Option(metavar="X Y W H", help="Measure these pixels; no face is needed.", rich_help_panel=_INPUT),
+    str | None,
+    Option(
+        metavar="X Y W H|FILE|frame",
+        help="Measure a box in pixels or in fractions of the frame, a table's box for each frame, or the "
+        "whole frame. No face is needed.",
+        rich_help_panel=_SUBJECT,
+    ),
 ]
+Mask = Annotated[
+    Path | None,
+    Option(
+        metavar="PATH",
+        help="Measure only these pixels: a picture, or for each frame a .npy, a folder or a video.",
+        rich_help_panel=_SUBJECT,
+    ),
+]
+Landmarks = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="Another tool's points for each frame, to follow.", rich_help_panel=_SUBJECT),
+]
+Face = Annotated[
+    str | None,
+    Option(
+        metavar="N|left|right|X,Y",
+        help="Whom to measure: by size from 1, by side, or nearest to a point.",
+        show_default="the largest with a pulse",
+        rich_help_panel=_SUBJECT,
+    ),
+]
+Track = Annotated[
+    int | None,
+    Option(
+        metavar="N",
+        help="The file's video track, from 0.",
+        show_default="the person's",
+        rich_help_panel=_SUBJECT,
+    ),
+]
+Maps = Annotated[int | None, Option(metavar="N", help="Map the pulse on a grid of N by N cells, up to 64.")]
 Regressors = Annotated[
     Path | None,
     Option(
@@ -44,5 +80,5 @@ Regressors = Annotated[
         rich_help_panel=_INPUT,
     ),
 ]
-Faces = Annotated[int, Option(metavar="N", help="The most faces to measure.", rich_help_panel=_INPUT)]
+Faces = Annotated[int, Option(metavar="N", help="The most faces to measure.", rich_help_panel=_SUBJECT)]
 Json = Annotated[bool, Option("--json", help="Print the whole result as JSON.")]

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from rppg_torch.cli._arguments import Json
+from rppg_torch.cli import _arguments as shared
 from rppg_torch.cli._runs import Root, finish, speaks_for_all, with_run_options
 from rppg_torch.cli._terminal import printable, progress_bar
 
@@ -35,7 +35,12 @@ def evaluate(
     tolerance: Annotated[
         float | None, typer.Option(help="For time within tolerance, in bpm.", show_default="5")
     ] = None,
-    as_json: Json = False,
+    roi: shared.Roi = None,
+    mask: shared.Mask = None,
+    landmarks: shared.Landmarks = None,
+    face: shared.Face = None,
+    track: shared.Track = None,
+    as_json: shared.Json = False,
     **run: Any,
 ) -> None:
     """Score methods on a dataset."""
@@ -54,6 +59,11 @@ def evaluate(
             hop=hop,
             band=band,
             tolerance=tolerance,
+            roi=roi,
+            mask=mask,
+            landmarks=landmarks,
+            face=face,
+            track=track,
             progress=progress,
             **run,
         )

@@ -22,6 +22,11 @@ def extract(
     fps: shared.Fps = None,
     timestamps: shared.Timestamps = None,
     roi: shared.Roi = None,
+    mask: shared.Mask = None,
+    landmarks: shared.Landmarks = None,
+    face: shared.Face = None,
+    track: shared.Track = None,
+    maps: shared.Maps = None,
     faces: shared.Faces = 1,
 ) -> None:
     """Run only the video stage, and save its traces so that fits can be repeated cheaply."""
@@ -43,6 +48,11 @@ def extract(
             options=estimator.config.regions_options,
             faces=faces,
             roi=roi,
+            mask=mask,
+            landmarks=landmarks,
+            face=face,
+            track=track,
+            maps=maps,
             fps=fps,
             timestamps=timestamps,
             start=start,
@@ -55,8 +65,9 @@ def extract(
         print_row("No traces", reasons.NO_FACE)
         raise typer.Exit(EXIT_NO_RATE)
     save_traces(out, found.faces)
-    for number, face in enumerate(found.faces, 1):
+    for number, traces in enumerate(found.faces, 1):
         print_row(
-            f"Face {number}", f"{len(face.colour)} regions, {face.duration_s:.1f} s at {face.fps:.4g} fps"
+            f"Face {number}",
+            f"{len(traces.colour)} regions, {traces.duration_s:.1f} s at {traces.fps:.4g} fps",
         )
     print_row("Traces", str(out))

@@ -36,6 +36,11 @@ def measure(
     band: shared.Band = None,
     fps: shared.Fps = None,
     roi: shared.Roi = None,
+    mask: shared.Mask = None,
+    landmarks: shared.Landmarks = None,
+    face: shared.Face = None,
+    track: shared.Track = None,
+    maps: shared.Maps = None,
     as_json: shared.Json = False,
     **run: Any,
 ) -> None:
@@ -53,6 +58,11 @@ def measure(
             band=band,
             fps=fps,
             roi=roi,
+            mask=mask,
+            landmarks=landmarks,
+            face=face,
+            track=track,
+            maps=maps,
             progress=progress,
             **run,
         )

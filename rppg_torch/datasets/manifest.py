@@ -6,6 +6,7 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from rppg_torch.datasets.reference import Reference
 from rppg_torch.datasets.references.beat_lists import UNUSED_RATE, read_beats
 from rppg_torch.datasets.references.columns import ECG, PPG, RATES
 from rppg_torch.datasets.references.series import read_series
+from rppg_torch.datasets.subjects import locate, subject_columns, subject_in
 from rppg_torch.errors import InputError
 from rppg_torch.inputs.tables import Table, read_table
 from rppg_torch.inputs.tables.cells import to_number
@@ -55,6 +57,7 @@ class Listed(Recording):
     files: dict[str, Path] = field(default_factory=dict)
     numbers: dict[str, float] = field(default_factory=dict)
     column: str | None = None
+    chosen: dict[str, Any] = field(default_factory=dict)
 
     def fps(self) -> float | None:
         return self.numbers.get("fps")
@@ -64,6 +67,9 @@ class Listed(Recording):
 
     def regressors(self) -> Path | None:
         return self.files.get("regressors")
+
+    def subject_options(self) -> dict[str, Any]:
+        return self.chosen
 
     def reference(self, traces: Traces) -> Reference:
         """The best that the row offers: beats, then ECG, then PPG, then rates. A PPG stays the waveform."""
@@ -112,12 +118,13 @@ def read_manifest(path: Path, warnings: list[str], *, segments: bool = False) ->
 
     With `segments`, as `measure` reads it, a row needs no reference, and may have `start_s` and `end_s`.
     """
-    known = (*COLUMNS, *_SEGMENT) if segments else COLUMNS
+    known: Sequence[str] = (*COLUMNS, *_SEGMENT) if segments else COLUMNS
     table = read_table(path, names=known)
     warnings += table.warnings
     if len(table.cells) > MAX_RECORDINGS:
         raise InputError(f"{path} is past the limit of {MAX_RECORDINGS:,} recordings. Split it.")
     columns = _columns(table, known, [_SOURCES] if segments else [_SOURCES, _REFERENCES], warnings)
+    known = (*known, *subject_columns(table, columns))
     for name, column in columns.items():
         if name == "subject" or name not in known:
             warnings += _near_twins(table, column)
@@ -177,13 +184,14 @@ def _recording(table: Table, row: int, columns: dict[str, int], known: Sequence[
     return Listed(
         name=name,
         subject=cells.get("subject", name),
-        source=_locate(manifest.parent, source),
+        source=locate(manifest.parent, source),
         reference_path=manifest,
         groups={column: cells.get(column, "") for column in columns if column not in known},
         line=line,
-        files={column: _locate(manifest.parent, cells[column]) for column in files if column in cells},
+        files={column: locate(manifest.parent, cells[column]) for column in files if column in cells},
         numbers=numbers,
         column=cells.get("reference_column"),
+        chosen=subject_in(table, row, {name: columns[name] for name in cells if name in known}),
     )
 
 
@@ -194,13 +202,3 @@ def _number(table: Table, row: int, column: int, name: str) -> float:
     if value <= 0 and name in ("fps", "reference_hz"):
         raise table.error(row, column, "must be above 0")
     return value
-
-
-def _locate(folder: Path, text: str) -> Path:
-    """A path from the manifest's folder, even if it was typed on Windows or its accents came from macOS."""
-    plain = text.replace("\\", "/")
-    paths = [folder / spelling for spelling in (text, plain, unicodedata.normalize("NFD", plain))]
-    try:
-        return next(filter(Path.exists, paths), paths[1])
-    except OSError:  # reading it will say why
-        return paths[1]

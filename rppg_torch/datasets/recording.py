@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -92,6 +92,10 @@ class Recording:
     def regressors(self) -> Path | np.ndarray | None:
         """Signals that explain noise, as `fit` takes them, if there are any."""
         return None
+
+    def subject_options(self) -> dict[str, Any]:
+        """Any of `roi`, `mask`, `landmarks`, `face` and `track`, as `fit` takes them, for this recording."""
+        return {}
 
     def labels(self) -> dict[str, str]:
         """`groups`, and any more that are stored inside the recording's files."""

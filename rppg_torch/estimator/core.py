@@ -19,6 +19,7 @@ from rppg_torch.estimator.grouping import groups_of
 from rppg_torch.estimator.summary import too_short
 from rppg_torch.estimator.timing import window_times
 from rppg_torch.face import FRONT_ENDS
+from rppg_torch.face.settings import name_of
 from rppg_torch.methods._own import OwnMethod
 from rppg_torch.model.joint.inference import Beliefs, infer_traces
 from rppg_torch.result import FaceResult
@@ -46,14 +47,18 @@ class Estimator(nn.Module):
         config: The settings.
         method: A module in place of `config.method`: a `Method`, or any that maps `(colour, fps=...)`
             to a pulse.
+        front_end: An object in place of `config.regions` and its options.
 
     Attributes:
         config: The settings, with the front end and the reader filled in.
+        regions: The name of the front end.
+        front_end: What `extract` takes for it: that name, or the user's object.
     """
 
     anchor: Tensor
+    front_end: Any
 
-    def __init__(self, config: Config, method: nn.Module | None = None) -> None:
+    def __init__(self, config: Config, method: nn.Module | None = None, front_end: Any = None) -> None:
         super().__init__()
         if method is None:
             method = methods.create(config.method, **{"band_bpm": config.band_bpm, **config.method_options})
@@ -64,10 +69,13 @@ class Estimator(nn.Module):
         if config.band_bpm == BAND_BPM:  # a method that was built with a band of its own keeps it
             config = replace(config, band_bpm=self.method.band_bpm)
         self.regions, reader = config.regions or self.method.regions, config.reader or self.method.reader
-        check_name(self.regions, FRONT_ENDS, "front end")
-        config = replace(
-            config, regions_options=self.method.options_for(self.regions) | config.regions_options
-        )
+        if front_end is None:
+            check_name(self.regions, FRONT_ENDS, "front end")
+            options = self.method.options_for(self.regions) | config.regions_options
+        else:
+            self.regions, options = name_of(front_end), {}
+        vars(self)["front_end"] = self.regions if front_end is None else front_end  # never a submodule
+        config = replace(config, regions_options=options)
         self.reader = readers.create(reader, **{"band_bpm": config.band_bpm, **config.reader_options})
         self.config = replace(config, regions=self.regions, reader=reader)
         self.register_buffer("anchor", torch.zeros(()), persistent=False)
@@ -84,7 +92,7 @@ class Estimator(nn.Module):
         Args:
             batch: Traces with one `batch_key`.
             shared: Estimators that are given one dictionary and the same traces assess those only once.
-            brief: Leave out the breathing and the diagnostics.
+            brief: Leave out the breathing, the maps and the diagnostics.
         """
         if len({self.batch_key(traces) for traces in batch}) != 1:
             raise UsageError("A batch must hold traces with one batch_key.")
@@ -94,12 +102,15 @@ class Estimator(nn.Module):
             timings = [window_times(traces, self.config.window_s, self.config.hop_s) for traces in group]
             findings = self.find(group, timings, shared)
             loops_s = [_once(shared, (traces, loop_s), partial(loop_s, traces)) for traces in group]
-            results.update(zip(group, findings.results(group, timings, loops_s, brief=brief), strict=True))
+            faces = findings.results(group, timings, loops_s, brief=brief, diagnosed=not brief)
+            results.update(zip(group, faces, strict=True))
         return [results[traces] for traces in batch]
 
     def fit_windows(self, group: Sequence[Traces], timings: Sequence[Timing]) -> list[FaceResult]:
-        """Fit recordings of one `nominal_fps`, and read the windows that are given for each."""
-        return self.find(group, timings).results(group, timings, list(map(loop_s, group)), brief=False)
+        """For a live view: the given windows and the diagnostics, of recordings with one `nominal_fps`."""
+        return self.find(group, timings).results(
+            group, timings, [None] * len(group), brief=True, diagnosed=True
+        )
 
     @torch.no_grad()
     @full_precision()

@@ -71,9 +71,10 @@ class Findings:
         loops_s: Sequence[float | None],
         *,
         brief: bool,
+        diagnosed: bool,
     ) -> list[FaceResult]:
         """Wait for the device, and part what it found by recording. `loops_s` are their `loop_s`."""
-        series, faces = on_host(self.series), []
+        series, faces, band_bpm = on_host(self.series), [], self.inference.beliefs.band_bpm
         verdicts, beats = list(map(on_host, self.verdicts)), list(map(on_host, self.beats))
         for row, (traces, timing, loop_s) in enumerate(zip(group, timings, loops_s, strict=True)):
             pulse, seen, green = series[row, :, : len(traces.time_s)]
@@ -81,9 +82,18 @@ class Findings:
             its_beats = BeatList.of([column[row] for column in beats], step_s, stretch)
             its_series, its_verdicts = Series(pulse, seen > 0, green), [column[row] for column in verdicts]
             faces.append(
-                summarise(traces, its_series, its_beats, its_verdicts, *timing, loop_s=loop_s, brief=brief)
+                summarise(
+                    traces,
+                    its_series,
+                    its_beats,
+                    its_verdicts,
+                    *timing,
+                    band_bpm=band_bpm,
+                    loop_s=loop_s,
+                    brief=brief,
+                )
             )
-        if brief:
+        if not diagnosed:
             return faces
         pairs = zip(faces, self._diagnostics(group), strict=True)
         return [replace(face, diagnostics=diagnostics) for face, diagnostics in pairs]

@@ -12,6 +12,7 @@ from rppg_torch.result import FaceResult, Pulse, Variability, Window
 from rppg_torch.traces import Traces
 from rppg_torch.vitals import reasons
 from rppg_torch.vitals.beats import BeatList
+from rppg_torch.vitals.maps import map_pulse
 from rppg_torch.vitals.series import Series
 from rppg_torch.vitals.variability import estimate_variability, is_mostly_steady
 
@@ -26,10 +27,11 @@ def summarise(
     start_s: np.ndarray,
     window_s: float,
     *,
+    band_bpm: tuple[float, float],
     loop_s: float | None,
     brief: bool,
 ) -> FaceResult:
-    """`verdicts` are its rows of a `Verdicts`. A `brief` result has no breathing."""
+    """`verdicts` are its rows of a `Verdicts`. A `brief` result has no breathing and no maps."""
     windows = _windows(traces, series, verdicts, start_s, window_s)
     time_s, trusted = on_host(traces.time_s), [window for window in windows if window.rate_bpm is not None]
     rates_bpm = [window.rate_bpm for window in windows if window.rate_bpm is not None]
@@ -53,6 +55,7 @@ def summarise(
     face = replace(face, variability=_variability(face, beats.later_by(time_s[0]), is_listed))
     if brief:
         return face
+    face = replace(face, maps=map_pulse(traces, listed.time_s, is_trusted, band_bpm))
     if face.loop_s is not None:
         return replace(face, breathing_reason=reasons.NO_LOOPED_VITALS)
     per_min, reason = series.breathing(traces, listed, is_trusted)

@@ -2,8 +2,20 @@
 
 from rppg_torch.face.detection.detector import Detection
 from rppg_torch.face.detection.finder import DETECTORS
-from rppg_torch.face.front_ends import FRONT_ENDS
+from rppg_torch.face.front_ends import FRONT_ENDS, FrontEnd
+from rppg_torch.face.pose import Box, Patch, Pose
 from rppg_torch.face.recorder import Outline, Recorder
 from rppg_torch.face.tracking.trackers import track
 
-__all__ = ["DETECTORS", "FRONT_ENDS", "Detection", "Outline", "Recorder", "track"]
+__all__ = [
+    "DETECTORS",
+    "FRONT_ENDS",
+    "Box",
+    "Detection",
+    "FrontEnd",
+    "Outline",
+    "Patch",
+    "Pose",
+    "Recorder",
+    "track",
+]

@@ -1,6 +1,7 @@
 """Put what was recorded of one person on a clock, as `Traces`."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -47,7 +48,21 @@ def assemble(person: Person, clock: Clock, time_s: np.ndarray, first_frame: int,
         strip=torch.from_numpy(np.array(list(album.strip.values()))),
         strip_time_s=torch.tensor(list(album.strip), dtype=torch.float64),
         crops=Crops.of(resample_crops(crops, clock.position)) if crops else None,
+        **_map_cells(person, samples, timeline),
     )
+
+
+def _map_cells(person: Person, samples: Sequence[Sample], timeline: Timeline) -> dict[str, Any]:
+    """The fields of `Traces` that fine maps are drawn from."""
+    if (grid := person.map_grid) is None:
+        return {}
+    series = grid.resample([sample.mapped for sample in samples if sample.mapped is not None], timeline)
+    green = series.colour[:, 0]
+    green[~series.valid] = np.nan
+    return {
+        "map_green": torch.from_numpy(green.reshape(grid.rows, grid.columns, -1)),
+        "map_polygons": torch.from_numpy(person.album.in_portrait(grid.polygons())),
+    }
 
 
 def _absence(
@@ -67,7 +82,9 @@ def _absence(
 
 def _motion(samples: Sequence[Sample], timeline: Timeline, width: float) -> np.ndarray:
     """`(4, tick)`, with straight lines across the times when the face was away."""
-    centre, axis, size = np.array([(*sample.pose, sample.size) for sample in samples]).T
+    centre, axis, size = np.array(
+        [(sample.pose.centre, sample.pose.axis, sample.size) for sample in samples]
+    ).T
     rows = np.array(
         [centre.real / width, centre.imag / width, np.unwrap(np.angle(axis)), np.log(np.abs(axis) / width)]
     )

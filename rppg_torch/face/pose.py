@@ -49,6 +49,10 @@ class Box(NamedTuple):
         down = min(self.y + self.height, height) - max(self.y, 0)
         return max(across, 0) * max(down, 0) / (self.width * self.height)
 
+    def holds(self, points: Any) -> Any:
+        offset = points - self.centre
+        return (abs(offset.real) < self.width / 2) & (abs(offset.imag) < self.height / 2)
+
     def corners(self) -> np.ndarray:
         return self.cells(1, 1)[0]
 
@@ -58,10 +62,14 @@ FACE = Box(-0.5, -0.62, 1.0, 1.24)
 
 
 class Pose(NamedTuple):
-    """The similarity transform `centre + axis * point`, from face coordinates to a frame's pixels."""
+    """The similarity transform `centre + axis * point`, from face coordinates to a frame's pixels.
+
+    Only a user's box can change its shape. `stretch` then scales a point's y first.
+    """
 
     centre: complex
     axis: complex
+    stretch: float = 1.0
 
     @classmethod
     def fit(cls, source: np.ndarray, target: np.ndarray) -> "Pose":
@@ -81,10 +89,10 @@ class Pose(NamedTuple):
         return round(cmath.phase(self.axis) / (math.pi / 2)) % 4
 
     def to_frame(self, points: Any) -> Any:
-        return self.centre + self.axis * points
+        return self.centre + self.axis * _stretched(points, self.stretch)
 
     def to_face(self, points: Any) -> Any:
-        return (points - self.centre) / self.axis
+        return _stretched((points - self.centre) / self.axis, 1 / self.stretch)
 
     def moved(self, shift: complex, turn: complex) -> "Pose":
         """`shift` is in face widths, and `turn` is the logarithm of the change of axis."""
@@ -101,7 +109,8 @@ class Pose(NamedTuple):
     def bounds(self, box: Box) -> Box:
         """The upright box in the frame around one in face coordinates."""
         cos, sin, middle = abs(self.axis.real), abs(self.axis.imag), self.to_frame(box.centre)
-        width, height = cos * box.width + sin * box.height, sin * box.width + cos * box.height
+        across, down = box.width, box.height * self.stretch
+        width, height = cos * across + sin * down, sin * across + cos * down
         return Box(middle.real - width / 2, middle.imag - height / 2, width, height)
 
     def inset(self, frame: Frame) -> float:
@@ -138,7 +147,7 @@ class Patch:
         could flip between two block sizes, and put steps in the traces.
         """
         x, y, width, height = self.box
-        step_x, step_y = width / self.width, height / self.height
+        step_x, step_y = width / self.width, pose.stretch * height / self.height
         pitch = pose.width * max(step_x, step_y)
         if not self._pitch / _PITCH_SLACK < pitch < self._pitch * _PITCH_SLACK:
             self._pitch = pitch
@@ -158,6 +167,10 @@ class Patch:
     def points(self) -> np.ndarray:
         """`(height, width)`, the middle of each pixel in face coordinates."""
         return self.box.cells(self.height, self.width).mean(1).reshape(self.height, self.width)
+
+
+def _stretched(points: Any, stretch: float) -> Any:
+    return points if stretch == 1 else points.real + 1j * stretch * points.imag
 
 
 def to_complex(xy: Any) -> np.ndarray:

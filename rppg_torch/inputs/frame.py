@@ -1,6 +1,7 @@
 """One picture as its decoder left it, and sub-pixel sampling of any part of it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -56,6 +57,8 @@ class Frame:
         height: Likewise.
         time_s: When it was taken.
         key: Whether the codec stored it without reference to other frames.
+        number: Its place in the input, from 0, if that was counted.
+        mask: Where a skin mask applies, the weight from 0 to 1 that it gives to each pixel of a patch.
     """
 
     planes: tuple[np.ndarray, ...]
@@ -65,6 +68,8 @@ class Frame:
     height: int
     time_s: float
     key: bool = False
+    number: int | None = None
+    mask: Callable[[Lattice], np.ndarray] | None = None
 
     @classmethod
     def from_array(cls, rgb: Any, time_s: float) -> "Frame":

@@ -59,6 +59,8 @@ def open_frames(
     timestamps: Any = None,
     start: float | None = None,
     end: float | None = None,
+    track: int = 0,
+    numbered: bool = False,
 ) -> Iterator[Frames]:
     """Stream the frames of `source`. Files are decoded on another thread.
 
@@ -69,17 +71,22 @@ def open_frames(
         timestamps: Each frame's time in seconds, as a file or an array, in place of the source's own.
         start: Leave out the frames before this many seconds.
         end: Leave out the frames from this many seconds on.
+        track: Which of a file's video tracks to read, from 0.
+        numbered: Fill in each `Frame.number`. A video must then be decoded from its beginning.
     """
     check_timing(fps=fps, timestamps=timestamps, start=start, end=end)
     notes: list[str] = []
     time_s = None if timestamps is None else load_timestamps(timestamps, notes)
     retimed = fps is not None or time_s is not None
     with ExitStack() as stack:
-        reader = _open(Path(source), stack) if isinstance(source, str | os.PathLike) else None
+        reader = _open(Path(source), track, stack) if isinstance(source, str | os.PathLike) else None
+        if track and not isinstance(reader, Video):
+            raise UsageError(f"Only a video file can have a track {track}. Leave out track.")
         if isinstance(reader, Video):
             if not retimed:
                 reader.use_capture_rate()
-            own_frames: Iterator[Frame | None] = reader.frames(0.0 if retimed else start or 0.0)
+            skip_s = 0.0 if retimed or numbered else start or 0.0
+            own_frames: Iterator[Frame | None] = reader.frames(skip_s, is_retimed=retimed)
             n_frames = reader.duration_s * reader.fps if reader.duration_s else None
         elif reader:
             fps, time_s = None, reader.times(fps, time_s)
@@ -96,6 +103,8 @@ def open_frames(
         check_duration(duration_s or 0.0, source if reader else "The input", _TOO_LONG)
         if (duration_s or 0.0) * rate > MAX_SAMPLES:
             raise InputError(f"The input is past the limit of {MAX_SAMPLES:,} frames. {_TOO_LONG}")
+        if numbered:
+            own_frames = (frame and replace(frame, number=number) for number, frame in enumerate(own_frames))
         frames = _cut(_retime(own_frames, fps, time_s, notes), start or 0.0, end or math.inf)
         if reader:  # a user's own iterable stays on the user's thread
             frames = stack.enter_context(closing(prefetch(frames)))
@@ -132,12 +141,12 @@ def load_timestamps(timestamps: Any, warnings: list[str] | None = None) -> np.nd
     return time_s - time_s[0]
 
 
-def _open(path: Path, stack: ExitStack) -> Reader:
+def _open(path: Path, track: int, stack: ExitStack) -> Reader:
     kind = kind_of(path)
     if kind in ("traces", "table"):
         raise InputError(f"{path} is not a video or a folder of frames.")
     if kind == "video":
-        return stack.enter_context(open_video(path))
+        return stack.enter_context(open_video(path, track))
     return FrameFolder(path) if kind == "folder" else FrameArray(path)
 
 

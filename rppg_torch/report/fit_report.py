@@ -8,6 +8,7 @@ from markupsafe import Markup
 
 from rppg_torch._files import PathLike, write_text
 from rppg_torch.report import figures
+from rppg_torch.report.maps import LEAST_SNR_DB, can_draw, draw_maps
 from rppg_torch.report.page import embed, render_page
 from rppg_torch.report.spectrogram import spectrogram
 from rppg_torch.report.tracking import describe_tracking
@@ -28,6 +29,7 @@ def render_report(result: Result, *, title: str = "") -> str:
         result=result,
         faces=[_describe(face, band_bpm) for face in result.faces],
         max_listed_windows=_MAX_LISTED_WINDOWS,
+        least_snr_db=LEAST_SNR_DB,
     )
 
 
@@ -98,6 +100,13 @@ def _diagnostic_figures(face: FaceResult) -> dict[str, Markup]:
     if diagnostics.polygons is not None:
         drawn["regions"] = embed(
             lambda figure: figures.regions(figure, diagnostics), alt="Regions of the face"
+        )
+    if (maps := face.maps) and can_draw(maps):
+        drawn["maps"] = embed(
+            lambda figure: draw_maps(figure, maps, diagnostics.picture),
+            alt="The amplitude, lag and SNR of the pulse in each region",
+            wide=True,
+            height_in=3.6,
         )
     if diagnostics.history:
         drawn["costs"] = embed(

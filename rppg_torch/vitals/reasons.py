@@ -10,7 +10,10 @@ from rppg_torch._batch import on_host
 from rppg_torch.result import FaceResult
 from rppg_torch.traces import Absence, Traces
 
-NO_FACE = "No face was found. Use more light or a closer view, or give a region with --roi."
+NO_FACE = (
+    "No face was found, and no skin with a pulse. "
+    "Use more light or a closer view, or give a region with --roi."
+)
 FACE_GONE = "The face is out of view, or frames are missing, too often. Keep it in the frame, in good light."
 TOO_SHORT = "The clip is too short for a rate. Record a longer clip: at least 5 s, and better 20 s."
 NO_CHANGE = "The picture never changes, so it shows no pulse. Record a person, in more light."

@@ -12,13 +12,12 @@ import torch
 
 from rppg_torch._files import write_text
 from rppg_torch._version import __version__
-from rppg_torch.config import Config
 from rppg_torch.datasets import Recording, Reference
 from rppg_torch.datasets.manifest import Listed
 from rppg_torch.estimator import Estimator
 from rppg_torch.evaluation.measuring.measurement import ADDED_COLUMNS, COLUMNS, Measurement
 from rppg_torch.evaluation.measuring.outputs import RESULTS, write_outputs
-from rppg_torch.evaluation.running.cache import NO_FACE, Cache, digest
+from rppg_torch.evaluation.running.cache import NO_FACE, digest
 from rppg_torch.evaluation.running.checkpoint import Checkpoint, Outcome, RunLog
 from rppg_torch.evaluation.running.job import Batch, Job
 from rppg_torch.evaluation.running.preparation import Preparation, Prepared
@@ -37,16 +36,10 @@ _LONGEST_NAME = 60  # characters, which at four bytes each still fit a file name
 class Segments(Preparation):
     """Extracts the part of each recording that its manifest asks for, and reads no reference."""
 
-    def __init__(
-        self, recordings: Sequence[Recording], config: Config, cache: Cache, roi: Sequence[float] | None
-    ) -> None:
-        super().__init__(recordings, {config.method: config}, cache)
-        self.roi = None if roi is None else list(map(float, roi))
-
     def part(self, recording: Recording) -> dict[str, Any]:
         numbers = recording.numbers if isinstance(recording, Listed) else {}
-        part = {"start": numbers.get("start_s"), "end": numbers.get("end_s"), "roi": self.roi}
-        return {name: value for name, value in part.items() if value is not None}
+        part = {"start": numbers.get("start_s"), "end": numbers.get("end_s")}
+        return {name: value for name, value in part.items() if value is not None} | super().part(recording)
 
     def reference(self, recording: Recording, traces: Traces) -> Reference:
         return Reference()

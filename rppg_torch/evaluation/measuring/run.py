@@ -4,7 +4,7 @@ import os
 import shutil
 import tempfile
 import weakref
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -26,8 +26,9 @@ from rppg_torch.evaluation.running.cache import Cache
 from rppg_torch.evaluation.running.options import RunOptions
 from rppg_torch.evaluation.running.run import check_out, run_job
 from rppg_torch.evaluation.running.selection import select
+from rppg_torch.evaluation.running.subject import given_subject
 from rppg_torch.extraction import Progress
-from rppg_torch.face import Recorder
+from rppg_torch.face import FrontEnd
 from rppg_torch.inputs.sources import check_timing
 
 
@@ -36,14 +37,19 @@ def measure(
     *,
     out: PathLike | None = None,
     method: str | nn.Module | None = None,
-    regions: str | None = None,
+    regions: str | FrontEnd | None = None,
     reader: str | None = None,
     config: Config | Mapping[str, Any] | PathLike | None = None,
     window: float | None = None,
     hop: float | None = None,
     band: tuple[float, float] | None = None,
     fps: float | None = None,
-    roi: Sequence[float] | None = None,
+    roi: Any = None,
+    mask: Any = None,
+    landmarks: Any = None,
+    face: Any = None,
+    track: int | None = None,
+    maps: int | tuple[int, int] | None = None,
     dataset: str | None = None,
     only: Mapping[str, Any] | None = None,
     cache: PathLike | None = None,
@@ -54,7 +60,7 @@ def measure(
     nodes: int | None = None,
     progress: Progress | None = None,
 ) -> Measurement:
-    """Measure the largest face of many recordings, each as `fit` would.
+    """Measure one person in each of many recordings, each as `fit` would.
 
     A recording that cannot be read is named in the result's `failed`, and the rest are measured.
 
@@ -62,20 +68,23 @@ def measure(
         inputs: One or several of: a recording, a folder of them, or a manifest. A manifest's rows need no
             reference, and may have `start_s` and `end_s`.
         out: A folder for the tables, the overview and each `result.json`. A killed run resumes from it.
-        method, regions, reader, config, window, hop, band, roi: As in `fit`.
+        method, regions, reader, config, window, hop, band, maps: As in `fit`.
+        roi, mask, landmarks, face, track: As in `fit`, for each recording whose manifest does not say.
         fps: Frames a second, for each recording whose manifest gives neither `fps` nor `timestamps`.
         dataset, only, cache, workers, batch_size, accelerator, devices, nodes: See `RunOptions`.
         progress: Called from another thread with the recordings done and their total.
     """
     options = RunOptions.among(locals())
     name, module = (method, None) if isinstance(method, str) else (None, method)
+    named, own = (regions, None) if isinstance(regions, str) else (None, regions)
     config = Config.of(config).updated(
-        method=name, regions=regions, reader=reader, window_s=window, hop_s=hop, band_bpm=band
+        method=name, regions=named, reader=reader, window_s=window, hop_s=hop, band_bpm=band
     )
-    estimator, store = Estimator(config, module), Cache.at(options.cache)
+    estimator, store = Estimator(config, module, own), Cache.at(options.cache)
     # Bad usage is refused once, rather than for each recording.
     check_timing(fps=fps, timestamps=None, start=None, end=None)
-    Recorder(estimator.regions, options=config.regions_options, roi=roi)
+    estimators = {estimator.config.method: estimator}
+    subject = given_subject(locals(), estimators)
     check_out(out, options)
 
     warnings: list[str] = []
@@ -87,7 +96,7 @@ def measure(
     recordings = select([_timed(recording, fps) for recording in recordings], options, warnings)
     if lost := next(filter(is_output, {recording.reference_path for recording in recordings}), None):
         raise UsageError(f"{lost} is an input, but lies where this run writes. Choose another out or cache.")
-    preparation = Segments(recordings, estimator.config, store, roi)
+    preparation = Segments(recordings, estimators, store, subject)
 
     def run(folder: Path) -> Measurement:
         job = Measuring(estimator, recordings, folder, warnings, resumable=module is None)

@@ -17,7 +17,9 @@ from rppg_torch._files import write_text
 from rppg_torch._version import __version__
 from rppg_torch.datasets import Recording
 from rppg_torch.errors import InputError
+from rppg_torch.evaluation.running.keys import describe
 from rppg_torch.extraction import extract_faces
+from rppg_torch.extraction.life import Life
 from rppg_torch.inputs.kinds import kind_of
 from rppg_torch.traces import Traces
 
@@ -26,8 +28,8 @@ FORMAT = 1
 NO_FACE = "No face was found, so every window counts as missed."
 """The last warning of an entry that only keeps the length of a recording."""
 
-_EXTRACTS_AS = {"0.3.0": "0.2.2"}  # a version that changed no traces keeps the entries of the one before
-_FIRST_RELEASE = "0.1.0"
+_FIRST_RELEASE, _SECOND_RELEASE = "0.1.0", "0.2.2"
+_LONGEST_PLAIN = 4
 _DATED = (
     "Its traces were cached before the decoders' versions were noted, and may differ from those of `fit`. "
     "Delete {path} to extract them again."
@@ -49,7 +51,7 @@ def digest(*parts: Any) -> str:
 
 
 class Entry(NamedTuple):
-    """The traces of a recording's largest face, where they are kept, and how they were come by.
+    """The traces of a recording's subject, where they are kept, and how they were come by.
 
     `was_pooled` says that the recording is a table or a traces file, and holds no pixels.
     """
@@ -74,10 +76,10 @@ class Cache:
             folder = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "rppg-torch")
         return cls(folder.expanduser().absolute() / f"format-{FORMAT}")
 
-    def fetch(self, recording: Recording, regions: str, options: Mapping[str, Any], **part: Any) -> Entry:
+    def fetch(self, recording: Recording, regions: Any, options: Mapping[str, Any], **part: Any) -> Entry:
         """A recording's entry, which is extracted if it is missing or damaged.
 
-        `part` holds the `start`, `end` or `roi` of `extract`.
+        `regions` is a front end's name or a user's object, and `part` holds more arguments of `extract`.
         """
         frames, fps, timestamps = video_of(recording)
         # Several recordings may take their frames from one array file.
@@ -85,15 +87,20 @@ class Cache:
         files = {name: self.content(path) for name, value in options.items() if (path := _as_file(value))}
         content = self.content(frames if isinstance(frames, Path) else recording.source)
         was_pooled = isinstance(frames, Path) and kind_of(frames) in ("traces", "table")
-        inputs = (content, decoder, fps, timestamps, regions, dict(options), files)
-        version = _EXTRACTS_AS.get(__version__, __version__)
-        path = self._entry(version, *inputs, part, av.__version__, av.library_versions, cv2.__version__)
+        inputs = (content, decoder, fps, timestamps, self._key_of(regions), dict(options), files)
+        rest = {name: self._key_of(value) for name, value in part.items()}, *_decoder_versions()
+        path = self._entry(__version__, *inputs, *rest)
         with suppress(InputError):
             return Entry(path, Traces.load(path), was_pooled)
-        # The first release's keys name no decoder. Its entries may have taken days, so they are still used.
-        if not part and (dated := self._entry(_FIRST_RELEASE, *inputs)).exists():
-            with suppress(InputError):
-                return Entry(dated, Traces.load(dated), was_pooled, warnings=(_DATED.format(path=dated),))
+        # Entries of earlier releases may have taken days, so they are used wherever they still hold.
+        if not ("roi" in part and "tracker" in options):  # such a box then stayed fixed
+            earlier = {self._entry(_SECOND_RELEASE, *inputs, *rest): False}
+            earlier |= {} if part else {self._entry(_FIRST_RELEASE, *inputs): True}
+            for old, is_dated in earlier.items():
+                if old.exists() and (
+                    traces := self._still_right(old, had_no_choice="roi" in part or _holds_one(frames))
+                ):
+                    return Entry(old, traces, was_pooled, warnings=(_DATED.format(path=old),) * is_dated)
         found = extract_faces(
             frames, regions=regions, options=options, fps=fps, timestamps=timestamps, **part
         )
@@ -105,6 +112,26 @@ class Cache:
         )
         traces.save(path)
         return Entry(path, traces, was_pooled, extracted=True)
+
+    def _still_right(self, path: Path, *, had_no_choice: bool) -> Traces | None:
+        """An earlier release's traces, unless they show no pulse: today another subject might be chosen."""
+        try:
+            traces = Traces.load(path)
+        except InputError:
+            return None
+        verdict = self.folder / "checked" / path.stem
+        if had_no_choice or verdict.exists():
+            return traces
+        if not Life.of(traces).is_clear:
+            return None
+        write_text(verdict, "It shows a pulse.\n")
+        return traces
+
+    def _key_of(self, value: Any) -> Any:
+        """Names, numbers and short lists of them stand as they are."""
+        parts = value if isinstance(value, list) and len(value) <= _LONGEST_PLAIN else [value]
+        is_plain = all(type(one) in (str, int, float) for one in parts)
+        return value if is_plain else describe(value, self.content)
 
     def _entry(self, *key: Any) -> Path:
         return self.folder / "traces" / f"{digest(*key)}.npz"
@@ -133,6 +160,15 @@ def video_of(recording: Recording) -> tuple[Path | Iterable[np.ndarray], float |
     """The `source`, `fps` and `timestamps` that `extract` takes. Frame times win over a frame rate."""
     timestamps = recording.timestamps()
     return recording.frames(), recording.fps() if timestamps is None else None, timestamps
+
+
+def _decoder_versions() -> tuple[Any, ...]:
+    return av.__version__, av.library_versions, cv2.__version__
+
+
+def _holds_one(source: Any) -> bool:
+    """Whether a source is a table, which has only one subject."""
+    return isinstance(source, Path) and kind_of(source) == "table"
 
 
 def _as_file(option: Any) -> Path | None:

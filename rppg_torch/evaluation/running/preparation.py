@@ -9,11 +9,13 @@ import numpy as np
 import torch
 from torch.utils.data import Dataset
 
-from rppg_torch.config import Config
 from rppg_torch.datasets import Recording, Reference
 from rppg_torch.errors import RppgError
+from rppg_torch.estimator import Estimator
 from rppg_torch.evaluation.running.cache import NO_FACE, Cache
 from rppg_torch.evaluation.running.references import fetch_reference
+from rppg_torch.evaluation.running.subject import subject_of
+from rppg_torch.face.settings import name_of
 from rppg_torch.inputs.regressors import Regressors, stamps_of
 from rppg_torch.traces import Traces
 
@@ -62,10 +64,16 @@ class Prepared:
 class Preparation(Dataset[Prepared]):
     """Recordings as a torch dataset. Getting one never raises: what went wrong travels with it."""
 
-    def __init__(self, recordings: Sequence[Recording], configs: Mapping[str, Config], cache: Cache) -> None:
-        self.recordings, self.cache = recordings, cache
+    def __init__(
+        self,
+        recordings: Sequence[Recording],
+        estimators: Mapping[str, Estimator],
+        cache: Cache,
+        subject: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.recordings, self.cache, self._subject = recordings, cache, dict(subject or {})
         self._front_ends = {
-            label: (str(one.regions), dict(one.regions_options)) for label, one in configs.items()
+            label: (one.front_end, dict(one.config.regions_options)) for label, one in estimators.items()
         }
 
     def __len__(self) -> int:
@@ -81,8 +89,8 @@ class Preparation(Dataset[Prepared]):
         return prepared
 
     def part(self, recording: Recording) -> dict[str, Any]:
-        """The `start`, `end` or `roi` of `extract`, if not all of a recording is wanted."""
-        return {}
+        """The arguments of `extract` that say which of a recording's time and pixels are wanted."""
+        return subject_of(recording.subject_options(), self._subject)
 
     def reference(self, recording: Recording, traces: Traces) -> Reference:
         return fetch_reference(self.cache, recording, traces).judged()
@@ -114,7 +122,7 @@ class Preparation(Dataset[Prepared]):
             prepared.traces |= dict.fromkeys(sharing, traces)
             prepared.extracted |= entry.extracted
             prepared.warnings += traces.warnings + entry.warnings
-            for wanted in (self._front_ends[label][0] for label in sharing):
+            for wanted in (name_of(self._front_ends[label][0]) for label in sharing):
                 if traces.regions not in (wanted, "table"):
                     prepared.warnings.append(f"The traces were pooled as {traces.regions!r}, not {wanted!r}.")
         prepared.labels = recording.labels()

@@ -14,10 +14,12 @@ from rppg_torch.evaluation.running.options import RunOptions
 from rppg_torch.evaluation.running.preparation import Preparation
 from rppg_torch.evaluation.running.run import run_job
 from rppg_torch.evaluation.running.selection import select
+from rppg_torch.evaluation.running.subject import given_subject, shown
 from rppg_torch.evaluation.scoring.job import Scoring
 from rppg_torch.evaluation.scoring.settings import Methods, Settings
 from rppg_torch.evaluation.scoring.summary import Evaluation
 from rppg_torch.extraction import Progress
+from rppg_torch.face import FrontEnd
 
 
 def evaluate(
@@ -29,12 +31,17 @@ def evaluate(
     dataset: str | None = None,
     only: Mapping[str, Any] | None = None,
     protocol: str | None = None,
-    regions: str | None = None,
+    regions: str | FrontEnd | None = None,
     reader: str | None = None,
     window: float | None = None,
     hop: float | None = None,
     band: tuple[float, float] | None = None,
     tolerance: float | None = None,
+    roi: Any = None,
+    mask: Any = None,
+    landmarks: Any = None,
+    face: Any = None,
+    track: int | None = None,
     cache: PathLike | None = None,
     workers: int | None = None,
     batch_size: int | None = None,
@@ -54,28 +61,32 @@ def evaluate(
         out: A folder for the summary, tables and report. A killed run resumes from it.
         config: A YAML file of settings, which the other arguments replace.
         protocol: `beats`, the default, or `toolbox`.
-        regions: One front end for every method.
+        regions: One front end for every method, by its name or as an object.
         reader: One rate reader for every method.
         window: Seconds. By default 10, or under `toolbox` the whole recording.
         hop: Seconds between windows; by default 1.
         band: The lowest and highest rate in bpm.
         tolerance: In bpm, for the time within tolerance; by default 5.
+        roi, mask, landmarks, face, track: As in `fit`, for each recording whose manifest does not say.
         dataset, only, cache, workers, batch_size, accelerator, devices, nodes: See `RunOptions`.
         progress: Called from another thread with the recordings done and their total.
     """
-    given = RunOptions.given(locals()) | {"methods": methods, "regions": regions, "reader": reader}
+    named, own = (regions, None) if isinstance(regions, str) else (None, regions)
+    given = RunOptions.given(locals()) | {"methods": methods, "regions": named, "reader": reader}
     scoring = {"window_s": window, "hop_s": hop, "band_bpm": band, "tolerance_bpm": tolerance}
     settings = Settings.load(config, given | scoring | {"protocol": protocol})
-    estimators = settings.estimators()
+    estimators = settings.estimators(own)
+    subject = given_subject(locals(), estimators)
     warnings: list[str] = []
-    configs = {label: estimator.config for label, estimator in estimators.items()}
-    preparation = Preparation(select(root, settings, warnings), configs, Cache.at(settings.cache))
-    job = Scoring(estimators, settings, _describe(root, settings, estimators), warnings)
+    preparation = Preparation(select(root, settings, warnings), estimators, Cache.at(settings.cache), subject)
+    job = Scoring(estimators, settings, _describe(root, settings, estimators, subject), warnings)
     evaluation = run_job(job, preparation, settings, out=out, progress=progress)
     return evaluation if out is None else replace(evaluation, folder=Path(out).absolute())
 
 
-def _describe(root: Any, settings: Settings, estimators: Mapping[str, Estimator]) -> dict[str, Any]:
+def _describe(
+    root: Any, settings: Settings, estimators: Mapping[str, Estimator], subject: Mapping[str, Any]
+) -> dict[str, Any]:
     """All that the scores depend on but the recordings, a hash of that, and which recordings they were."""
     methods = {label: estimator.config.to_dict() for label, estimator in estimators.items()}
     scoring = {
@@ -85,6 +96,7 @@ def _describe(root: Any, settings: Settings, estimators: Mapping[str, Estimator]
         "band_bpm": list(settings.scored_band_bpm),
         "tolerance_bpm": settings.tolerance_bpm,
         "methods": methods,
+        **shown(subject),
     }
     place = str(Path(root).resolve()) if isinstance(root, str | os.PathLike) else None
     return {

@@ -84,8 +84,8 @@ class Settings(RunOptions):
         """The methods that are a user's own, by label."""
         return {label: one for label, one in _labelled(self.methods).items() if isinstance(one, nn.Module)}
 
-    def estimators(self) -> dict[str, Estimator]:
-        """One for each method, by its label. All share the windows, so that they can be compared."""
+    def estimators(self, front_end: Any = None) -> dict[str, Estimator]:
+        """One for each method, by its label. All share the windows, and any `front_end` of the user's."""
         shared = {
             "window_s": Config.window_s if self.window_s is None else self.window_s,
             "hop_s": self.step_s if self.hop_s is None else self.hop_s,
@@ -93,7 +93,9 @@ class Settings(RunOptions):
             "reader": self.reader,
             "band_bpm": self.band_bpm,
         }
-        return {label: _estimator(choice, shared) for label, choice in _labelled(self.methods).items()}
+        return {
+            label: _estimator(choice, shared, front_end) for label, choice in _labelled(self.methods).items()
+        }
 
 
 def _from_folder(name: str, value: Any, folder: Path) -> Any:
@@ -139,16 +141,16 @@ def _is_file(choice: Any) -> bool:
     return isinstance(choice, Path) or (isinstance(choice, str) and choice.lower().endswith(_YAML_SUFFIXES))
 
 
-def _estimator(choice: Any, shared: dict[str, Any]) -> Estimator:
+def _estimator(choice: Any, shared: dict[str, Any], front_end: Any) -> Estimator:
     if isinstance(choice, nn.Module):
-        return Estimator(Config().updated(**shared), choice)
+        return Estimator(Config().updated(**shared), choice, front_end)
     if _is_file(choice):
         choice = Config.load(choice)
     elif isinstance(choice, str | Mapping):
         choice = _named(choice) if isinstance(choice, str) else Config.from_dict(choice)
     if not isinstance(choice, Config):
         raise UsageError(f"A method is a name, a config or an instance of nn.Module; got {choice!r:.60}.")
-    return Estimator(choice.updated(**shared))
+    return Estimator(choice.updated(**shared), None, front_end)
 
 
 def _named(name: str) -> Config:

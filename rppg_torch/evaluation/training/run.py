@@ -124,7 +124,7 @@ def train(
 
     n_clips = steps * RECORDINGS_PER_STEP
     order = np.resize(np.random.default_rng(seed).permutation(len(learning)), n_clips).tolist()
-    preparation = Preparation(learning, {LABEL: Estimator(start).config}, Cache.at(options.cache))
+    preparation = Preparation(learning, {LABEL: Estimator(start)}, Cache.at(options.cache))
     on_clip = progress or (lambda done, total: None)
     learner = Learner(
         trained,

@@ -102,7 +102,7 @@ class Finder:
         rgb = cv2.cvtColor(rgb, cv2.COLOR_GRAY2RGB) if colour.shape[2] == 1 else rgb
         scores = {}
         for found in _checked(self._detector(rgb, min_face_px)):
-            centre, axis = map(_rounded, found.pose)
+            centre, axis = map(_rounded, found.pose[:2])
             pose = Pose(lattice.to_frame(centre.real, centre.imag), axis * lattice.across)
             if 1 < pose.width < math.inf and pose.inset(frame) > -0.15:
                 scores[pose] = found.score

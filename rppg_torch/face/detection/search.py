@@ -17,6 +17,8 @@ _N_COSTLY = 7  # kinds of costly search
 _TURNED = (math.pi / 2, -math.pi / 2, math.pi)
 _COMPANY = 0.6  # beside several faces, others that are this much smaller are sought too
 _SCOUT_EVERY_S = 4.0
+_BESIDE_A_PICTURE = 0.25  # a person may be this much smaller than a poster
+_MOTIONLESS = 0.003  # face widths from one scouting to the next. A live head moves further
 _IDLE_POLLS = 8  # while the scene stays the same, only one poll in this many leads to a search
 _THUMBNAIL = (40, 30)
 _CHANGE = 0.15  # of the mean brightness
@@ -39,6 +41,7 @@ class Search:
         self._known: Sequence[Pose] = ()
         self._left: Sequence[Pose] = ()  # the faces as they were just before one left
         self._expected: list[Pose] = []
+        self._scouted: Sequence[Pose] = ()  # the faces at the last scouting
         self._roll = 0.0  # the right angles by which the faces are turned, in radians
 
     def expect(self, places: Sequence[Pose]) -> None:
@@ -58,17 +61,27 @@ class Search:
         return self._scout(frame) if len(known) >= n_wanted else self._seek(frame, n_wanted - len(known))
 
     def _scout(self, frame: Frame) -> list[Pose]:
-        """Look for a newcomer, who matters if larger than a known face, and count the rest of a group."""
+        """Look for a newcomer, who matters if larger than a known face, and count the rest of a group.
+
+        A known face may be a picture, and then smaller ones matter too. They are sought at the start, and
+        whenever no known face has moved.
+        """
         is_first, self._wanting_since_s = self._wanting_since_s is not None, None
-        is_company = len(self._known) > 1
-        if frame.time_s - self._polled_s < _SCOUT_EVERY_S and not (is_first and is_company):
+        is_company, is_start = len(self._known) > 1, not self._scouted
+        is_due = is_start or (is_first and is_company)
+        if frame.time_s - self._polled_s < _SCOUT_EVERY_S and not is_due:
             return []
-        self._polled_s = frame.time_s
+        is_picture = all(
+            any(pose.distance(was) < _MOTIONLESS for was in self._scouted) for pose in self._known
+        )
+        self._polled_s, self._scouted = frame.time_s, self._known
         smallest_px = min(pose.width for pose in self._known)
-        if self._is_idle(frame, smallest_px**2) and not (is_first and is_company):
+        if self._is_idle(frame, (smallest_px * (_BESIDE_A_PICTURE if is_picture else 1)) ** 2) and not is_due:
             return []
-        large_px, small_px = _sizes(frame)
-        size_px = max(min(large_px, _COMPANY * smallest_px), small_px) if is_company else large_px
+        size_px, small_px = _sizes(frame)
+        if is_start or is_picture or is_company:
+            share = _BESIDE_A_PICTURE if is_start or is_picture else _COMPANY
+            size_px = max(min(size_px, share * smallest_px), small_px)
         return _confirmed(self._finder, frame, self._known, self._find(frame, size_px))
 
     def _seek(self, frame: Frame, n_missing: int) -> list[Pose]:

@@ -13,7 +13,10 @@ from rppg_torch.face.pooling.cropping import Spooled
 from rppg_torch.face.pose import Box, Pose
 from rppg_torch.face.tracking.trackers import TRACKERS
 from rppg_torch.inputs.clock import Clock
-from rppg_torch.inputs.frame import Frame
+from rppg_torch.inputs.frame import Frame, Lattice
+
+LEAST_MASKED = 0.02
+"""A cell is not seen while a mask keeps less than this share of it."""
 
 
 class Timeline(NamedTuple):
@@ -44,6 +47,9 @@ class Series(NamedTuple):
 @dataclass(kw_only=True, eq=False)
 class FrontEnd:
     """Pools the regions of one person. Its fields are the options that a user may set.
+
+    A front end of one's own needs only `pool`. Each person gets a shallow copy, so `start` is the place for
+    whatever changes from frame to frame.
 
     Attributes:
         source: Where the front end was published.
@@ -101,6 +107,21 @@ class FrontEnd:
         return np.abs((corners.conj() * np.roll(corners, -1, 1)).imag.sum(1)) / 2
 
 
+def masked_means(
+    patch: np.ndarray, rows: int, columns: int, coverage: np.ndarray | None, mask: np.ndarray | None
+) -> np.ndarray:
+    """As `cell_means`, but of the pixels that any mask keeps; NaN where it keeps next to none."""
+    if mask is None:
+        return cell_means(patch, rows, columns, coverage)
+    kept = cell_means(mask, rows, columns)
+    means = cell_means(patch * mask[..., None], rows, columns, coverage)
+    return means / np.where(kept < LEAST_MASKED, np.nan, kept)
+
+
+def mask_of(frame: Frame, lattice: Lattice) -> np.ndarray | None:
+    return frame.mask(lattice) if frame.mask else None
+
+
 def cell_means(patch: np.ndarray, rows: int, columns: int, coverage: np.ndarray | None = None) -> np.ndarray:
     """`(rows * columns, channel)`, the means of a patch's cells; NaN unless a cell is wholly in the frame."""
     means = cv2.resize(patch, (columns, rows), interpolation=cv2.INTER_AREA).reshape(rows * columns, -1)
@@ -109,8 +130,11 @@ def cell_means(patch: np.ndarray, rows: int, columns: int, coverage: np.ndarray 
     return means
 
 
-def weighted_mean(colour: np.ndarray, weight: np.ndarray, coverage: np.ndarray | None) -> np.ndarray:
-    """`(1, channel)`, the mean of a patch; NaN when most of the weight lies outside the frame."""
+def weighted_mean(
+    colour: np.ndarray, weight: np.ndarray, coverage: np.ndarray | None, mask: np.ndarray | None
+) -> np.ndarray:
+    """`(1, channel)`, the mean of a patch within any mask; NaN when most of it lies outside the frame."""
+    weight = weight if mask is None else weight * mask
     seen = weight if coverage is None else weight * coverage
     total = float(seen.sum())
     if total <= max(0.4 * float(weight.sum()), 1e-6):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from rppg_torch.face.front_ends._base import FrontEnd, weighted_mean
+from rppg_torch.face.front_ends._base import FrontEnd, mask_of, weighted_mean
 from rppg_torch.face.pose import FACE, Box, Patch, Pose
 from rppg_torch.inputs.frame import Frame
 
@@ -44,7 +44,7 @@ class Masked(FrontEnd):
             self._total, self._n_frames, self._chosen_s = 0.0, 0, frame.time_s
         fade = math.sin(math.pi / 2 * (frame.time_s - self._chosen_s) / _REFRESH_S) ** 2
         weight = self._old_mask + fade * (self._mask - self._old_mask)
-        return weighted_mean(colour, weight, frame.coverage(lattice))
+        return weighted_mean(colour, weight, frame.coverage(lattice), mask_of(frame, lattice))
 
     def polygons(self) -> np.ndarray:
         """The outline of the largest part of the latest mask."""

@@ -7,15 +7,21 @@ from typing import ClassVar, Self
 import numpy as np
 
 from rppg_torch.dsp.checks import check_range
-from rppg_torch.face.front_ends._base import FrontEnd, cell_means, weighted_mean
-from rppg_torch.face.pooling.skin_tone import likeness_to_cheeks
+from rppg_torch.face.front_ends._base import (
+    LEAST_MASKED,
+    FrontEnd,
+    cell_means,
+    mask_of,
+    masked_means,
+    weighted_mean,
+)
+from rppg_torch.face.pooling.skin_tone import likeness_to_skin
 from rppg_torch.face.pose import FACE, Box, Patch, Pose
 from rppg_torch.inputs.frame import Frame
 
 FOREHEAD = Box(-0.3, -0.56, 0.6, 0.26)
-_MAX_CELLS_A_SIDE = 64
+MAX_CELLS_A_SIDE = 64
 _SAMPLES_A_SIDE = 72
-_MIN_SAMPLES_A_CELL = 4
 
 
 @dataclass(kw_only=True, eq=False)
@@ -24,32 +30,33 @@ class _Cells(FrontEnd):
 
     extent: ClassVar[Box] = FACE
     samples_a_side: ClassVar[int] = _SAMPLES_A_SIDE
+    least_samples_a_cell: ClassVar[int] = 4
 
     rows: int
     columns: int
 
     def start(self, roi: Box | None) -> None:
         super().start(roi)
-        check_range("rows", self.rows, 1, _MAX_CELLS_A_SIDE)
-        check_range("columns", self.columns, 1, _MAX_CELLS_A_SIDE)
+        check_range("rows", self.rows, 1, MAX_CELLS_A_SIDE)
+        check_range("columns", self.columns, 1, MAX_CELLS_A_SIDE)
         box = roi or self.extent
         density = self.samples_a_side / max(box.width, box.height)
         width, height = (
-            count * max(math.ceil(density * length / count - 1e-6), _MIN_SAMPLES_A_CELL)
+            count * max(math.ceil(density * length / count - 1e-6), self.least_samples_a_cell)
             for count, length in ((self.columns, box.width), (self.rows, box.height))
         )
         self._patch = Patch(box, width, height)
 
     def pool(self, frame: Frame, pose: Pose) -> np.ndarray:
         lattice = self._patch.lattice(pose)
-        colour = frame.colour(lattice)
-        self._observe(colour)
-        return cell_means(colour, self.rows, self.columns, frame.coverage(lattice))
+        colour, mask = frame.colour(lattice), mask_of(frame, lattice)
+        self._observe(colour, mask)
+        return masked_means(colour, self.rows, self.columns, frame.coverage(lattice), mask)
 
     def polygons(self) -> np.ndarray:
         return self._patch.box.cells(self.rows, self.columns)
 
-    def _observe(self, colour: np.ndarray) -> None:
+    def _observe(self, colour: np.ndarray, mask: np.ndarray | None) -> None:
         """See each frame's patch, for a subclass that learns from it."""
 
 
@@ -57,7 +64,8 @@ class _Cells(FrontEnd):
 class Grid(_Cells):
     """Super-pixels over the whole face, each with a weight for how much of it is skin.
 
-    The weights come from the mean of all frames, and never enter the means, so they add no step.
+    The weights come from the mean of all frames, and never enter the means, so they add no step. Under
+    a mask, a cell's mean is all skin, so each cell that the mask reaches has a weight of one.
     """
 
     source: ClassVar[str] = "This project, after Ruben 2015 and Kumar et al. 2015"
@@ -69,6 +77,7 @@ class Grid(_Cells):
         super().start(roi)
         self._on_face = roi is None
         self._total: np.ndarray | float = 0.0
+        self._total_mask: np.ndarray | float = 0.0
         self._n_frames = 0
 
     def absorb(self, earlier: Self) -> None:
@@ -76,12 +85,24 @@ class Grid(_Cells):
         self._n_frames += earlier._n_frames
 
     def weight(self) -> np.ndarray:
+        if (kept := self._share_kept()) is not None:
+            return (kept >= LEAST_MASKED).astype(float)
         points = self._patch.points() if self._on_face else None
-        likeness = likeness_to_cheeks(np.asarray(self._total / self._n_frames), points)
+        likeness = likeness_to_skin(np.asarray(self._total / self._n_frames), points)
         return cell_means(likeness, self.rows, self.columns)[:, 0].clip(0, 1)
 
-    def _observe(self, colour: np.ndarray) -> None:
+    def areas(self) -> np.ndarray:
+        return super().areas() * (1.0 if (kept := self._share_kept()) is None else kept)
+
+    def _share_kept(self) -> np.ndarray | None:
+        """Of each cell, by the mean of the masks, if there were any."""
+        if not isinstance(self._total_mask, np.ndarray):
+            return None
+        return cell_means(self._total_mask / self._n_frames, self.rows, self.columns)[:, 0]
+
+    def _observe(self, colour: np.ndarray, mask: np.ndarray | None) -> None:
         self._total += colour
+        self._total_mask += 0.0 if mask is None else mask
         self._n_frames += 1
 
 
@@ -109,7 +130,9 @@ class FaceBox(FrontEnd):
 
     def pool(self, frame: Frame, pose: Pose) -> np.ndarray:
         lattice = self._patch.lattice(pose)
-        return weighted_mean(frame.colour(lattice), self._weight, frame.coverage(lattice))
+        return weighted_mean(
+            frame.colour(lattice), self._weight, frame.coverage(lattice), mask_of(frame, lattice)
+        )
 
     def polygons(self) -> np.ndarray:
         return self._patch.box.cells(1, 1)

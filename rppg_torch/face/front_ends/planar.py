@@ -9,7 +9,7 @@ import numpy as np
 
 from rppg_torch.dsp.checks import check_range
 from rppg_torch.errors import UsageError
-from rppg_torch.face.front_ends._base import FrontEnd, cell_means
+from rppg_torch.face.front_ends._base import FrontEnd, mask_of, masked_means
 from rppg_torch.face.pose import Box, Patch, Pose
 from rppg_torch.face.tracking.flow import find_corners, follow_corners, normalise
 from rppg_torch.inputs.frame import Frame, Lattice
@@ -66,7 +66,8 @@ class _Plane:
         origin, right, bottom = map(complex, view.to_frame(*(self._corners + 0.5)))
         width, height = self._columns * _SAMPLES_A_BLOCK, self._rows * _SAMPLES_A_BLOCK
         lattice = Lattice(origin, (right - origin) / width, (bottom - origin) / height, width, height, pitch)
-        return cell_means(frame.colour(lattice), self._rows, self._columns, frame.coverage(lattice))
+        coverage, mask = frame.coverage(lattice), mask_of(frame, lattice)
+        return masked_means(frame.colour(lattice), self._rows, self._columns, coverage, mask)
 
 
 @dataclass(kw_only=True, eq=False)
@@ -89,7 +90,9 @@ class Planar(FrontEnd):
 
     def start(self, roi: Box | None) -> None:
         if roi:
-            raise UsageError("The planar front end needs a face's landmarks. With roi, use --regions grid.")
+            raise UsageError(
+                "The planar front end needs a face's landmarks. With roi or mask, use --regions grid."
+            )
         check_range("epoch_s", self.epoch_s, 1, 3600)
         check_range("block", self.block, 0.02, 0.2)
         super().start(roi)

@@ -9,7 +9,7 @@ import numpy as np
 from rppg_torch.dsp.checks import check_range
 from rppg_torch.face.front_ends._masked import Masked
 from rppg_torch.face.front_ends.cells import FOREHEAD
-from rppg_torch.face.pooling.skin_tone import likeness_to_cheeks
+from rppg_torch.face.pooling.skin_tone import likeness_to_skin
 from rppg_torch.face.pose import Box
 
 _MIN_SEGMENT_PX = 30
@@ -47,8 +47,8 @@ class Segment(Masked):
         level = np.maximum(colour, 0) + 1
         picture = level / (2 * level.mean())  # so that `scale` does not depend on the exposure
         labels = felzenszwalb(picture, scale=self.scale, sigma=0.8, min_size=_MIN_SEGMENT_PX)
-        # The thesis picks the first region by hand. Here the cheeks' colour tells forehead from fringe.
-        likeness = likeness_to_cheeks(colour, self._points)
+        # The thesis picks the first region by hand. Here the skin's tone tells forehead from fringe.
+        likeness = likeness_to_skin(colour, self._points)
         forehead = self._home & (likeness >= _LIKE_THE_BEST * likeness[self._home].max())
         if previous.any():
             region = _grow(labels, np.log(level), previous > 0)

@@ -1,13 +1,12 @@
 """Who is in a clip: follow each face, know it again after a loss, and rank them all."""
 
 import heapq
-from collections.abc import Callable
 
 from rppg_torch.face.detection.finder import Finder
 from rppg_torch.face.detection.search import Search
 from rppg_torch.face.front_ends import FrontEnd
-from rppg_torch.face.identity.person import Person
-from rppg_torch.face.pose import FACE, Pose
+from rppg_torch.face.identity.person import NewPerson, Person
+from rppg_torch.face.pose import Pose
 from rppg_torch.face.tracking.trackers import TRACKERS
 from rppg_torch.inputs.frame import Frame
 from rppg_torch.traces import Absence
@@ -27,15 +26,13 @@ class People:
         all: In the order in which they last came.
     """
 
-    def __init__(self, new_front_end: Callable[[], FrontEnd], n_faces: int) -> None:
-        settings = new_front_end()
-        self._new_front_end, self._n_faces = new_front_end, n_faces
+    def __init__(self, new_person: NewPerson, settings: FrontEnd, n_faces: int) -> None:
+        self._new_person, self._n_faces = new_person, n_faces
         self._finder, self._new_tracker = Finder(settings.detector), TRACKERS[settings.tracker]
         self._search = Search(self._finder)
         self._size = 0j
-        self._crowds: list[
-            int
-        ] = []  # the most faces in view at two searches that found more than was room for
+        # The most faces in view, at two searches that found more than there was room for.
+        self._crowds: list[int] = []
         self.all: list[Person] = []
 
     def follow(self, index: int, frame: Frame, *, is_cut: bool) -> None:
@@ -94,7 +91,7 @@ class People:
                 if pose.width < _LARGER * smallest.pose.width:
                     break
                 smallest.leave(Absence.NOT_FOUND)
-            person = Person(self._new_front_end(), FACE, frame, pose)
+            person = self._new_person(None, frame, pose)
             person.tracker = self._new_tracker(self._finder, frame, pose)
             self.all.append(person)
             person.record(index, frame, pose)

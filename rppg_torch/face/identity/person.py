@@ -2,13 +2,14 @@
 
 import math
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import islice, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from rppg_torch.face.front_ends import FrontEnd
+from rppg_torch.face.front_ends.map_grid import MapGrid
 from rppg_torch.face.identity.album import Album
 from rppg_torch.face.pooling.cropping import Spooled
 from rppg_torch.face.pooling.repeats import Repeats
@@ -38,6 +39,7 @@ class Sample(NamedTuple):
         is_repeat: Whether the face is exactly as in the frame before.
         size: The frame's width and height, as a complex number.
         crop: Its picture, if the front end keeps any.
+        mapped: What the grid of the maps made of it, if there is one.
     """
 
     frame: int
@@ -48,6 +50,7 @@ class Sample(NamedTuple):
     is_repeat: bool
     size: complex
     crop: Spooled | None
+    mapped: np.ndarray | None
 
 
 class Person:
@@ -55,6 +58,8 @@ class Person:
 
     Attributes:
         front_end: What pools their regions.
+        map_grid: What pools the finer cells of their maps, if those were asked for.
+        extent: What is measured, in the coordinates of their pose.
         tracker: What follows them; `None` while they are away.
         pose: Where they were last seen.
         samples: One for each frame in which they were seen.
@@ -63,21 +68,33 @@ class Person:
         seen_s: When they were last seen.
     """
 
-    def __init__(self, front_end: FrontEnd, extent: Box, frame: Frame, pose: Pose) -> None:
-        self.front_end = front_end
+    def __init__(
+        self, front_end: FrontEnd, extent: Box, frame: Frame, pose: Pose, map_grid: MapGrid | None = None
+    ) -> None:
+        self.front_end, self.map_grid = front_end, map_grid
         self.tracker: Tracker | None = None
         self.pose = pose
         self.samples: deque[Sample] = deque()
         self.losses: dict[int, Absence] = {}
         self.album = Album(extent, frame, pose)
         self.seen_s = self._first_s = frame.time_s
-        self._extent, self._first_pose = extent, pose
+        self.extent, self._first_pose = extent, pose
         self._repeats = Repeats()
         self._noted_s = -math.inf
         self._looks: list[tuple[float, Appearance]] = []
         self._skin_share = 1.0
         self._places: list[Pose] = []  # where they may be found again
         self._loss = Absence.NONE
+
+    @property
+    def box(self) -> Box:
+        """The upright box around where they were last seen."""
+        return self.pose.bounds(self.extent)
+
+    @property
+    def usual_centre(self) -> complex:
+        centres = np.array([sample.pose.centre for sample in self.samples])
+        return complex(np.median(centres.real), np.median(centres.imag))
 
     @property
     def sure_s(self) -> float:
@@ -94,12 +111,13 @@ class Person:
         self.pose, self.seen_s = pose, frame.time_s
         is_repeat, skin_px = self._repeats.is_repeat(frame), 0.0
         if not is_repeat:
-            box = pose.bounds(self._extent)
+            box = self.box
             self._repeats.remember(frame, box)
             skin_px = self._skin_share * pose.width**2 * box.share_within(frame.width, frame.height)
-        pooled = (self.front_end.pool_repeat if is_repeat else self.front_end.pool)(frame, pose)
+        pooled = _pooled(self.front_end, frame, pose, is_repeat)
+        mapped = _pooled(self.map_grid, frame, pose, is_repeat) if self.map_grid else None
         size, crop = complex(frame.width, frame.height), self.front_end.crop(frame, pose)
-        self.samples.append(Sample(index, frame.time_s, pooled, pose, skin_px, is_repeat, size, crop))
+        self.samples.append(Sample(index, frame.time_s, pooled, pose, skin_px, is_repeat, size, crop, mapped))
         self.album.add(frame, pose, is_seen=self.sure_s == self.seen_s)
 
     def leave(self, why: Absence, places: Sequence[Pose] = ()) -> None:
@@ -173,3 +191,11 @@ class Person:
         self._first_s, self._first_pose = earlier._first_s, earlier._first_pose
         self.album.absorb(earlier.album)
         self.front_end.absorb(earlier.front_end)
+
+
+NewPerson = Callable[[Box | None, Frame, Pose], Person]
+"""Starts the record of a face or, given an extent, of that rectangle."""
+
+
+def _pooled(front_end: FrontEnd, frame: Frame, pose: Pose, is_repeat: bool) -> np.ndarray:
+    return (front_end.pool_repeat if is_repeat else front_end.pool)(frame, pose)

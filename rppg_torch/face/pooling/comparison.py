@@ -25,6 +25,7 @@ _FLOW_DAMPING = 0.005  # times the noise
 _MEMORY = 0.2  # each survey's share in the running motion and noise
 _NOISE_RISE = 0.01  # its share when the residual grows, which is more often motion than noise
 _NOT_SKIN = 0.02  # the weight of other pixels, so that a cell with no skin still has changes of its own
+_MASKED_OUT = 1e-6  # likewise under a mask, where it only keeps the sums above zero
 _SPARSE = np.s_[..., 1::6, 1::6]
 # The weight of a flow's square beside its product with the last. At one half, white noise sums to zero.
 _OWN = 0.4
@@ -70,8 +71,15 @@ class Comparison:
         self._square_motion = self._noise = 0.0
         self._moving = 0.0  # from 0 for a still face to 1. The flow is faded in by it
 
-    def compare(self, log: np.ndarray, time_s: float) -> tuple[np.ndarray, np.ndarray]:
-        """The change of `log` since the last picture, and each pixel's weight, above 0 and up to about 1."""
+    def compare(
+        self, log: np.ndarray, time_s: float, mask: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The change of `log` since the last picture, and each pixel's weight, above 0 and up to about 1.
+
+        A `mask` says which pixels are skin in both pictures, and their colour is then not asked.
+        """
+        if mask is not None:
+            self._skin = mask + _MASKED_OUT
         last, latest = self._last, _Picture(log)
         self._last, self._n_since, before, after = latest, self._n_since + 1, last.log, log
         is_due = self._explained is None or time_s - self._surveyed_s >= self._blend(_SURVEY_S)
@@ -83,8 +91,9 @@ class Comparison:
                 flow = refined(flow, last.fine, latest.fine, _FLOW_DAMPING * self._noise)
                 before, after = flow.scaled(self._moving).meet(before, after)
         if is_due:
-            self._skin = self._skin_map.update(log, time_s, self._moving) + _NOT_SKIN
             self._surveyed_s = time_s
+            if mask is None:
+                self._skin = self._skin_map.update(log, time_s, self._moving) + _NOT_SKIN
         change = after - before
         residual = _residual(change)
         if is_due or self._explained is None:

@@ -134,7 +134,7 @@ def _shift_px(step: Pose) -> float:
 
 def _continuity(before: np.ndarray, after: np.ndarray, step: Pose) -> float:
     """How well `after` matches `before` moved by `step`. It drops at a cut to another face, or to none."""
-    shift, axis = step
+    shift, axis = step.centre, step.axis
     affine = np.array([[axis.real, -axis.imag, shift.real], [axis.imag, axis.real, shift.imag]])
     moved_back = cv2.warpAffine(after, affine, after.shape, None, cv2.WARP_INVERSE_MAP, cv2.BORDER_REPLICATE)
     return correlate(detail(before[_RIGID_PART]), detail(moved_back[_RIGID_PART]), slack=1)

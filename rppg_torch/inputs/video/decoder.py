@@ -10,7 +10,7 @@ from pathlib import Path
 import av
 from av.container import InputContainer
 
-from rppg_torch.errors import InputError
+from rppg_torch.errors import InputError, UsageError
 from rppg_torch.inputs.foreign import refuse_foreign
 from rppg_torch.inputs.frame import Frame
 from rppg_torch.inputs.limits import MAX_SIDE_PX, check_resolution
@@ -37,16 +37,18 @@ class Video:
         n_frames: The number of frames that the header claims, or 0.
     """
 
-    def __init__(self, path: Path, container: InputContainer) -> None:
-        cover = av.stream.Disposition.attached_pic
-        streams = [stream for stream in container.streams.video if not stream.disposition & cover]
+    def __init__(self, path: Path, container: InputContainer, track: int) -> None:
+        streams = _tracks_of(container)
         if container.format.name in _TEXT_ART:
             raise InputError(f"{path} is text, not a video.")
         if not streams:
             raise InputError(f"{path} holds no video{', only sound' if container.streams.audio else ''}.")
-        if streams[0].codec_context is None:
+        if track >= len(streams):
+            has = "only track 0" if len(streams) == 1 else f"tracks 0 to {len(streams) - 1}"
+            raise UsageError(f"{path} has no video track {track}. It has {has}.")
+        if streams[track].codec_context is None:
             raise InputError(f"{path} uses a video codec that FFmpeg cannot decode. Convert it to H.264.")
-        self._path, self._container, self._stream = path, container, streams[0]
+        self._path, self._container, self._stream = path, container, streams[track]
         check_resolution(self._stream.width, self._stream.height, path)
         is_small = self._stream.width * self._stream.height <= _ONE_THREAD_PIXELS
         self._stream.thread_type = "NONE" if is_small else "AUTO"
@@ -73,8 +75,11 @@ class Video:
                 f"{taken_fps:.4g}; used that. If it has been edited since, give --fps."
             )
 
-    def frames(self, skip_s: float = 0.0) -> Iterator[Frame]:
-        """Yield the frames, timed from the first. Those before `skip_s` may be left out."""
+    def frames(self, skip_s: float = 0.0, *, is_retimed: bool = False) -> Iterator[Frame]:
+        """Yield the frames, timed from the first. Those before `skip_s` may be left out.
+
+        `is_retimed` says that the caller replaces the times, so that nothing is said of the file's own.
+        """
         pictures = self._decode()
         first = next(pictures, None)
         if first is None:
@@ -82,11 +87,12 @@ class Video:
         if first.pts is None:
             stated = self._stream.codec_context.framerate  # some encoders state their clock's rate here
             self.fps = float(stated) if stated and stated < _MAX_STATED_FPS else self.fps
-            self._notes.append(f"The video has no time stamps; assumed {self.fps:.4g} fps. See --fps.")
+            if not is_retimed:
+                self._notes.append(f"The video has no time stamps; assumed {self.fps:.4g} fps. See --fps.")
         elif skip_s > 0 and self._seek((first.pts * self._tick_s + skip_s) / self._speed):
             pictures = self._decode()
         time_s = 0.0
-        for frame in self._shown(_in_order(self._stamp(itertools.chain([first], pictures)))):
+        for frame in self._shown(_in_order(self._stamp(itertools.chain([first], pictures), is_retimed))):
             time_s = frame.time_s
             yield frame
         if self.duration_s and time_s < self.duration_s - 0.5 - 2 / self.fps:
@@ -166,14 +172,16 @@ class Video:
             self._n_damaged += 1
         yield None
 
-    def _stamp(self, pictures: Iterable[av.VideoFrame]) -> Iterator[tuple[av.VideoFrame, float]]:
+    def _stamp(
+        self, pictures: Iterable[av.VideoFrame], is_retimed: bool
+    ) -> Iterator[tuple[av.VideoFrame, float]]:
         """Give each picture its time, carrying on where stamps are missing or start again."""
         last_s, offset_s = None, 0.0
         for picture in pictures:
             expected_s = 0.0 if last_s is None else last_s + 1 / self.fps
             stamp_s = expected_s if picture.pts is None else picture.pts * self._tick_s + offset_s
             if last_s is not None and stamp_s < last_s - _MAX_STEP_BACK_S:
-                if not offset_s:
+                if not (offset_s or is_retimed):
                     self._notes.append("The video's time stamps start again; its parts were joined.")
                 offset_s, stamp_s = offset_s + expected_s - stamp_s, expected_s
             last_s = stamp_s
@@ -181,8 +189,24 @@ class Video:
 
 
 @contextmanager
-def open_video(path: Path) -> Iterator[Video]:
-    """Open a local file, and nothing that it refers to."""
+def open_video(path: Path, track: int = 0) -> Iterator[Video]:
+    """Open one video track of a local file, and nothing that it refers to."""
+    with _opened(path) as container:
+        yield Video(path, container, track)
+
+
+def count_tracks(path: Path) -> int:
+    with _opened(path) as container:
+        return len(_tracks_of(container))
+
+
+def _tracks_of(container: InputContainer) -> list[av.VideoStream]:
+    cover = av.stream.Disposition.attached_pic
+    return [stream for stream in container.streams.video if not stream.disposition & cover]
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[InputContainer]:
     with ExitStack() as stack:
         try:
             file = stack.enter_context(path.open("rb"))
@@ -192,7 +216,7 @@ def open_video(path: Path) -> Iterator[Video]:
             raise InputError(f"{path} is not a video, or is too damaged to open.") from None
         except OSError as error:
             raise InputError(f"Cannot read {path}: {error.strerror or error}.") from None
-        yield Video(path, stack.enter_context(container))
+        yield stack.enter_context(container)
 
 
 def _in_order(stamped: Iterable[tuple[av.VideoFrame, float]]) -> Iterator[tuple[av.VideoFrame, float]]:

@@ -1,0 +1,114 @@
+"""Describe whatever a user gave for a recording's region, so that it can enter the cache's key."""
+
+import hashlib
+import inspect
+import os
+import sys
+import uuid
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+import numpy as np
+import torch
+
+_PLAIN = (str, int, float, complex, bytes, type(None), range, slice)
+_DEEPEST = 24
+_BYTES_AT_ONCE = 2**24
+
+
+def describe(value: Any, content: Callable[[Path], str]) -> str:
+    """A hash of data, of files by their `content`, and of an object's state and code.
+
+    What cannot be looked into makes the hash unique, so that its traces are extracted again in every run.
+    """
+    total = hashlib.sha256()
+    for part in _Walk(content).parts(value, 0):
+        total.update(hashlib.sha256(part if isinstance(part, bytes) else part.encode()).digest())
+    return total.hexdigest()
+
+
+class _Walk:
+    def __init__(self, content: Callable[[Path], str]) -> None:
+        self._content = content
+        self._met: dict[int, Any] = {}  # holding each keeps its id from being used again
+
+    def parts(self, value: Any, depth: int) -> Iterator[str | bytes]:
+        yield type(value).__qualname__
+        if isinstance(value, os.PathLike) or (isinstance(value, str) and _names_a_file(value)):
+            yield self._content(Path(value).expanduser())
+        elif isinstance(value, (*_PLAIN, torch.dtype, torch.device, np.dtype)):
+            yield repr(value)
+        elif isinstance(value, torch.Tensor):
+            yield from _of_array(value.detach().cpu().contiguous().flatten().view(torch.uint8).numpy())
+            yield repr((value.dtype, value.shape))
+        elif isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
+            yield from _of_array(np.asarray(value))
+        elif id(value) in self._met:
+            yield str(list(self._met).index(id(value)))
+        elif (members := _members(value)) is None or depth > _DEEPEST:
+            yield uuid.uuid4().hex
+        else:
+            self._met[id(value)] = value
+            yield str(len(members))
+            for member in members:
+                yield from self.parts(member, depth + 1)
+
+
+def _members(value: Any) -> list[Any] | None:
+    """All that a value depends on, or `None` if that is hidden."""
+    if isinstance(value, Mapping):
+        return [part for pair in value.items() for part in pair]
+    if isinstance(value, list | tuple):
+        return list(value)
+    if isinstance(value, set | frozenset):
+        return sorted(value, key=repr)
+    if isinstance(value, CodeType):
+        return [value.co_code, value.co_names, *value.co_consts]
+    if isinstance(value, staticmethod | classmethod | property):
+        return [value.fget if isinstance(value, property) else value.__func__]
+    if isinstance(value, ModuleType):
+        return [value.__name__, str(getattr(value, "__version__", ""))]
+    if inspect.isclass(value) or inspect.isroutine(value) or isinstance(value, np.ufunc):
+        return _code_of(value)
+    if not hasattr(value, "__dict__") or isinstance(value, Iterator):
+        return None
+    return [type(value), vars(value)]
+
+
+def _code_of(value: Any) -> list[Any]:
+    """A library's classes and functions count by their names, and the user's own by what they do."""
+    module = inspect.getmodule(value)
+    file = getattr(module, "__file__", None) or ""
+    is_library = "site-packages" in file or str(getattr(module, "__name__", "")).startswith("rppg_torch")
+    name = f"{getattr(value, '__module__', '')}.{getattr(value, '__qualname__', value)}"
+    if inspect.ismethod(value):
+        return [value.__func__, value.__self__]
+    if isinstance(value, FunctionType) and not is_library:
+        used = {one: value.__globals__[one] for one in _names_in(value.__code__) if one in value.__globals__}
+        closure = [cell.cell_contents for cell in value.__closure__ or ()]
+        return [value.__code__, value.__defaults__, value.__kwdefaults__, used, closure]
+    if inspect.isclass(value) and not is_library and value.__module__ not in sys.stdlib_module_names:
+        own = {one: member for one, member in vars(value).items() if not one.startswith(("__", "_abc"))}
+        return [name, own, *value.__bases__]
+    return [name]
+
+
+def _names_in(code: CodeType) -> list[str]:
+    inner = (
+        name for constant in code.co_consts if isinstance(constant, CodeType) for name in _names_in(constant)
+    )
+    return [*code.co_names, *inner]
+
+
+def _of_array(array: np.ndarray) -> Iterator[str | bytes]:
+    """A few rows at a time, since masks may be mapped from a file that is larger than the memory."""
+    yield repr((array.dtype, array.shape))
+    rows = np.atleast_1d(array)
+    step = max(_BYTES_AT_ONCE * len(rows) // max(rows.nbytes, 1), 1)
+    yield from (rows[first : first + step].tobytes() for first in range(0, len(rows), step))
+
+
+def _names_a_file(text: str) -> bool:
+    return bool(Path(text).suffix) and os.path.isfile(os.path.expanduser(text))  # noqa: PTH111, PTH113 (any text)

@@ -1,0 +1,125 @@
+"""The region that a user gave, as boxes, masks or landmarks."""
+
+from dataclasses import replace
+from typing import Any
+
+import cv2
+import numpy as np
+
+from rppg_torch.errors import InputError, UsageError
+from rppg_torch.face.identity.person import NewPerson, Person
+from rppg_torch.face.pooling.mask import Mask
+from rppg_torch.face.pose import Box
+from rppg_torch.face.regions.area import Area
+from rppg_torch.face.regions.boxes import FixedBox, read_boxes
+from rppg_torch.face.regions.landmarks import Landmarks
+from rppg_torch.face.tracking.region import check_follows_regions
+from rppg_torch.inputs.frame import Frame
+from rppg_torch.inputs.masks import Masks
+
+_REACH = 2.2  # standard deviations of a mask's pixels. A rectangle ends at 1.73, and an ellipse at 2
+
+
+class GivenRegion:
+    """Boxes or landmarks place the region, and a mask chooses among its pixels. Alone, a mask does both.
+
+    Args:
+        new_person: Makes the record.
+        roi, mask, landmarks: As in `extract_faces`.
+        tracker: What is to follow a fixed box or mask, if the user asked for that.
+
+    Attributes:
+        person: What has been pooled; `None` until the region has been seen.
+    """
+
+    def __init__(
+        self, new_person: NewPerson, *, roi: Any, mask: Any, landmarks: Any, tracker: str | None
+    ) -> None:
+        if roi is not None and landmarks is not None:
+            raise UsageError("roi and landmarks both say where the region is. Give one of them.")
+        self._new_person = new_person
+        self._boxes = None if roi is None else read_boxes(roi)
+        self._landmarks = None if landmarks is None else Landmarks(landmarks)
+        self._masks = None if mask is None else Masks(mask)
+        self._tracker = tracker if self._is_placed_once else None
+        if self._tracker:
+            check_follows_regions(self._tracker)
+        self._area: Area | None = None
+        self._n_frames = self._n_missing = 0
+        self.person: Person | None = None
+
+    @property
+    def is_by_frame(self) -> bool:
+        return not self._is_placed_once or bool(self._masks and not self._masks.is_fixed)
+
+    @property
+    def _is_placed_once(self) -> bool:
+        if self._boxes:
+            return isinstance(self._boxes, FixedBox)
+        return not self._landmarks and bool(self._masks and self._masks.is_fixed)
+
+    @property
+    def has_landmarks(self) -> bool:
+        return self._landmarks is not None
+
+    @property
+    def is_face(self) -> bool:
+        return self._landmarks is not None and self._landmarks.extent is None
+
+    def follow(self, index: int, frame: Frame) -> None:
+        """Record frame number `index` of those that are pushed. `frame.number` counts in the whole input."""
+        number = index if frame.number is None else frame.number
+        self._n_frames = number + 1
+        is_skin = self._masks.at(number, frame) if self._masks else None
+        if is_skin is not None:
+            frame = replace(frame, mask=Mask.over(frame, is_skin))
+        if is_skin is not None and not is_skin.any():
+            is_seen = False
+        elif self._landmarks:
+            is_seen = self._follow_landmarks(index, frame, number, self._landmarks)
+        else:
+            is_seen = self._follow_box(index, frame, number, is_skin)
+        self._n_missing += not is_seen
+
+    def warnings(self, *, is_at_end: bool) -> list[str]:
+        """Once the last frame is in. `is_at_end` says that it was the input's last."""
+        if self.person is None:
+            raise InputError(
+                f"The region is missing or empty in every frame, up to frame {self._n_frames - 1}."
+            )
+        parts = filter(None, (self._boxes, self._landmarks, self._masks))
+        found = [text for part in parts for text in part.warnings(self._n_frames if is_at_end else None)]
+        if self._n_missing:
+            found.append(f"The region is missing or empty in {self._n_missing} frames, which were left out.")
+        return found
+
+    def _follow_landmarks(self, index: int, frame: Frame, number: int, landmarks: Landmarks) -> bool:
+        if pose := landmarks.at(number, frame):
+            self.person = self.person or self._new_person(landmarks.extent, frame, pose)
+            self.person.record(index, frame, pose)
+        return pose is not None
+
+    def _follow_box(self, index: int, frame: Frame, number: int, is_skin: np.ndarray | None) -> bool:
+        is_mask_fixed = self._masks is not None and self._masks.is_fixed
+        if self._boxes:
+            box = self._boxes.at(number, frame)
+        else:
+            assert is_skin is not None
+            box = Box(*cv2.boundingRect(is_skin.view(np.uint8))) if is_mask_fixed else _around(is_skin)
+        if box is None:
+            return False
+        if self._area is None:
+            carried = is_skin if is_mask_fixed else None
+            self._area = Area(self._new_person, frame, box, tracker=self._tracker, is_skin=carried)
+            self.person = self._area.person
+        self._area.record(index, frame, box)
+        return True
+
+
+def _around(is_skin: np.ndarray) -> Box:
+    """A box by the mask's middle and spread, which a stray pixel does not jolt as it would its bounds."""
+    moments = cv2.moments(is_skin.view(np.uint8), binaryImage=True)
+    middle = np.array([moments["m10"], moments["m01"]]) / moments["m00"] + 0.5
+    reach = _REACH * np.sqrt(np.array([moments["mu20"], moments["mu02"]]) / moments["m00"] + 1 / 12)
+    near, far = np.maximum(middle - reach, 0), np.minimum(middle + reach, is_skin.shape[::-1])
+    return Box(*near.tolist(), *(far - near).tolist())
