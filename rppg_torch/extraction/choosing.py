@@ -50,7 +50,9 @@ def bare_part(candidate: Candidate) -> Subject:
     A hand, or cloth of the skin's own colour, cannot be told from skin in any other way.
     """
     whole = Subject(candidate)
-    if candidate.kind == "frame" or candidate.traces.regions not in _GRIDS or whole.life.is_clear:
+    if candidate.kind == "frame" or candidate.traces.regions not in _GRIDS:
+        return whole
+    if whole.life.is_clear or not whole.life.is_judged:
         return whole
     return _liveliest((Subject(candidate, part) for part in _PARTS), _LONGER * whole.life.sure_s) or whole
 
@@ -63,17 +65,19 @@ def stand_in(
 ) -> Subject | None:
     """What to measure in place of the `largest` face, if anything.
 
-    A face with no trusted window gives way to the next that has a clear pulse, or else to the best skin.
+    A face that was seen for long enough, and has no trusted window, gives way to the next that has a clear
+    pulse. Failing that, the best skin is taken if it is trusted for much longer than the face.
     """
     for candidate in faces:
-        if largest and largest.life.share:
+        if largest and (largest.life.share or not largest.life.is_judged):
             break
         if (face := subject_of(candidate)).life.is_clear:
             return face
     patches = list(skin)
     least_s = _LONGER * largest.life.sure_s if largest and patches else 0.0
     long_enough = (one for one in patches if one.traces.seen.sum() > least_s * one.traces.fps)
-    return _liveliest(map(subject_of, long_enough), least_s)
+    # With no face, there is often no background either, by which to rule out a lamp.
+    return _liveliest((one for one in map(subject_of, long_enough) if not one.life.is_clockwork), least_s)
 
 
 def _liveliest(subjects: Iterable[Subject], least_s: float) -> Subject | None:

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from rppg_torch.result import Maps
 
-LEAST_SNR_DB = -8.0
+LEAST_SNR_DB = -10.0
 """Below this, a region's amplitude and lag are mostly noise, and are not drawn."""
 
 _LEAST_LAG_MS = 20.0  # of the scale, so that an even pulse looks even

@@ -149,7 +149,7 @@ def _of_light(skin: _Skin, inference: Inference, weight: Tensor) -> Measures:
     for name, expected, signal, is_there in (
         ("colour", _COLOUR, chroma, is_colour),
         # A rectangle that the user chose may be all skin, so its rim is asked only if its colour cannot be.
-        ("rim", _OFF_SKIN, rim, has_rim & (has_head | ~is_colour)),
+        ("rim", _OFF_SKIN, rim, has_rim & (has_head | ~is_colour) & (skin.green_to_red >= _DEAD_GREEN)),
         ("room", _OFF_SKIN, room[:, 0], has_room),
     ):
         for source, (share, spread) in expected.items():

@@ -11,7 +11,7 @@ _SHORTEST_S = 0.25
 _PATTERN_S = 0.9  # a codec's pattern and a lamp's flicker repeat within this, and so at longer lags too
 _SMOOTHING_HZ = 0.5
 _CHANCE_SDS = 4.0
-_LIKENESS = 0.3  # beyond chance and those patterns. Encoding a looped clip anew leaves about 0.5
+_LIKENESS = 0.3  # beyond chance and those patterns. A loop that went through H.264 often stays below it
 _NEARLY_BEST = 0.8  # every multiple of a loop's length is about as alike
 
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rppg_torch.dsp.filters import keep_band
+from rppg_torch.dsp.filters import BAND_MARGIN, fast_length
 from rppg_torch.result import Maps
 from rppg_torch.traces import Traces
 
@@ -20,6 +20,8 @@ _LEAST_BEATS = 5  # for which a region must be seen
 _LONGEST_INTERVAL = 1.5  # of the band's slowest beat. Across a longer one, the phase is not known
 _DARKEST = 1.0  # a level of green
 _REGIONS_AT_ONCE = 256
+_ORDER = 8  # of the band's edges, as of a Butterworth filter of order four that is run both ways
+_RINGING_CYCLES = 6  # of the slowest rate, after which that filter has died away
 _TINY = 1e-20
 
 
@@ -104,4 +106,11 @@ def _regress(
 def _in_band(x: Tensor, counts: Tensor, fps: float, band_bpm: tuple[float, float]) -> Tensor:
     """Band-pass `(row, time)`, which is held still wherever a sample does not count."""
     changes = x.diff() * (counts[..., 1:] & counts[..., :-1])
-    return keep_band(pad(changes, (1, 0)).cumsum(-1), fps, band_bpm)
+    low_hz, high_hz = band_bpm[0] / 60 * BAND_MARGIN, band_bpm[1] / 60 / BAND_MARGIN
+    n_fft = fast_length(x.shape[-1] + round(_RINGING_CYCLES / low_hz * fps))
+    hz = torch.fft.rfftfreq(n_fft, 1 / fps, dtype=x.dtype)[1:]
+    gain = 1 / ((1 + (low_hz / hz) ** _ORDER) * (1 + (hz / high_hz) ** _ORDER))
+    summation = 1 / (torch.exp(2j * math.pi * hz / fps) - 1)
+    return torch.fft.irfft(torch.fft.rfft(changes, n_fft) * pad(gain * summation, (1, 0)), n_fft)[
+        ..., : x.shape[-1]
+    ]

@@ -46,7 +46,7 @@ IRREGULAR = (
 )
 
 LOOPS = "The recording repeats itself every {:.1f} s, like a clip that was looped."
-NO_LOOPED_VITALS = "The recording is a loop, so the intervals between its beats are not a heart's."
+NO_LOOPED_VITALS = "The recording is a loop, so its beats and breaths are copies of the same few."
 IRREGULAR_VARIABILITY = (
     "The rhythm is irregular for most of the time. Variability describes a regular rhythm."
 )

@@ -46,7 +46,7 @@ def test_a_still_picture_gives_flat_traces_and_needs_no_detector(astronaut):
     detector = Counting()
     traces = extract([astronaut] * 70, fps=10, options={"detector": detector})
     assert traces.colour.std(-1).max() < 1e-3
-    assert detector.n_calls == 2  # to find the face, and to confirm it
+    assert detector.n_calls == 3  # to find the face, to confirm it, and to look once for smaller ones
 
 
 def test_drift_is_mended_without_a_step(astronaut, moved):

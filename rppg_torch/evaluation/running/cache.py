@@ -34,6 +34,10 @@ _DATED = (
     "Its traces were cached before the decoders' versions were noted, and may differ from those of `fit`. "
     "Delete {path} to extract them again."
 )
+_NOT_CHOSEN = (
+    "Its traces show no clear pulse, and were cached by a release that tried no other face, skin or video "
+    "track. Delete {path} to extract them again."
+)
 _NO_FACE_FPS = 30.0
 
 
@@ -93,14 +97,20 @@ class Cache:
         with suppress(InputError):
             return Entry(path, Traces.load(path), was_pooled)
         # Entries of earlier releases may have taken days, so they are used wherever they still hold.
-        if not ("roi" in part and "tracker" in options):  # such a box then stayed fixed
-            earlier = {self._entry(_SECOND_RELEASE, *inputs, *rest): False}
-            earlier |= {} if part else {self._entry(_FIRST_RELEASE, *inputs): True}
-            for old, is_dated in earlier.items():
-                if old.exists() and (
-                    traces := self._still_right(old, had_no_choice="roi" in part or _holds_one(frames))
-                ):
-                    return Entry(old, traces, was_pooled, warnings=(_DATED.format(path=old),) * is_dated)
+        earlier = [
+            self._entry(_SECOND_RELEASE, *inputs, *rest),
+            *[self._entry(_FIRST_RELEASE, *inputs)] * (not part),
+        ]
+        is_tracked = "roi" in part and "tracker" in options  # such a box then stayed fixed
+        for old in [] if is_tracked else filter(Path.exists, earlier):
+            with suppress(InputError):
+                if NO_FACE in (traces := Traces.load(old)).warnings:
+                    break
+                doubts = [_DATED] * (old != earlier[0])
+                doubts += [_NOT_CHOSEN] * (not (was_pooled or "roi" in part or self._has_pulse(old, traces)))
+                return Entry(
+                    old, traces, was_pooled, warnings=tuple(text.format(path=old) for text in doubts)
+                )
         found = extract_faces(
             frames, regions=regions, options=options, fps=fps, timestamps=timestamps, **part
         )
@@ -113,19 +123,13 @@ class Cache:
         traces.save(path)
         return Entry(path, traces, was_pooled, extracted=True)
 
-    def _still_right(self, path: Path, *, had_no_choice: bool) -> Traces | None:
-        """An earlier release's traces, unless they show no pulse: today another subject might be chosen."""
-        try:
-            traces = Traces.load(path)
-        except InputError:
-            return None
-        verdict = self.folder / "checked" / path.stem
-        if had_no_choice or verdict.exists():
-            return traces
-        if not Life.of(traces).is_clear:
-            return None
-        write_text(verdict, "It shows a pulse.\n")
-        return traces
+    def _has_pulse(self, path: Path, traces: Traces) -> bool:
+        """If an earlier release's entry has, its subject is the one that would be chosen today."""
+        memo = self.folder / "pulses" / path.stem
+        known = memo.read_text(errors="replace") if memo.is_file() else ""
+        if known not in ("True", "False"):
+            write_text(memo, known := str(Life.of(traces).is_clear))
+        return known == "True"
 
     def _key_of(self, value: Any) -> Any:
         """Names, numbers and short lists of them stand as they are."""
@@ -164,11 +168,6 @@ def video_of(recording: Recording) -> tuple[Path | Iterable[np.ndarray], float |
 
 def _decoder_versions() -> tuple[Any, ...]:
     return av.__version__, av.library_versions, cv2.__version__
-
-
-def _holds_one(source: Any) -> bool:
-    """Whether a source is a table, which has only one subject."""
-    return isinstance(source, Path) and kind_of(source) == "table"
 
 
 def _as_file(option: Any) -> Path | None:

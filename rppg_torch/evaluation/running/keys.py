@@ -79,20 +79,27 @@ def _members(value: Any) -> list[Any] | None:
 
 def _code_of(value: Any) -> list[Any]:
     """A library's classes and functions count by their names, and the user's own by what they do."""
-    module = inspect.getmodule(value)
-    file = getattr(module, "__file__", None) or ""
-    is_library = "site-packages" in file or str(getattr(module, "__name__", "")).startswith("rppg_torch")
-    name = f"{getattr(value, '__module__', '')}.{getattr(value, '__qualname__', value)}"
     if inspect.ismethod(value):
         return [value.__func__, value.__self__]
-    if isinstance(value, FunctionType) and not is_library:
-        used = {one: value.__globals__[one] for one in _names_in(value.__code__) if one in value.__globals__}
-        closure = [cell.cell_contents for cell in value.__closure__ or ()]
-        return [value.__code__, value.__defaults__, value.__kwdefaults__, used, closure]
-    if inspect.isclass(value) and not is_library and value.__module__ not in sys.stdlib_module_names:
-        own = {one: member for one, member in vars(value).items() if not one.startswith(("__", "_abc"))}
-        return [name, own, *value.__bases__]
-    return [name]
+    module, name = getattr(value, "__module__", None) or "", getattr(value, "__qualname__", repr(value))
+    if not _is_of_a_library(module, name):
+        if isinstance(value, FunctionType):
+            names, known = _names_in(value.__code__), value.__globals__
+            closure = [cell.cell_contents for cell in value.__closure__ or ()]
+            used = {one: known[one] for one in names if one in known}
+            return [value.__code__, value.__defaults__, value.__kwdefaults__, used, closure]
+        if inspect.isclass(value):
+            members = vars(value).items()
+            own = {one: x for one, x in members if one == "__call__" or not one.startswith(("__", "_abc"))}
+            return [name, own, *value.__bases__]
+    return [module, name, sys.modules.get(module.partition(".")[0])]
+
+
+def _is_of_a_library(module: str, name: str) -> bool:
+    package, home = module.partition(".")[0], sys.modules.get(module)
+    if package in sys.stdlib_module_names:  # what `exec` defines claims to be of `builtins`
+        return hasattr(home, name.partition(".")[0])
+    return package == "rppg_torch" or "site-packages" in (getattr(home, "__file__", None) or "")
 
 
 def _names_in(code: CodeType) -> list[str]:

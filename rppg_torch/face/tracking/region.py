@@ -8,7 +8,10 @@ from rppg_torch.face.pose import Box, Pose
 from rppg_torch.face.tracking.trackers import TRACKERS
 from rppg_torch.inputs.frame import Frame
 
-_VIEW_WIDTH = 1.2  # of the region's mean side, so that the outline of smooth skin is in view
+# The width of the face that a tracker is told to follow. Corners must lie inside the region, but a dense
+# registration also gains from the outline of smooth skin.
+_DENSE_WIDTH = 1.2  # of the region's mean side
+_CORNERS_WIDTH = 1.0  # of its shorter side
 
 
 class _NoDetector(Finder):
@@ -29,8 +32,9 @@ class RegionTracker:
 
     def __init__(self, tracker: str, frame: Frame, box: Box) -> None:
         self._new_tracker, self._finder = TRACKERS[tracker], _NoDetector()
-        self._scale = box.width / (_VIEW_WIDTH * math.sqrt(box.width * box.height))
-        self._view = Pose(box.centre, complex(box.width / self._scale))
+        mean_side, shorter_side = math.sqrt(box.width * box.height), min(box.width, box.height)
+        width = _DENSE_WIDTH * mean_side if tracker == "dense" else _CORNERS_WIDTH * shorter_side
+        self._view, self._scale = Pose(box.centre, complex(width)), box.width / width
         self._tracker = self._new_tracker(self._finder, frame, self._view)
 
     def follow(self, frame: Frame) -> Pose:
