@@ -57,6 +57,9 @@ class Batch:
         n_regions, n_channels = recordings[0].colour.shape[:2]
         stretch = tuple(one.fps / fps for one in recordings)
         has_precision = any(one.precision is not None for one in recordings)
+        compression = np.array(
+            [1.0 if one.compression is None else on_host(one.compression) for one in recordings]
+        )
         signals = Signals.of(
             stacked("colour", n_regions, n_channels, n_samples),
             fps,
@@ -64,6 +67,7 @@ class Batch:
             weight=stacked("weight", n_regions),
             precision=stacked("precision", n_regions, n_samples, absent=1.0) if has_precision else None,
             **{name: beside(name) for name in ("regressors", "motion", "surroundings")},
+            compression=moved(compression),
         )
         return cls(
             signals=replace(signals, stretch=stretch),

@@ -34,6 +34,7 @@ class Signals:
         motion: `(batch, 4, time)`, as in `Traces`.
         surroundings: `(batch, patch, time)`, likewise.
         stretch: Each item's true frame rate over `fps`, where they were rounded to share a batch.
+        compression: `(batch,)`, as in `Traces`.
     """
 
     colour: Tensor
@@ -45,6 +46,7 @@ class Signals:
     motion: Tensor | None = None
     surroundings: Tensor | None = None
     stretch: tuple[float, ...] | None = None
+    compression: Tensor | None = None
 
     @cached_property
     def seen(self) -> Tensor:
@@ -54,7 +56,10 @@ class Signals:
     def select(self, rows: Tensor | slice, fps: float) -> "Signals":
         """Some items of the batch, taken to run at `fps`."""
         series = {name: x[rows] for name, x in self._series().items()}
-        return replace(self, **series, fps=fps, weight=self.weight[rows], stretch=None)
+        compression = None if self.compression is None else self.compression[rows]
+        return replace(
+            self, **series, fps=fps, weight=self.weight[rows], stretch=None, compression=compression
+        )
 
     def shortened(self, n_samples: int) -> "Signals":
         """The first samples of every item."""
@@ -76,6 +81,7 @@ class Signals:
         regressors: Tensor | None = None,
         motion: Tensor | None = None,
         surroundings: Tensor | None = None,
+        compression: Tensor | None = None,
     ) -> "Signals":
         """Check `(..., region, channel, time)` and flatten its leading axes.
 
@@ -101,6 +107,8 @@ class Signals:
             precision = _expand(precision.to(colour.dtype), seen.shape, "precision").reshape(
                 -1, *seen.shape[-2:]
             )
+        if compression is not None:
+            compression = _expand(compression.to(colour), tuple(batch), "compression").reshape(-1)
         return cls(
             colour=torch.where(seen.unsqueeze(-2), colour, 0.0).reshape(-1, n_regions, n_channels, n_samples),
             fps=rates[0],
@@ -110,6 +118,7 @@ class Signals:
             regressors=_beside(colour, regressors, "regressors"),
             motion=_beside(colour, motion, "motion"),
             surroundings=_beside(colour, surroundings, "surroundings"),
+            compression=compression,
         )
 
 

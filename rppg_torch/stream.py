@@ -19,6 +19,7 @@ __all__ = ["Reading", "Stream"]
 
 _MEMORY_WINDOWS = 2.5
 _REFIT_S = 0.5
+_SETTLING_S = 2.0  # past its first whole window, until which a stream is still starting
 _ABSENCE_S = 1.0  # a rate outlives its face by this long
 _FASTEST_SHARE = 0.9  # of the Nyquist frequency, which bounds the band when frames come slowly
 
@@ -121,7 +122,7 @@ class Stream:
         window_s = min(self._config.window_s, traces.duration_s)
         start_s = np.array([traces.start_s + traces.duration_s - window_s])
         [face] = estimator.fit_windows([traces], [(start_s, window_s)])
-        [window] = face.windows
+        [window], is_starting = face.windows, traces.duration_s < self._config.window_s + _SETTLING_S
         return Reading(
             time_s=time_s,
             rate_bpm=window.rate_bpm,
@@ -129,7 +130,7 @@ class Stream:
             low_bpm=window.low_bpm,
             high_bpm=window.high_bpm,
             confidence=window.confidence,
-            reason=window.reason,
+            reason=window.reason and reasons.while_live(window.reason, is_starting=is_starting),
             waveform_time_s=face.pulse.time_s,
             waveform=face.pulse.value,
             region_weights=face.diagnostics.region_weights,

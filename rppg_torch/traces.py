@@ -25,7 +25,7 @@ _SERIES = (
     *("precision", "absence", "regressors", "map_green"),
 )
 _PICTURED = ("polygons", "map_polygons", "picture", "strip", "strip_time_s")
-_TENSORS = (*_SERIES, *_PICTURED, "weight", "pixels", "key_frames_s")
+_TENSORS = (*_SERIES, *_PICTURED, "weight", "pixels", "key_frames_s", "compression")
 
 
 class Absence(IntEnum):
@@ -71,6 +71,7 @@ class Traces:
             NaN marks a missing value.
         map_green: `(row, column, time)`, the green of the cells that `maps` asked for; NaN where unseen.
         map_polygons: `(row * column, corner, 2)`, their outlines in `picture`.
+        compression: `()`, the size of the video's frames at 8 bits a channel, over their size in its file.
     """
 
     colour: Tensor
@@ -94,6 +95,7 @@ class Traces:
     regressors: Tensor | None = None
     map_green: Tensor | None = None
     map_polygons: Tensor | None = None
+    compression: Tensor | None = None
 
     def __post_init__(self) -> None:
         if self.colour.ndim != 3 or self.colour.shape[1] not in (1, 3) or not self.colour.shape[0]:
@@ -111,6 +113,7 @@ class Traces:
             "motion": (4, n_samples),
             "precision": (n_regions, n_samples),
             "absence": (n_samples,),
+            "compression": (),
         }
         if self.strip is not None:
             shapes["strip_time_s"] = (len(self.strip),)
@@ -159,7 +162,7 @@ class Traces:
     def inputs(self) -> dict[str, Any]:
         """All that a method or a model takes, by name: `method(**traces.inputs())`."""
         names = "colour", "fps", "valid", "weight", "precision", "regressors", "motion", "surroundings"
-        return {name: x for name in names if (x := getattr(self, name)) is not None}
+        return {name: x for name in (*names, "compression") if (x := getattr(self, name)) is not None}
 
     def to(self, device: torch.device | str) -> "Traces":
         """The same traces on another device. On MPS, which has no float64, times stay where they are."""

@@ -6,7 +6,7 @@ python scripts/fit_calibration.py DATA --cache DIR [--write] [--diagram docs/rel
 import argparse
 import json
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -21,12 +21,21 @@ from rppg_torch._files import write_text
 from rppg_torch.model.joint.inference import Beliefs, infer_traces
 from rppg_torch.model.posterior.count import Count
 from rppg_torch.signals import BAND_BPM
-from rppg_torch.vitals.confidence import TOLERANCE_BPM, Belief, Doubt, log_odds, passes_of, share_left
+from rppg_torch.vitals.confidence import (
+    TOLERANCE_BPM,
+    Belief,
+    Doubt,
+    confidence_of,
+    is_trusted,
+    log_odds,
+    passes_of,
+    share_left,
+)
 from rppg_torch.vitals.evidence import gather_evidence
 
 # The evidence that bears on each cause of a false rate, and the way in which it may count.
 FOR, AGAINST = 1, -1
-COLOUR = {"colour_unlike_pulse": AGAINST, "colour_unlike_lamp": FOR}
+COLOUR = {"colour_unlike_pulse": AGAINST, "white": AGAINST, "steady_and_odd": AGAINST}
 RIM = {"rim_unlike_pulse": AGAINST, "rim_unlike_lamp": FOR}
 ROOM = {"room_unlike_pulse": AGAINST, "room_unlike_lamp": FOR}
 CAUSES = {
@@ -38,26 +47,31 @@ CAUSES = {
         "in_room": AGAINST,
         "colour_unlike_pulse": AGAINST,
         "blood": FOR,
+        "fundamental": FOR,
+        "expression": FOR,
     },
     "faded": {"odds": FOR, "fall": AGAINST, "burst": AGAINST},
-    "light": {**COLOUR, **RIM, **ROOM, "grey_room": AGAINST, "large": AGAINST},
+    "light": {**COLOUR, **RIM, **ROOM, "grey_room": AGAINST, "large": AGAINST, "large_and_white": AGAINST},
     "motion": {"sway": AGAINST, "disagreement": AGAINST, "colour_unlike_lamp": FOR},
     "codec": {"codec": AGAINST, "colour_unlike_lamp": FOR},
+    "harmonics": {"no_fundamental": AGAINST},
 }
 ERROR = {"swing": 0.05, "phase_cycles": 0.05, "slip_power": 1.0}
-# A rate is given when the rhythm is this surely a pulse, the candidate this surely right, and the evidence
-# for the fundamental this large (an SNR of 17), since a lamp or a codec may supply harmonics alone. These are
-# about the least that keep rates 10 bpm off to 1 %.
-TRUSTED = {"pulse": 0.8, "confidence": 0.65, "fundamental": 2.9}
+# A rate is given from this confidence on. `show_curve` prints what another would gain and cost.
+LEAST_CONFIDENCE = 0.7
+CURVE = (0.5, 0.6, 0.7, 0.8, 0.9)
 # How much each kind of case counts, if not once. A face with no pulse that gets a rate is the worst error.
 KIND_WEIGHTS = {
     "foreheads": 2.0,
+    "moving": 4.0,
     "backgrounds": 0.5,
+    "overtones": 0.25,
     "noise": 2.0,
     "buried": 0.25,
     "smoothed": 0.5,
     "noise, smoothed": 0.5,
-    "pulseless": 12.0,
+    "pulseless": 6.0,
+    "pulseless, talking": 2.0,
     "pulseless, fewer": 2.0,
     "pulseless, disguised": 4.0,
 }
@@ -75,6 +89,7 @@ class Table:
     truth_bpm: Tensor
     kind: np.ndarray
     subject: np.ndarray
+    case: np.ndarray
     weight: Tensor
     at_risk: Tensor
 
@@ -90,9 +105,8 @@ class Table:
 
 @torch.no_grad()
 def tabulate(cases: Iterable[Case]) -> Table:
-    """Within its kind, each case has the weight of the root of its windows."""
     evidence, doubts, rows = [], [], []
-    for case in cases:
+    for number, case in enumerate(cases):
         starts_s, window_s, truth_bpm = case.windows()
         if not len(starts_s):
             continue
@@ -104,21 +118,29 @@ def tabulate(cases: Iterable[Case]) -> Table:
         doubts.append(Doubt.of(inference.posterior, count))
         pairs = zip(count.rate_bpm[0].tolist(), truth_bpm / stretch.item(), strict=True)
         at_risk = [
-            cause in ("noise", *case.risks) or (cause == "faded" and len(case.beats_s) > 0)
+            cause in ("noise", "harmonics", *case.risks) or (cause == "faded" and len(case.beats_s) > 0)
             for cause in CAUSES
         ]
-        rows += [(*pair, case.kind, case.subject, len(starts_s) ** -0.5, at_risk) for pair in pairs]
-    candidate_bpm, truth_bpm, kind, subject, weight, at_risk = map(np.array, zip(*rows, strict=True))
-    for name in set(kind):
-        weight[kind == name] *= KIND_WEIGHTS.get(name, 1.0) / weight[kind == name].sum()
+        rows += [(*pair, case.kind, case.subject, number, at_risk) for pair in pairs]
+    candidate_bpm, truth_bpm, kind, subject, number, at_risk = map(np.array, zip(*rows, strict=True))
     return Table(
         {name: torch.cat([one[name][0] for one in evidence]).double() for name in evidence[0]},
         Doubt(*(torch.cat(column, 1)[0].double() for column in zip(*doubts, strict=True))),
         *map(torch.tensor, (candidate_bpm, truth_bpm)),
         kind,
         subject,
-        *map(torch.tensor, (weight, at_risk)),
+        number,
+        weights_of(kind, number),
+        torch.tensor(at_risk),
     )
+
+
+def weights_of(kind: np.ndarray, case: np.ndarray) -> Tensor:
+    """Within its kind, each case has the weight of the root of its windows."""
+    weight = np.bincount(case)[case] ** -0.5
+    for name in set(kind):
+        weight[kind == name] *= KIND_WEIGHTS.get(name, 1.0) / weight[kind == name].sum()
+    return torch.tensor(weight)
 
 
 def minimise(loss: Callable[[Tensor], Tensor], start: list[float]) -> Tensor:
@@ -137,7 +159,7 @@ def minimise(loss: Callable[[Tensor], Tensor], start: list[float]) -> Tensor:
 
 def fit_error(table: Table) -> dict[str, float]:
     """By maximum likelihood on real pulses that were clearly found, then widened until 95 % of them hold."""
-    is_real = np.isin(table.kind, ["faces", "foreheads", "colours", "moving", "weakened"])
+    is_real = np.isin(table.kind, ["faces", "foreheads", "colours", "moving", "weakened", "tasks"])
     table = table[is_real & ((table.error_bpm < 10) & (table.evidence["odds"] > 0.2)).numpy()]
 
     def loss(logs: Tensor) -> Tensor:
@@ -188,26 +210,26 @@ def fit_causes(table: Table, error: dict[str, float]) -> dict[str, dict[str, flo
     start = [
         x for cause, signs in CAUSES.items() for x in (0.0 if cause == "noise" else 4.0, *[0.0] * len(signs))
     ]
-    fitted = named(minimise(loss, start))
+    # A weight that a long early step took to zero has no slope to come back by. So all get a second start.
+    fitted = named(minimise(loss, minimise(loss, start).clamp(min=-1).tolist()))
     return {cause: {name: round(w.item(), 3) for name, w in row.items()} for cause, row in fitted.items()}
 
 
 def fit(table: Table) -> dict:
     error = {name: float(f"{value:.3g}") for name, value in fit_error(table).items()}
-    return {"format": 1, "trusted": TRUSTED, "error": error, "causes": fit_causes(table, error)}
+    return {
+        "format": 1,
+        "least_confidence": LEAST_CONFIDENCE,
+        "error": error,
+        "causes": fit_causes(table, error),
+    }
 
 
 def predict(table: Table, fitted: dict) -> Tensor:
-    """Confidence, low, high and whether the rate is given, on a last axis."""
-    belief = Belief.of(table.doubt, fitted["error"])
-    is_inside = (table.candidate_bpm.clamp(*BAND_BPM) == table.candidate_bpm) & (
-        table.evidence["below_band"] < 1
-    )
-    pulse = passes_of(table.evidence, fitted["causes"]).prod(-1) * is_inside
-    confidence = pulse * belief.near(table.candidate_bpm)
-    is_trusted = (pulse >= TRUSTED["pulse"]) & (confidence >= TRUSTED["confidence"])
-    is_trusted &= table.evidence["fundamental"] >= TRUSTED["fundamental"]
-    return torch.stack([confidence, *belief.interval(BAND_BPM[1]), is_trusted], -1)
+    """Confidence, low, high and whether the rate is given, on a last axis, by the package's own rule."""
+    belief, passes = Belief.of(table.doubt, fitted["error"]), passes_of(table.evidence, fitted["causes"])
+    confidence = confidence_of(passes, belief.near(table.candidate_bpm), table.evidence)
+    return torch.stack([confidence, *belief.interval(BAND_BPM[1]), is_trusted(confidence, fitted)], -1)
 
 
 def left_out(table: Table) -> Tensor:
@@ -222,11 +244,11 @@ def left_out(table: Table) -> Tensor:
 def show(table: Table, predicted: Tensor) -> None:
     print("| Set | Windows | Within 5 | Given | Informative | 10 off | Intervals hold | Width | Brier |")
     for kind in dict.fromkeys(table.kind):
-        part, (confidence, low_bpm, high_bpm, is_trusted) = (
+        part, (confidence, low_bpm, high_bpm, is_given) = (
             table[table.kind == kind],
             predicted[table.kind == kind].T,
         )
-        is_right, given = part.error_bpm <= TOLERANCE_BPM, is_trusted > 0
+        is_right, given = part.error_bpm <= TOLERANCE_BPM, is_given > 0
         holds = (low_bpm <= part.truth_bpm) & (part.truth_bpm <= high_bpm)
         shares = (is_right, given, given & is_right, part.error_bpm[given] > 10, holds[given])
         cells = [f"{100 * x.double().mean():.1f} %" for x in shares]
@@ -235,6 +257,19 @@ def show(table: Table, predicted: Tensor) -> None:
             f"{(confidence - is_right.double()).square().mean():.3f}",
         ]
         print(f"| {kind} | {len(confidence)} | {' | '.join(cells)} |")
+
+
+def show_curve(table: Table, confidence: Tensor) -> None:
+    """Rates that are gained against silence that is lost, by the least confidence."""
+    is_right = (table.error_bpm <= TOLERANCE_BPM).numpy()
+    print("| From | Informative: moving | Fingertips | Faces | Pulseless clips with a rate | Backgrounds |")
+    for least in CURVE:
+        given = is_trusted(confidence, {"least_confidence": least}).numpy()
+        shares = [(given & is_right)[table.kind == kind].mean() for kind in ("moving", "fingertips", "faces")]
+        is_pulseless = np.isin(table.kind, ["pulseless", "pulseless, talking", "pulseless, disguised"])
+        shares.append(len(set(table.case[is_pulseless & given])) / len(set(table.case[is_pulseless])))
+        shares.append(given[table.kind == "backgrounds"].mean())
+        print(f"| {least} | {' | '.join(f'{100 * share:.1f} %' for share in shares)} |")
 
 
 def draw(table: Table, confidence: Tensor, path: Path) -> None:
@@ -270,18 +305,26 @@ if __name__ == "__main__":
     everything = tabulate(
         [
             *cases.real(),
+            *cases.tables(),
+            *cases.fingertips(),
+            *cases.hands(),
+            *(replace(by_pulse, kind="rhythms") for _, by_pulse in cases.rhythms()),
             *cases.weakened(),
             *cases.buried(),
             *cases.noise(),
+            *cases.lamps(),
+            *cases.overtones(),
             *cases.smoothed(),
             *cases.moving(),
             *cases.simulated(),
             *cases.photographs(),
+            *cases.puppets(),
             *cases.disguised(),
         ]
     )
     held_out, text = left_out(everything), json.dumps(fit(everything), indent=2)
     show(everything, held_out)
+    show_curve(everything, held_out[:, 0])
     print(text)
     if arguments.write:
         write_text(Path(vitals.__file__).with_name("calibration.json"), text + "\n")

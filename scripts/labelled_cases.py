@@ -7,20 +7,24 @@ simulated ones takes some minutes, so the traces are kept in a cache folder.
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import torch
+from encoded_cases import RealPulses, write_clip
 from scipy import ndimage, signal
 
 import rppg_torch
 from rppg_torch import Traces, simulate
-from rppg_torch.model.combination.signature import BLOOD_COLOUR
 from rppg_torch.simulate.pulseless import pulseless_scene
 
 FIRST_SEED = 10_000  # the tests use seeds from 0, and study_silence.py from 1,000
 N_PHOTOGRAPHS = 480
 ECG_LEAD_S = 5.1
+LIKE_BLOOD = (0.43, 1.0, 0.69)  # one of the simulator's lamps
+LAMPS = ((1.0, 1.0, 1.0), (1.0, 1.0, 1.0), (1.0, 0.7, 0.4), (0.4, 0.7, 1.0), (0.0, 1.0, 0.0))
 
 
 @dataclass(frozen=True)
@@ -55,6 +59,10 @@ class Cases:
         self.data, self.cache = data, cache
         cache.mkdir(parents=True, exist_ok=True)
 
+    @cached_property
+    def pulses(self) -> RealPulses:
+        return RealPulses.of(self.data)
+
     def real(self) -> Iterator[Case]:
         """As recorded."""
         for video in sorted(self.data.glob("ubfc-rppg/*/vid.*")):
@@ -73,7 +81,7 @@ class Cases:
             yield Case("backgrounds", f"room {path.stem}", _one_region(_table(path)["green"]), np.zeros(0))
 
     def tables(self) -> Iterator[Case]:
-        """More real pulses, which the calibration does not use: PURE's tasks, and skin in infrared."""
+        """More real pulses: PURE's tasks, and skin in infrared."""
         for kind, name in (("tasks", "pure"), ("infrared", "infrared")):
             for folder in sorted(self.data.glob(f"{name}/*")):
                 traces, beats_s = (
@@ -87,6 +95,13 @@ class Cases:
         for folder in sorted(self.data.glob("welltory/*")):
             beats_s = _table(folder / "beats.csv")["time_s"]
             yield Case("fingertips", folder.name, rppg_torch.extract(folder / "colour.csv"), beats_s)
+
+    def hands(self) -> Iterator[Case]:
+        """Fingertips on two phones, with beats at the mean rates of a monitor."""
+        for folder in sorted(self.data.glob("oximetry/*")):
+            rates = _table(folder / "rates.csv")
+            rates, traces = rates[rates["bpm"] > 25], rppg_torch.extract(folder / "colour.csv")
+            yield Case("fingertips", folder.name.split("_")[0], traces, _beats_at(rates, traces))
 
     def rhythms(self) -> Iterator[tuple[Case, Case]]:
         """Finger PPGs from intensive care, on one noisy region: with the ECG's beats, and the pulse's."""
@@ -112,9 +127,7 @@ class Cases:
             traces = replace(
                 _one_region(110 * (1 - 2e-3 * pulse)), regressors=torch.tensor(columns[2:]).float()
             )
-            time_s = traces.time_s.numpy()
-            cycles = np.interp(time_s, rates["time_s"], rates["bpm"]).cumsum() / (60 * traces.fps)
-            yield Case("running", folder.name, traces, np.interp(np.arange(1, cycles[-1]), cycles, time_s))
+            yield Case("running", folder.name, traces, _beats_at(rates, traces))
 
     def weakened(self) -> Iterator[Case]:
         """Pieces of the videos' traces, from 5 s up, some at half the frame rate, most with added noise."""
@@ -145,30 +158,55 @@ class Cases:
             )
 
     def moving(self, draws: int = 12) -> Iterator[Case]:
-        """The traces of people who talk and move, run forwards and back, plus a real finger pulse."""
-        random, donors = np.random.default_rng(1), sorted(self.data.glob("capnobase/*"))
-        for video in sorted(self.data.glob("moving-faces/*.mp4")):
-            clip = self._cached(video.stem, lambda video=video: rppg_torch.extract(video, regions="changes"))
-            last = len(clip.time_s) - 1
-            for _ in range(draws):
-                frames = random.integers(last) + np.arange(round(random.uniform(12, 40) * clip.fps))
-                traces = _taken(clip, last - np.abs(frames % (2 * last) - last), clip.fps)
-                donor, offset_s, speed = (
-                    random.choice(donors),
-                    random.uniform(5, 60),
-                    random.uniform(0.85, 1.15),
-                )
-                ppg = _table(donor / "ppg.csv")["ppg"]
-                ppg = signal.sosfiltfilt(signal.butter(2, 0.5, "high", fs=60, output="sos"), ppg)
-                pulse = np.interp(offset_s + speed * traces.time_s.numpy(), np.arange(len(ppg)) / 60, ppg)
-                gain = clip.weight.numpy() ** random.uniform(0.3, 1) * random.lognormal(
-                    0, 0.3, len(clip.weight)
-                )
-                colour = np.array(BLOOD_COLOUR) * random.normal(1, 0.1, 3) * 10 ** random.uniform(-3.25, -2.4)
-                swing = gain[:, None, None] * colour[:, None] * pulse / pulse.std()
-                traces = replace(traces, colour=traces.colour * torch.tensor(1 - swing).float())
-                beats_s = (_table(donor / "beats.csv")["time_s"] - offset_s) / speed
-                yield Case("moving", video.stem, traces, beats_s, ("motion",))
+        """People who talk and move, with a finger's pulse laid on their skin, and then encoded."""
+        donors, videos = sorted(self.data.glob("capnobase/*")), sorted(self.data.glob("moving-faces/*.mp4"))
+        for (index, video), draw in product(enumerate(videos), range(draws)):
+            clip, beats = (self.cache / f"{video.stem}-{draw}{suffix}" for suffix in (".mp4", ".npy"))
+            if not beats.exists():
+                np.save(beats, write_clip(video, donors, self.pulses, [index, draw], clip))
+            if traces := self._cached(clip.stem, partial(rppg_torch.extract, clip)):
+                yield Case("moving", video.stem, traces, np.load(beats), ("motion",))
+
+    def lamps(self, n_cases: int = 160) -> Iterator[Case]:
+        """Tables of a wall under a flickering lamp. One in four is as red as a fingertip."""
+        random = np.random.default_rng(7)
+        for index in range(n_cases):
+            is_red, time_s = index % 4 == 0, np.arange(30 * random.choice([15, 30])) / 30
+            level = (
+                random.uniform((150, 0, 0), (240, 60, 70)) if is_red else random.uniform((120, 90, 70), 200)
+            )
+            level[1:] *= index % 16 != 0  # with no green or blue, only its size tells a lamp
+            size = 10 ** random.uniform(-2.7 if level[1] else -1.5, -1.1)
+            lamp = LAMPS[0 if is_red else random.integers(len(LAMPS))]
+            flicker = size * np.outer(lamp, np.sin(2 * np.pi * random.uniform(0.8, 3) * time_s))
+            colour = level[:, None] * random.normal(1 + flicker, 10 ** random.uniform(-4, -2.7))
+            yield Case(
+                "lamps",
+                f"noise lamp {index}",
+                Traces.from_colour(colour.astype("f"), fps=30),
+                np.zeros(0),
+                ("light",),
+            )
+
+    def overtones(self, n_cases: int = 40) -> Iterator[Case]:
+        """Tables of a second and a third harmonic with next to no fundamental, as no heart makes."""
+        random, time_s = np.random.default_rng(8), np.arange(900) / 30
+        for index in range(n_cases):
+            phase, sizes = (
+                2 * np.pi * random.uniform(0.75, 1.2) * time_s,
+                random.uniform((0, 1, 0.4), (0.12, 1, 1)),
+            )
+            wave = sum(
+                size * np.sin(order * phase + random.uniform(0, 7)) for order, size in enumerate(sizes, 1)
+            )
+            swing = np.outer(random.choice(self.pulses.colours), 2e-3 * wave)
+            colour = np.c_[[150, 110, 90]] * random.normal(1 - swing, random.uniform(1e-3, 3e-3))
+            yield Case(
+                "overtones",
+                f"noise overtones {index}",
+                Traces.from_colour(colour.astype("f"), fps=30),
+                np.zeros(0),
+            )
 
     def noise(self, n_cases: int = 96) -> Iterator[Case]:
         """Tables of nothing but white noise and drift, as large as a pulse would be."""
@@ -208,9 +246,9 @@ class Cases:
             portrait = portraits[seed % len(portraits)] if random.random() < 0.7 else None
             base = simulate.Scene(duration_s=random.choice([6, 10, 14, 20]), portrait=portrait, **size)
             scene = pulseless_scene(seed, base)[1]
-            scenes = [scene] if seed // 6 % 3 == 0 else [scene, _with_pulse(scene, random)]
+            scenes = [scene] if seed // 6 % 3 == 0 else [scene, _with_pulse(scene, self.pulses, random)]
             for scene in scenes:
-                name = f"scene{seed}-{bool(scene.pulse_amplitude)}"
+                name = f"scene{seed}-{'pulse' if scene.pulse_amplitude else False}"
                 traces = self._cached(name, lambda scene=scene: _filmed(scene))
                 if traces is None:
                     continue
@@ -220,10 +258,9 @@ class Cases:
                 yield case
                 is_plain = not (scene.flicker or scene.shake or scene.key_interval_s or scene.grey)
                 if is_plain and not scene.pulse_amplitude:  # as when the skin fills every region
-                    truth = simulate.truth(_with_pulse(scene, random))
-                    swing = np.outer(BLOOD_COLOUR, truth.pulse[: len(traces.time_s)]) * random.uniform(
-                        0.005, 0.015
-                    )
+                    truth = simulate.truth(_with_pulse(scene, self.pulses, random))
+                    depth = random.choice(self.pulses.colours) * random.uniform(0.004, 0.012)
+                    swing = np.outer(depth, truth.pulse[: len(traces.time_s)])
                     filled = replace(traces, colour=traces.colour * torch.tensor(1 - swing).float())
                     yield replace(case, kind="simulated", traces=filled, beats_s=truth.beats_s)
                 is_white_lamp = scene.flicker_colour == (1, 1, 1) and not scene.grey
@@ -248,12 +285,34 @@ class Cases:
                         case, kind="pulseless, fewer", traces=replace(case.traces, key_frames_s=None)
                     )
 
+    def puppets(self, n_scenes: int = 60) -> Iterator[Case]:
+        """Faces that talk, turn and are crossed by a hand, but have no pulse."""
+        portraits = [None, *sorted(self.data.glob("portraits/*.jpg"))]
+        for seed in range(3 * FIRST_SEED, 3 * FIRST_SEED + n_scenes):
+            random = np.random.default_rng(seed)
+            scene = simulate.Scene(
+                seed=seed,
+                duration_s=random.choice([10, 14, 20]),
+                fps=20,
+                width=192,
+                height=160,
+                face_size=0.55,
+                portrait=portraits[seed % len(portraits)],
+                pulse_amplitude=0.0,
+                talking=random.uniform(0.7, 2),
+                motion=random.uniform(0.01, 0.06),
+                turn_deg=random.choice([0, 10, 25]),
+                hand_every_s=random.choice([None, None, 7]),
+                bit_rate_kbps=random.choice([60, 150, 500]),
+            )
+            yield from self._pulseless("pulseless, talking", scene)
+
     def disguised(self, n_drawn: int = 3520) -> Iterator[Case]:
         """Of many more photographs, the one in seven whose disturbance cannot be told by its colour."""
         portraits, first = sorted(self.data.glob("portraits/*.jpg")), 2 * FIRST_SEED + N_PHOTOGRAPHS
         for seed in range(first, first + n_drawn):
             scene = photograph(seed, portraits)[1]
-            is_like_blood = np.allclose(scene.flicker_colour, np.divide(BLOOD_COLOUR, BLOOD_COLOUR[1]), 0.01)
+            is_like_blood = np.allclose(scene.flicker_colour, LIKE_BLOOD, 0.01)
             if (scene.grey or is_like_blood) and (scene.flicker or scene.shake or scene.key_interval_s):
                 yield from self._pulseless("pulseless, disguised", scene)
 
@@ -286,12 +345,12 @@ def _risks(scene: simulate.Scene) -> tuple[str, ...]:
     return tuple(risk for risk, size in held.items() if size)
 
 
-def _with_pulse(scene: simulate.Scene, random: np.random.Generator) -> simulate.Scene:
+def _with_pulse(scene: simulate.Scene, pulses: RealPulses, random: np.random.Generator) -> simulate.Scene:
     """Half keep what disturbed the photograph, and half have the troubles of a living person instead."""
     pulse = {
         "rate_bpm": np.exp(random.uniform(np.log(42), np.log(200))),
         "pulse_amplitude": 10 ** random.uniform(-2.5, -1.9),
-        "pulse_colour": tuple(np.array(scene.pulse_colour) * random.normal(1, 0.12, 3)),
+        "pulse_colour": tuple(random.choice(pulses.colours)),
         "second_harmonic": random.choice([0.2, 0.35, 0.6, 1.2]),
         "breathing_depth": 1.0,
     }
@@ -336,6 +395,12 @@ def _smooth(colour: np.ndarray, fps: float, random: np.random.Generator) -> np.n
 
 def _one_region(green: np.ndarray) -> Traces:
     return Traces.from_colour(torch.tensor(green[None], dtype=torch.float32), fps=30)
+
+
+def _beats_at(rates: np.ndarray, traces: Traces) -> np.ndarray:
+    time_s = traces.time_s.numpy()
+    cycles = np.interp(time_s, rates["time_s"], rates["bpm"]).cumsum() / (60 * traces.fps)
+    return np.interp(np.arange(1, cycles[-1]), cycles, time_s)
 
 
 def _table(path: Path) -> np.ndarray:

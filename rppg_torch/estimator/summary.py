@@ -12,6 +12,7 @@ from rppg_torch.result import FaceResult, Pulse, Variability, Window
 from rppg_torch.traces import Traces
 from rppg_torch.vitals import reasons
 from rppg_torch.vitals.beats import BeatList
+from rppg_torch.vitals.causes import Cause, Causes
 from rppg_torch.vitals.maps import map_pulse
 from rppg_torch.vitals.series import Series
 from rppg_torch.vitals.variability import estimate_variability, is_mostly_steady
@@ -32,7 +33,7 @@ def summarise(
     brief: bool,
 ) -> FaceResult:
     """`verdicts` are its rows of a `Verdicts`. A `brief` result has no breathing and no maps."""
-    windows = _windows(traces, series, verdicts, start_s, window_s)
+    windows = _windows(traces, series, verdicts, start_s, window_s, band_bpm)
     time_s, trusted = on_host(traces.time_s), [window for window in windows if window.rate_bpm is not None]
     rates_bpm = [window.rate_bpm for window in windows if window.rate_bpm is not None]
     edges_s = [window.start_s for window in trusted], [window.end_s for window in trusted]
@@ -83,19 +84,24 @@ def too_short(traces: Traces) -> FaceResult:
 
 
 def _windows(
-    traces: Traces, series: Series, verdicts: _Verdicts, start_s: np.ndarray, window_s: float
+    traces: Traces,
+    series: Series,
+    verdicts: _Verdicts,
+    start_s: np.ndarray,
+    window_s: float,
+    band_bpm: tuple[float, float],
 ) -> list[Window]:
     windows = []
-    why = reasons.Causes(traces, series.pulse, series.green, series.seen)
+    why = Causes(traces, series.pulse, series.seen, band_bpm)
     columns = (column[: len(start_s)].tolist() for column in (start_s, *verdicts))
     for start, bpm, low, high, confidence, cause, irregular in zip(*columns, strict=True):
         span_s = round(start, 6), round(start + window_s, 6)
-        if cause == reasons.Cause.NONE:
+        if cause == Cause.NONE:
             windows.append(Window(*span_s, bpm, bpm, low, high, confidence, irregular=irregular))
         else:
             candidate_bpm, reason = (
                 None if math.isnan(bpm) else bpm,
-                why.explain(reasons.Cause(cause), *span_s),
+                why.explain(Cause(cause), *span_s),
             )
             windows.append(
                 Window(
@@ -110,6 +116,11 @@ def _windows(
 
 
 def _main_reason(windows: list[Window]) -> str | None:
-    """The commonest reason, among the windows in which the face was there if there are any."""
+    """The commonest reason while the face was there. If it was gone half the time, that comes first."""
     counts = Counter(window.reason for window in windows if window.reason != reasons.FACE_GONE)
-    return counts.most_common(1)[0][0] if counts else reasons.FACE_GONE
+    if not counts:
+        return reasons.FACE_GONE
+    [(reason, _)] = counts.most_common(1)
+    return (
+        reason if 2 * counts.total() > len(windows) else f"{reasons.FACE_GONE} While it is in view: {reason}"
+    )

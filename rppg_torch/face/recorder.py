@@ -83,11 +83,14 @@ class Recorder:
         self._key_frames_s: deque[float] = deque()
         self._n_frames = 0
         self._n_channels = 0
+        self._raw_bytes = self._stored_bytes = 0
 
     def push(self, frame: Frame) -> None:
         """Add the next frame. Nothing keeps its pixels, so the caller may reuse them."""
         self._check(frame)
         self._time_s.append(frame.time_s)
+        self._raw_bytes += frame.width * frame.height * len(frame.planes)
+        self._stored_bytes += frame.n_bytes
         if frame.key:
             self._key_frames_s.append(frame.time_s)
         if self._given:
@@ -127,6 +130,8 @@ class Recorder:
         clock = Clock.fit(time_s)
         traces = assemble(person, clock, time_s, self._n_frames - len(time_s), self._settings.name)
         traces = replace(traces, key_frames_s=torch.tensor(self._key_frames_s, dtype=torch.float64))
+        if self._stored_bytes:
+            traces = replace(traces, compression=torch.tensor(self._raw_bytes / self._stored_bytes).float())
         if self._given and not self._given.is_face:  # what lies around a rectangle may well be more skin
             return traces
         places = [(one.pose.centre, one.pose.axis, one.size) for one in person.samples]

@@ -57,6 +57,7 @@ class Frame:
         height: Likewise.
         time_s: When it was taken.
         key: Whether the codec stored it without reference to other frames.
+        n_bytes: About how many it took in the file, or 0 if it came from no codec.
         number: Its place in the input, from 0, if that was counted.
         mask: Where a skin mask applies, the weight from 0 to 1 that it gives to each pixel of a patch.
     """
@@ -68,6 +69,7 @@ class Frame:
     height: int
     time_s: float
     key: bool = False
+    n_bytes: int = 0
     number: int | None = None
     mask: Callable[[Lattice], np.ndarray] | None = None
 

@@ -49,6 +49,7 @@ class Method(nn.Module):
         regressors: Tensor | None = None,
         motion: Tensor | None = None,
         surroundings: Tensor | None = None,
+        compression: Tensor | None = None,
     ) -> Tensor:
         """Estimate the pulse, in float32 or better whatever the input's dtype, and under autocast too.
 
@@ -62,11 +63,17 @@ class Method(nn.Module):
                 taken out of the colours.
             motion: `(..., 4, time)`, as `Traces.motion`. Only `joint` uses it.
             surroundings: `(..., patch, time)`, likewise.
+            compression: `(...)`, likewise.
 
         Returns:
             `(..., time)`, rising with blood volume.
         """
-        beside = {"regressors": regressors, "motion": motion, "surroundings": surroundings}
+        beside = {
+            "regressors": regressors,
+            "motion": motion,
+            "surroundings": surroundings,
+            "compression": compression,
+        }
         batch = Signals.of(colour, 1.0, valid=valid, weight=weight, precision=precision, **beside)
 
         def pulse_of(fps: float, rows: Tensor | slice) -> Tensor:

@@ -43,6 +43,21 @@ def passes_of(evidence: Mapping[str, Tensor], causes: Mapping[str, Mapping[str, 
     return torch.cat([fitted, share_left(evidence)[..., None]], -1)
 
 
+def is_in_band(evidence: Mapping[str, Tensor]) -> Tensor:
+    """A rate at the very edge lies somewhere beyond it, and one with a rhythm at its half is a harmonic."""
+    return (evidence["at_edge"] < 1) & (evidence["below_band"] < 1) & (evidence["harmonic_of_ruled_out"] < 1)
+
+
+def confidence_of(passes: Tensor, is_right: Tensor, evidence: Mapping[str, Tensor]) -> Tensor:
+    """The probability that the rhythm is a pulse, times that with which a pulse's candidate `is_right`."""
+    return (passes.prod(-1) * is_right * is_in_band(evidence)).nan_to_num().clamp(0, 1)
+
+
+def is_trusted(confidence: Tensor, fitted: Mapping[str, Any]) -> Tensor:
+    """The one rule by which a rate is given. `fitted` is a `calibration`."""
+    return confidence >= float(fitted["least_confidence"])
+
+
 def share_left(evidence: Mapping[str, Tensor]) -> Tensor:
     """The share of the rhythm's power that the regression left. A regressor's own rhythm has little."""
     return (-evidence["explained"]).exp()

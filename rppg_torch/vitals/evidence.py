@@ -6,13 +6,15 @@ as the logarithm of a ratio of powers, and the calibration gives it its weight.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from rppg_torch._batch import Batch
-from rppg_torch.dsp.demodulation import fade_out, mean_where, phasor, squared
+from rppg_torch.dsp.demodulation import mean_where, phasor, squared
 from rppg_torch.dsp.windows import in_steps, sum_nearby
+from rppg_torch.model.combination.signature import is_transmitted, skin_level
 from rppg_torch.model.joint.inference import Inference
 from rppg_torch.model.observation.witnesses import liveliness
 from rppg_torch.model.posterior.count import Count
@@ -25,14 +27,16 @@ Measures = dict[str, Tensor]
 # What a signal shows as a share of the skin's green, and how far that varies: for a pulse, and for a lamp.
 _COLOUR = {"pulse": (0.44, 0.2), "lamp": (0.0, 0.05)}  # green less the mean of red and blue
 _OFF_SKIN = {"pulse": (0.0, 0.15), "lamp": (1.0, 0.25)}
-_TRANSMITTED_GREEN = (0.3, 0.4)  # of red. Skin reflects 0.5 or more, even in warm light
-_DEAD_GREEN = 0.01  # likewise. With less, the recording is judged as a grey one, by its red
-_PLAINLY_NO_LAMP = (2.5, 1.5)  # of `colour_unlike_lamp`
+_DEAD_GREEN = 0.01  # of red. With less, the recording is judged as a grey one, by its red
+_MOST_SHOWN = 2.0  # times what green shows
 _RARE_SNR = 5.0  # the threshold for a rhythm below the band, which noise passes in exp(-5) of windows
 # These only set the scale of a measure, whose weight is then fitted.
 _FAINT, _LARGE, _SWAY = 0.3, 10.0, 1e-3  # thousandths of green, twice, and face widths
 _CODEC_MOST = 2.5  # thousandths. Of the simulated rhythms of codecs, none like blood was above 2.2
 _STRONG_LOG_ODDS, _STRONG_SNR = 10.0, 30.0
+_PLAIN_FUNDAMENTAL, _AMPLE_FUNDAMENTAL = 3.3, 5.0  # of log(1 + SNR)
+_STEADY = 0.007  # the spread of the rate over half a minute, as a share of it
+_LIVELY = 0.6  # the spread of the log precision. Still faces have under 0.3, and talkers over 0.6
 _TINY = 1e-12
 
 
@@ -50,6 +54,8 @@ class _Skin:
         power: `(batch, step)`, the rhythm's in `green`.
         log_odds: `(batch, step)`, for a pulse in the two minutes around.
         green_to_red: `(batch, 1)`, the ratio of those channels' levels.
+        is_transmitted: `(batch, 1)`, from 0 to 1, whether the light has passed through a fingertip.
+        chroma: Like `green`: that, less the mean of red and blue. It is zero under a white lamp.
     """
 
     lock: LockIn
@@ -61,12 +67,14 @@ class _Skin:
     power: Tensor
     log_odds: Tensor
     green_to_red: Tensor
+    is_transmitted: Tensor
+    chroma: Tensor
 
     @classmethod
     def of(cls, inference: Inference, signals: Signals) -> "_Skin":
         posterior, visible, weight = inference.posterior, inference.observation.visible, signals.weight
-        level = (weight[..., None, None] * signals.colour[..., :: round(signals.fps)]).sum((1, 3))[..., None]
-        green_to_red = (green_of(level)[:, 0] + _TINY) / (level[:, 0] + _TINY)
+        level = skin_level(signals)
+        green_to_red = green_of(level[..., None])[:, 0] / level[:, :1]
         changes, precision = inference.observation.values.diff(), inference.noise.root.square()
         changes = torch.where(green_to_red[..., None, None] < _DEAD_GREEN, changes[:, :, :1], changes)
         variance = mean_where(changes.square().mean(2) * precision, visible)
@@ -85,6 +93,8 @@ class _Skin:
             lock.power(green)[0] + _TINY,
             log_odds,
             green_to_red,
+            is_transmitted(level),
+            torch.where(green_to_red < _DEAD_GREEN, 0.0, _chroma(colour, signals)),
         )
 
     @property
@@ -98,6 +108,18 @@ class _Skin:
         return 1 / (1 + self.log_odds.clamp(min=0) / _STRONG_LOG_ODDS)
 
 
+def _chroma(changes: Tensor, signals: Signals) -> Tensor:
+    """The model's logarithm is of one more than the level, so a dim channel shows less of a lamp."""
+    weight = signals.weight[..., None] * signals.valid
+    level = (signals.colour.clamp(min=0) @ weight[..., None]).sum((1, 3)) / (
+        weight.sum((1, 2))[:, None] + _TINY
+    )
+    shown = (level / (1 + level))[..., None]
+    of_a_lamp = green_of(changes) * (shown / (green_of(shown) + _TINY)).clamp(max=_MOST_SHOWN)
+    apart = of_a_lamp - changes
+    return (apart[:, 0] + apart[:, -1]) / 2
+
+
 def gather_evidence(batch: Batch, inference: Inference, count: Count) -> Measures:
     """Named measures, `(batch, window)`. One that needs a signal which the recording lacks is zero."""
     skin = _Skin.of(inference, batch.signals)
@@ -105,10 +127,13 @@ def gather_evidence(batch: Batch, inference: Inference, count: Count) -> Measure
         _of_rhythm(skin, inference.posterior)
         | _of_light(skin, inference, batch.signals.weight)
         | _of_motion(skin, inference)
+        | _of_expression(skin, inference, batch.signals.weight)
         | _of_codec(skin, inference, batch)
     )
     evidence = dict(zip(steps, count.mean(torch.stack(list(steps.values()), 1)).unbind(1), strict=True))
-    return evidence | _in_window(inference.posterior, count)
+    rate_bpm, (slowest_bpm, fastest_bpm) = count.rate_bpm * batch.stretch[:, None], inference.beliefs.band_bpm
+    at_edge = ~((rate_bpm > slowest_bpm) & (rate_bpm < fastest_bpm))
+    return evidence | _in_window(inference.posterior, count) | {"at_edge": at_edge.to(rate_bpm.dtype)}
 
 
 def _of_rhythm(skin: _Skin, posterior: Posterior) -> Measures:
@@ -129,7 +154,9 @@ def _of_rhythm(skin: _Skin, posterior: Posterior) -> Measures:
         harmonic = lower_power / (_RARE_SNR * (lower_chance + skin.lock.white_chance))
     return {
         "harmonic_of_ruled_out": harmonic * is_steady,
-        "fundamental": snr.log1p(),
+        "fundamental": snr.log1p().clamp(max=_AMPLE_FUNDAMENTAL),
+        # A lamp or a codec may supply harmonics alone.
+        "no_fundamental": (_PLAIN_FUNDAMENTAL - snr.log1p()).clamp(min=0) * (1 - skin.unproven),
         "below_band": half_power / (_RARE_SNR * half_chance) * half_is_below_band * is_steady,
         "hump": raised_noise * is_steady / (1 + snr / _STRONG_SNR),
         "rivals": (posterior.rivals.sum(-1) * 1e3).log1p(),
@@ -141,13 +168,13 @@ def _of_rhythm(skin: _Skin, posterior: Posterior) -> Measures:
 def _of_light(skin: _Skin, inference: Inference, weight: Tensor) -> Measures:
     """Is it a lamp's? A lamp is nearly white, and shows off the skin as much as on it."""
     observation = inference.observation
-    chroma = skin.green - (skin.colour[:, 0] + skin.colour[:, -1]) / 2
+    chroma = skin.chroma
     is_colour = chroma.square().sum(-1, keepdim=True) > 1e-6 * skin.green.square().sum(-1, keepdim=True)
     (_, has_head), (room, has_room) = (_changes_of(x, skin) for x in (observation.head, observation.room))
     rim, has_rim = _rim(skin, weight, observation.seen)
     measures = {}
     for name, expected, signal, is_there in (
-        ("colour", _COLOUR, chroma, is_colour),
+        ("colour", _colour_shares(inference, skin), chroma, is_colour),
         # A rectangle that the user chose may be all skin, so its rim is asked only if its colour cannot be.
         ("rim", _OFF_SKIN, rim, has_rim & (has_head | ~is_colour) & (skin.green_to_red >= _DEAD_GREEN)),
         ("room", _OFF_SKIN, room[:, 0], has_room),
@@ -157,21 +184,38 @@ def _of_light(skin: _Skin, inference: Inference, weight: Tensor) -> Measures:
             measures[f"{name}_unlike_{source}"] = (
                 misfit / (chance + spread**2 * skin.power)
             ).log1p() * is_there
-    # Light that has passed through a fingertip is red, and pulses by several percent in whichever channels
-    # the camera does not clip. So its colour and size say nothing against it, unless it is white like a lamp.
-    is_red = fade_out(skin.green_to_red, *_TRANSMITTED_GREEN)
-    is_reflected = 1 - is_red * fade_out(measures["colour_unlike_lamp"], *_PLAINLY_NO_LAMP)
+    unlike_pulse, unlike_lamp = measures["colour_unlike_pulse"], measures["colour_unlike_lamp"]
+    like_lamp, is_proven = (-unlike_lamp).exp(), 1 - skin.unproven
+    large = (skin.amplitude / _LARGE).square().log1p()
+    # Through a fingertip, the pulse is large and of any colour but white. So its measures are its own.
+    is_reflected = 1 - skin.is_transmitted
     return measures | {
-        "colour_unlike_pulse": measures["colour_unlike_pulse"] * is_reflected,
+        "colour_unlike_pulse": unlike_pulse * is_reflected,
         "in_room": skin.unproven
         * measures["room_unlike_pulse"],  # a weak rhythm that shows there is no pulse
         "grey_room": ~is_colour * measures["room_unlike_pulse"],  # with no colour to ask, it counts for more
         # Noise that passed the combination has the colour of blood too, so it counts once a rhythm shows.
-        "blood": measures["colour_unlike_lamp"]
-        * (skin.log_odds / _STRONG_LOG_ODDS).tanh().clamp(min=0)
-        * is_reflected,
-        "large": (skin.amplitude / _LARGE).square().log1p() * is_reflected,
+        "blood": unlike_lamp * (skin.log_odds / _STRONG_LOG_ODDS).tanh().clamp(min=0) * is_reflected,
+        "white": like_lamp * is_colour * is_proven,
+        "large": large * is_reflected,
+        "large_and_white": large * like_lamp,
+        "steady_and_odd": _steadiness(skin, inference.posterior) * unlike_pulse * is_proven,
     }
+
+
+def _steadiness(skin: _Skin, posterior: Posterior) -> Tensor:
+    """Near one where the rate keeps as steady as a machine's."""
+    log_rate = posterior.advance.clamp(min=_TINY).log()
+    n_seen = skin.lock.context_sum(posterior.seen) + _TINY
+    mean, square = (skin.lock.context_sum(x * posterior.seen) / n_seen for x in (log_rate, log_rate.square()))
+    return 1 / (1 + (square - mean.square()).clamp(min=0) / _STEADY**2)
+
+
+def _colour_shares(inference: Inference, skin: _Skin) -> dict[str, tuple[Any, float]]:
+    """A codec takes some of a pulse's chroma. Through a fingertip, the model's colour is no expectation."""
+    red, green, blue = (inference.colour[:, [index]] for index in (0, inference.colour.shape[1] // 2, -1))
+    share = (1 - (red + blue) / (2 * green + _TINY)).clamp(0, _COLOUR["pulse"][0])
+    return _COLOUR | {"pulse": (share, _COLOUR["pulse"][1])}
 
 
 def _of_motion(skin: _Skin, inference: Inference) -> Measures:
@@ -194,6 +238,13 @@ def _of_motion(skin: _Skin, inference: Inference) -> Measures:
         "removed_share": removed_share,  # at any rate. It only names the cause where no pulse is left
         "explained": (removed_power / skin.power).log1p(),
     }
+
+
+def _of_expression(skin: _Skin, inference: Inference, weight: Tensor) -> Measures:
+    """Does the face talk or grimace, as a photograph does not? Then the front end's precision swings."""
+    observation = inference.observation
+    swing = (mean_where(observation.variance.log().square(), observation.visible) + _TINY).sqrt()
+    return {"expression": (swing * shares(weight)[..., None]).sum(1).clamp(max=_LIVELY).expand_as(skin.power)}
 
 
 def _of_codec(skin: _Skin, inference: Inference, batch: Batch) -> Measures:

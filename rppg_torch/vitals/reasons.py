@@ -1,14 +1,8 @@
 """Why something is withheld. Each reason tells the user what to change."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
-from enum import IntEnum
 
-import numpy as np
-
-from rppg_torch._batch import on_host
 from rppg_torch.result import FaceResult
-from rppg_torch.traces import Absence, Traces
 
 NO_FACE = (
     "No face was found, and no skin with a pulse. "
@@ -23,6 +17,10 @@ NO_PULSE = (
 )
 TOO_DARK = "No pulse stands out from the noise, and the picture is dark. Use more light."
 TOO_RESTLESS = "No pulse stands out from the noise, and the head moves a lot. Record with less motion."
+UNLIKE_A_PULSE = (
+    "A strong rhythm shows, but its colour or its shape is unlike a pulse's. It may come from a lamp, from "
+    "motion or from the codec. Use steady light, and keep still."
+)
 FLICKER = "The rhythm could be the light's rather than the blood's. Use steady light and a higher bit rate."
 SWAY = "The rhythm follows the movement of the head or the camera. Record with less motion."
 EXPLAINED = (
@@ -69,67 +67,27 @@ def warnings_of(faces: Iterable[FaceResult]) -> list[str]:
     return list(dict.fromkeys(LOOPS.format(face.loop_s) for face in faces if face.loop_s is not None))
 
 
-class Cause(IntEnum):
-    """Why a window's rate is withheld. Those up to `EXPLAINED` are in the order of `confidence.passes_of`."""
+def while_live(reason: str, *, is_starting: bool) -> str:
+    """A reason for someone in front of a camera, who has no clip, bit rate or flag to change.
 
-    NONE = -1
-    NOISE = 0
-    FADED = 1
-    LIGHT = 2
-    MOTION = 3
-    CODEC = 4
-    EXPLAINED = 5
-    SLIP = 6
-    ELSEWHERE = 7
-    BAND = 8
-    AWAY = 9
-    FUNDAMENTAL = 10
-    RULED_OUT = 11
-    IRREGULAR = 12
+    While the stream `is_starting`, a pulse that is only in doubt may simply need more time.
+    """
+    return WARMING_UP if is_starting and reason in _FOR_WANT_OF_TIME else _LIVE.get(reason, reason)
 
 
-_DARK_LEVEL = 40.0
-_RESTLESS_SPEED = 0.15  # face widths a second
-_ROUNDING_LEVELS = 1e-4
-_PLAIN = {
-    Cause.LIGHT: FLICKER,
-    Cause.MOTION: SWAY,
-    Cause.CODEC: KEY_FRAMES,
-    Cause.EXPLAINED: EXPLAINED,
-    Cause.ELSEWHERE: ELSEWHERE,
-    Cause.RULED_OUT: RULED_OUT,
-    Cause.IRREGULAR: IRREGULAR,
-    Cause.BAND: OUT_OF_BAND,
-    Cause.FUNDAMENTAL: WEAK_FUNDAMENTAL,
+_FOR_WANT_OF_TIME = (NO_PULSE, TOO_RESTLESS, FADED, WEAK_FUNDAMENTAL, ELSEWHERE, IRREGULAR, FACE_GONE)
+_LIVE = {
+    NO_CHANGE: "The picture never changes. Check the camera, and add light.",
+    NO_PULSE: "No pulse shows yet. Add light, come closer and hold still.",
+    TOO_RESTLESS: "The head moves too much. Hold still.",
+    UNLIKE_A_PULSE: "A rhythm shows, but it is unlike a pulse. Use steady light, and hold still.",
+    FLICKER: "The light may be flickering. Try daylight or another lamp.",
+    SWAY: "The head or the camera is swaying. Hold both still.",
+    EXPLAINED: "Movement or flickering light hides the pulse. Hold still, in steady light.",
+    KEY_FRAMES: "The camera's compression hides the pulse. Add light, or try another camera.",
+    FROZEN: "The picture is frozen. Check the camera and the connection.",
+    FADED: "The pulse is fading. Add light, and hold still.",
+    WEAK_FUNDAMENTAL: "The pulse is too weak to trust. Add light, and come closer.",
+    OUT_OF_BAND: "The rhythm is slower or faster than the rates that can be measured here.",
+    ELSEWHERE: "The rate is in doubt. Hold still.",
 }
-
-
-@dataclass(frozen=True, eq=False)
-class Causes:
-    """Words for the causes of one recording. The arrays are `(time,)`, and `green` is the skin's level."""
-
-    traces: Traces
-    pulse: np.ndarray
-    green: np.ndarray
-    seen: np.ndarray
-
-    def explain(self, cause: Cause, start_s: float, end_s: float) -> str:
-        """The reason for a window. Where there is too much noise, it names what it can see of the source."""
-        if cause in _PLAIN:
-            return _PLAIN[cause]
-        traces = self.traces
-        span = slice(*np.searchsorted(on_host(traces.time_s), (start_s, end_s)))
-        if cause == Cause.AWAY:
-            absence = np.zeros(1) if traces.absence is None else on_host(traces.absence)[span]
-            return FROZEN if 2 * (absence == Absence.FROZEN).sum() > np.count_nonzero(absence) else FACE_GONE
-        green = self.green[span][self.seen[span]]
-        if not (np.abs(np.diff(green)) > _ROUNDING_LEVELS).any():
-            return NO_CHANGE
-        if not self.pulse.any():
-            return NEEDS_COLOUR
-        if green.mean() < _DARK_LEVEL:
-            return TOO_DARK
-        moves = np.zeros((2, 1)) if traces.motion is None else np.diff(on_host(traces.motion)[:2, span])
-        if np.median(np.hypot(*moves)) * traces.fps > _RESTLESS_SPEED:
-            return TOO_RESTLESS
-        return NO_PULSE if cause == Cause.NOISE else FADED

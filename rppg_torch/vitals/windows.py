@@ -10,9 +10,18 @@ from rppg_torch._batch import Batch, Spans
 from rppg_torch.config import SHORTEST_S
 from rppg_torch.model.joint.inference import Inference
 from rppg_torch.model.posterior.count import Count
-from rppg_torch.vitals.confidence import TOLERANCE_BPM, Belief, Doubt, calibration, passes_of
+from rppg_torch.vitals.causes import Cause
+from rppg_torch.vitals.confidence import (
+    TOLERANCE_BPM,
+    Belief,
+    Doubt,
+    calibration,
+    confidence_of,
+    is_in_band,
+    is_trusted,
+    passes_of,
+)
 from rppg_torch.vitals.evidence import gather_evidence
-from rppg_torch.vitals.reasons import Cause
 
 _LEAST_SEEN = 0.8  # of a window
 _PLAIN_RHYTHM = 0.9  # as a probability, and as the evidence `odds`, where it is a Bayes factor of millions
@@ -61,24 +70,17 @@ class Assessment:
 
     def judge(self, candidate_bpm: Tensor, stretch: Tensor) -> Verdicts:
         """Judge true rates, `(batch, window)`. `stretch` is that of the batch."""
-        stretch, least, band_bpm = stretch[:, None], calibration()["trusted"], self.inference.beliefs.band_bpm
-        own_bpm, tolerance_bpm = self.count.rate_bpm * stretch, TOLERANCE_BPM / stretch
+        stretch, band_bpm = stretch[:, None], self.inference.beliefs.band_bpm
+        tolerance_bpm = TOLERANCE_BPM / stretch
         is_right = self.belief.near(candidate_bpm / stretch, tolerance_bpm)
         own_is_right = self.belief.near(self.count.rate_bpm, tolerance_bpm)
-        # A rate at the very edge lies somewhere beyond it, and one with a rhythm at its half is a harmonic.
-        is_inside = (own_bpm > band_bpm[0]) & (own_bpm < band_bpm[1]) & (self.evidence["below_band"] < 1)
-        is_harmonic = self.evidence["harmonic_of_ruled_out"] >= 1
-        is_inside = is_inside & ~is_harmonic
-        is_pulse = self.passes.prod(-1)
-        confidence = (is_pulse * is_right * is_inside * self.is_seen).nan_to_num().clamp(0, 1)
-        is_sure = (is_pulse >= least["pulse"]) & (confidence >= least["confidence"])
-        is_weak = self.evidence["fundamental"] < least["fundamental"]
+        is_inside, is_harmonic = is_in_band(self.evidence), self.evidence["harmonic_of_ruled_out"] >= 1
+        confidence = confidence_of(self.passes, is_right * self.is_seen, self.evidence)
 
         # The cause is the least likely factor. These three are those of `SLIP`, `ELSEWHERE` and `BAND`.
-        others = torch.stack([own_is_right, is_right / (own_is_right + 1e-6), is_inside.to(own_bpm)], -1)
+        others = torch.stack([own_is_right, is_right / (own_is_right + 1e-6), is_inside.to(is_right)], -1)
         cause = torch.cat([self.passes, others.nan_to_num(1.0)], -1).argmin(-1)
         cause = torch.where(is_harmonic, Cause.RULED_OUT, cause)
-        cause = torch.where(is_weak & (is_sure | (cause == Cause.NOISE)), Cause.FUNDAMENTAL, cause)
         # Where there is no rhythm, nothing else is to blame for it.
         is_noise = (self.evidence["odds"] < _PLAIN_RHYTHM) & (self.passes[..., Cause.NOISE] < _PLAIN_RHYTHM)
         cause = torch.where(is_noise | candidate_bpm.isnan(), Cause.NOISE, cause)
@@ -88,7 +90,7 @@ class Assessment:
         cause = torch.where(is_irregular & (cause != Cause.ELSEWHERE), Cause.IRREGULAR, cause)
         cause = torch.where((self.count.singly > 0.5) & ~is_inside, Cause.BAND, cause)
         cause = torch.where(self.is_seen, cause, Cause.AWAY)
-        cause = torch.where(is_sure & ~is_weak, Cause.NONE, cause)
+        cause = torch.where(is_trusted(confidence, calibration()), Cause.NONE, cause)
 
         low_bpm, high_bpm = self.belief.interval(band_bpm[1]) * stretch
         low_bpm, high_bpm = low_bpm.minimum(candidate_bpm - 0.01), high_bpm.maximum(candidate_bpm + 0.01)

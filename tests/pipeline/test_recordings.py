@@ -57,7 +57,7 @@ def test_colour_traces(data):
             )
     (error_bpm, reported, _), (pos_error_bpm, _, _) = (np.array(found).T for found in rows.values())
     assert error_bpm.mean() < pos_error_bpm.mean()
-    assert reported.mean() >= 0.35
+    assert reported.mean() >= 0.6
     assert (error_bpm[reported > 0] > 10).mean() <= 0.03
 
 
@@ -71,12 +71,13 @@ def test_real_rooms_get_no_rate(data):
     assert np.mean([window.rate_bpm is not None for face in faces for window in face.windows]) <= 0.015
 
 
-def test_vitals_of_finger_pulses(data):
+@pytest.mark.parametrize("depths", [[0.002], [0.001, 0.002, 0.0014]], ids=["grey", "colour"])
+def test_vitals_of_finger_pulses(data, depths):
     errors = []
     for folder in sorted(data.glob("capnobase/*")):
         ppg, breaths_s = table(folder / "ppg.csv")["ppg"], table(folder / "breaths.csv")["time_s"]
         pulse = signal.decimate(ppg - ppg.mean(), 2) / ppg.std()
-        colour = 110 * (1 - np.outer([0.001, 0.002, 0.0014], pulse))
+        colour = 110 * (1 - np.outer(depths, pulse))
         [face] = rppg_torch.fit(rppg_torch.Traces.from_colour(colour, fps=30)).faces
         assert face.variability.sdnn_ms is not None
         errors.append(abs((face.breathing_per_min or np.nan) - 60 / np.median(np.diff(breaths_s))))

@@ -1,7 +1,10 @@
+import re
+
 import numpy as np
 import pytest
 
 from rppg_torch import Stream, UsageError, simulate
+from rppg_torch.vitals import causes, reasons
 
 
 def replay(scene, **options):
@@ -59,3 +62,19 @@ def test_a_smaller_newcomer_is_measured_without_waiting_for_the_first_to_be_forg
         for rgb, time_s in simulate.frames(scene):
             reading = stream.push(rgb, offset_s + time_s)
     assert reading.rate_bpm == pytest.approx(100, abs=2)
+
+
+def test_a_stream_is_still_measuring_at_first_and_never_advises_what_a_viewer_cannot_do(small):
+    readings = replay(small(duration_s=14, pulse_amplitude=0))
+    assert {one.reason for one in readings if one.time_s < 11} == {reasons.WARMING_UP}
+    assert readings[-1].reason.startswith("No pulse shows yet")
+    of_windows = {*causes._PLAIN.values(), reasons.NO_PULSE, reasons.FADED, reasons.UNLIKE_A_PULSE}
+    of_windows |= {
+        reasons.NO_CHANGE,
+        reasons.TOO_DARK,
+        reasons.TOO_RESTLESS,
+        reasons.FROZEN,
+        reasons.FACE_GONE,
+    }
+    for reason in of_windows:
+        assert not re.search("bit rate|clip|--|Record|reader", reasons.while_live(reason, is_starting=False))

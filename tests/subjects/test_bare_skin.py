@@ -62,7 +62,7 @@ def real_face(data, subject):
 
 
 def test_only_the_pulse_tells_a_hand_from_the_face_behind_it(data, studio):
-    frames = real_face(data, 3)
+    frames = real_face(data, 9)
     x, y = DETECTORS["mtcnn"](frames[0], 60)[0].landmarks[:2].mean(0).astype(int)
     hand = np.s_[y + 16 : y + 100, x - 52 : x + 52]
     bare = fit(frames, fps=30)

@@ -13,7 +13,7 @@ from rppg_torch.model import JointModel
 from rppg_torch.traces import Absence
 from rppg_torch.vitals import reasons
 from rppg_torch.vitals.breathing import breathing_per_min
-from rppg_torch.vitals.confidence import Belief
+from rppg_torch.vitals.confidence import Belief, calibration
 
 BLOOD = np.c_[[0.33, 0.77, 0.53]]
 
@@ -63,7 +63,7 @@ def test_confidence_is_that_of_the_candidate_whichever_method_gives_it():
     for pulse, reason in ((wave(20), reasons.ELSEWHERE), (0 * wave(20), reasons.NO_PULSE)):
         for window in windows_of(traces_of(pulse, 1e-3), method=Invents()):
             assert window.candidate_bpm == pytest.approx(96, abs=1)
-            assert (window.confidence < 0.3, window.reason) == (True, reason)
+            assert (window.confidence < 0.05, window.reason) == (True, reason)
 
 
 @pytest.mark.parametrize("n_regions", [1, 6])
@@ -232,3 +232,41 @@ def test_a_red_thing_under_a_flickering_lamp_gets_no_rate(level):
     flicker = 0.05 * np.sin(2 * np.pi * 1.3 * np.arange(900) / 30)
     colour = np.c_[list(level)] * np.random.default_rng(0).normal(1 + np.tile(flicker, (3, 1)), 1e-3)
     assert rppg_torch.fit(Traces.from_colour(colour.astype("f4"), fps=30)).rate_bpm is None
+
+
+@pytest.mark.parametrize("depth", [(0, 0.01, 0), (0.01, 0, 0), (0, 0, 0.01), (0.01, 0.01, 0.01)])
+def test_a_sinusoid_far_above_the_noise_is_never_blamed_on_noise(depth):
+    swing = np.outer(depth, wave(20, 75) / 2e-3)
+    colour = np.random.default_rng(0).normal(np.c_[[150, 110, 90]] * (1 - swing), 0.05)
+    [face] = rppg_torch.fit(Traces.from_colour(colour.astype("f4"), fps=30)).faces
+    assert face.rate_bpm == pytest.approx(75, abs=1) if face.rate_bpm else "noise" not in face.reason
+
+
+def test_one_probability_decides_whether_a_rate_is_given():
+    noise = np.geomspace(5e-4, 2e-2, 3600)
+    windows = [one for seed in range(3) for one in windows_of(traces_of(wave(120), noise, seed=seed))]
+    given, withheld = (
+        [one.confidence for one in windows if bool(one.rate_bpm) == kind] for kind in (True, False)
+    )
+    assert max(withheld) < calibration()["least_confidence"] <= min(given)
+
+
+def test_a_channel_that_is_dead_does_not_make_a_picture_that_never_changes():
+    colour = np.c_[[200, 0, 0]] * np.random.default_rng(0).normal(1, 2e-3, (3, 600))
+    assert rppg_torch.fit(Traces.from_colour(colour.astype("f4"), fps=30)).faces[0].reason == reasons.NO_PULSE
+
+
+def test_a_face_that_is_gone_half_of_the_time_says_so_first():
+    traces = traces_of(0 * wave(60), 2e-3)
+    reason = rppg_torch.fit(replace(traces, valid=(torch.arange(1800) < 900)[None])).faces[0].reason
+    assert reason.startswith(reasons.FACE_GONE) and reason.endswith(reasons.NO_PULSE)
+
+
+@pytest.mark.parametrize("method", ["face-average", "kalman", "ica", "pca"])
+def test_a_steady_pulse_is_read_though_a_neck_shows_it_in_the_background(method):
+    pulse = 4.5 * (wave(25) + 0.3 * wave(25, 144))
+    room = 100 * (
+        1 - np.outer(np.arange(20) < 2, pulse) + np.random.default_rng(1).normal(0, 3e-3, (20, 750))
+    )
+    traces = replace(traces_of(pulse, 2e-4), surroundings=torch.tensor(room).float())
+    assert rppg_torch.fit(traces, method=method).rate_bpm == pytest.approx(72, abs=2)

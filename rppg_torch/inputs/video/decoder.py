@@ -55,6 +55,7 @@ class Video:
         self._stream.codec_context.options = {"max_pixels": _NO_PROTOCOLS["max_pixels"]}
         self._tick_s = float(self._stream.time_base or 0)
         self._n_damaged = 0
+        self._packet_bytes: deque[int] = deque()  # of the pictures that are yet to be shown
         self.fps = float(self._stream.average_rate or self._stream.guessed_rate or 25)
         self.duration_s = self._claimed_duration_s()
         self.n_frames = self._stream.frames
@@ -128,7 +129,8 @@ class Video:
                     f"The frames change shape at {stamp_s - origin_s:.1f} s, from {before[0]} x {before[1]} "
                     f"to {size[0]} x {size[1]}."
                 )
-            yield to_frame(picture, stamp_s - origin_s, size=size, orientation=orientation)
+            n_bytes = self._packet_bytes.popleft() if self._packet_bytes else 0
+            yield to_frame(picture, stamp_s - origin_s, size=size, orientation=orientation, n_bytes=n_bytes)
 
     def _claimed_duration_s(self) -> float | None:
         stream = self._stream
@@ -148,6 +150,8 @@ class Video:
             self._container.seek(int(stamp_s * av.time_base))
         except (av.FFmpegError, OverflowError):
             return False
+        while len(self._packet_bytes) > 1:  # of those, only the first picture is still shown
+            self._packet_bytes.pop()
         return True
 
     def _decode(self) -> Iterator[av.VideoFrame]:
@@ -167,6 +171,7 @@ class Video:
             for packet in self._container.demux(self._stream):
                 self._n_damaged += packet.is_corrupt
                 if packet.size:
+                    self._packet_bytes.append(packet.size)
                     yield packet
         except (av.FFmpegError, OSError, IndexError):  # PyAV raises IndexError at a stream born of damage
             self._n_damaged += 1

@@ -27,11 +27,18 @@ _LUMA_WEIGHTS = {
 
 
 def to_frame(
-    picture: av.VideoFrame, time_s: float, *, size: tuple[int, int], orientation: Orientation
+    picture: av.VideoFrame,
+    time_s: float,
+    *,
+    size: tuple[int, int],
+    orientation: Orientation,
+    n_bytes: int = 0,
 ) -> Frame:
     """Wrap a picture, to be shown at `size` once it is laid the right way up."""
     planes, matrix, luma = _planes(picture)
-    return Frame(tuple(map(orientation.apply, planes)), matrix, luma, *size, time_s, picture.key_frame)
+    return Frame(
+        tuple(map(orientation.apply, planes)), matrix, luma, *size, time_s, picture.key_frame, n_bytes
+    )
 
 
 def _planes(picture: av.VideoFrame) -> tuple[tuple[np.ndarray, ...], np.ndarray, int]:

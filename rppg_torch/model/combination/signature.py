@@ -1,12 +1,24 @@
 """The colour of the pulse."""
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
+
+from rppg_torch.dsp.demodulation import fade_out
+from rppg_torch.model.tunable import Scalar
+from rppg_torch.signals import Signals
 
 BLOOD_COLOUR = (0.33, 0.77, 0.53)
 """The pulse's relative strength in red, green and blue (de Haan and van Leest 2014)."""
+
+_LUMA = (0.299, 0.587, 0.114)  # ITU-R BT.601
+_TRANSMITTED_GREEN = (0.3, 0.4)  # of red. Skin reflects 0.5 or more, even in warm light
+_BLACK = 0.03  # of the brightest channel
+_FLAT = 1e-3  # of the liveliest channel's variance. A pulse alone leaves red a tenth of green's
+_TINY = 1e-12
 
 
 def blood_colour(like: Tensor) -> Tensor:
@@ -18,3 +30,56 @@ def blood_colour(like: Tensor) -> Tensor:
 def along_colour(x: Tensor, signature: Tensor) -> Tensor:
     """From `(batch, region * channel, n)` to `(batch, region, n)`."""
     return (signature[:, None, None] @ x.unflatten(1, (-1, signature.shape[-1])))[:, :, 0]
+
+
+@dataclass(frozen=True)
+class CodecLoss:
+    """How much of the pulse's chroma a codec keeps. It spends its bits on luma first.
+
+    Attributes:
+        least_kept: Under heavy compression.
+        half_ratio: The compression at which half of the rest is lost.
+    """
+
+    least_kept: Scalar = 0.3
+    half_ratio: Scalar = 40.0
+
+    def chroma_kept(self, compression: Tensor) -> Tensor:
+        return self.least_kept + (1 - self.least_kept) / (1 + ((compression - 1) / self.half_ratio).square())
+
+
+def expected_colour(signals: Signals, activity: Tensor, codec: CodecLoss) -> Tensor:
+    """The signature of blood as this camera and this codec pass it on, `(batch, channel)` of unit length.
+
+    A channel that is nearly black has no pulse, as green behind a torch. Nor has one that never changes, as
+    when it is clipped. Light that has passed through a fingertip may pulse in any colour, but by far more
+    than any noise, so there the colour is that of the `activity`: each channel's variance, at any scale.
+    """
+    colour = blood_colour(activity).expand_as(activity)
+    if activity.shape[-1] == 1:
+        return colour
+    level = skin_level(signals)
+    if signals.compression is not None:
+        # A change of luma is the same number of levels in every channel.
+        luma = torch.stack(
+            [share * x for share, x in zip(_LUMA, (level * colour).unbind(-1), strict=True)]
+        ).sum(0)
+        colour = torch.lerp(
+            luma[:, None] / (level + _BLACK), colour, codec.chroma_kept(signals.compression)[:, None]
+        )
+    is_lit = level.square() / (level.square() + _BLACK**2)
+    is_alive = (activity + _TINY) / (activity + _FLAT * activity.amax(-1, keepdim=True) + _TINY)
+    measured = ((activity + _TINY) / (activity.sum(-1, keepdim=True) + _TINY)).sqrt()
+    return normalize(colour.lerp(measured, is_transmitted(level)) * is_lit * is_alive, dim=-1)
+
+
+def skin_level(signals: Signals) -> Tensor:
+    """`(batch, channel)`, the skin's mean colour, as shares of its brightest channel."""
+    weight = signals.weight[..., None] * signals.valid
+    level = (signals.colour.clamp(min=0) @ weight[..., None]).sum((1, 3))
+    return (level + _TINY) / (level.amax(-1, keepdim=True) + _TINY)
+
+
+def is_transmitted(level: Tensor) -> Tensor:
+    """`(batch, 1)`, from 0 to 1: whether the light is as red as only a passage through tissue makes it."""
+    return fade_out(level[:, level.shape[-1] // 2] / level[:, 0], *_TRANSMITTED_GREEN)[:, None]

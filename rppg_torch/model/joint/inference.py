@@ -10,7 +10,7 @@ from rppg_torch.model.beats.constants import BeatModel
 from rppg_torch.model.beats.weighing import with_single_beats
 from rppg_torch.model.combination.adaptation import Adaptation, adapt
 from rppg_torch.model.combination.noise import Combination, Noise, NoiseModel, measure_noise
-from rppg_torch.model.combination.signature import blood_colour
+from rppg_torch.model.combination.signature import CodecLoss, expected_colour
 from rppg_torch.model.observation.observing import Observation, observe
 from rppg_torch.model.observation.regression import Regression
 from rppg_torch.model.posterior.heart import Heart
@@ -25,7 +25,8 @@ from rppg_torch.signals import BAND_BPM, Signals
 SHRINKAGE = 4.0
 
 _CLEAR_LOG_ODDS = 3.0  # covariances whose odds differ by less are blended, so that the answer has no jump
-_SHOWN_LOG_ODDS = 20.0  # about the most that looped noise reaches. Adaptation is whole at twice this
+# What one in ten reaches, of the calibration's simulated talkers with no pulse; and the edge's width.
+_NOISE_LOG_ODDS, _NOISE_SPREAD = 10.0, 2.0
 _LONG_S = 600  # beyond this, one candidate at a time is work enough, and needs a third of the memory
 
 
@@ -38,6 +39,7 @@ class Constants:
     adaptation: Adaptation = field(default_factory=Adaptation)
     shape: PulseShape = field(default_factory=PulseShape)
     beats: BeatModel = field(default_factory=BeatModel)
+    codec: CodecLoss = field(default_factory=CodecLoss)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +116,8 @@ def infer_traces(signals: Signals, beliefs: Beliefs) -> Inference:
     prior = Prior.of(seen, observation.fps, band_bpm, beliefs.heart, beliefs.rate_terms, signals.stretch)
     skin = (signals.weight + 1e-12) ** constants.noise.skin_power * (observation.visible.sum(-1) + 1e-3)
     skin = skin / skin.amax(-1, keepdim=True)
-    colour = blood_colour(observation.values[:, 0, :, 0]).expand(len(skin), -1)
+    activity = (skin[..., None] * observation.values.square().sum(-1)).sum(1)
+    colour = expected_colour(signals, activity, constants.codec)
     candidates = measure_noise(observation, skin, colour, beliefs.shrinkage, constants.noise)
     noise = _blend(candidates, skin, colour, seen, prior, beliefs)
     combination = _combine(noise, skin, colour, seen, prior, beliefs)
@@ -148,14 +151,14 @@ def _combine(
 ) -> Combination:
     """The maximum ratio combination for these gains and this colour, adapted to the clip's own pulse."""
     first = noise.combine(gain, signature)
-    if gain.shape[-1] == 1:  # in one region, only the colour of blood tells a pulse from a rival rhythm
+    if gain.shape[-1] == signature.shape[-1] == 1:  # there is nothing to weigh
         return first
     slope, log_odds = _chain_of(first, seen, prior, beliefs).expected_slope()
     freedom = beliefs.gain_freedom, beliefs.colour_freedom
     pilot, settings = slope * (seen > 0), beliefs.constants.adaptation
     adapted = adapt(first, pilot, noise, gain, signature, prior.grid.fps, freedom, settings)
-    # Noise that repeats would be learnt like a pulse. So weights may sharpen a rhythm, but not make one.
-    return first.towards(adapted, (log_odds[:, None] / _SHOWN_LOG_ODDS - 1).clamp(0, 1))
+    # Weights may sharpen a rhythm, but there is nothing to learn from a pilot that noise could have given.
+    return first.towards(adapted, ((log_odds[:, None] - _NOISE_LOG_ODDS) / _NOISE_SPREAD).sigmoid())
 
 
 def _posterior_of(combination: Combination, seen: Tensor, prior: Prior, beliefs: Beliefs) -> Posterior:

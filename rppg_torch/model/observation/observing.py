@@ -6,13 +6,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rppg_torch.model.observation.colours import UNIT, Colours, observe_colours, restore_clock
+from rppg_torch.dsp.demodulation import fade_out
+from rppg_torch.model.observation.colours import ROUNDING, UNIT, Colours, observe_colours, restore_clock
 from rppg_torch.model.observation.regression import Regression, explained_part
 from rppg_torch.model.observation.witnesses import observe_head, observe_regressors, observe_room
-from rppg_torch.signals import Signals, shares
+from rppg_torch.signals import Signals, green_of, shares
 
 _LEAST_SWAY = 3e-3  # face widths. The pulse itself nods the eight UBFC-rPPG heads by 0.5e-3 to 1.2e-3
 _LEAST_FLICKER = 0.5  # thousandths. The pulse shows in the rooms of those videos with 0.1 at most
+_MOST_LAMP_GAIN = (4.0, 8.0)  # how much more a lamp changes the face than the room: surely, and at the most
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +43,8 @@ def observe(
     period = None if removes_gop_pattern else torch.zeros_like(signals.weight[:, 0], dtype=torch.long)
     colours = observe_colours(signals, band_bpm, period)
     head, room = observe_head(signals, band_bpm), observe_room(signals, band_bpm, colours.comb_period)
-    offered = [(observe_regressors(signals, band_bpm), 0.0), (head, _LEAST_SWAY), (room, _LEAST_FLICKER)]
+    lamp = None if room is None else room * _is_lamps(room, colours.values, signals.weight)
+    offered = [(observe_regressors(signals, band_bpm), 0.0), (head, _LEAST_SWAY), (lamp, _LEAST_FLICKER)]
     given = [(rows, least) for rows, least in offered if rows is not None]
     if not given:
         return Observation(**vars(colours), explained=None, head=None, room=None)
@@ -58,6 +61,13 @@ def observe(
         explained = explained.view_as(colours.values)
         colours = replace(colours, values=colours.values - explained)
     return Observation(**vars(colours), explained=explained, head=head, room=room)
+
+
+def _is_lamps(room: Tensor, values: Tensor, weight: Tensor) -> Tensor:
+    """`(batch, 1, 1)`, from 0 to 1. What is far larger on the face is the pulse of a neck or an arm."""
+    face = shares(weight)[:, None] @ green_of(values)[:, :, 0]
+    gain = (face * room).sum(-1, keepdim=True) / (room.square().sum(-1, keepdim=True) + ROUNDING)
+    return fade_out(gain, *_MOST_LAMP_GAIN)
 
 
 def without_explained(signals: Signals, band_bpm: tuple[float, float]) -> Signals:

@@ -100,9 +100,15 @@ class Model(Tunable, Generic[S]):
         regressors: Tensor | None = None,
         motion: Tensor | None = None,
         surroundings: Tensor | None = None,
+        compression: Tensor | None = None,
     ) -> Fit[S]:
         """Fit what a `Method` takes. The leading axes become the fit's one batch axis."""
-        beside = {"regressors": regressors, "motion": motion, "surroundings": surroundings}
+        beside = {
+            "regressors": regressors,
+            "motion": motion,
+            "surroundings": surroundings,
+            "compression": compression,
+        }
         return self.fit(Signals.of(colour, fps, valid=valid, weight=weight, precision=precision, **beside))
 
     def fit(self, signals: Signals) -> Fit[S]:
