@@ -67,7 +67,7 @@ KIND_WEIGHTS = {
     "backgrounds": 0.5,
     "overtones": 0.25,
     "noise": 2.0,
-    "buried": 0.25,
+    "buried": 1.0,
     "smoothed": 0.5,
     "noise, smoothed": 0.5,
     "pulseless": 6.0,
@@ -210,8 +210,7 @@ def fit_causes(table: Table, error: dict[str, float]) -> dict[str, dict[str, flo
     start = [
         x for cause, signs in CAUSES.items() for x in (0.0 if cause == "noise" else 4.0, *[0.0] * len(signs))
     ]
-    # A weight that a long early step took to zero has no slope to come back by. So all get a second start.
-    fitted = named(minimise(loss, minimise(loss, start).clamp(min=-1).tolist()))
+    fitted = named(minimise(loss, start))
     return {cause: {name: round(w.item(), 3) for name, w in row.items()} for cause, row in fitted.items()}
 
 

@@ -259,7 +259,9 @@ def _in_window(posterior: Posterior, count: Count) -> Measures:
     own, usual = (count.total(x) / _STRONG_LOG_ODDS for x in (posterior.log_odds, usual))
     trust = count.mean(in_steps(posterior.precision, posterior.grid.hop).mean(-1))
     fall = (2 * usual).asinh() - (2 * own).asinh()
-    return {"odds": own.tanh(), "fall": fall.clamp(min=0), "burst": -(trust + 0.01).log().clamp(max=0)}
+    # A window is no burst of noise if it shows a pulse, however much louder it is than the rest.
+    burst = -(trust + 0.01).log().clamp(max=0) * (1 - own.tanh().clamp(min=0))
+    return {"odds": own.tanh(), "fall": fall.clamp(min=0), "burst": burst}
 
 
 def _changes_of(rows: Tensor | None, skin: _Skin) -> tuple[Tensor, Tensor]:

@@ -15,10 +15,6 @@ TO_YUV = np.array([[0.299, 0.587, 0.114], [-0.169, -0.331, 0.5], [0.5, -0.419, -
 WAVE = np.sin(2 * np.pi * 1.25 * np.arange(900) / 30 + np.sin(np.arange(900) / 40))
 
 
-def correlation_with_the_pulse(colour, **inputs):
-    return np.corrcoef(JointModel()(torch.tensor(colour).float(), 30, **inputs).pulse[0], WAVE)[0, 1]
-
-
 @pytest.mark.parametrize(("compression", "chroma_kept"), [(1.0, 1.0), (1e4, 0.3)])
 def test_the_expected_colour_is_that_of_blood_with_its_chroma_scaled(compression, chroma_kept):
     signals = Signals.of(
@@ -54,4 +50,6 @@ def test_a_pulse_whose_chroma_a_codec_took_is_found_in_its_brightness():
 )
 def test_a_fingertips_pulse_is_not_cancelled_for_its_colour(level, depth):
     noise = np.random.default_rng(0).normal(0, 0.01, (1, 3, 900)) * (np.c_[list(level)] < 255)
-    assert correlation_with_the_pulse(np.c_[list(level)] * (1 - np.outer(depth, WAVE)) + noise) > 0.97
+    colour = np.c_[list(level)] * (1 - np.outer(depth, WAVE)) + noise
+    windows = rppg_torch.fit(Traces.from_colour(colour.astype("f4"), fps=30)).faces[0].windows
+    assert [window.rate_bpm for window in windows] == pytest.approx([75] * 21, abs=3)
