@@ -186,6 +186,7 @@ def _of_light(skin: _Skin, inference: Inference, weight: Tensor) -> Measures:
             ).log1p() * is_there
     unlike_pulse, unlike_lamp = measures["colour_unlike_pulse"], measures["colour_unlike_lamp"]
     like_lamp, is_proven = (-unlike_lamp).exp(), 1 - skin.unproven
+    steadiness = _steadiness(skin, inference.posterior)
     large = (skin.amplitude / _LARGE).square().log1p()
     # Through a fingertip, the pulse is large and of any colour but white. So its measures are its own.
     is_reflected = 1 - skin.is_transmitted
@@ -198,8 +199,9 @@ def _of_light(skin: _Skin, inference: Inference, weight: Tensor) -> Measures:
         "blood": unlike_lamp * (skin.log_odds / _STRONG_LOG_ODDS).tanh().clamp(min=0) * is_reflected,
         "white": like_lamp * is_colour * is_proven,
         "large": large * is_reflected,
-        "large_and_white": large * like_lamp,
-        "steady_and_odd": _steadiness(skin, inference.posterior) * unlike_pulse * is_proven,
+        # Red alone has no colour to ask, so only its steadiness tells a lamp from a fingertip.
+        "large_and_white": large * like_lamp * torch.where(skin.green_to_red < _DEAD_GREEN, steadiness, 1.0),
+        "steady_and_odd": steadiness * unlike_pulse * is_proven,
     }
 
 

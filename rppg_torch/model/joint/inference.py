@@ -25,8 +25,8 @@ from rppg_torch.signals import BAND_BPM, Signals
 SHRINKAGE = 4.0
 
 _CLEAR_LOG_ODDS = 3.0  # covariances whose odds differ by less are blended, so that the answer has no jump
-# What one in ten reaches, of the calibration's simulated talkers with no pulse; and the edge's width.
-_NOISE_LOG_ODDS, _NOISE_SPREAD = 10.0, 2.0
+# What one in twenty reaches of the calibration's simulated talkers with no pulse; and the edge's width.
+_NOISE_LOG_ODDS, _NOISE_SPREAD = 20.0, 3.0
 _LONG_S = 600  # beyond this, one candidate at a time is work enough, and needs a third of the memory
 
 
