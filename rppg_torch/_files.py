@@ -1,18 +1,26 @@
 """Write files so that nothing is lost, and users' text stays text."""
 
 import csv
+import errno
 import json
 import math
 import os
+import re
+import time
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from rppg_torch.errors import InputError, UsageError
 
 PathLike = str | os.PathLike[str]
+
+# A spreadsheet skips blanks of any kind, and takes the full-width forms of these marks too.
+_FORMULA = re.compile(r"[\s\x00-\x1f\u200b\ufeff]*[-=+@\t\r\n\uff0b\uff0d\uff1d\uff20]")
+_NEGATIVE_NUMBER = re.compile(r"-\d*\.?\d+([eE][-+]?\d+)?")
+_RETRIES_S = (0.02, 0.05, 0.1, 0.3, 0.5)
 
 
 @contextmanager
@@ -24,11 +32,32 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
         target.parent.mkdir(parents=True, exist_ok=True)
         try:
             yield scratch
-            scratch.replace(target)
+            _flush(scratch)
+            _replace(scratch, target)
         finally:
             scratch.unlink(missing_ok=True)
     except OSError as error:
         raise UsageError(f"Cannot write {target}: {error.strerror or error}.") from None
+
+
+def _flush(path: Path) -> None:
+    """Without this, a loss of power soon after the rename can leave a file of zeros under the true name."""
+    with path.open("rb+") as file:
+        try:
+            os.fsync(file.fileno())
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some shared file systems cannot
+                raise
+
+
+def _replace(scratch: Path, target: Path) -> None:
+    """Windows refuses while another process has the target open, which a reader soon no longer has."""
+    for wait_s in _RETRIES_S:
+        with suppress(PermissionError):
+            scratch.replace(target)
+            return
+        time.sleep(wait_s)
+    scratch.replace(target)
 
 
 def check_folder(folder: PathLike) -> None:
@@ -38,6 +67,15 @@ def check_folder(folder: PathLike) -> None:
     )
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         raise UsageError(f"Cannot write into {folder}: {nearest} is not a folder that can be written to.")
+
+
+def remove(paths: Iterable[Path]) -> None:
+    """Delete those of some files that exist, in order."""
+    for path in paths:
+        try:
+            path.unlink(missing_ok=True)
+        except OSError as error:
+            raise UsageError(f"Cannot replace {path}: {error.strerror or error}.") from None
 
 
 def write_text(path: PathLike, text: str) -> None:
@@ -70,7 +108,7 @@ def check_format(found: object, newest: int, source: PathLike) -> None:
 
 
 def _cell(value: Any) -> Any:
-    if isinstance(value, str) and value.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r")):
+    if isinstance(value, str) and _FORMULA.match(value) and not _NEGATIVE_NUMBER.fullmatch(value):
         return f"'{value}"
     return _finite(value)
 

@@ -1,5 +1,6 @@
 """Tables as pandas frames. pandas is optional, and is imported only here."""
 
+import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from types import ModuleType
@@ -11,7 +12,18 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _TEXT = {"recording", "subject", "method", "label", "label_value", "status", "result", "source", "version"}
-_TEXT |= {"reason", "failure", "warnings", "regions", "reader", "protocol", "settings_id"}
+_TEXT |= {
+    "reason",
+    "failure",
+    "warnings",
+    "regions",
+    "reader",
+    "protocol",
+    "settings_id",
+    "trial_type",
+    "report",
+}
+_GUARD = re.compile(r"^'(?=[\s\x00-\x1f\u200b\ufeff]*[-=+@\t\r\n\uff0b\uff0d\uff1d\uff20])")
 
 
 def data_frame(columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> "DataFrame":
@@ -29,8 +41,9 @@ def read_frame(path: Path) -> "DataFrame":
         frame = pandas.read_csv(path, dtype=dict.fromkeys(text, str), keep_default_na=False, na_values=[""])
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    for name in text:  # without the apostrophe that keeps a spreadsheet from running it
-        frame[name] = frame[name].str.replace(r"^'(?= *[-=+@\t\r])", "", regex=True)
+    # Without the apostrophe that keeps a spreadsheet from running it.
+    for name in (name for name in frame if pandas.api.types.infer_dtype(frame[name]) == "string"):
+        frame[name] = frame[name].str.replace(_GUARD, "", regex=True)
     return frame
 
 

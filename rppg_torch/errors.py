@@ -1,6 +1,20 @@
 """The package's exceptions. Anything else that escapes it is a bug."""
 
+import re
+
 __all__ = ["InputError", "NoFaceError", "RppgError", "UsageError"]
+
+OUT_OF_MEMORY = (
+    "There is not enough memory. Close other programs, or take less at once: a part of the recording, or a "
+    "smaller --batch-size and fewer --workers."
+)
+
+# Torch, OpenCV, the threads and the loader of libraries each say it in an exception of their own.
+_NO_MEMORY = re.compile(
+    r"out of memory|(can't|cannot|failed to) allocate|insufficient memory|not enough memory|bad_alloc"
+    r"|can't start new thread|failed to map segment|worker \(pid \d+\) is killed by signal: Killed",
+    re.IGNORECASE,
+)
 
 
 class RppgError(Exception):
@@ -17,3 +31,9 @@ class NoFaceError(RppgError):
 
 class UsageError(RppgError, ValueError):
     """An argument, an option or a combination of them is not valid."""
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Whether an exception, or the one that caused it, means that memory ran out."""
+    causes = filter(None, (error, error.__cause__))
+    return any(isinstance(one, MemoryError) or _NO_MEMORY.search(str(one)) for one in causes)

@@ -4,9 +4,7 @@ Each frame is blurred by a Gaussian pyramid, band-passed in time, amplified and 
 causal, so only one frame is held at a time. Movement is amplified too: the subject must keep still.
 """
 
-import os
 from collections.abc import Iterable, Iterator
-from pathlib import Path
 from typing import Any
 
 import cv2
@@ -14,8 +12,8 @@ import numpy as np
 from scipy import signal
 
 from rppg_torch._files import PathLike
+from rppg_torch._outputs import spare_inputs
 from rppg_torch.dsp.checks import check_band, check_range
-from rppg_torch.errors import UsageError
 from rppg_torch.extraction import Progress
 from rppg_torch.inputs.frame import Frame
 from rppg_torch.inputs.sources import open_frames
@@ -59,9 +57,8 @@ def magnify(
     """
     check_range("gain", gain, 0, 10_000)
     check_range("levels", levels, 0, 12)
+    spare_inputs([out], [source, timestamps])
     with open_frames(source, fps=fps, timestamps=timestamps, start=start, end=end) as frames:
-        if isinstance(source, str | os.PathLike) and Path(out).exists() and Path(out).samefile(source):
-            raise UsageError(f"The output would replace the input, {source}. Give it another name.")
         check_band(band, frames.fps)
 
         def reported() -> Iterator[tuple[np.ndarray, float]]:

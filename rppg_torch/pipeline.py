@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import nn
 
-from rppg_torch._files import PathLike, check_folder
+from rppg_torch._files import PathLike, remove, write_text
+from rppg_torch._outputs import check_out_folder, files_of, locked
 from rppg_torch.config import Config
 from rppg_torch.errors import UsageError
 from rppg_torch.estimator import Estimator
@@ -18,6 +19,8 @@ from rppg_torch.result import Result
 from rppg_torch.vitals import reasons
 
 __all__ = ["fit"]
+
+_PATIENCE_S = 30.0  # for another fit to finish writing, so that the work of this one is not lost
 
 
 def fit(
@@ -79,6 +82,7 @@ def fit(
         InputError: The source cannot be read, or is past a limit.
         UsageError: An argument, or a combination of them, is not valid.
     """
+    inputs = (source, config, timestamps, roi, mask, landmarks, regressors)
     name, module = (method, None) if isinstance(method, str) else (None, method)
     named, own = (regions, None) if isinstance(regions, str) else (None, regions)
     config = Config.of(config).updated(
@@ -86,7 +90,7 @@ def fit(
     )
     estimator, device = Estimator(config, module, own), _usable(device)
     if out is not None:
-        check_folder(out)
+        check_out_folder(out, "fit", inputs)
     found = extract_faces(
         source,
         regions=estimator.front_end,
@@ -123,12 +127,20 @@ def fit(
         settings=estimator.config.to_dict() | {"regions": used},
     )
     if out is not None:
-        from rppg_torch.report import write_report
-
-        result.save(out)
-        title = Path(source).name if isinstance(source, str | Path) else ""
-        write_report(result, Path(out, "report.html"), title=title)
+        _write(result, Path(out), title=Path(source).name if isinstance(source, str | Path) else "")
     return result
+
+
+def _write(result: Result, out: Path, title: str) -> None:
+    """However it ends, the folder has the files of one fit only, and all of them if `result.json`."""
+    from rppg_torch.report import render_report
+
+    page = render_report(result, title=title)
+    with locked(out, patience_s=_PATIENCE_S):
+        check_out_folder(out, "fit", ())  # another command may have come in the meantime
+        remove(out / name for name in files_of("fit"))
+        write_text(out / "report.html", page)
+        result.save(out)
 
 
 def _usable(device: str | torch.device) -> torch.device:

@@ -259,11 +259,11 @@ class Result:
         return data_frame([*COLUMNS_OF[table], "face", *ADDED_COLUMNS_OF[table]], self._rows(table))
 
     def save(self, folder: PathLike) -> None:
-        """Write `result.json`, `rates.csv` and `pulse.csv` into `folder`."""
-        write_text(Path(folder, "result.json"), self.to_json() + "\n")
+        """Write `rates.csv`, `pulse.csv` and, last, `result.json` into `folder`."""
         for name, table in {"rates.csv": "windows", "pulse.csv": "pulse"}.items():
             columns = [*COLUMNS_OF[table], "face", "format", *ADDED_COLUMNS_OF[table]]
             write_csv(Path(folder, name), columns, self._rows(table, FORMAT))
+        write_text(Path(folder, "result.json"), self.to_json() + "\n")
 
     def _rows(self, table: str, *constants: Any) -> Iterator[tuple[Any, ...]]:
         n_first = len(COLUMNS_OF[table])

@@ -11,7 +11,7 @@ from typer.core import TyperCommand
 
 from rppg_torch._version import __version__
 from rppg_torch.cli._terminal import EXIT_BAD_INPUT, warn
-from rppg_torch.errors import RppgError, UsageError
+from rppg_torch.errors import OUT_OF_MEMORY, RppgError, UsageError, is_out_of_memory
 
 _COMMANDS = (
     "demo",
@@ -67,10 +67,13 @@ def main(arguments: list[str] | None = None) -> None:
         code = EXIT_BAD_INPUT
     except Exception as error:
         # Typer's usage errors come from Click in some versions and from a private copy in others.
-        if not hasattr(error, "format_message"):
+        if hasattr(error, "format_message"):
+            message = error.format_message()
+            stop = "" if message.endswith((".", "?", "?)")) else "."
+            warn(f"{message}{stop} See --help.", label="error")
+        elif is_out_of_memory(error):
+            warn(OUT_OF_MEMORY, label="error")
+        else:
             raise
-        message = error.format_message()
-        stop = "" if message.endswith((".", "?", "?)")) else "."
-        warn(f"{message}{stop} See --help.", label="error")
         code = EXIT_BAD_INPUT
     sys.exit(code or 0)

@@ -31,6 +31,7 @@ def extract(
 ) -> None:
     """Run only the video stage, and save its traces so that fits can be repeated cheaply."""
     from rppg_torch._files import check_folder
+    from rppg_torch._outputs import spare_inputs
     from rppg_torch.config import Config
     from rppg_torch.estimator import Estimator
     from rppg_torch.extraction import extract_faces
@@ -40,6 +41,7 @@ def extract(
     if out.suffix.lower() != ".npz" or out.resolve() == source.resolve():
         raise UsageError(f"--out must name a .npz file other than the input; got {out}.")
     check_folder(out.parent)
+    spare_inputs([out], [source, config, timestamps, roi, mask, landmarks])
     estimator = Estimator(Config.of(config).updated(regions=regions))
     with tuned_for_video(), progress_bar("Reading") as progress:
         found = extract_faces(

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 import rppg_torch
+from rppg_torch._outputs import is_own
 from rppg_torch.cli import _arguments as shared
 from rppg_torch.cli._runs import finish, speaks_for_all, with_run_options
 from rppg_torch.cli._terminal import printable, progress_bar
@@ -24,7 +25,9 @@ def measure(
     out: Annotated[
         Path,
         Option(
-            metavar="DIR", help="Write the tables, the overview and each result.json.", show_default=False
+            metavar="DIR",
+            help="Write the tables, the overview and each recording's files.",
+            show_default=False,
         ),
     ],
     method: shared.Method = None,
@@ -41,6 +44,9 @@ def measure(
     face: shared.Face = None,
     track: shared.Track = None,
     maps: shared.Maps = None,
+    pages: Annotated[
+        bool, Option(help="Write a report for each recording. It holds pictures of the face.")
+    ] = True,
     as_json: shared.Json = False,
     **run: Any,
 ) -> None:
@@ -63,6 +69,7 @@ def measure(
             face=face,
             track=track,
             maps=maps,
+            pages=pages,
             progress=progress,
             **run,
         )
@@ -72,6 +79,7 @@ def measure(
 
 def _text(found: "Measurement", out: Path) -> str:
     from rppg_torch.evaluation.measuring.measurement import STATUSES
+    from rppg_torch.evaluation.measuring.results import RESULTS, Results
 
     rows = found.recordings[:_MOST_ROWS]
     width = max(len(row["recording"]) for row in rows)
@@ -79,7 +87,12 @@ def _text(found: "Measurement", out: Path) -> str:
     if n_more := len(found.recordings) - len(rows):
         lines.append(f"{n_more} more are in {out / 'recordings.csv'}")
     counts = [f"{STATUSES[status]}: {count}." for status, count in reversed(found.counts.items()) if count]
-    return "\n".join([*lines, "", " ".join(counts), f"Wrote {out / 'report.html'}"])
+    written = [f"Wrote {out / 'report.html'}"]
+    if is_own(out / "events.csv", "measure"):
+        written.append(f"Each event has a row in {out / 'events.csv'}")
+    if Results(out).holds_faces():
+        written.append(f"The pages in {out / RESULTS} hold pictures of faces. --no-pages leaves them out.")
+    return "\n".join([*lines, "", " ".join(counts), *written])
 
 
 def _verdict(row: dict[str, Any]) -> str:

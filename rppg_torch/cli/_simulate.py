@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from rppg_torch._options import build
+from rppg_torch._outputs import spare_inputs
 from rppg_torch.cli._terminal import progress_bar
 from rppg_torch.errors import UsageError
 
@@ -50,7 +51,9 @@ def simulate(
     if out.suffix and not out.is_dir():
         if subjects is not None or conditions is not None or len(portraits) > 1:
             raise UsageError(f"A dataset needs a folder, and {out} names a file. Drop its suffix.")
-        known, beside = write_clip(out, scene), out.with_suffix(".truth.json")
+        beside = out.with_suffix(".truth.json")
+        spare_inputs([out, beside], [scene.portrait])
+        known = write_clip(out, scene)
         known.save(beside)
         pulse = "no pulse" if known.rate_bpm is None else f"{known.rate_bpm:.1f} bpm"
         print(f"Wrote {out} ({scene.duration_s:g} s, {pulse}) and {beside}")

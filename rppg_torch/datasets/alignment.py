@@ -32,7 +32,7 @@ def better_offset_s(reference: Reference, time_s: np.ndarray, pulse: np.ndarray)
     n_segments = min(round(2 * (time_s[-1] - time_s[0]) / _SEGMENT_S) - 1, _MAX_SEGMENTS)
     starts_s = np.linspace(time_s[0], time_s[-1] - _SEGMENT_S, n_segments)[:, None]
     camera = _levelled(np.interp(starts_s + np.arange(length) / _HZ, time_s, np.nan_to_num(pulse)))
-    beat = _phasor(reference, starts_s + np.arange(-reach, length + reach) / _HZ)
+    beat = phasor(reference, starts_s + np.arange(-reach, length + reach) / _HZ)
     coherence = 2 * np.abs(signal.fftconvolve(beat, camera[:, ::-1], "valid", axes=1)) ** 2 / length
     covered = signal.fftconvolve(np.abs(beat), np.ones((1, length)), "valid", axes=1) > 0.95 * length
     covered &= camera.any(1, keepdims=True)
@@ -57,7 +57,7 @@ def _levelled(segments: np.ndarray) -> np.ndarray:
     return even / (np.linalg.norm(even, axis=1, keepdims=True) + tiny)
 
 
-def _phasor(reference: Reference, time_s: np.ndarray) -> np.ndarray:
+def phasor(reference: Reference, time_s: np.ndarray) -> np.ndarray:
     """A unit vector that turns once for each beat, and is 0 where the reference has none."""
     if len(reference.beats_s) > 1:
         knots_s, turns = reference.beats_s, np.arange(len(reference.beats_s), dtype=float)

@@ -17,11 +17,14 @@ from rppg_torch.datasets.references.beat_lists import UNUSED_RATE, read_beats
 from rppg_torch.datasets.references.columns import ECG, PPG, RATES
 from rppg_torch.datasets.references.series import read_series
 from rppg_torch.datasets.subjects import locate, subject_columns, subject_in
+from rppg_torch.datasets.synchronisation import find_offset_s
 from rppg_torch.errors import InputError
+from rppg_torch.inputs.kinds import PACKED_TABLE_SUFFIXES, TABLE_SUFFIXES
 from rppg_torch.inputs.tables import Table, read_table
-from rppg_torch.inputs.tables.cells import to_number
+from rppg_torch.inputs.tables.cells import is_missing, to_number
 from rppg_torch.inputs.tables.device_times import Times
 from rppg_torch.inputs.tables.frame_times import read_frame_times
+from rppg_torch.pipeline import fit
 from rppg_torch.traces import Traces
 
 FORMAT = 1
@@ -30,6 +33,12 @@ MAX_RECORDINGS = 200_000
 _MARGIN_S = 300  # of a waveform that is kept on each side of the video, to look for a better offset in
 _SOURCES = ("video", "traces")
 _REFERENCES = ("beats", "ecg", "ppg", "rates", "rate_bpm")
+_SIGNALS = {
+    "ppg": (PPG, Reference.from_ppg),
+    "ecg": (ECG, Reference.from_ecg),
+    "rates": (RATES, Reference.from_rates),
+}
+_AUTO = "auto"
 _SEGMENT = ("start_s", "end_s")
 _NUMBERS = ("fps", "reference_hz", "offset_s", "rate_bpm", "format", *_SEGMENT)
 COLUMNS = (
@@ -58,6 +67,7 @@ class Listed(Recording):
     numbers: dict[str, float] = field(default_factory=dict)
     column: str | None = None
     chosen: dict[str, Any] = field(default_factory=dict)
+    finds_offset: bool = False
 
     def fps(self) -> float | None:
         return self.numbers.get("fps")
@@ -80,33 +90,61 @@ class Listed(Recording):
                 f"{self.reference_path}, line {self.line} has no reference. "
                 f"Fill one of {', '.join(_REFERENCES)}."
             )
+        if self.finds_offset:
+            offset_s = self._found_offset_s(best, traces)
+            found = replace(
+                self, finds_offset=False, numbers=self.numbers | {"offset_s": offset_s}
+            ).reference(traces)
+            return replace(
+                found, warnings=(*found.warnings, f"Found an `offset_s` of {offset_s:g}, and used it.")
+            )
         reference = self._read(best, traces, warnings, self.column)
         if best != "ppg" and "ppg" in self.files:
             contact = self._read("ppg", traces, warnings, None)
             reference = replace(reference, ppg_time_s=contact.ppg_time_s, ppg=contact.ppg)
-        return replace(reference, warnings=tuple(warnings))
+        return replace(reference, warnings=tuple(warnings), offset_s=self.numbers.get("offset_s"))
+
+    def _found_offset_s(self, kind: str, traces: Traces) -> float:
+        """The number that, written in the manifest, puts the reference in step with the default fit."""
+        if kind == "rate_bpm":
+            raise InputError(
+                "One `rate_bpm` has no times, so it has no offset to find. Leave `offset_s` empty."
+            )
+        faces = fit(traces).faces
+        shift_s = find_offset_s(
+            self._read(kind, traces, [], self.column), np.array(faces[0].beats_s if faces else [])
+        )
+        # Times that miss the video are counted from their first, but an offset may make them meet it.
+        times, _ = self._series(kind, [], self.column)
+
+        def first_s(offset_s: float) -> float:
+            moved = replace(self, numbers=self.numbers | {"offset_s": offset_s})
+            return float(np.nanmin(moved._on_video_clock(times, self.files[kind], traces, [])))
+
+        return round(shift_s + (first_s(0.0) + shift_s - first_s(shift_s)), 2) + 0.0
 
     def _read(self, kind: str, traces: Traces, warnings: list[str], column: str | None) -> Reference:
-        rate_hz = self.numbers.get("reference_hz")
         if kind == "rate_bpm":
-            if rate_hz:
+            if self.numbers.get("reference_hz"):
                 warnings.append("The row names no reference file, so `reference_hz` was not used.")
             return Reference.from_rates(np.zeros(1), np.array([self.numbers[kind]]))
-        path = self.files[kind]
+        times, values = self._series(kind, warnings, column)
+        time_s = self._on_video_clock(times, self.files[kind], traces, warnings)
+        if values is None:
+            return Reference.from_beats(time_s)
+        signal, make = _SIGNALS[kind]
+        near = np.abs(time_s - traces.start_s - traces.duration_s / 2) < traces.duration_s / 2 + _MARGIN_S
+        return make(time_s[near], values[near]) if signal.is_waveform and near.any() else make(time_s, values)
+
+    def _series(self, kind: str, warnings: list[str], column: str | None) -> tuple[Times, np.ndarray | None]:
+        """The times in a reference's file, and its values unless it lists beats."""
+        path, rate_hz = self.files[kind], self.numbers.get("reference_hz")
         if kind == "beats":
             notes: list[str] = []
             times = read_beats(path, rate_hz=rate_hz, column=column, warnings=notes)
             warnings += [note for note in notes if "ppg" not in self.files or not note.endswith(UNUSED_RATE)]
-            return Reference.from_beats(self._on_video_clock(times, path, traces, warnings))
-        signal, make = {
-            "ppg": (PPG, Reference.from_ppg),
-            "ecg": (ECG, Reference.from_ecg),
-            "rates": (RATES, Reference.from_rates),
-        }[kind]
-        times, values = read_series(path, signal, rate_hz=rate_hz, column=column, warnings=warnings)
-        time_s = self._on_video_clock(times, path, traces, warnings)
-        near = np.abs(time_s - traces.start_s - traces.duration_s / 2) < traces.duration_s / 2 + _MARGIN_S
-        return make(time_s[near], values[near]) if signal.is_waveform and near.any() else make(time_s, values)
+            return times, None
+        return read_series(path, _SIGNALS[kind][0], rate_hz=rate_hz, column=column, warnings=warnings)
 
     def _on_video_clock(self, times: Times, path: Path, traces: Traces, warnings: list[str]) -> np.ndarray:
         end_s, offset_s = traces.start_s + traces.duration_s, self.numbers.get("offset_s")
@@ -116,7 +154,8 @@ class Listed(Recording):
 def read_manifest(path: Path, warnings: list[str], *, segments: bool = False) -> Iterator[Listed]:
     """Read the rows. A fault in the manifest is an error here; one in a file that it names is not.
 
-    With `segments`, as `measure` reads it, a row needs no reference, and may have `start_s` and `end_s`.
+    With `segments`, as `measure` reads it, a row needs no reference, and may have `start_s`, `end_s` and
+    `events`.
     """
     known: Sequence[str] = (*COLUMNS, *_SEGMENT) if segments else COLUMNS
     table = read_table(path, names=known)
@@ -124,7 +163,11 @@ def read_manifest(path: Path, warnings: list[str], *, segments: bool = False) ->
     if len(table.cells) > MAX_RECORDINGS:
         raise InputError(f"{path} is past the limit of {MAX_RECORDINGS:,} recordings. Split it.")
     columns = _columns(table, known, [_SOURCES] if segments else [_SOURCES, _REFERENCES], warnings)
-    known = (*known, *subject_columns(table, columns))
+    known = (
+        *known,
+        *subject_columns(table, columns),
+        *(_events_column(table, columns, warnings) if segments else ()),
+    )
     for name, column in columns.items():
         if name == "subject" or name not in known:
             warnings += _near_twins(table, column)
@@ -157,6 +200,21 @@ def _columns(
     return {name: column for name, column in columns.items() if name}
 
 
+def _events_column(table: Table, columns: dict[str, int], warnings: list[str]) -> list[str]:
+    """`events` stays a label, such as a count of them, unless a cell names a table."""
+
+    def names_a_table(column: int) -> bool:
+        cells = map(str.strip, table.cells[:, column])
+        return any(cell.lower().endswith((*TABLE_SUFFIXES, *PACKED_TABLE_SUFFIXES)) for cell in cells)
+
+    found = [name for name, column in columns.items() if "event" in name and names_a_table(column)]
+    if found and "events" not in found:
+        warnings.append(
+            f"{table.path}: took {table.label(columns[found[0]])} as a label. Did you mean 'events'?"
+        )
+    return ["events"] * ("events" in found)
+
+
 def _near_twins(table: Table, column: int) -> Iterator[str]:
     """`Bob` and `BOB` count as two people, and could then fall on both sides of a split."""
     first: dict[str, str] = {}
@@ -169,6 +227,8 @@ def _near_twins(table: Table, column: int) -> Iterator[str]:
 def _recording(table: Table, row: int, columns: dict[str, int], known: Sequence[str]) -> Listed:
     manifest, line = Path(table.path), int(table.lines[row, 0])
     cells = {name: text for name, column in columns.items() if (text := table.cells[row, column].strip())}
+    if finds_offset := cells.get("offset_s", "").lower() == _AUTO:
+        del cells["offset_s"]
     numbers = {
         name: _number(table, row, columns[name], name) for name in _NUMBERS if name in cells and name in known
     }
@@ -180,7 +240,8 @@ def _recording(table: Table, row: int, columns: dict[str, int], known: Sequence[
         raise InputError(f"{manifest}, line {line} names no video or traces. Fill it in, or remove the line.")
     span = "-".join(f"{numbers[edge]:.10g}" if edge in numbers else "" for edge in _SEGMENT)
     name = cells.get("recording", source.replace("\\", "/") + ("" if span == "-" else f"@{span}"))
-    files = ("beats", "ecg", "ppg", "rates", "timestamps", "regressors")
+    files = ["beats", "ecg", "ppg", "rates", "timestamps", "regressors"]
+    files += ["events"] * ("events" in known and not is_missing(cells.get("events", "")))
     return Listed(
         name=name,
         subject=cells.get("subject", name),
@@ -192,13 +253,15 @@ def _recording(table: Table, row: int, columns: dict[str, int], known: Sequence[
         numbers=numbers,
         column=cells.get("reference_column"),
         chosen=subject_in(table, row, {name: columns[name] for name in cells if name in known}),
+        finds_offset=finds_offset,
     )
 
 
 def _number(table: Table, row: int, column: int, name: str) -> float:
     value = to_number(table.cells[row, column])
     if value is None or math.isinf(value):
-        raise table.error(row, column, "is not a number. Correct it, or leave it empty")
+        other = f"write `{_AUTO}`, " * (name == "offset_s")
+        raise table.error(row, column, f"is not a number. Correct it, {other}or leave it empty")
     if value <= 0 and name in ("fps", "reference_hz"):
         raise table.error(row, column, "must be above 0")
     return value

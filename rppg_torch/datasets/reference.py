@@ -38,6 +38,7 @@ class Reference:
         warnings: What was assumed while reading.
         faults: The stretches that were judged not to be the truth, each with its cause.
         recorded: `(2, sample)`, the times and values of the PPG or ECG with all its faults, thinned to draw.
+        offset_s: What was added to the file's times, if a manifest gave it or had it found.
     """
 
     beats_s: np.ndarray = field(default_factory=_nothing)
@@ -49,6 +50,7 @@ class Reference:
     warnings: tuple[str, ...] = ()
     faults: tuple[Fault, ...] = ()
     recorded: np.ndarray = field(default_factory=lambda: np.empty((2, 0)))
+    offset_s: float | None = None
 
     @classmethod
     def from_beats(cls, beats_s: np.ndarray) -> "Reference":

@@ -15,6 +15,7 @@ VIDEO_SUFFIXES = (
     *(".ts", ".mts", ".wmv", ".flv", ".3gp", ".ogv", ".y4m"),
 )
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
+PACKED_TABLE_SUFFIXES = tuple(f"{suffix}.gz" for suffix in TABLE_SUFFIXES)
 
 _MEDIA_SUFFIXES = (*VIDEO_SUFFIXES, ".wav", ".mp3", ".m4a", ".aac", ".flac", ".ogg")
 _PLAYLIST_STARTS = (b"#EXTM3U", b"ffconcat", b"[playlist]", b"v=0\n", b"v=0\r")

@@ -1,8 +1,10 @@
 """Decode a text file, however it was saved. Every text reader starts here."""
 
 import codecs
+import gzip
 import re
 import unicodedata
+import zlib
 from pathlib import Path
 
 from rppg_torch._files import PathLike
@@ -12,6 +14,7 @@ from rppg_torch.inputs.foreign import refuse_foreign
 MAX_TEXT_BYTES = 256 * 2**20
 
 _HEAD_BYTES = 4096
+_GZIP = b"\x1f\x8b\x08"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it starts with
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -38,8 +41,8 @@ def read_text(path: PathLike, *, max_bytes: int = MAX_TEXT_BYTES, warnings: list
     whatever the true code page. Markdown fences are blanked, and no-break spaces become spaces.
 
     Args:
-        path: The file.
-        max_bytes: A larger file is refused.
+        path: The file, which may be gzipped.
+        max_bytes: A file that is larger, once unpacked, is refused.
         warnings: Gains a line if a code page had to be assumed.
     """
     raw = _read_bytes(path, max_bytes + 1)
@@ -65,7 +68,9 @@ def is_text(path: PathLike) -> bool:
 def _read_bytes(path: PathLike, n_bytes: int) -> bytes:
     try:
         with Path(path).open("rb") as file:
-            return file.read(n_bytes)
+            return (gzip.GzipFile(fileobj=file) if file.peek().startswith(_GZIP) else file).read(n_bytes)
+    except (EOFError, gzip.BadGzipFile, zlib.error):
+        raise InputError(f"{path} is a damaged archive, or was cut short. Copy it again.") from None
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', None) or error}.") from None
 

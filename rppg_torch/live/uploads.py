@@ -1,6 +1,7 @@
 """Turn a dropped video into its report, and leave nothing on disk."""
 
 import asyncio
+import re
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from http import HTTPStatus
@@ -11,12 +12,18 @@ from fastapi import FastAPI, HTTPException, Request
 from fastapi.responses import HTMLResponse
 from starlette.requests import ClientDisconnect
 
-from rppg_torch.errors import RppgError
+from rppg_torch.errors import RppgError, is_out_of_memory
 from rppg_torch.live.limits import Limits
 from rppg_torch.pipeline import fit
 from rppg_torch.report import render_report
 
 _MAX_NAME = 200
+_ONE_FRAME_S = 1.0
+_HEAD_BYTES = 16
+# JPEG, PNG, GIF, BMP, TIFF, WebP, and HEIF or AVIF.
+_PICTURE = re.compile(
+    rb"\xff\xd8\xff|\x89PNG|GIF8|BM|II\*\0|MM\0\*|RIFF.{4}WEBP|.{4}ftyp(hei[cx]|mif1|avif)", re.DOTALL
+)
 
 
 class Uploads:
@@ -76,6 +83,25 @@ class Uploads:
         try:
             result = fit(path, method=self._method)
         except RppgError as error:
+            _refuse_a_picture(path, name)
             raise HTTPException(HTTPStatus.BAD_REQUEST, str(error).replace(str(path), name)) from None
+        except Exception as error:
+            if not is_out_of_memory(error):
+                raise
+            raise HTTPException(
+                HTTPStatus.INSUFFICIENT_STORAGE, "The server ran out of memory. Try a shorter video."
+            ) from None
+        if result.duration_s <= _ONE_FRAME_S:  # an animation or Motion JPEG starts as a picture does
+            _refuse_a_picture(path, name)
         result.warnings[:] = [warning.replace(str(path), name) for warning in result.warnings]
         return render_report(result, title=name)
+
+
+def _refuse_a_picture(path: Path, name: str) -> None:
+    with path.open("rb") as file:
+        head = file.read(_HEAD_BYTES)
+    if _PICTURE.match(head):
+        raise HTTPException(
+            HTTPStatus.BAD_REQUEST,
+            f"{name} is a photograph, not a video. A pulse needs at least 5 s of video.",
+        )

@@ -1,6 +1,7 @@
 """The report of one `fit`: which figures a result can support, and what stands beside them."""
 
 from collections import Counter
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,10 @@ from markupsafe import Markup
 from rppg_torch._files import PathLike, write_text
 from rppg_torch.report import figures
 from rppg_torch.report.maps import LEAST_SNR_DB, can_draw, draw_maps
-from rppg_torch.report.page import embed, render_page
+from rppg_torch.report.page import Embed, embed, embed_quickly, render_page
 from rppg_torch.report.spectrogram import spectrogram
 from rppg_torch.report.tracking import describe_tracking
+from rppg_torch.report.wording import describe_fit
 from rppg_torch.result import FaceResult, Result
 from rppg_torch.signals import BAND_BPM
 
@@ -22,14 +24,26 @@ _MAX_LISTED_WINDOWS = 600
 
 def render_report(result: Result, *, title: str = "") -> str:
     """One HTML page that needs no other file. It holds pictures of each face, if the result has any."""
+    return _render(result, embed, title=title or "Pulse report", overview=None, events=())
+
+
+def render_recording(
+    result: Result, *, title: str, overview: str, events: Sequence[Mapping[str, Any]]
+) -> str:
+    """The same page for one recording of many, with a link to their `overview`, and its `events`."""
+    return _render(result, embed_quickly, title=title, overview=overview, events=events)
+
+
+def _render(result: Result, embed: Embed, **context: Any) -> str:
     band_bpm = result.settings.get("band_bpm") or BAND_BPM
     return render_page(
         "report/templates/fit.html",
-        title=title or "Pulse report",
         result=result,
-        faces=[_describe(face, band_bpm) for face in result.faces],
+        faces=[_describe(face, band_bpm, embed) for face in result.faces],
         max_listed_windows=_MAX_LISTED_WINDOWS,
         least_snr_db=LEAST_SNR_DB,
+        paragraph=describe_fit(result),
+        **context,
     )
 
 
@@ -38,14 +52,14 @@ def write_report(result: Result, path: PathLike, *, title: str = "") -> None:
     write_text(path, render_report(result, title=title))
 
 
-def _describe(face: FaceResult, band_bpm: tuple[float, float]) -> dict[str, Any]:
+def _describe(face: FaceResult, band_bpm: tuple[float, float], embed: Embed) -> dict[str, Any]:
     rates_bpm = [window.rate_bpm for window in face.windows if window.rate_bpm is not None]
-    drawn = _diagnostic_figures(face)
+    drawn = _diagnostic_figures(face, embed)
     excerpt = False
     if np.isfinite(face.pulse.value).sum() > 1:
         edges_s = _strip_edges(face)
         excerpt = edges_s[-1] - edges_s[0] < np.ptp(face.pulse.time_s) - 1e-6
-        drawn |= _pulse_figures(face, edges_s, band_bpm)
+        drawn |= _pulse_figures(face, edges_s, band_bpm, embed)
     if rates_bpm and len(face.beats_s) > 2 and len(face.pulse.time_s):
         drawn["tachogram"] = embed(
             lambda figure: figures.tachogram(figure, face),
@@ -60,7 +74,7 @@ def _describe(face: FaceResult, band_bpm: tuple[float, float]) -> dict[str, Any]
         "reasons": Counter(window.reason for window in face.windows if window.reason).most_common(),
         "figures": drawn,
         "excerpt": excerpt,
-        "tracking": describe_tracking(face),
+        "tracking": describe_tracking(face, embed),
     }
 
 
@@ -78,7 +92,9 @@ def _strip_edges(face: FaceResult) -> np.ndarray:
     return np.linspace(first_s, first_s + length_s, n_strips + 1)
 
 
-def _pulse_figures(face: FaceResult, edges_s: np.ndarray, band_bpm: tuple[float, float]) -> dict[str, Markup]:
+def _pulse_figures(
+    face: FaceResult, edges_s: np.ndarray, band_bpm: tuple[float, float], embed: Embed
+) -> dict[str, Markup]:
     spectra = spectrogram(face.diagnostics.observed or face.pulse, band_bpm)
     return {
         "waveform": embed(
@@ -95,7 +111,7 @@ def _pulse_figures(face: FaceResult, edges_s: np.ndarray, band_bpm: tuple[float,
     }
 
 
-def _diagnostic_figures(face: FaceResult) -> dict[str, Markup]:
+def _diagnostic_figures(face: FaceResult, embed: Embed) -> dict[str, Markup]:
     diagnostics, drawn = face.diagnostics, {}
     if diagnostics.polygons is not None:
         drawn["regions"] = embed(

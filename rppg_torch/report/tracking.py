@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from rppg_torch.report.page import MUTED, SERIES, embed
+from rppg_torch.report.page import MUTED, SERIES, Embed, embed
 from rppg_torch.result import FaceResult
 from rppg_torch.traces import Absence
 
@@ -32,10 +32,11 @@ class Loss(NamedTuple):
     why: str
 
 
-def describe_tracking(face: FaceResult) -> dict[str, Any] | None:
+def describe_tracking(face: FaceResult, embed: Embed = embed) -> dict[str, Any] | None:
     """What the template shows, or `None` if the result has no record of the tracking."""
     absence, time_s = face.diagnostics.absence, face.pulse.time_s
-    if absence is None or face.diagnostics.strip is None or len(time_s) < 2:
+    has_pictures = face.diagnostics.strip is not None
+    if absence is None or not (has_pictures or face.diagnostics.polygons is not None) or len(time_s) < 2:
         return None
     losses = _losses(absence, time_s)
     longest = sorted(losses, key=lambda loss: loss.start_s - loss.end_s)[:_MAX_LISTED]
@@ -44,8 +45,9 @@ def describe_tracking(face: FaceResult) -> dict[str, Any] | None:
             lambda figure: _draw(figure, face, absence, losses),
             alt="The tracked face through time, and when it was lost",
             wide=True,
-            height_in=_THUMBNAIL_IN + 0.75,
+            height_in=_THUMBNAIL_IN * has_pictures + 0.75,
         ),
+        "has_pictures": has_pictures,
         "share_seen": float((absence == Absence.NONE).mean()),
         "losses": sorted(longest),
         "n_losses": len(losses),
@@ -65,7 +67,7 @@ def _losses(absence: np.ndarray, time_s: np.ndarray) -> list[Loss]:
 def _draw(figure: Figure, face: FaceResult, absence: np.ndarray, losses: list[Loss]) -> None:
     """As many thumbnails as fit, each joined to its moment on a bar that shows the losses."""
     time_s, strip = face.pulse.time_s, np.asarray(face.diagnostics.strip)
-    taken_s = np.asarray(face.diagnostics.strip_time_s)
+    taken_s = np.empty(0) if face.diagnostics.strip is None else np.asarray(face.diagnostics.strip_time_s)
     axes = figure.subplots()
     edges_s = np.linspace(time_s[0], time_s[-1], int(figure.get_figwidth() / _THUMBNAIL_IN) + 1)
     for left_s, right_s in pairwise(edges_s):
@@ -81,5 +83,7 @@ def _draw(figure: Figure, face: FaceResult, absence: np.ndarray, losses: list[Lo
     bar = (-0.26, 0.14)
     axes.broken_barh([(time_s[0], np.ptp(time_s))], bar, color=_FOLLOWED, linewidth=0)
     axes.broken_barh([(start_s, end_s - start_s) for start_s, end_s, _ in losses], bar, color=_LOST)
-    axes.set(xlim=edges_s[[0, -1]], ylim=(bar[0], 1), yticks=[], xlabel="Time (s)")
+    axes.set(
+        xlim=edges_s[[0, -1]], ylim=(bar[0], 1 if len(taken_s) else sum(bar)), yticks=[], xlabel="Time (s)"
+    )
     axes.spines["left"].set_visible(False)

@@ -11,7 +11,7 @@ PACKAGE = Path(rppg_torch.__file__).parent
 LAYERS = [
     "_version errors",
     "_crops _files _options _pandas",
-    "traces signals result",
+    "_outputs traces signals result",
     "_batch dsp",
     "inputs",
     "config face",

@@ -1,6 +1,7 @@
 """Choose the column of a device's export that holds a signal, among its relatives and their by-products."""
 
 from dataclasses import dataclass
+from itertools import takewhile
 
 from rppg_torch.errors import InputError
 from rppg_torch.inputs.tables import Table
@@ -21,6 +22,7 @@ _OTHER_VITALS = {
     *("sbp", "dbp", "systolic", "diastolic", "pressure"),
     *("resp", "rsp", "respiration", "respiratory", "breath", "breathing"),
 }
+_OTHER_SENSORS = {"acc", "accel", "gyro", "mag", "battery", "trigger", *_OTHER_VITALS}
 
 
 @dataclass(frozen=True)
@@ -43,11 +45,20 @@ class Signal:
 
     def find(self, table: Table, warnings: list[str]) -> int | None:
         """The column that is named as this signal. Of several leads or channels, the first."""
-        allowed = [(c, name) for c, name in enumerate(table.names) if self.not_names.isdisjoint(name)]
+        if (column := self._find(table, table.names, warnings)) is not None:
+            return column
+        return self._find(table, _without_device(table.names), warnings)  # the device may be called `HR`
+
+    def _find(self, table: Table, columns: list[tuple[str, ...]], warnings: list[str]) -> int | None:
+        allowed = [(c, name) for c, name in enumerate(columns) if self.not_names.isdisjoint(name)]
         names = (*self.names, "channel") if ("ambient",) in table.names else self.names  # an optical sensor's
         for exact in (True, False):
             for wanted in names:
                 found = [c for c, name in allowed if _is_named(name, wanted, exact=exact)]
+                if len(found) > 1:  # the word may be the device's name, which all of its columns start with
+                    own = dict(zip(found, _without_device([columns[c] for c in found]), strict=True))
+                    found = [c for c in found if _OTHER_SENSORS.isdisjoint(own[c])] or found
+                    found = [c for c in found if _is_named(own[c], wanted, exact=False)] or found
                 if len(found) > 1:
                     warnings.append(
                         f"{table.path}: took {table.label(found[0])} of {len(found)} that could be the "
@@ -72,11 +83,14 @@ PPG = Signal(
         "green",
         "ir",
         "infrared",
+        "cardiac",
     ),
     frozenset(_DERIVED | _RATES),
     1 / 250,
 )
-ECG = Signal("ECG", ("ecg", "ekg", "signal", "lead", "ii", "mlii"), frozenset(_DERIVED | _RATES), 1 / 600)
+ECG = Signal(
+    "ECG", ("ecg", "ekg", "signal", "lead", "ii", "mlii", "cardiac"), frozenset(_DERIVED | _RATES), 1 / 600
+)
 RATES = Signal(
     "heart rate",
     ("rate_bpm", "bpm", "hr", "heart_rate", "heartrate", "pulse_rate", "pulserate", "pr", "rate", "pulse"),
@@ -106,6 +120,12 @@ def check_meaning(table: Table, column: int, signal: Signal) -> None:
             f"{table.path}: {table.label(column)} is no {signal.name}, by its name. "
             f"Give a file that has one, or rename the column `{signal.names[0]}`."
         )
+
+
+def _without_device(names: list[tuple[str, ...]]) -> list[tuple[str, ...]]:
+    """Several names, less the words that they all start with."""
+    n_shared = len(list(takewhile(lambda parts: len(set(parts)) == 1, zip(*names, strict=False))))
+    return [name[n_shared:] for name in names] if len(names) > 1 else names
 
 
 def _is_named(name: tuple[str, ...], wanted: str, *, exact: bool) -> bool:

@@ -1,60 +1,46 @@
 """The job of `measure`."""
 
-import re
-from collections import Counter
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Hashable, Sequence
 from pathlib import Path
-from statistics import fmean
 from typing import Any
 
 import torch
 
 from rppg_torch._files import write_text
 from rppg_torch._version import __version__
-from rppg_torch.datasets import Recording, Reference
-from rppg_torch.datasets.manifest import Listed
+from rppg_torch.datasets import Recording
 from rppg_torch.estimator import Estimator
+from rppg_torch.evaluation.measuring.beats import beat_rows, kept_beats
+from rppg_torch.evaluation.measuring.events import EventCutter, blank_row, overrun_warnings
 from rppg_torch.evaluation.measuring.measurement import ADDED_COLUMNS, COLUMNS, Measurement
-from rppg_torch.evaluation.measuring.outputs import RESULTS, write_outputs
+from rppg_torch.evaluation.measuring.outputs import write_outputs
+from rppg_torch.evaluation.measuring.results import PAGE, RESULT, Results, folders_for
+from rppg_torch.evaluation.measuring.rows import blank_cells, recording_cells
+from rppg_torch.evaluation.measuring.segments import events_of
 from rppg_torch.evaluation.running.cache import NO_FACE, digest
 from rppg_torch.evaluation.running.checkpoint import Checkpoint, Outcome, RunLog
+from rppg_torch.evaluation.running.earlier import set_aside
 from rppg_torch.evaluation.running.job import Batch, Job
-from rppg_torch.evaluation.running.preparation import Preparation, Prepared
+from rppg_torch.evaluation.running.preparation import Prepared, reason_for
 from rppg_torch.evaluation.running.run import versions
 from rppg_torch.result import FaceResult, Result
 from rppg_torch.traces import Traces
 from rppg_torch.vitals import reasons
 
-LEAST_COVERAGE = 0.5
-"""A recording is doubtful unless at least this share of its windows have a trusted rate."""
-
-_VARIABILITY = ("sdnn_ms", "rmssd_ms", "lf_hf", "pnn50_percent", "lf_ms2", "hf_ms2", "n_left_out")
-_LONGEST_NAME = 60  # characters, which at four bytes each still fit a file name
-
-
-class Segments(Preparation):
-    """Extracts the part of each recording that its manifest asks for, and reads no reference."""
-
-    def part(self, recording: Recording) -> dict[str, Any]:
-        numbers = recording.numbers if isinstance(recording, Listed) else {}
-        part = {"start": numbers.get("start_s"), "end": numbers.get("end_s")}
-        return {name: value for name, value in part.items() if value is not None} | super().part(recording)
-
-    def reference(self, recording: Recording, traces: Traces) -> Reference:
-        return Reference()
-
 
 class Measuring(Job[Measurement]):
-    """Writes each recording's `result.json` as soon as it is known, and the tables at the end.
+    """Writes each recording's `result.json` and page as soon as they are known, and the tables at the end.
 
     Args:
-        estimator: The method and its reader.
+        estimator: The method and its reader. It must be a `BeatKeeping`.
         recordings: All of the run's.
         folder: Where the files go.
         warnings: Those of listing the recordings.
         resumable: False for a user's module, which may have been edited since a killed run.
+        pages: Whether each recording gets a report of its own.
     """
+
+    command = "measure"
 
     def __init__(
         self,
@@ -64,42 +50,50 @@ class Measuring(Job[Measurement]):
         warnings: list[str],
         *,
         resumable: bool,
+        pages: bool,
     ) -> None:
         self.label, self.settings = estimator.config.method, estimator.config.to_dict()
-        super().__init__({self.label: estimator}, digest(self.settings, __version__) if resumable else None)
-        self.folder, self.warnings = folder, warnings
+        fingerprint = digest(self.settings, pages, __version__) if resumable else None
+        super().__init__({self.label: estimator}, fingerprint)
+        self.results, self.warnings, self.pages = Results(folder), warnings, pages
         self.sources = [str(recording.source) for recording in recordings]
-        self.paths = _result_paths([recording.name for recording in recordings])
+        self.folders = folders_for([recording.name for recording in recordings])
+        self.unwritten = () if any(map(events_of, recordings)) else ("events.csv",)
+
+    def begin(self, folder: Path) -> None:
+        self.results.check(self.folders)
+        was_finished = (folder / "summary.json").exists()  # otherwise its results are there to resume from
+        set_aside(folder, self.command, self.results.files() if was_finished else ())
 
     def process(self, batch: Batch, device: torch.device) -> None:
-        faces = self.estimate(self.label, batch)
+        for item in (item for item in batch if self.pages and item.traces):
+            item.traces[self.label] = self.results.with_pictures(
+                item.paths[self.label], item.traces[self.label]
+            )
+        shared: dict[Hashable, Any] = {}
+        faces = self.estimate(self.label, batch, shared=shared)
         for item, outcome in batch.items():
-            if outcome.failures:
-                continue
-            traces, face, path = item.traces[self.label], faces.get(item), self.paths[item.index]
-            write_text(self.folder / path, self._result(traces, face).to_json() + "\n")
-            outcome.warnings = [warning for warning in outcome.warnings if warning != NO_FACE]
-            outcome.warnings += reasons.warnings_of([face] if face else [])
-            span = {
-                "start_s": round(traces.start_s, 6),
-                "end_s": round(traces.start_s + traces.duration_s, 6),
-            }
-            outcome.results[self.label] = {
-                "row": {**_describe(face), **span, "result": path},
-                "windows": [vars(window) for window in face.windows] if face else [],
-            }
+            if not outcome.failures:
+                self._record(item, outcome, faces.get(item), shared)
+
+    def note_failure(self, item: Prepared, outcome: Outcome) -> None:
+        """Its events keep their rows, so that a study's design stays whole."""
+        outcome.events = [blank_row(one, "failed", outcome.failure_of(self.label)) for one in item.events]
 
     def is_done(self, item: Prepared, earlier: Outcome) -> bool:
-        path = self.paths[item.index]
-        is_same = not earlier.failures and earlier.results[self.label]["row"]["result"] == path
-        return is_same and (self.folder / path).is_file()
+        files = {} if earlier.failures else earlier.results[self.label].get("files", {})
+        return f"{self.folders[item.index]}/{RESULT}" in files and all(
+            self.results.checksum(name) == checksum for name, checksum in files.items()
+        )
 
     def summarise(self, outcomes: Checkpoint) -> Measurement:
+        from rppg_torch.evaluation.paragraph import describe_measurement
+
         log, rows = RunLog(list(self.warnings)), []
         for outcome, source in zip(outcomes, self.sources, strict=True):
             log.add(outcome)
             failure = outcome.failure_of(self.label)
-            found = _blank("failed", failure) if failure else outcome.results[self.label]["row"]
+            found = blank_cells("failed", failure) if failure else outcome.results[self.label]["row"]
             known = {"recording": outcome.recording, "subject": outcome.subject, "source": source}
             rows.append(
                 dict.fromkeys(COLUMNS + ADDED_COLUMNS)
@@ -108,14 +102,52 @@ class Measuring(Job[Measurement]):
                 | {"warnings": outcome.warnings, "labels": outcome.labels}
             )
         failed = [{"recording": one["recording"], "reason": one["reason"]} for one in log.failed]
-        return Measurement(rows, failed, log.warnings, self.settings, versions(), log.counts, self.folder)
+        paragraph = describe_measurement(self.estimators[self.label], outcomes, versions())
+        return Measurement(
+            rows, failed, log.warnings, self.settings, versions(), log.counts, self.results.out, paragraph
+        )
 
     def write(self, summary: Measurement, outcomes: Checkpoint, folder: Path) -> None:
-        for row, path in zip(summary.recordings, self.paths, strict=True):
-            if row["result"] is None:  # an earlier run's result must not pass for this one's
-                with suppress(OSError):
-                    (folder / path).unlink()
-        write_outputs(folder, summary, outcomes)
+        files = {row[name] for row in summary.recordings for name in ("result", "report")}
+        self.results.keep_only(
+            files, {found["pictures"] for one in outcomes for found in one.results.values()}
+        )
+        write_outputs(folder, summary, outcomes, has_events=not self.unwritten)
+
+    def _record(
+        self, item: Prepared, outcome: Outcome, face: FaceResult | None, shared: dict[Hashable, Any]
+    ) -> None:
+        traces, folder = item.traces[self.label], self.folders[item.index]
+        span_s = round(traces.start_s, 6), round(traces.start_s + traces.duration_s, 6)
+        result = self._result(traces, face)
+        try:
+            beats = kept_beats(shared, traces, face) if item.events and face and face.rate_bpm else None
+            outcome.events = list(map(EventCutter(span_s, face, beats).row, item.events))
+            texts = {f"{folder}/{RESULT}": result.to_json() + "\n"}
+            if self.pages:
+                texts[f"{folder}/{PAGE}"] = self._page(result, outcome)
+        except Exception as error:
+            outcome.fail(reason_for(error), self.label)
+            return
+        for name, text in texts.items():
+            write_text(self.results.out / name, text)
+        outcome.warnings = [warning for warning in outcome.warnings if warning != NO_FACE]
+        outcome.warnings += reasons.warnings_of(result.faces) + overrun_warnings(outcome.events)
+        paths = {"result": f"{folder}/{RESULT}", "report": f"{folder}/{PAGE}" if self.pages else None}
+        outcome.results[self.label] = {
+            "row": {**recording_cells(face), "start_s": span_s[0], "end_s": span_s[1], **paths},
+            "windows": [vars(window) for window in face.windows] if face else [],
+            "beats": beat_rows(face) if face else [],
+            "files": {name: self.results.checksum(name) for name in texts},
+            "pictures": item.paths[self.label].name if self.pages else None,
+        }
+
+    def _page(self, result: Result, outcome: Outcome) -> str:
+        from rppg_torch.report.fit_report import render_recording  # it loads Matplotlib
+
+        return render_recording(
+            result, title=outcome.recording, overview=f"../../{PAGE}", events=outcome.events
+        )
 
     def _result(self, traces: Traces, face: FaceResult | None) -> Result:
         faces = [face] if face else []
@@ -128,46 +160,3 @@ class Measuring(Job[Measurement]):
             + reasons.warnings_of(faces),
             settings=self.settings | ({"regions": traces.regions} if face else {}),
         )
-
-
-def _describe(face: FaceResult | None) -> dict[str, Any]:
-    """The columns of `recordings.csv` that come from a recording's result."""
-    if face is None:
-        return _blank("no_rate", reasons.NO_FACE) | {"coverage": 0.0, "windows": 0}
-    withheld = [window.reason for window in face.windows if window.rate_bpm is None]
-    coverage = 1 - len(withheld) / len(face.windows) if face.windows else 0.0
-    status, reason, variability = "ok", None, face.variability
-    if face.rate_bpm is None:
-        status, reason = "no_rate", face.reason
-    elif coverage < LEAST_COVERAGE:
-        status, reason = "doubtful", Counter(withheld).most_common(1)[0][0]
-    return {
-        "status": status,
-        "reason": reason,
-        "rate_bpm": face.rate_bpm,
-        "coverage": coverage,
-        "windows": len(face.windows),
-        "irregular": fmean(window.irregular for window in face.windows) if face.windows else None,
-        **{name: getattr(variability, name) for name in _VARIABILITY},
-        **variability._interval_columns(),
-        "variability_reason": variability.reason,
-        "breathing_per_min": face.breathing_per_min,
-        "breathing_reason": face.breathing_reason,
-    }
-
-
-def _blank(status: str, reason: str) -> dict[str, Any]:
-    """The row of a recording that gave nothing. One reason stands for every measure."""
-    return {"status": status} | dict.fromkeys(("reason", "variability_reason", "breathing_reason"), reason)
-
-
-def _result_paths(names: Sequence[str]) -> list[str]:
-    """A folder for each recording. Whatever its name, that lies in `RESULTS` and is no other's."""
-    paths, taken = [], set()
-    for name in names:
-        folder = re.sub(r"[^\w.@-]+", "_", name).strip(".")
-        if not 0 < len(folder) <= _LONGEST_NAME or folder.casefold() in taken:
-            folder = f"{folder[-_LONGEST_NAME + 9 :].strip('.')}-{digest(name)[:8]}"
-        taken.add(folder.casefold())
-        paths.append(f"{RESULTS}/{folder}/result.json")
-    return paths

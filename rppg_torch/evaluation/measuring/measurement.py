@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 from rppg_torch._files import to_json
 from rppg_torch._options import check_name
+from rppg_torch._outputs import is_own
 from rppg_torch._pandas import read_frame
-from rppg_torch.errors import InputError
+from rppg_torch.errors import InputError, UsageError
 from rppg_torch.result import Result
 
 if TYPE_CHECKING:
@@ -23,7 +24,7 @@ COLUMNS = (
 )
 ADDED_COLUMNS = (
     *("irregular", "sdnn_low_ms", "sdnn_high_ms", "rmssd_low_ms", "rmssd_high_ms", "pnn50_percent"),
-    *("lf_ms2", "hf_ms2", "n_left_out", "variability_reason", "breathing_reason"),
+    *("lf_ms2", "hf_ms2", "n_left_out", "variability_reason", "breathing_reason", "report"),
 )
 """These came later, so in `recordings.csv` they stand last."""
 
@@ -40,6 +41,7 @@ class Measurement:
         versions: Those of this package and of the libraries that it leans on.
         run: As in `Evaluation`.
         folder: Holds the files. Without `out` it is temporary, and lasts as long as this object.
+        methods_paragraph: What was done, in words for a paper. After a blank line, its references follow.
     """
 
     recordings: list[dict[str, Any]] = field(repr=False)
@@ -49,6 +51,7 @@ class Measurement:
     versions: dict[str, str] = field(repr=False)
     run: dict[str, Any] = field(repr=False)
     folder: Path = field(compare=False)
+    methods_paragraph: str = field(default="", repr=False)
 
     @property
     def counts(self) -> dict[str, int]:
@@ -72,6 +75,10 @@ class Measurement:
         return to_json(self.to_dict(), indent=2)
 
     def to_pandas(self, table: str = "recordings") -> "DataFrame":
-        """The `recordings` or the `windows`, with the columns of their CSV files."""
-        check_name(table, ("recordings", "windows"), "table")
+        """The `recordings`, `windows`, `beats` or `events`, with the columns of their CSV files."""
+        check_name(table, ("recordings", "windows", "beats", "events"), "table")
+        if table == "events" and not is_own(self.folder / "events.csv", "measure"):
+            raise UsageError(
+                "No recording has events. Name each one's table in a manifest's `events` column."
+            )
         return read_frame(self.folder / f"{table}.csv")

@@ -6,6 +6,7 @@ from itertools import groupby
 from typing import Any, NamedTuple
 
 from rppg_torch.evaluation.measuring.measurement import STATUSES, Measurement
+from rppg_torch.evaluation.measuring.results import Results
 from rppg_torch.evaluation.running.checkpoint import Checkpoint
 from rppg_torch.report.page import render_page
 
@@ -44,6 +45,8 @@ def render_overview(measurement: Measurement, outcomes: Checkpoint) -> str:
         measured=[row for row in shown if row["status"] == "ok"],
         n_unlisted=len(rows) - len(shown),
         warnings=measurement.warnings[: len(measurement.warnings) - n_own_warnings],
+        holds_faces=Results(measurement.folder).holds_faces(),
+        paragraph=measurement.methods_paragraph,
         view_box=f"0 0 {_WIDTH} {_HEIGHT}",
     )
 

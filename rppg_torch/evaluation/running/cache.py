@@ -3,8 +3,8 @@
 import hashlib
 import json
 import os
-from collections.abc import Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,17 +16,20 @@ import numpy as np
 from rppg_torch._files import write_text
 from rppg_torch._version import __version__
 from rppg_torch.datasets import Recording
-from rppg_torch.errors import InputError
+from rppg_torch.errors import InputError, UsageError
 from rppg_torch.evaluation.running.keys import describe
 from rppg_torch.extraction import extract_faces
 from rppg_torch.extraction.life import Life
 from rppg_torch.inputs.kinds import kind_of
+from rppg_torch.inputs.tables.sidecar import sidecars_of
 from rppg_torch.traces import Traces
 
 FORMAT = 1
 
 NO_FACE = "No face was found, so every window counts as missed."
 """The last warning of an entry that only keeps the length of a recording."""
+
+OnPictures = Callable[[Path, Traces], None]
 
 _FIRST_RELEASE, _SECOND_RELEASE = "0.1.0", "0.2.2"
 _LONGEST_PLAIN = 4
@@ -80,10 +83,18 @@ class Cache:
             folder = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "rppg-torch")
         return cls(folder.expanduser().absolute() / f"format-{FORMAT}")
 
-    def fetch(self, recording: Recording, regions: Any, options: Mapping[str, Any], **part: Any) -> Entry:
+    def fetch(
+        self,
+        recording: Recording,
+        regions: Any,
+        options: Mapping[str, Any],
+        on_pictures: OnPictures | None = None,
+        **part: Any,
+    ) -> Entry:
         """A recording's entry, which is extracted if it is missing or damaged.
 
         `regions` is a front end's name or a user's object, and `part` holds more arguments of `extract`.
+        `on_pictures` gets the path of a new entry and its traces, while they still have their pictures.
         """
         frames, fps, timestamps = video_of(recording)
         # Several recordings may take their frames from one array file.
@@ -114,22 +125,23 @@ class Cache:
         found = extract_faces(
             frames, regions=regions, options=options, fps=fps, timestamps=timestamps, **part
         )
+        if on_pictures and found.faces:
+            on_pictures(path, found.faces[0])
         # No picture of anyone's face is left in a cache.
         traces = (
             replace(found.faces[0], picture=None, strip=None, strip_time_s=None)
             if found.faces
             else _unseen(part.get("start", 0.0), found.duration_s, found.warnings)
         )
-        traces.save(path)
+        with unless_there(path):
+            traces.save(path)
         return Entry(path, traces, was_pooled, extracted=True)
 
     def _has_pulse(self, path: Path, traces: Traces) -> bool:
         """If an earlier release's entry has, its subject is the one that would be chosen today."""
-        memo = self.folder / "pulses" / path.stem
-        known = memo.read_text(errors="replace") if memo.is_file() else ""
-        if known not in ("True", "False"):
-            write_text(memo, known := str(Life.of(traces).is_clear))
-        return known == "True"
+        return (
+            _remembered(self.folder / "pulses" / path.stem, lambda: str(Life.of(traces).is_clear)) == "True"
+        )
 
     def _key_of(self, value: Any) -> Any:
         """Names, numbers and short lists of them stand as they are."""
@@ -143,21 +155,43 @@ class Cache:
     def content(self, source: Path) -> str:
         """A hash of every byte of a file or a folder, remembered for as long as no file's status changes."""
         try:
+            is_folder = kind_of(source) == "folder"
             files = (
-                sorted(filter(Path.is_file, source.iterdir())) if kind_of(source) == "folder" else [source]
+                sorted(filter(Path.is_file, source.iterdir()))
+                if is_folder
+                else [source, *sidecars_of(source)]
             )
             status = [
                 (file.name, s.st_size, s.st_mtime_ns, s.st_ctime_ns) for file in files for s in [file.stat()]
             ]
+            names = [file.name for file in files] if is_folder else None  # they order the frames
             memo = self.folder / "hashes" / digest(source.resolve(), status)
-            if memo.is_file() and (known := memo.read_text(errors="replace")):
-                return known
-            names = [file.name for file in files] if source.is_dir() else None  # they order the frames
-            content = digest(names, [_hash_file(file) for file in files])
+            return _remembered(memo, lambda: digest(names, [_hash_file(file) for file in files]))
         except OSError as error:
             raise InputError(f"Cannot read {error.filename or source}: {error.strerror}.") from None
-        write_text(memo, content)
-        return content
+
+
+@contextmanager
+def unless_there(path: Path) -> Iterator[None]:
+    """Let the writing of an entry fail if another worker has written it, and on Windows may hold it open."""
+    try:
+        yield
+    except UsageError:
+        if not path.is_file():
+            raise
+
+
+def _remembered(memo: Path, compute: Callable[[], str]) -> str:
+    """A word that is stored with a hash of it and of the file's name, so that no damage passes for it."""
+    path = memo.with_suffix(".checked")  # earlier releases, which may share the cache, kept the bare word
+    with suppress(OSError):
+        word, _, check = path.read_text(errors="replace").partition(" ")
+        if check == digest(FORMAT, memo.name, word):
+            return word
+    word = compute()
+    with unless_there(path):
+        write_text(path, f"{word} {digest(FORMAT, memo.name, word)}")
+    return word
 
 
 def video_of(recording: Recording) -> tuple[Path | Iterable[np.ndarray], float | None, np.ndarray | None]:

@@ -4,15 +4,15 @@ This is how processes pool their work, how a killed run resumes, and why memory 
 """
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal, get_args
 
-from rppg_torch._files import write_text
+from rppg_torch._files import remove, write_text
 from rppg_torch.errors import InputError
 
-FORMAT = 3
+FORMAT = 4
 """A recording with an outcome in another format is run again, from its cached traces."""
 
 Origin = Literal["extracted", "cached", "resumed", "unreadable"]
@@ -29,6 +29,9 @@ class Outcome:
         fingerprint: A hash of all that the results depend on; `None` if they must not be reused.
         origin: The earliest stage that this run had to do.
         process: The rank that did it.
+        used: As in `Prepared`.
+        events: A row of `events.csv` for each of its events.
+        offset_s: What was added to its reference's times, if the manifest gave or asked for it.
     """
 
     recording: str
@@ -41,6 +44,9 @@ class Outcome:
     fingerprint: str | None = None
     origin: Origin = "cached"
     process: int = 0
+    used: list[str] = field(default_factory=list)
+    events: list[dict[str, Any]] = field(default_factory=list)
+    offset_s: float | None = None
 
     def fail(self, reason: str, method: str | None = None) -> None:
         """Note that a method failed or, with none named, that the whole recording did."""
@@ -61,7 +67,8 @@ class RunLog:
     Attributes:
         warnings: What was skipped or assumed.
         failed: Each with its `recording` and `reason`, and its `method` if only that one failed.
-        counts: How many recordings had each origin, and how many each of the `processes` took.
+        counts: How many recordings had each origin, and how many each of the `processes` took. Any
+            offsets that were found are in `offsets_s`, by recording.
     """
 
     warnings: list[str]
@@ -74,6 +81,8 @@ class RunLog:
         self.warnings += [f"{outcome.recording}: {warning}" for warning in outcome.warnings]
         self.failed += [{"recording": outcome.recording, **failure} for failure in outcome.failures]
         self.counts[outcome.origin] += 1
+        if "offset" in outcome.used:
+            self.counts.setdefault("offsets_s", {})[outcome.recording] = outcome.offset_s
         processes = self.counts["processes"]
         processes += [0] * (outcome.process + 1 - len(processes))
         processes[outcome.process] += 1
@@ -88,6 +97,9 @@ class Checkpoint:
 
     def write(self, index: int, outcome: Outcome) -> None:
         write_text(self.folder / f"{index}.json", json.dumps({"format": FORMAT, **vars(outcome)}))
+
+    def discard(self, indices: Iterable[int]) -> None:
+        remove(self.folder / f"{index}.json" for index in indices)
 
     def read(self, index: int) -> Outcome | None:
         try:

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Hashable, Mapping
 from pathlib import Path
-from typing import Any, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import torch
 
@@ -24,10 +24,20 @@ class Job(ABC, Generic[Summary]):
     Args:
         estimators: By label.
         fingerprint: A hash of the settings. With `None`, no outcome of a killed run is reused.
+
+    Attributes:
+        command: The one whose files it writes.
+        unwritten: Those of the command's files that this job has nothing for.
     """
+
+    command: ClassVar[str]
+    unwritten: tuple[str, ...] = ()
 
     def __init__(self, estimators: Mapping[str, Estimator], fingerprint: str | None) -> None:
         self.estimators, self.fingerprint = dict(estimators), fingerprint
+
+    def begin(self, folder: Path) -> None:
+        """Make the folder ready for the first result. Only the first process does."""
 
     @abstractmethod
     def process(self, batch: Batch, device: torch.device) -> None:
@@ -40,6 +50,9 @@ class Job(ABC, Generic[Summary]):
     @abstractmethod
     def write(self, summary: Summary, outcomes: Checkpoint, folder: Path) -> None:
         """Write the run's files. Only the first process does."""
+
+    def note_failure(self, item: Prepared, outcome: Outcome) -> None:
+        """Add to the outcome of a recording that failed, at whatever stage."""
 
     def is_done(self, item: Prepared, earlier: Outcome) -> bool:
         """Whether a killed run with the same inputs left nothing to do for a recording."""

@@ -46,8 +46,12 @@ class JobModule(LightningModule):
     def predict_step(self, batch: list[Prepared], batch_idx: int) -> None:
         outcomes = {item: self._open(item) for item in batch}
         due = {item: one for item, one in outcomes.items() if one.origin in ("extracted", "cached")}
+        # A job may replace a recording's files, and an outcome of other settings must not outlive them.
+        self.checkpoint.discard(item.index for item in due)
         self.job.process(due, self.device)
         for item, outcome in outcomes.items():
+            if outcome.failures:
+                self.job.note_failure(item, outcome)
             outcome.process = self.global_rank
             self.checkpoint.write(item.index, outcome)
 
@@ -55,10 +59,11 @@ class JobModule(LightningModule):
         """The finished outcome that a killed run left, if nothing has changed since; or a new one."""
         outcome = Outcome(item.recording.name, item.recording.subject, item.labels, item.warnings)
         outcome.origin = "extracted" if item.extracted else "cached"
+        outcome.used, outcome.offset_s = item.used, item.reference.offset_s if item.reference else None
         for label, reason in item.failures.items():
             outcome.fail(reason, label)
         if self.job.fingerprint and item.reference:
-            inputs = [outcome.recording, outcome.subject, outcome.labels, item.paths]
+            inputs = [outcome.recording, outcome.subject, outcome.labels, item.paths, item.events]
             signals = *vars(item.reference).values(), *item.regressors.values()
             outcome.fingerprint = digest(self.job.fingerprint, inputs, *signals)
             earlier = self.checkpoint.read(item.index)

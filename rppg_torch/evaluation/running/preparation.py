@@ -9,13 +9,15 @@ import numpy as np
 import torch
 from torch.utils.data import Dataset
 
+from rppg_torch.config import Config
 from rppg_torch.datasets import Recording, Reference
-from rppg_torch.errors import RppgError
+from rppg_torch.errors import OUT_OF_MEMORY, RppgError, is_out_of_memory
 from rppg_torch.estimator import Estimator
-from rppg_torch.evaluation.running.cache import NO_FACE, Cache
-from rppg_torch.evaluation.running.references import fetch_reference
+from rppg_torch.evaluation.running.cache import NO_FACE, Cache, Entry, OnPictures
+from rppg_torch.evaluation.running.references import fetch_reference, seeks_offset
 from rppg_torch.evaluation.running.subject import subject_of
 from rppg_torch.face.settings import name_of
+from rppg_torch.inputs.events import Event
 from rppg_torch.inputs.regressors import Regressors, stamps_of
 from rppg_torch.traces import Traces
 
@@ -31,6 +33,9 @@ class Prepared:
         regressors: For each entry, the recording's regressors on its clock. The cache does not hold them.
         failures: Why a method cannot run on it; under the key `None`, why none can.
         extracted: Whether any frame had to be read.
+        used: For the methods paragraph: its front ends, the arguments of `extract` that it was given, and
+            any of `detected`, `regressors` and `offset`.
+        events: Those of its table, which only `measure` reads.
     """
 
     index: int
@@ -43,6 +48,8 @@ class Prepared:
     failures: dict[str | None, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     extracted: bool = False
+    used: list[str] = field(default_factory=list)
+    events: list[Event] = field(default_factory=list)
 
     def __getstate__(self) -> dict[str, Any]:
         """A worker sends no traces: they would pass through shared memory, which containers keep small."""
@@ -63,6 +70,8 @@ class Prepared:
 
 class Preparation(Dataset[Prepared]):
     """Recordings as a torch dataset. Getting one never raises: what went wrong travels with it."""
+
+    on_pictures: OnPictures | None = None
 
     def __init__(
         self,
@@ -93,6 +102,10 @@ class Preparation(Dataset[Prepared]):
         return subject_of(recording.subject_options(), self._subject)
 
     def reference(self, recording: Recording, traces: Traces) -> Reference:
+        if seeks_offset(recording):  # by the default fit's traces, so that no choice of methods changes it
+            default = Estimator(Config())
+            options = default.config.regions_options
+            traces = self.cache.fetch(recording, default.front_end, options, **self.part(recording)).traces
         return fetch_reference(self.cache, recording, traces).judged()
 
     def _fill(self, prepared: Prepared) -> None:
@@ -104,7 +117,9 @@ class Preparation(Dataset[Prepared]):
             sharing = [label for label in labels if self._front_ends[label] == front_end]
             labels = [label for label in labels if label not in sharing]
             try:
-                entry = self.cache.fetch(recording, regions, options, **self.part(recording))
+                entry = self.cache.fetch(
+                    recording, regions, options, self.on_pictures, **self.part(recording)
+                )
             except RppgError as error:
                 if not prepared.traces and not labels:
                     raise
@@ -121,15 +136,27 @@ class Preparation(Dataset[Prepared]):
             prepared.paths |= dict.fromkeys(sharing, entry.path)
             prepared.traces |= dict.fromkeys(sharing, traces)
             prepared.extracted |= entry.extracted
+            prepared.used += _used(entry, self.part(recording), has_regressors=bool(regressors))
             prepared.warnings += traces.warnings + entry.warnings
             for wanted in (name_of(self._front_ends[label][0]) for label in sharing):
                 if traces.regions not in (wanted, "table"):
                     prepared.warnings.append(f"The traces were pooled as {traces.regions!r}, not {wanted!r}.")
         prepared.labels = recording.labels()
         prepared.reference = self.reference(recording, traces)
+        prepared.used = list(dict.fromkeys(prepared.used + ["offset"] * seeks_offset(recording)))
         prepared.warnings = list(dict.fromkeys([*prepared.warnings, *prepared.reference.warnings]))
+
+
+def _used(entry: Entry, part: Mapping[str, Any], *, has_regressors: bool) -> list[str]:
+    if NO_FACE in entry.traces.warnings:
+        return []
+    is_detected = not entry.was_pooled and part.keys().isdisjoint(("roi", "mask", "landmarks"))
+    given = [name for name in part if name != "maps"]
+    return [entry.traces.regions, *given, *["detected"] * is_detected, *["regressors"] * has_regressors]
 
 
 def reason_for(error: Exception) -> str:
     """One recording's or one method's fault must not end a run of days, even if it is a bug."""
-    return str(error) if isinstance(error, RppgError) else f"{type(error).__name__}: {error!s:.300}"
+    if isinstance(error, RppgError):
+        return str(error)
+    return OUT_OF_MEMORY if is_out_of_memory(error) else f"{type(error).__name__}: {error!s:.300}"

@@ -14,7 +14,7 @@ from rppg_torch.datasets import LAYOUTS, Recording, Reference
 from rppg_torch.datasets.manifest import Listed
 from rppg_torch.datasets.references.quality import Fault
 from rppg_torch.errors import InputError
-from rppg_torch.evaluation.running.cache import FORMAT, Cache, digest
+from rppg_torch.evaluation.running.cache import FORMAT, Cache, digest, unless_there
 from rppg_torch.traces import Traces
 
 
@@ -26,8 +26,13 @@ def fetch_reference(cache: Cache, recording: Recording, traces: Traces) -> Refer
     with suppress(OSError, EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile):
         return _load(path)
     reference = recording.reference(traces)
-    _save(path, reference)
+    with unless_there(path):
+        _save(path, reference)
     return reference
+
+
+def seeks_offset(recording: Recording) -> bool:
+    return isinstance(recording, Listed) and recording.finds_offset
 
 
 def _entry(cache: Cache, recording: Recording, traces: Traces) -> Path | None:
@@ -40,7 +45,10 @@ def _entry(cache: Cache, recording: Recording, traces: Traces) -> Path | None:
     except InputError:
         return None
     clock = [recording.fps(), traces.fps, traces.start_s, traces.duration_s]
-    key = digest(__version__, recording.layout, vars(recording), contents, recording.timestamps(), clock)
+    pulse = [traces.colour.numpy()] * seeks_offset(recording)
+    key = digest(
+        __version__, recording.layout, vars(recording), contents, recording.timestamps(), clock, *pulse
+    )
     return cache.folder / "references" / f"{key}.npz"
 
 

@@ -4,12 +4,14 @@ import platform
 import shutil
 import tempfile
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
-from rppg_torch._files import PathLike, check_folder
+from rppg_torch._files import PathLike, check_folder, write_text
+from rppg_torch._outputs import UNFINISHED, check_out_folder, locked
 from rppg_torch._version import __version__
 from rppg_torch.errors import UsageError
 from rppg_torch.evaluation.running.checkpoint import Checkpoint
@@ -20,7 +22,6 @@ from rppg_torch.extraction import Progress
 from rppg_torch.methods._own import put_back
 
 _LIBRARIES = ("torch", "lightning", "numpy", "scipy", "av", "cv2")
-_UNFINISHED = ".unfinished"
 _POLL_S = 0.5
 
 
@@ -30,16 +31,22 @@ def run_job(
     options: RunOptions,
     *,
     out: PathLike | None,
+    inputs: Iterable[Any],
     progress: Progress | None,
 ) -> Summary:
-    """The job's summary. Its files go into `out`, and so does the checkpoint while it runs."""
+    """The job's summary. Its files go into `out`, and so does the checkpoint while it runs.
+
+    `inputs` are the paths that it reads, none of which it may replace.
+    """
     check_folder(preparation.cache.folder)
     check_out(out, options)
+    if out is not None:
+        check_out_folder(out, job.command, inputs, but=job.unwritten)
 
     from rppg_torch.evaluation.running.launch import quiet_trainer
     from rppg_torch.evaluation.running.module import JobModule, RecordingData
 
-    with quiet_trainer(options) as trainer, _checkpoint(out, len(preparation)) as checkpoint:
+    with quiet_trainer(options) as trainer, _checkpoint(job, out, len(preparation), options) as checkpoint:
         with _watching(checkpoint, progress), put_back(job.estimators.values()):
             data = RecordingData(preparation, options)
             trainer.predict(JobModule(job, checkpoint), datamodule=data, return_predictions=False)
@@ -58,7 +65,7 @@ def check_out(out: PathLike | None, options: RunOptions) -> None:
     from rppg_torch.evaluation.running.strategies import cluster
 
     if out is not None:
-        check_folder(Path(out, _UNFINISHED))
+        check_folder(Path(out, UNFINISHED))
     elif cluster(options):
         raise UsageError("Under srun or torchrun, give `out`: a folder that every node can see.")
 
@@ -70,12 +77,21 @@ def versions() -> dict[str, str]:
 
 
 @contextmanager
-def _checkpoint(out: PathLike | None, size: int) -> Iterator[Checkpoint]:
-    if out is None:
-        with tempfile.TemporaryDirectory() as folder:
-            yield Checkpoint(Path(folder), size)
-    else:
-        yield Checkpoint(Path(out, _UNFINISHED).absolute(), size)
+def _checkpoint(job: Job[Any], out: PathLike | None, size: int, options: RunOptions) -> Iterator[Checkpoint]:
+    """The first process holds `out` for all. The others wait for it before they write anything."""
+    from rppg_torch.evaluation.running.strategies import cluster
+
+    with ExitStack() as stack:
+        if out is None:
+            folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        else:
+            folder, launcher = Path(out, UNFINISHED).absolute(), cluster(options)
+            if launcher is None or launcher.global_rank() == 0:
+                stack.enter_context(locked(out))
+                check_out_folder(out, job.command, (), but=job.unwritten)  # another run may just have ended
+                write_text(folder / job.command, "")
+                job.begin(Path(out))
+        yield Checkpoint(folder, size)
 
 
 @contextmanager

@@ -1,7 +1,7 @@
 """Choose the recordings that a run takes."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from rppg_torch._files import PathLike
 from rppg_torch._options import check_name
@@ -10,14 +10,28 @@ from rppg_torch.errors import RppgError, UsageError
 from rppg_torch.evaluation.running.options import RunOptions
 
 
-def select(root: PathLike | Sequence[Recording], options: RunOptions, warnings: list[str]) -> list[Recording]:
-    """The recordings under `root` whose labels are among those wanted."""
+def all_under(
+    root: PathLike | Sequence[Recording], options: RunOptions, warnings: list[str]
+) -> list[Recording]:
+    """The recordings of a dataset, a manifest or a list."""
     if isinstance(root, str | os.PathLike):
-        recordings = find_recordings(root, dataset=options.dataset, warnings=warnings)
-    else:
-        recordings = list(root)
-        if not recordings or not all(isinstance(recording, Recording) for recording in recordings):
-            raise UsageError("Give a dataset's folder, a manifest, or a list of `datasets.Recording`.")
+        return find_recordings(root, dataset=options.dataset, warnings=warnings)
+    recordings = list(root)
+    if not recordings or not all(isinstance(recording, Recording) for recording in recordings):
+        raise UsageError("Give a dataset's folder, a manifest, or a list of `datasets.Recording`.")
+    return recordings
+
+
+def paths_read(recordings: Iterable[Recording]) -> Iterator[PathLike]:
+    """Every file that the recordings name."""
+    for recording in recordings:
+        for value in vars(recording).values():
+            parts = value.values() if isinstance(value, dict) else [value]
+            yield from (part for part in parts if isinstance(part, os.PathLike))
+
+
+def select(recordings: list[Recording], options: RunOptions) -> list[Recording]:
+    """Those whose labels are among the wanted ones."""
     if not (wanted := options.wanted):
         return recordings
     labels = list(map(_labels, recordings))

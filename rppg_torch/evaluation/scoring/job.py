@@ -10,6 +10,7 @@ from rppg_torch._version import __version__
 from rppg_torch.estimator import Estimator
 from rppg_torch.evaluation.running.cache import digest
 from rppg_torch.evaluation.running.checkpoint import Checkpoint, Outcome
+from rppg_torch.evaluation.running.earlier import set_aside
 from rppg_torch.evaluation.running.job import Batch, Job
 from rppg_torch.evaluation.running.preparation import Prepared, reason_for
 from rppg_torch.evaluation.running.run import versions
@@ -31,6 +32,8 @@ class Scoring(Job[Evaluation]):
         described: The settings as the summary states them.
         warnings: Those of listing the recordings.
     """
+
+    command = "evaluate"
 
     def __init__(
         self,
@@ -70,6 +73,7 @@ class Scoring(Job[Evaluation]):
     def write(self, summary: Evaluation, outcomes: Checkpoint, folder: Path) -> None:
         from rppg_torch.evaluation.scoring.outputs import write_outputs  # it loads Matplotlib
 
+        set_aside(folder, self.command)
         write_outputs(folder, summary, outcomes)
 
     def _truth(self, item: Prepared, outcome: Outcome) -> Truth | None:

@@ -43,6 +43,7 @@ def write_outputs(folder: Path, evaluation: Evaluation, outcomes: Checkpoint) ->
             *_PROVENANCE,
             *VARIABILITY_METRICS,
             *variability.COLUMNS,
+            "offset_s",
         ],
         (row for outcome in outcomes for row in _recording_rows(outcome, evaluation, labels)),
     )
@@ -80,6 +81,7 @@ def _recording_rows(outcome: Outcome, evaluation: Evaluation, labels: list[str])
             *_provenance(evaluation, method),
             *(found[name] for name in VARIABILITY_METRICS),
             *map(own.get, variability.COLUMNS),
+            outcome.offset_s,
         ]
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from rppg_torch.evaluation import tables
+from rppg_torch.evaluation.paragraph import describe_evaluation
 from rppg_torch.evaluation.running.checkpoint import Checkpoint, Outcome
 from rppg_torch.evaluation.scoring.review import EXCERPT_S
 from rppg_torch.evaluation.scoring.summary import Evaluation, figures
@@ -50,6 +51,7 @@ def render_report(evaluation: Evaluation, outcomes: Checkpoint) -> str:
         hardest=heapq.nlargest(MAX_LISTED, scored, key=lambda row: next(iter(row[1].values()))["mae_bpm"]),
         worst=_worst(methods, outcomes),
         most=MAX_LISTED,
+        paragraph=describe_evaluation(evaluation.settings, outcomes, evaluation.versions),
     )
 
 

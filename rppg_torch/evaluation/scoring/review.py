@@ -43,7 +43,7 @@ def review(
     if np.nanmean(errors_bpm[best]) > _CLOSE_BPM and (offset_s := better_offset_s(reference, *series[best])):
         outcome.warnings.append(
             f"The reference matches the pulse of {best} much better with {offset_s:+.1f} s added to its "
-            "times. Check their synchronisation; in a manifest, add that to `offset_s`."
+            "times. Check their synchronisation; in a manifest, add that to `offset_s`, or set it to `auto`."
         )
     worst = np.nanargmax(errors_bpm[first])
     start_s = max(truth.starts_s[worst] + (truth.lengths_s[worst] - EXCERPT_S) / 2, truth.time_s[0])

@@ -45,7 +45,7 @@ class Evaluation:
         settings: All that the scores depend on, with a hash of it as `id`.
         versions: Those of this package and of the libraries that it leans on.
         run: How many recordings were `extracted`, `cached`, `resumed` or `unreadable`, and how many each
-            of the `processes` took.
+            of the `processes` took; and as `offsets_s`, by recording, any offsets that `auto` found.
         folder: Where the files were written, if anywhere. It is not stored.
     """
 

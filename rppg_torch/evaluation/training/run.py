@@ -12,6 +12,7 @@ import torch
 
 from rppg_torch._files import PathLike, check_folder, to_json
 from rppg_torch._options import check_name
+from rppg_torch._outputs import spare_inputs
 from rppg_torch.config import Config
 from rppg_torch.datasets import Recording
 from rppg_torch.dsp.checks import check_range
@@ -21,7 +22,7 @@ from rppg_torch.evaluation.running.cache import Cache
 from rppg_torch.evaluation.running.loading import loader
 from rppg_torch.evaluation.running.options import RunOptions
 from rppg_torch.evaluation.running.preparation import Preparation
-from rppg_torch.evaluation.running.selection import select
+from rppg_torch.evaluation.running.selection import all_under, paths_read, select
 from rppg_torch.evaluation.scoring.run import evaluate
 from rppg_torch.evaluation.training.losses import LOSSES
 from rppg_torch.evaluation.training.weights import save_weights
@@ -117,7 +118,9 @@ def train(
     if out is not None:
         _check_out(Path(out), holds_weights=method is not None)
     warnings: list[str] = []
-    learning, testing = split_by_subject(select(root, options, warnings), held_out, seed)
+    found = all_under(root, options, warnings)
+    spare_inputs([] if out is None else [out], [config, *paths_read(found)])
+    learning, testing = split_by_subject(select(found, options), held_out, seed)
 
     from rppg_torch.evaluation.running.launch import quiet_trainer
     from rppg_torch.evaluation.training.learner import LABEL, RECORDINGS_PER_STEP, Learner

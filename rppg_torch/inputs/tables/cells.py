@@ -11,10 +11,17 @@ UNITS_S = {
     **dict.fromkeys(("ms", "msec", "msecs", "millis", "millisec", "millisecond", "milliseconds"), 1e-3),
     **dict.fromkeys(("us", "\N{GREEK SMALL LETTER MU}s", "usec", "micros", "microsec", "microseconds"), 1e-6),
     **dict.fromkeys(("ns", "nsec", "nanos", "nanoseconds"), 1e-9),
-    **dict.fromkeys(("min", "minutes"), 60.0),
+    **dict.fromkeys(("min", "mins", "minutes"), 60.0),
+    **dict.fromkeys(("hrs", "hours"), 3600.0),
 }
+HOUR_WORDS = ("h", "hr", "hour")
+"""Units only after a word for time. Alone they are a height, a heart rate and a part of the time of day."""
 
-_MISSING = re.compile(r"|-+|\?|[+-]?nan|na|n/a|null|none|#n/a|#[a-z/0]+[!?]", re.IGNORECASE)
+_MISSING = re.compile(
+    r"|[-_\u2013\u2014]([-_\u2013\u2014.: ]*[-_\u2013\u2014])?|\?+|[+-]?nan|n[./]?a\.?|null|none"
+    r"|no (data|reading|signal)|#n/a|#[a-z/0]+[!?]",
+    re.IGNORECASE,
+)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([,. '])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
 _WORD = re.compile(r"[^\W\d_]+|\d+")
 # `timeMs` is two words, but `mSec` and `milliSec` are one.
@@ -60,5 +67,7 @@ def words(name: str) -> tuple[str, ...]:
 
 def unit_s(name: tuple[str, ...]) -> float | None:
     """The unit of time that a column's name states, in seconds. A leading `S_` is a device's initial."""
+    if len(name) > 1 and name[-1] in HOUR_WORDS and name[-2] in ("time", "t", "timestamp", "elapsed"):
+        return UNITS_S["hours"]
     stated = name[1:] if len(name) > 1 and name[0] == "s" else name
     return next((UNITS_S[word] for word in reversed(stated) if word in UNITS_S), None)

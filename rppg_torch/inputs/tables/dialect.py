@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections import deque
 from collections.abc import Iterable, Iterator
 from itertools import pairwise
 
@@ -48,16 +49,23 @@ def split_rows(lines: Iterable[str], separator: str, path: PathLike) -> Iterator
         return
     if separator == ONE_COLUMN:  # unlike a blank line, this is how CSV writers mark a missing value
         lines = ("NaN" if line.strip() == '""' else line for line in lines)
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    latest: deque[str] = deque(maxlen=1)
+    reader = csv.reader(_noting(lines, latest), delimiter=separator, skipinitialspace=True)
     number = 1
     try:
         for cells in reader:
-            if reader.line_num > number and any(cell.endswith("\n") and separator in cell for cell in cells):
+            if reader.line_num > number and '"' not in latest[0] and separator in cells[-1]:
                 raise csv.Error
             yield number, cells
             number = reader.line_num + 1
     except csv.Error:
         raise InputError(f"{path}, line {number}: a quotation mark is never closed. Remove it.") from None
+
+
+def _noting(lines: Iterable[str], latest: deque[str]) -> Iterator[str]:
+    for line in lines:
+        latest.append(line)
+        yield line
 
 
 def filled_width(cells: list[str]) -> int:

@@ -1,10 +1,10 @@
-"""Find a table's header among the titles, settings and rows of units that stand above its data."""
+"""Find a table's header among the titles, settings and rows of units around its data."""
 
 import re
 from collections import Counter
 from collections.abc import Collection
 
-from rppg_torch.inputs.tables.cells import UNITS_S, is_missing, is_value, to_number, words
+from rppg_torch.inputs.tables.cells import HOUR_WORDS, UNITS_S, is_missing, is_value, to_number, unit_s, words
 from rppg_torch.inputs.tables.dialect import Row, filled_width
 
 _MAX_SUMMARY_ROWS = 3
@@ -15,7 +15,8 @@ _UNIT = re.compile(
     r"|\w{1,5}/\(?\w{1,3}\)?|(yyyy|dd|hh).*|\d+ samples",
     re.IGNORECASE,
 )
-_CHANNEL = re.compile(r"CH ?(\d{1,4})", re.IGNORECASE)
+_REMARK = re.compile(r"\W*[^\W\d_]{3}")
+_CHANNEL = re.compile(r"CH ?\d{1,4}", re.IGNORECASE)
 
 
 def find_header(rows: list[Row], names: Collection[str], lines: list[str]) -> tuple[list[str] | None, int]:
@@ -43,6 +44,13 @@ def find_header(rows: list[Row], names: Collection[str], lines: list[str]) -> tu
     if channels and start < len(cells) and _counts_samples(cells[start], channels):
         start += 1
     return [channels.get(column, name) for column, name in enumerate(header)], start
+
+
+def is_closing(row: list[str], data: list[str]) -> bool:
+    """Whether a row at the end is a remark: it has no number, and has words where the data have values."""
+    pairs = zip(row, data, strict=False)
+    has_words = any(_REMARK.match(cell) and not is_missing(cell) and is_value(above) for cell, above in pairs)
+    return has_words and not any(is_value(cell) and to_number(cell) is not None for cell in row)
 
 
 def _above_numbers(rows: list[list[str]]) -> tuple[int | None, int]:
@@ -108,14 +116,16 @@ def _is_units(row: list[str], above: list[str], *, strictly: bool = False) -> bo
         return n_units == len(cells) and not any("/" in cell or "." in cell for cell in cells)
     pairs = zip(above, row, strict=False)
     of_time = any(
-        words(name) in (("time",), ("timestamp",)) and unit.strip() in UNITS_S for name, unit in pairs
+        words(name) in (("time",), ("timestamp",)) and unit.strip() in (*UNITS_S, *HOUR_WORDS)
+        for name, unit in pairs
     )
     return (2 * n_units > len(cells) or of_time or cells[0] == "Range=") and not any(map(is_value, cells))
 
 
 def _with_unit(name: str, unit: str) -> str:
     unit = unit.strip(" ()[]")
-    return f"{name} ({unit})" if unit.casefold() in UNITS_S and words(name)[-1:] != words(unit) else name
+    is_unit = unit.casefold() in (*UNITS_S, *HOUR_WORDS) and unit_s(words(f"{name} {unit}"))
+    return f"{name} ({unit})" if is_unit and words(name)[-1:] != words(unit) else name
 
 
 def _uncommented(row: list[str]) -> list[str]:
@@ -146,14 +156,15 @@ def _numbers_its_columns(rows: list[list[str]]) -> bool:
 
 
 def _listed_channels(header: list[str], lines: list[str]) -> dict[int, str]:
-    """Names for the columns `CH1`, `CH2` and so on, which BIOPAC lists with units under `2 channels`."""
-    numbers = {
-        column: int(found[1]) for column, name in enumerate(header) if (found := _CHANNEL.fullmatch(name))
-    }
+    """Names for the columns `CH1`, `CH2` and so on, which BIOPAC lists with units under `2 channels`.
+
+    The list is in the order of the columns, whatever their numbers.
+    """
+    columns = [column for column, name in enumerate(header) if _CHANNEL.fullmatch(name)]
     bare = [line.strip(' \t,;"') for line in lines]
     for index, line in enumerate(bare):
-        if line.casefold() in (f"{len(numbers)} channels", f"{len(numbers)} channel"):
-            return dict(zip(sorted(numbers, key=numbers.__getitem__), bare[index + 1 :: 2], strict=False))
+        if line.casefold() in (f"{len(columns)} channels", f"{len(columns)} channel"):
+            return dict(zip(columns, bare[index + 1 :: 2], strict=False))
     return {}
 
 

@@ -3,6 +3,7 @@
 import io
 import re
 from array import array
+from collections import deque
 from collections.abc import Collection, Iterable, Iterator
 from itertools import chain, islice
 
@@ -14,14 +15,18 @@ from rppg_torch.inputs.arrays import holds_arrays
 from rppg_torch.inputs.limits import MAX_CELLS, MAX_SAMPLES
 from rppg_torch.inputs.tables.cells import is_missing
 from rppg_torch.inputs.tables.dialect import Row, filled_width, find_separator, split_rows
-from rppg_torch.inputs.tables.header import find_header
+from rppg_torch.inputs.tables.header import find_header, is_closing
 from rppg_torch.inputs.tables.saved_arrays import read_saved_arrays
+from rppg_torch.inputs.tables.sidecar import Sidecar
 from rppg_torch.inputs.tables.table import Table
 from rppg_torch.inputs.text import read_text
 
 _SAMPLE_ROWS = 200
 _END_CHARS = 2**16
 _MAX_SERIES_IN_ROWS = 4
+_MAX_CLOSING_ROWS = 3
+# A line that is not blank. A cell in quotation marks may carry it on to the next.
+_LINE = re.compile(r'(?=\S)(?:(?<![^,;\t|\n])"(?:[^"]|""){0,4096}+"(?![^,;\t|\n])|[^"\n]+|")++')
 _MARKUP = {
     "JSON": re.compile(r'\s*(\{\s*"|\[\s*[{\[]|\[\s*-?[\d.]+\s*,)'),
     "XML or HTML": re.compile(r"\s*<[?!A-Za-z].*>"),
@@ -31,8 +36,8 @@ _MARKUP = {
 def read_table(path: PathLike, *, names: Collection[str] = ()) -> Table:
     """Read a table separated by commas, semicolons, tabs, bars or spaces, or one saved by NumPy.
 
-    Titles, comments, blank rows and unnamed empty columns are left out. A few long rows with no header
-    are series, and come back as columns.
+    Titles, comments, blank rows, closing remarks and unnamed empty columns are left out. A few long rows with
+    no header are series, and come back as columns. A BIDS table gets its names and times from its JSON file.
 
     Args:
         path: The file.
@@ -41,7 +46,8 @@ def read_table(path: PathLike, *, names: Collection[str] = ()) -> Table:
     if holds_arrays(path):
         return read_saved_arrays(path)
     warnings: list[str] = []
-    return _parse(read_text(path, warnings=warnings), path, names, warnings)
+    table = _parse(read_text(path, warnings=warnings), path, names, warnings)
+    return sidecar.added_to(table) if table.header is None and (sidecar := Sidecar.of(path)) else table
 
 
 def read_ends(path: PathLike) -> tuple[Table, int]:
@@ -65,7 +71,8 @@ def _parse(text: str, path: PathLike, names: Collection[str], warnings: list[str
     width = len(header) if header else max((len(cells) for _, cells in top[start:]), default=0)
     if width * (text.count("\n") - text.count("\n\n")) > MAX_CELLS:
         raise InputError(f"{path} is past the limit of {MAX_CELLS:,} values. Split it, or remove columns.")
-    cells, lines = _gather(chain(top[start:], rows), width, path)
+    body = chain(top[start:], rows)
+    cells, lines = _gather(body if names else _without_closing(body), width, path)
     notes = above[: lines[0, 0] - 1]
     empty_lines = [line for line in empty_lines if lines[0, 0] < line < lines[-1, 0]]
     if header is None and len(cells) <= _MAX_SERIES_IN_ROWS and width > 4 * _MAX_SERIES_IN_ROWS:
@@ -82,7 +89,7 @@ def _sample(text: str, path: PathLike) -> list[str]:
     for kind, opening in _MARKUP.items():
         if opening.match(text[:4096]):
             raise InputError(f"{path} is {kind}, not a table. Save its values as CSV.")
-    sample = [line[0][:4096] for line in islice(re.finditer(r"\S.*", text), _SAMPLE_ROWS)]
+    sample = [line[0][:4096] for line in islice(_LINE.finditer(text), _SAMPLE_ROWS)]
     if not sample:
         raise InputError(f"{path} is empty.")
     return sample
@@ -95,6 +102,18 @@ def _filled(rows: Iterable[Row], empty_lines: list[int]) -> Iterator[Row]:
             yield row
         elif len(row[1]) > 1:
             empty_lines.append(row[0])
+
+
+def _without_closing(rows: Iterable[Row]) -> Iterator[Row]:
+    """All but the remarks, such as `Logging stopped`, that follow the last row of values."""
+    last: deque[Row] = deque()
+    for row in rows:
+        last.append(row)
+        if len(last) > _MAX_CLOSING_ROWS + 1:
+            yield last.popleft()
+    while len(last) > 1 and any(is_closing(last[-1][1], cells) for _, cells in list(last)[:-1]):
+        last.pop()
+    yield from last
 
 
 def _gather(rows: Iterable[Row], width: int, path: PathLike) -> tuple[np.ndarray, np.ndarray]:

@@ -92,7 +92,7 @@ def _name_rank(name: tuple[str, ...]) -> int | None:
     if len(rest) == 1 and rest[0] in TIME_WORDS:
         return TIME_WORDS.index(rest[0]) - len(TIME_WORDS) * (2 if unit_s(name) else 1)
     if name and not rest:
-        return 2 if name[0] in ("min", "minutes") else 1
+        return 2 if UNITS_S[name[0]] > 1 else 1
     if set(rest) & (set(TIME_WORDS) - {"t"}):
         return 1
     return 3 if unit_s(name) or name in (("dts",), ("tick",), ("ticks",)) else None

@@ -7,6 +7,11 @@ export class Log {
   #rows = [];
   #run = 0;
   #second;
+  #nSaved = 0;
+
+  get isUnsaved() {
+    return this.#rows.length > this.#nSaved;
+  }
 
   /** Begin a new run, whose times count from 0 again. Earlier runs are kept. */
   restart() {
@@ -24,6 +29,7 @@ export class Log {
     const lines = [[...COLUMNS, "run", "format", "irregular"], ...this.#rows].map((row) => `${row.join(",")}\r\n`);
     const href = URL.createObjectURL(new Blob(lines, { type: "text/csv" }));
     Object.assign(document.createElement("a"), { href, download: "readings.csv" }).click();
+    this.#nSaved = this.#rows.length;
     setTimeout(() => URL.revokeObjectURL(href), 60000);
   }
 }

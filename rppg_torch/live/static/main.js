@@ -4,7 +4,7 @@ import { Camera } from "./camera.js";
 import { drawRegions, drawWaveform } from "./drawing.js";
 import { Link } from "./link.js";
 import { Log } from "./log.js";
-import { acceptVideos } from "./upload.js";
+import { acceptVideos, hasUnsavedReports } from "./upload.js";
 
 const STALE_MS = 2000;
 const SLOW_MEMORY_MS = 10000; // lost frames spoil a reading for the length of its window
@@ -15,13 +15,16 @@ const log = new Log();
 let camera, link, latest, arrived, staleness, tally, slowUntil;
 
 async function start() {
-  element("problem").hidden = element("toggle").disabled = true;
+  // A button that is truly disabled would lose the keyboard's focus.
+  if (element("toggle").ariaDisabled === "true") return;
+  element("problem").hidden = true;
+  element("toggle").ariaDisabled = "true";
   try {
     camera = await Camera.open(element("video"));
   } catch (error) {
     return stop(error.message);
   } finally {
-    element("toggle").disabled = false;
+    element("toggle").ariaDisabled = "false";
   }
   element("placeholder").hidden = true;
   element("toggle").textContent = "Stop";
@@ -32,6 +35,7 @@ async function start() {
 function connect() {
   link?.close();
   link = new Link(camera.size, { onReading, onProblem: stop });
+  element("view").classList.toggle("portrait", camera.size[0] < camera.size[1]);
   tally = undefined;
   slowUntil = 0;
   log.restart();
@@ -100,5 +104,8 @@ function blank(reason) {
 
 element("toggle").onclick = () => (camera ? stop() : start());
 element("save").onclick = () => log.save();
+addEventListener("beforeunload", (event) => {
+  if (log.isUnsaved || hasUnsavedReports()) event.preventDefault();
+});
 acceptVideos();
 stop();

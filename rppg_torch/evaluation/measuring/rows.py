@@ -1,0 +1,51 @@
+"""The cells of `recordings.csv` that come from a result, some of which `events.csv` shares."""
+
+from collections import Counter
+from collections.abc import Sequence
+from statistics import fmean
+from typing import Any
+
+from rppg_torch.result import FaceResult, Variability, Window
+from rppg_torch.vitals import reasons
+
+LEAST_COVERAGE = 0.5
+"""A recording or an event is doubtful unless at least this share of it has a trusted rate."""
+
+_VARIABILITY = ("sdnn_ms", "rmssd_ms", "lf_hf", "pnn50_percent", "lf_ms2", "hf_ms2", "n_left_out")
+
+
+def recording_cells(face: FaceResult | None) -> dict[str, Any]:
+    if face is None:
+        return blank_cells("no_rate", reasons.NO_FACE) | {"coverage": 0.0, "windows": 0}
+    withheld = [window.reason for window in face.windows if window.rate_bpm is None]
+    coverage = 1 - len(withheld) / len(face.windows) if face.windows else 0.0
+    status, reason = "ok", None
+    if face.rate_bpm is None:
+        status, reason = "no_rate", face.reason
+    elif coverage < LEAST_COVERAGE:
+        status, reason = "doubtful", Counter(withheld).most_common(1)[0][0]
+    return {
+        "status": status,
+        "reason": reason,
+        "rate_bpm": face.rate_bpm,
+        "coverage": coverage,
+        "windows": len(face.windows),
+        "irregular": irregular_share(face.windows),
+        **variability_cells(face.variability),
+        "breathing_per_min": face.breathing_per_min,
+        "breathing_reason": face.breathing_reason,
+    }
+
+
+def blank_cells(status: str, reason: str) -> dict[str, Any]:
+    """Those of a recording that gave nothing. One reason stands for every measure."""
+    return {"status": status} | dict.fromkeys(("reason", "variability_reason", "breathing_reason"), reason)
+
+
+def variability_cells(variability: Variability) -> dict[str, Any]:
+    measures = {name: getattr(variability, name) for name in _VARIABILITY}
+    return measures | variability._interval_columns() | {"variability_reason": variability.reason}
+
+
+def irregular_share(windows: Sequence[Window]) -> float | None:
+    return fmean(window.irregular for window in windows) if windows else None

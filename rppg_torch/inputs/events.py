@@ -1,0 +1,145 @@
+"""Read a table of events: when each starts, how long it lasts, and what it is."""
+
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from rppg_torch.errors import InputError
+from rppg_torch.inputs.tables import Table, read_table
+from rppg_torch.inputs.tables.cells import UNITS_S, to_moment_s, to_number, unit_s
+from rppg_torch.inputs.tables.timestamps import holds_moments
+
+MAX_EVENTS = 10_000
+MAX_COLUMNS = 200
+
+_ONSET = ("onset", "onset_time", "start", "start_time", "begin")
+_DURATION = ("duration", "length")
+_END = ("end", "end_time", "stop", "stop_time", "offset")
+_KIND = ("trial_type", "condition", "event", "label", "description")
+_HEADER = (
+    *_KIND,
+    *(f"{name}{unit}" for name in _ONSET + _DURATION + _END for unit in ("", *(f"_{u}" for u in UNITS_S))),
+)
+_PLAIN_NAME = re.compile(r"[a-z][a-z0-9_]*")
+_NO_VALUE = "n/a"
+
+
+@dataclass(frozen=True)
+class Event:
+    """One row of a table of events.
+
+    Attributes:
+        number: Its place in the table, from 1.
+        onset_s: From the recording's first frame; `None` if the table does not say, like `duration_s`.
+        trial_type: Its kind; empty if it has none.
+        columns: The row's other cells, as text.
+    """
+
+    number: int
+    onset_s: float | None
+    duration_s: float | None
+    trial_type: str
+    columns: dict[str, str]
+
+
+def read_events(path: Path, warnings: list[str], *, stamps_s: np.ndarray | None = None) -> list[Event]:
+    """Read `onset`, `duration` and `trial_type`, as BIDS has them, and keep every other column.
+
+    Args:
+        path: The table.
+        warnings: Gains a line for whatever was skipped or assumed.
+        stamps_s: The frames' times on their own clock, which the table may share.
+    """
+    table = read_table(path, names=_HEADER)
+    if len(table.cells) > MAX_EVENTS or table.n_columns > MAX_COLUMNS:
+        raise InputError(f"{path} is past the limit of {MAX_EVENTS:,} events or {MAX_COLUMNS} columns.")
+    warnings += table.warnings
+    onset, duration, kind = (_find(table, names) for names in (_ONSET, _DURATION, _KIND))
+    length = _find(table, _END) if duration is None else duration
+    if onset is None or length is None:
+        there = ", ".join(table.header or ())
+        raise InputError(
+            f"{path} needs columns named `onset` and `duration`, in seconds; it has {there:.300}."
+        )
+    table = _without_closing_words(table, onset, warnings)
+    onsets_s, lengths_s = _seconds(table, onset), _seconds(table, length)
+    durations_s = lengths_s - onsets_s if duration is None else lengths_s
+    if (durations_s < 0).any():
+        complaint = "is before its onset" if duration is None else "is negative"
+        raise table.error(int((durations_s < 0).argmax()), length, f"{complaint}. Correct it")
+    onsets_s = onsets_s - _origin_s(onsets_s, stamps_s)
+    others = dict(_other_columns(table, {onset, length, kind}))
+    return [
+        Event(
+            row + 1,
+            _known(onsets_s[row]),
+            _known(durations_s[row]),
+            "" if kind is None else _text(cells[kind]),
+            {name: _text(cells[column]) for name, column in others.items()},
+        )
+        for row, cells in enumerate(table.cells)
+    ]
+
+
+def _find(table: Table, names: tuple[str, ...]) -> int | None:
+    """The column with the earliest of `names`, whatever unit of time follows it."""
+    bare = ["_".join(name[:-1] if unit_s(name[-1:]) else name) for name in table.names]
+    for name in filter(bare.__contains__, names):
+        if bare.count(name) > 1:
+            raise InputError(f"{table.path} has two columns named {name!r}. Rename or remove one.")
+        return bare.index(name)
+    return None
+
+
+def _without_closing_words(table: Table, onset: int, warnings: list[str]) -> Table:
+    first, *rest = map(str.strip, table.cells[-1])
+    if len(table.cells) < 2 or any(rest) or to_number(first) is not None or to_moment_s(first) is not None:
+        return table
+    warnings.append(f"{table.path}, line {table.lines[-1, onset]} is no event, and was skipped.")
+    return table.rows(slice(-1))
+
+
+def _seconds(table: Table, column: int) -> np.ndarray:
+    if not holds_moments(table, column):
+        return table.numbers(column) * (unit_s(table.names[column]) or 1.0)
+    moments_s = list(map(to_moment_s, table.cells[:, column]))
+    if None in moments_s:
+        raise table.error(moments_s.index(None), column, "is not a time like the others. Give all in seconds")
+    return np.array(moments_s, dtype=float)
+
+
+def _origin_s(onsets_s: np.ndarray, stamps_s: np.ndarray | None) -> float:
+    """The first frame's time on the table's clock: 0, unless the onsets fit only the frames' own."""
+    if stamps_s is None:
+        return 0.0
+    first_s, last_s = np.nanmin(stamps_s), np.nanmax(stamps_s)
+    is_shared = ((onsets_s >= first_s) & (onsets_s < last_s)).any() and not (
+        onsets_s < last_s - first_s
+    ).any()
+    return float(first_s) if is_shared else 0.0
+
+
+def _other_columns(table: Table, used: set[int | None]) -> Iterator[tuple[str, int]]:
+    """Each under a name that R and pandas take as it is."""
+    taken = set()
+    for column, (typed, parts) in enumerate(zip(table.header or (), table.names, strict=True)):
+        name = typed if _PLAIN_NAME.fullmatch(typed) else "_".join(parts)
+        if column in used or not name:  # one with no name numbers the rows
+            continue
+        if name in taken:
+            raise InputError(f"{table.path} has two columns named {name!r}. Rename or remove one.")
+        taken.add(name)
+        yield name, column
+
+
+def _known(seconds: float) -> float | None:
+    return round(float(seconds), 6) if math.isfinite(seconds) else None
+
+
+def _text(cell: str) -> str:
+    """Only BIDS's own mark is no value here, since `None` or `null` may well be a condition."""
+    return "" if cell.strip().lower() == _NO_VALUE else cell.strip()
