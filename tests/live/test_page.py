@@ -2,16 +2,18 @@
 
 import csv
 import json
-import os
 import re
-import shutil
 import statistics
 import struct
+import threading
 
 import cv2
+import numpy as np
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from rppg_torch import Result
+from rppg_torch.live import uploads
 from rppg_torch.simulate import Scene, frames
 
 PATIENCE_MS = 120_000
@@ -25,10 +27,7 @@ PAINTED = """id => {
 
 
 @pytest.fixture(scope="module")
-def browser(tmp_path_factory):
-    chromium = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-    if not chromium:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("Chromium is not on PATH")
+def browser(chromium, tmp_path_factory):
     clip = tmp_path_factory.mktemp("camera") / "clip.y4m"
     with clip.open("wb") as file:
         file.write(f"YUV4MPEG2 W{SCENE.width} H{SCENE.height} F{SCENE.fps}:1 Ip A1:1 C420jpeg\n".encode())
@@ -184,3 +183,98 @@ def test_an_irregular_rhythm_is_shown_and_saved(page, start_server):
     with page.expect_download() as download:
         page.click("#save")
     assert next(csv.DictReader(download.value.path().read_text().splitlines()))["irregular"] == "True"
+
+
+def drop(page, *paths):
+    """Drag real files or folders onto the top of the page, as from a file manager."""
+    session = page.context.new_cdp_session(page)
+    data = {"items": [], "files": list(map(str, paths)), "dragOperationsMask": 1}
+    for kind in ("dragEnter", "dragOver", "drop"):
+        session.send("Input.dispatchDragEvent", {"type": kind, "x": 200, "y": 100, "data": data})
+
+
+def asks_before_leaving(page):
+    return page.evaluate("!dispatchEvent(new Event('beforeunload', { cancelable: true }))")
+
+
+def test_every_drop_is_answered_in_view_and_no_report_is_lost(page, start_server, tmp_path, monkeypatch):
+    fit, may_finish = uploads.fit, threading.Event()
+
+    def fit_slowly(path, **options):
+        is_video = path.read_bytes() == b"video"
+        return Result("joint", 9, []) if is_video and may_finish.wait(60) else fit(path, **options)
+
+    monkeypatch.setattr(uploads, "fit", fit_slowly)
+    for name in ("first take.mp4", "second.mov"):
+        (tmp_path / name).write_bytes(b"video")
+    (tmp_path / "day 1").mkdir()
+    cv2.imwrite(str(tmp_path / "me.jpg"), np.full((48, 64, 3), 120, np.uint8))
+    page.set_viewport_size({"width": 1280, "height": 800})
+    page.goto(start_server().url)
+    status = page.locator("#upload-status")
+    expect(status).not_to_be_in_viewport()
+    assert not asks_before_leaving(page)
+
+    page.evaluate("document.getElementById('choose').focus({ preventScroll: true })")
+    drop(page, tmp_path / "first take.mp4")
+    expect(status).to_contain_text("first take.mp4")
+    expect(status).to_be_in_viewport(ratio=1)
+    drop(page, tmp_path / "me.jpg", tmp_path / "second.mov")
+    expect(status).to_contain_text("2 more waiting")
+    may_finish.set()
+    expect(status).to_have_text("The report on second.mov is ready.")
+    expect(page.locator("#reports")).to_contain_text("me.jpg is a photograph")
+    expect(page.locator("#open-report")).to_be_in_viewport(ratio=1)
+    expect(page.locator("#choose")).to_be_focused()
+
+    drop(page, tmp_path / "day 1")
+    expect(status).to_contain_text("day 1 is a folder")
+    for name, saved_as in {
+        "first take.mp4": "first take-report.html",
+        "second.mov": "second-report.html",
+    }.items():
+        assert asks_before_leaving(page)
+        with page.expect_download() as download:
+            page.get_by_label(f"Save report on {name}").click()
+        assert download.value.suggested_filename == saved_as and name in download.value.path().read_text()
+    assert not asks_before_leaving(page)
+
+
+def test_on_a_short_screen_the_cameras_error_is_in_view_and_the_focus_stays(page, start_server):
+    page.set_viewport_size({"width": 800, "height": 360})
+    page.goto(start_server().url)
+    page.locator("#toggle").scroll_into_view_if_needed()
+    assert page.evaluate("scrollY") > 100
+    page.press("#toggle", "Enter")
+    expect(page.locator("#problem")).to_contain_text("The camera was refused")
+    expect(page.locator("#problem")).to_be_in_viewport(ratio=1)
+    expect(page.locator("#toggle")).to_be_focused()
+
+
+UPRIGHT_CAMERA = """navigator.mediaDevices.getUserMedia = async () => {
+  const canvas = Object.assign(document.createElement("canvas"), { width: 180, height: 320 });
+  const context = canvas.getContext("2d");
+  setInterval(() => [["#f00", 0], ["#888", 16], ["#00f", 304]].forEach(([colour, top]) => {
+    context.fillStyle = colour;
+    context.fillRect(0, top, 180, 320);
+  }), 100);
+  return canvas.captureStream();
+};"""
+
+
+def test_a_portrait_camera_is_shown_whole_and_unsaved_readings_are_guarded(page, start_server):
+    page.add_init_script(UPRIGHT_CAMERA)
+    start_camera(page, start_server().url)
+    expect(page.locator("#save")).to_be_enabled()
+    shown = cv2.imdecode(np.frombuffer(page.locator("#view").screenshot(), np.uint8), cv2.IMREAD_COLOR)
+    top, bottom = shown[[5, -6], shown.shape[1] // 2]
+    assert (top.tolist(), bottom.tolist()) == (
+        pytest.approx([0, 0, 255], abs=40),
+        pytest.approx([255, 0, 0], abs=40),
+    )
+
+    page.click("#toggle")
+    assert asks_before_leaving(page)
+    with page.expect_download():
+        page.click("#save")
+    assert not asks_before_leaving(page)

@@ -13,6 +13,9 @@ from rppg_torch import Config, simulate
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+STUDY = (
+    ROOT / "docs/studies.md"
+)  # tests/evaluation/test_study.py runs its command too, and checks the numbers
 
 
 def blocks(page, language):
@@ -34,7 +37,7 @@ def in_samples(samples, tmp_path, monkeypatch):
 
 @pytest.mark.usefixtures("in_samples")
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.stem
+    "page", [page for page in PAGES if blocks(page, "python") and page != STUDY], ids=lambda page: page.stem
 )
 def test_the_python_examples_run(page, capsys):
     names = {"__name__": "__main__"}

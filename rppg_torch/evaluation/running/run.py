@@ -89,8 +89,8 @@ def _checkpoint(job: Job[Any], out: PathLike | None, size: int, options: RunOpti
             if launcher is None or launcher.global_rank() == 0:
                 stack.enter_context(locked(out))
                 check_out_folder(out, job.command, (), but=job.unwritten)  # another run may just have ended
-                write_text(folder / job.command, "")
                 job.begin(Path(out))
+                write_text(folder / job.command, "")
         yield Checkpoint(folder, size)
 
 
