@@ -14,8 +14,8 @@ _LEAST_OVERLAP_S = 20
 _FULL_OVERLAP = 0.7  # of the longest. More counts no more, or an offset would win by its overlap alone
 _SAME_S = 2.0  # offsets that are nearer than this are no rivals
 _CLOSEST = 0.005  # the incoherence of even the best-timed beats
-# Chosen so that, among real recordings, no other person's reference passes.
-_LEAST_COHERENCE, _LEAST_LEAD = 0.8, 15.0
+# Chosen on real recordings, so that hardly any wrong offset or other person's reference passes.
+_LEAST_COHERENCE, _LEAST_LEAD = 0.8, 20.0
 
 
 def find_offset_s(reference: Reference, beats_s: np.ndarray) -> float:

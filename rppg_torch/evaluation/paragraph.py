@@ -26,14 +26,14 @@ _EVENTS = (
 
 
 def describe_measurement(
-    estimator: Estimator, outcomes: Iterable[Outcome], versions: Mapping[str, str]
+    estimator: Estimator, outcomes: Iterable[Outcome], versions: Mapping[str, str], *, is_module: bool
 ) -> str:
     settings, used, counts = estimator.config.to_dict(), Counter[str](), Counter[str]()
     for outcome in outcomes:
-        counts.update(all=1, events=len(outcome.events))
+        counts.update(all=1)
         for row in (found["row"] for found in outcome.results.values()):
             used.update(outcome.used)
-            counts.update(read=1, rated=row.get("rate_bpm") is not None)
+            counts.update(read=1, events=len(outcome.events), rated=row.get("rate_bpm") is not None)
             counts.update(breathing=row.get("breathing_per_min") is not None)
             counts.update(varied=any(one.get("sdnn_ms") is not None for one in (row, *outcome.events)))
     n_failed = counts["all"] - counts["read"]
@@ -43,6 +43,7 @@ def describe_measurement(
             f"{wording.software(versions)}.",
             *_inputs(used, counts["read"], [settings]),
             wording.estimation(settings, estimator.method.source),
+            "The method was given as a module, with parameters that are not listed here." * is_module,
             "A recording's rate is the mean of its trusted windows.",
             _EVENTS.format(counts["events"]) * bool(counts["events"]),
             wording.VARIABILITY * bool(counts["varied"]),

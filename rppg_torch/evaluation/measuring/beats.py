@@ -26,9 +26,9 @@ class BeatKeeping(Estimator):
         self, group: Sequence[Traces], timings: Sequence[Timing], shared: dict[Hashable, Any] | None = None
     ) -> Findings:
         findings = super().find(group, timings, shared)
-        for row, traces in enumerate(group) if shared is not None else ():
-            assert shared is not None
-            shared[traces, BeatList] = [column[row] for column in findings.beats], findings.step_frames
+        if shared is not None:
+            for row, traces in enumerate(group):
+                shared[traces, BeatList] = [column[row] for column in findings.beats], findings.step_frames
         return findings
 
 

@@ -87,7 +87,7 @@ class Measuring(Job[Measurement]):
         )
 
     def summarise(self, outcomes: Checkpoint) -> Measurement:
-        from rppg_torch.evaluation.paragraph import describe_measurement
+        from rppg_torch.evaluation.paragraph import describe_measurement  # it loads Matplotlib
 
         log, rows = RunLog(list(self.warnings)), []
         for outcome, source in zip(outcomes, self.sources, strict=True):
@@ -102,7 +102,9 @@ class Measuring(Job[Measurement]):
                 | {"warnings": outcome.warnings, "labels": outcome.labels}
             )
         failed = [{"recording": one["recording"], "reason": one["reason"]} for one in log.failed]
-        paragraph = describe_measurement(self.estimators[self.label], outcomes, versions())
+        paragraph = describe_measurement(
+            self.estimators[self.label], outcomes, versions(), is_module=self.fingerprint is None
+        )
         return Measurement(
             rows, failed, log.warnings, self.settings, versions(), log.counts, self.results.out, paragraph
         )
