@@ -59,9 +59,8 @@ def main() -> None:
         rppg_torch.extract(path).save(Path(scratch, "clip.npz"))
         for size in (20, 200):  # first, since on Linux a child starts with its parent's peak
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-                print(
-                    f"Peak memory for {size} recordings: {process.submit(peak_mib, Path(scratch), size).result():.0f} MiB"
-                )
+                peak = process.submit(peak_mib, Path(scratch), size).result()
+            print(f"Peak memory for {size} recordings: {peak:.0f} MiB")
         first_pass_s(path, pages=True)  # the imports
         for video in [*clips, *map(Path, sys.argv[1:])]:
             pairs_s = [

@@ -2,7 +2,6 @@
 
 import difflib
 import math
-import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -170,7 +169,7 @@ def read_manifest(path: Path, warnings: list[str], *, segments: bool = False) ->
     )
     for name, column in columns.items():
         if name == "subject" or name not in known:
-            warnings += _near_twins(table, column)
+            warnings += table.near_twins(column)
     lines: dict[str, int] = {}
     for row in range(len(table.cells)):
         recording = _recording(table, row, columns, known)
@@ -213,15 +212,6 @@ def _events_column(table: Table, columns: dict[str, int], warnings: list[str]) -
             f"{table.path}: took {table.label(columns[found[0]])} as a label. Did you mean 'events'?"
         )
     return ["events"] * ("events" in found)
-
-
-def _near_twins(table: Table, column: int) -> Iterator[str]:
-    """`Bob` and `BOB` count as two people, and could then fall on both sides of a split."""
-    first: dict[str, str] = {}
-    for text in dict.fromkeys(map(str.strip, table.cells[:, column])):
-        plain = " ".join(unicodedata.normalize("NFKC", text).casefold().rstrip(".").split())
-        if (twin := first.setdefault(plain, text)) != text:
-            yield f"{table.path}: {twin!r} and {text!r} in {table.label(column)} are taken as different."
 
 
 def _recording(table: Table, row: int, columns: dict[str, int], known: Sequence[str]) -> Listed:

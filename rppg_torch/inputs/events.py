@@ -72,6 +72,11 @@ def read_events(path: Path, warnings: list[str], *, stamps_s: np.ndarray | None 
         complaint = "is before its onset" if duration is None else "is negative"
         raise table.error(int((durations_s < 0).argmax()), length, f"{complaint}. Correct it")
     onsets_s = onsets_s - _origin_s(onsets_s, stamps_s)
+    if np.isnan(onsets_s).any():
+        line = table.lines[np.isnan(onsets_s).argmax(), onset]
+        warnings.append(f"{path}: events with no onset were not measured, the first on line {line}.")
+    if kind is not None:
+        warnings += table.near_twins(kind)
     others = dict(_other_columns(table, {onset, length, kind}))
     return [
         Event(

@@ -40,3 +40,9 @@ def test_a_bad_table_names_its_fault(tmp_path, text, message):
     (tmp_path / "events.csv").write_text(text)
     with pytest.raises(InputError, match=message):
         read_events(tmp_path / "events.csv", [])
+
+
+def test_a_missing_onset_and_a_condition_in_two_spellings_are_named(tmp_path):
+    (tmp_path / "events.csv").write_text("onset,duration,trial_type\n1,2,rest\nn/a,2,Rest\n")
+    assert read_events(tmp_path / "events.csv", warnings := [])[1].onset_s is None
+    assert "line 3" in warnings[0] and "'rest' and 'Rest'" in warnings[1]

@@ -1,6 +1,8 @@
 """`Table`: the cells of a file under their columns' names, and where in the file each came from."""
 
 import re
+import unicodedata
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -88,6 +90,14 @@ class Table:
         except ValueError:
             values = np.array(list(map(to_number, cells)), dtype=np.float64)
         return values[np.isfinite(values)]
+
+    def near_twins(self, column: int) -> Iterator[str]:
+        """Warnings of values such as `Bob` and `BOB`, which would count as two people or two conditions."""
+        first: dict[str, str] = {}
+        for text in dict.fromkeys(map(str.strip, self.cells[:, column])):
+            plain = " ".join(unicodedata.normalize("NFKC", text).casefold().rstrip(".").split())
+            if (twin := first.setdefault(plain, text)) != text:
+                yield f"{self.path}: {twin!r} and {text!r} in {self.label(column)} are taken as different."
 
     def label(self, column: int) -> str:
         """How a message refers to a column."""
