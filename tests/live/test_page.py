@@ -274,7 +274,10 @@ def test_a_portrait_camera_is_shown_whole_and_unsaved_readings_are_guarded(page,
     )
 
     page.click("#toggle")
-    assert asks_before_leaving(page)
+    page.once("dialog", lambda dialog: dialog.dismiss())
+    with page.expect_event("dialog") as asked:
+        page.evaluate("setTimeout(() => location.reload())")
+    assert asked.value.type == "beforeunload"
     with page.expect_download():
         page.click("#save")
     assert not asks_before_leaving(page)

@@ -16,6 +16,7 @@ _UNIT = re.compile(
     re.IGNORECASE,
 )
 _REMARK = re.compile(r"\W*[^\W\d_]{3}")
+_LAST_WORD = re.compile(r"end|eof|stop|finish|done", re.IGNORECASE)
 _CHANNEL = re.compile(r"CH ?\d{1,4}", re.IGNORECASE)
 
 
@@ -50,7 +51,11 @@ def is_closing(row: list[str], data: list[str]) -> bool:
     """Whether a row at the end is a remark: it has no number, and has words where the data have values."""
     pairs = zip(row, data, strict=False)
     has_words = any(_REMARK.match(cell) and not is_missing(cell) and is_value(above) for cell, above in pairs)
-    return has_words and not any(is_value(cell) and to_number(cell) is not None for cell in row)
+    # In a lone column, a lone word is likelier a damaged value.
+    is_lone = len(data) == 1 and len(words(row[0])) == 1 and not _LAST_WORD.search(row[0])
+    return (
+        has_words and not is_lone and not any(is_value(cell) and to_number(cell) is not None for cell in row)
+    )
 
 
 def _above_numbers(rows: list[list[str]]) -> tuple[int | None, int]:

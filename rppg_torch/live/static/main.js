@@ -105,7 +105,9 @@ function blank(reason) {
 element("toggle").onclick = () => (camera ? stop() : start());
 element("save").onclick = () => log.save();
 addEventListener("beforeunload", (event) => {
-  if (log.isUnsaved || hasUnsavedReports()) event.preventDefault();
+  if (!log.isUnsaved && !hasUnsavedReports()) return;
+  event.preventDefault();
+  event.returnValue = true; // older browsers ask only for this
 });
 acceptVideos();
 stop();
