@@ -181,6 +181,8 @@ class FaceResult:
     beat_heights_sd: list[float] = field(default_factory=list, repr=False)
     loop_s: float | None = field(default=None, repr=False)
     maps: Maps | None = field(default=None, repr=False)
+    # Every beat, trusted or not, with the errors from which a part's HRV is inferred. It is not stored.
+    _beats: Any = field(default=None, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         return {

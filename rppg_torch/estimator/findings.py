@@ -33,7 +33,7 @@ class Findings:
         inference: What the traces say, whatever the method.
         series: `(batch, series, time)`, the fields of `Series`.
         beats: Those of the method's pulse.
-        step_frames: The frames in one of their steps.
+        step_s: The time of one of their steps, on the batch's clock.
         verdicts: From `Assessment.judge`.
     """
 
@@ -41,7 +41,7 @@ class Findings:
     inference: Inference
     series: Tensor
     beats: Beats
-    step_frames: float
+    step_s: float
     verdicts: Verdicts
 
     @classmethod
@@ -62,7 +62,7 @@ class Findings:
         green = (green_of(signals.colour)[:, :, 0] * skin).sum(1)
         beats = time_beats(timer)
         series = torch.stack([pulse, signals.seen, green], 1)
-        return cls(estimate, inference, series, beats, timer.step_s * signals.fps, verdicts)
+        return cls(estimate, inference, series, beats, timer.step_s, verdicts)
 
     def results(
         self,
@@ -78,8 +78,8 @@ class Findings:
         verdicts, beats = list(map(on_host, self.verdicts)), list(map(on_host, self.beats))
         for row, (traces, timing, loop_s) in enumerate(zip(group, timings, loops_s, strict=True)):
             pulse, seen, green = series[row, :, : len(traces.time_s)]
-            step_s, stretch = self.step_frames / nominal_fps(traces), traces.fps / nominal_fps(traces)
-            its_beats = BeatList.of([column[row] for column in beats], step_s, stretch)
+            stretch = traces.fps / nominal_fps(traces)
+            its_beats = BeatList.of([column[row] for column in beats], self.step_s, stretch)
             its_series, its_verdicts = Series(pulse, seen > 0, green), [column[row] for column in verdicts]
             faces.append(
                 summarise(

@@ -53,7 +53,8 @@ def summarise(
         beat_heights_sd=listed.height_sd.tolist(),
         loop_s=loop_s,
     )
-    face = replace(face, variability=_variability(face, beats.later_by(time_s[0]), is_listed))
+    beats = beats.later_by(time_s[0])
+    face = replace(face, variability=variability_of(face, beats, is_listed), _beats=beats)
     if brief:
         return face
     face = replace(face, maps=map_pulse(traces, listed.time_s, is_trusted, band_bpm))
@@ -63,7 +64,7 @@ def summarise(
     return replace(face, breathing_per_min=per_min, breathing_reason=reason)
 
 
-def _variability(face: FaceResult, beats: BeatList, is_trusted: np.ndarray) -> Variability:
+def variability_of(face: FaceResult, beats: BeatList, is_trusted: np.ndarray) -> Variability:
     if face.loop_s is not None:
         return Variability(reason=reasons.NO_LOOPED_VITALS)
     marks = [window.irregular for window in face.windows if window.irregular or window.rate_bpm is not None]

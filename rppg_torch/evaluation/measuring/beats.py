@@ -1,43 +1,15 @@
-"""A recording's beats: as rows of a table, and with the errors of their times, from which HRV is inferred."""
+"""A recording's trusted beats, as rows of a table."""
 
-from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 
-from rppg_torch._batch import nominal_fps, on_host
-from rppg_torch.estimator import Estimator
-from rppg_torch.estimator.findings import Findings
 from rppg_torch.result import FaceResult
-from rppg_torch.traces import Traces
-from rppg_torch.vitals.beats import BeatList
-from rppg_torch.vitals.readers._schedule import Timing
 from rppg_torch.vitals.variability import normal_intervals
 
 COLUMNS = ("beat_s", "interval_ms", "normal", "sd_s", "height", "height_sd")
 
 _TOUCHING_S = 1e-6
-
-
-class BeatKeeping(Estimator):
-    """Also leaves each recording's beats in `shared`. A `FaceResult` has too little of them to infer HRV."""
-
-    def find(
-        self, group: Sequence[Traces], timings: Sequence[Timing], shared: dict[Hashable, Any] | None = None
-    ) -> Findings:
-        findings = super().find(group, timings, shared)
-        if shared is not None:
-            for row, traces in enumerate(group):
-                shared[traces, BeatList] = [column[row] for column in findings.beats], findings.step_frames
-        return findings
-
-
-def kept_beats(shared: dict[Hashable, Any], traces: Traces, face: FaceResult) -> BeatList:
-    """All the beats that `BeatKeeping` saw in some traces, trusted or not, on the result's clock."""
-    columns, step_frames = shared[traces, BeatList]
-    fps = nominal_fps(traces)
-    beats = BeatList.of(list(map(on_host, columns)), step_frames / fps, traces.fps / fps)
-    return beats.where(beats.is_within(np.isfinite(face.pulse.value), traces.fps)).later_by(traces.start_s)
 
 
 def trusted_spans_s(face: FaceResult) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from rppg_torch.estimator.summary import _variability
+from rppg_torch.estimator.summary import variability_of
 from rppg_torch.evaluation.measuring.beats import intervals_s, trusted_spans_s
 from rppg_torch.evaluation.measuring.rows import LEAST_COVERAGE, irregular_share, variability_cells
 from rppg_torch.inputs.events import Event
@@ -83,7 +83,7 @@ class EventCutter:
         beats = beats.where((beats.time_s >= start_s) & (beats.time_s < end_s))
         part = replace(face, windows=windows, rate_bpm=rate_bpm)
         found |= {"rate_bpm": rate_bpm, "low_bpm": rate_bpm - below_bpm, "high_bpm": rate_bpm + above_bpm}
-        found |= variability_cells(_variability(part, beats, np.isin(beats.time_s, self._listed_s)))
+        found |= variability_cells(variability_of(part, beats, np.isin(beats.time_s, self._listed_s)))
         if coverage >= LEAST_COVERAGE:
             return found | {"status": "ok"}
         reason = withheld[0][0] if withheld else "Under half of the event was measured."

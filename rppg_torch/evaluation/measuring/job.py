@@ -1,8 +1,7 @@
 """The job of `measure`."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import torch
 
@@ -10,7 +9,7 @@ from rppg_torch._files import write_text
 from rppg_torch._version import __version__
 from rppg_torch.datasets import Recording
 from rppg_torch.estimator import Estimator
-from rppg_torch.evaluation.measuring.beats import beat_rows, kept_beats
+from rppg_torch.evaluation.measuring.beats import beat_rows
 from rppg_torch.evaluation.measuring.events import EventCutter, blank_row, overrun_warnings
 from rppg_torch.evaluation.measuring.measurement import ADDED_COLUMNS, COLUMNS, Measurement
 from rppg_torch.evaluation.measuring.outputs import write_outputs
@@ -32,7 +31,7 @@ class Measuring(Job[Measurement]):
     """Writes each recording's `result.json` and page as soon as they are known, and the tables at the end.
 
     Args:
-        estimator: The method and its reader. It must be a `BeatKeeping`.
+        estimator: The method and its reader.
         recordings: All of the run's.
         folder: Where the files go.
         warnings: Those of listing the recordings.
@@ -70,11 +69,10 @@ class Measuring(Job[Measurement]):
             item.traces[self.label] = self.results.with_pictures(
                 item.paths[self.label], item.traces[self.label]
             )
-        shared: dict[Hashable, Any] = {}
-        faces = self.estimate(self.label, batch, shared=shared)
+        faces = self.estimate(self.label, batch)
         for item, outcome in batch.items():
             if not outcome.failures:
-                self._record(item, outcome, faces.get(item), shared)
+                self._record(item, outcome, faces.get(item))
 
     def note_failure(self, item: Prepared, outcome: Outcome) -> None:
         """Its events keep their rows, so that a study's design stays whole."""
@@ -116,15 +114,17 @@ class Measuring(Job[Measurement]):
         )
         write_outputs(folder, summary, outcomes, has_events=not self.unwritten)
 
-    def _record(
-        self, item: Prepared, outcome: Outcome, face: FaceResult | None, shared: dict[Hashable, Any]
-    ) -> None:
+    def _record(self, item: Prepared, outcome: Outcome, face: FaceResult | None) -> None:
         traces, folder = item.traces[self.label], self.folders[item.index]
         span_s = round(traces.start_s, 6), round(traces.start_s + traces.duration_s, 6)
         result = self._result(traces, face)
         try:
-            beats = kept_beats(shared, traces, face) if item.events and face and face.rate_bpm else None
-            outcome.events = list(map(EventCutter(span_s, face, beats).row, item.events))
+            outcome.events = list(
+                map(
+                    EventCutter(span_s, face, face._beats if face and face.rate_bpm else None).row,
+                    item.events,
+                )
+            )
             texts = {f"{folder}/{RESULT}": result.to_json() + "\n"}
             if self.pages:
                 texts[f"{folder}/{PAGE}"] = self._page(result, outcome)

@@ -18,7 +18,7 @@ from rppg_torch.config import Config
 from rppg_torch.datasets import Recording
 from rppg_torch.datasets.manifest import Listed
 from rppg_torch.errors import UsageError
-from rppg_torch.evaluation.measuring.beats import BeatKeeping
+from rppg_torch.estimator import Estimator
 from rppg_torch.evaluation.measuring.job import Measuring
 from rppg_torch.evaluation.measuring.measurement import Measurement
 from rppg_torch.evaluation.measuring.results import PAGE, RESULT, RESULTS, Results
@@ -86,7 +86,7 @@ def measure(
     config = Config.of(config).updated(
         method=name, regions=named, reader=reader, window_s=window, hop_s=hop, band_bpm=band
     )
-    estimator, store = BeatKeeping(config, module, own), Cache.at(options.cache)
+    estimator, store = Estimator(config, module, own), Cache.at(options.cache)
     # Bad usage is refused once, rather than for each recording.
     check_timing(fps=fps, timestamps=None, start=None, end=None)
     estimators = {estimator.config.method: estimator}

@@ -122,7 +122,7 @@ def _of_table(table: "Table") -> ByFrame:
 
 def _named_columns(header: list[str]) -> Iterator[tuple[tuple[str, int], int]]:
     """Each axis and point, with its column. OpenFace's capitals are millimetres, so small letters win."""
-    names = [name.strip() for name in header]
+    names = [re.sub(r"[ .-]+", "_", name.strip()) for name in header]
     if not any(map(_COLUMN.fullmatch, names)):
         names = [name.lower() for name in names]
     for column, name in enumerate(names):
