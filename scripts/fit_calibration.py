@@ -311,6 +311,7 @@ if __name__ == "__main__":
             *cases.weakened(),
             *cases.buried(),
             *cases.noise(),
+            *cases.tinted(),
             *cases.lamps(),
             *cases.overtones(),
             *cases.smoothed(),

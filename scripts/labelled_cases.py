@@ -188,6 +188,22 @@ class Cases:
                 ("light",),
             )
 
+    def tinted(self, n_cases: int = 80) -> Iterator[Case]:
+        """Finger PPGs as a phone might see them: large, and of any colour that its gains leave."""
+        random, donors = np.random.default_rng(9), sorted(self.data.glob("capnobase/*"))
+        for donor in random.choice(donors, n_cases):
+            pulse = signal.decimate(signal.detrend(_table(donor / "ppg.csv")["ppg"][:2400]), 2)
+            depth = 10 ** random.uniform(-2.3, -1.5) * np.array(
+                [random.uniform(0, 0.6), 1, random.uniform(0, 1)]
+            )
+            level = random.uniform(30, 120, 3)[:, None]
+            colour = random.normal(level * (1 - np.outer(depth, pulse / pulse.std())), 0.02)
+            traces, beats_s = (
+                Traces.from_colour(colour.astype("f"), fps=30),
+                _table(donor / "beats.csv")["time_s"],
+            )
+            yield Case("tinted", donor.name, traces, beats_s)
+
     def overtones(self, n_cases: int = 40) -> Iterator[Case]:
         """Tables of a second and a third harmonic with next to no fundamental, as no heart makes."""
         random, time_s = np.random.default_rng(8), np.arange(900) / 30

@@ -46,7 +46,13 @@ def test_a_pulse_whose_chroma_a_codec_took_is_found_in_its_brightness():
 
 @pytest.mark.parametrize(
     ("level", "depth"),
-    [((220, 50, 15), (0.002, 0.04, 0.0)), ((200, 0.4, 0.4), (0.02, 0, 0)), ((255, 60, 20), (0, 0.03, 0.02))],
+    [
+        ((220, 50, 15), (0.002, 0.04, 0.0)),
+        ((200, 0.4, 0.4), (0.02, 0, 0)),
+        ((255, 60, 20), (0, 0.03, 0.02)),
+        ((40, 90, 50), (0.008, 0.02, 0.002)),
+        ((70, 65, 50), (0.001, 0.01, 0.009)),
+    ],
 )
 def test_a_fingertips_pulse_is_not_cancelled_for_its_colour(level, depth):
     noise = np.random.default_rng(0).normal(0, 0.01, (1, 3, 900)) * (np.c_[list(level)] < 255)

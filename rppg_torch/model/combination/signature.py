@@ -16,6 +16,8 @@ BLOOD_COLOUR = (0.33, 0.77, 0.53)
 
 _LUMA = (0.299, 0.587, 0.114)  # ITU-R BT.601
 _TRANSMITTED_GREEN = (0.3, 0.4)  # of red. Skin reflects 0.5 or more, even in warm light
+_LARGE = (2.0, 4.0)  # thousandths RMS of green. A face's pulse has about one
+_MOST_RED, _MOST_BLUE = (0.62, 0.72), (1.05, 1.2)  # of green. Shading and highlights change red about as much
 _BLACK = 0.03  # of the brightest channel
 _FLAT = 1e-3  # of the liveliest channel's variance. A pulse alone leaves red a tenth of green's
 _TINY = 1e-12
@@ -52,8 +54,9 @@ def expected_colour(signals: Signals, activity: Tensor, codec: CodecLoss) -> Ten
     """The signature of blood as this camera and this codec pass it on, `(batch, channel)` of unit length.
 
     A channel that is nearly black has no pulse, as green behind a torch. Nor has one that never changes, as
-    when it is clipped. Light that has passed through a fingertip may pulse in any colour, but by far more
-    than any noise, so there the colour is that of the `activity`: each channel's variance, at any scale.
+    when it is clipped. A pulse that is far above the noise, as a fingertip's is, would be cancelled for the
+    least error in its colour. So there the colour is that of the `activity`: each channel's variance within
+    the band, in square thousandths.
     """
     colour = blood_colour(activity).expand_as(activity)
     if activity.shape[-1] == 1:
@@ -70,7 +73,15 @@ def expected_colour(signals: Signals, activity: Tensor, codec: CodecLoss) -> Ten
     is_lit = level.square() / (level.square() + _BLACK**2)
     is_alive = (activity + _TINY) / (activity + _FLAT * activity.amax(-1, keepdim=True) + _TINY)
     measured = ((activity + _TINY) / (activity.sum(-1, keepdim=True) + _TINY)).sqrt()
-    return normalize(colour.lerp(measured, is_transmitted(level)) * is_lit * is_alive, dim=-1)
+    is_plain = 1 - (1 - is_transmitted(level)) * (1 - _is_large_and_green(activity))
+    return normalize(colour.lerp(measured, is_plain) * is_lit * is_alive, dim=-1)
+
+
+def _is_large_and_green(activity: Tensor) -> Tensor:
+    """`(batch, 1)`, from 0 to 1: whether the main change is large, and unlike motion or light."""
+    red, green, blue = (activity + _TINY).sqrt().split(1, -1)
+    is_green = fade_out(red / green, *_MOST_RED) * fade_out(blue / green, *_MOST_BLUE)
+    return is_green * (1 - fade_out(green, *_LARGE))
 
 
 def skin_level(signals: Signals) -> Tensor:

@@ -116,7 +116,8 @@ def infer_traces(signals: Signals, beliefs: Beliefs) -> Inference:
     prior = Prior.of(seen, observation.fps, band_bpm, beliefs.heart, beliefs.rate_terms, signals.stretch)
     skin = (signals.weight + 1e-12) ** constants.noise.skin_power * (observation.visible.sum(-1) + 1e-3)
     skin = skin / skin.amax(-1, keepdim=True)
-    activity = (skin[..., None] * observation.values.square().sum(-1)).sum(1)
+    n_seen = (skin * observation.visible.sum(-1)).sum(-1, keepdim=True) + 1e-6
+    activity = (skin[..., None] * observation.values.square().sum(-1)).sum(1) / n_seen
     colour = expected_colour(signals, activity, constants.codec)
     candidates = measure_noise(observation, skin, colour, beliefs.shrinkage, constants.noise)
     noise = _blend(candidates, skin, colour, seen, prior, beliefs)
