@@ -13,6 +13,7 @@ from rppg_torch.traces import Traces
 _GRIDS = ("changes", "grid", "crop")  # front ends whose cells cover all of a face or a patch
 _PARTS = {"upper": (0.0, 0.4), "lower": (0.5, 1.0)}  # from the top: above a mask, and below a headset
 _COVERED_WEIGHT = 1e-3  # above zero, the other cells still witness the light and the motion
+_PART_SHARE = 2 / 3  # of its windows. Every face with a weak pulse gives its parts a chance, so more is asked
 _LONGER = 2.0  # what has a pulse gives way only to something that is trusted this much longer
 
 
@@ -54,7 +55,9 @@ def bare_part(candidate: Candidate) -> Subject:
         return whole
     if whole.life.is_clear or not whole.life.is_judged:
         return whole
-    return _liveliest((Subject(candidate, part) for part in _PARTS), _LONGER * whole.life.sure_s) or whole
+    parts = (Subject(candidate, part) for part in _PARTS)
+    convincing = (part for part in parts if part.life.share >= _PART_SHARE)
+    return _liveliest(convincing, _LONGER * whole.life.sure_s) or whole
 
 
 def stand_in(

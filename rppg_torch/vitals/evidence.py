@@ -215,7 +215,7 @@ def _steadiness(skin: _Skin, posterior: Posterior) -> Tensor:
 
 def _colour_shares(inference: Inference, skin: _Skin) -> dict[str, tuple[Any, float]]:
     """A codec takes some of a pulse's chroma. Through a fingertip, the model's colour is no expectation."""
-    red, green, blue = (inference.colour[:, [index]] for index in (0, inference.colour.shape[1] // 2, -1))
+    red, green, blue = (inference.colour[:, index, None] for index in (0, inference.colour.shape[1] // 2, -1))
     share = (1 - (red + blue) / (2 * green + _TINY)).clamp(0, _COLOUR["pulse"][0])
     return _COLOUR | {"pulse": (share, _COLOUR["pulse"][1])}
 

@@ -1,13 +1,17 @@
 """Whatever skin is bare gives the rate, and nothing else does."""
 
 import itertools
+from dataclasses import replace
 
 import av
 import numpy as np
 import pytest
+import torch
 
 from rppg_torch import NoFaceError, extract, fit
-from rppg_torch.face import DETECTORS
+from rppg_torch.extraction import notes
+from rppg_torch.extraction.choosing import bare_part
+from rppg_torch.face.candidates import Candidate
 
 BELOW_THE_EYES, OVER_THE_EYES = np.s_[76:132, 58:134], np.s_[38:78, 50:142]
 
@@ -61,16 +65,17 @@ def real_face(data, subject):
         )
 
 
-def test_only_the_pulse_tells_a_hand_from_the_face_behind_it(data, studio):
-    frames = real_face(data, 9)
-    x, y = DETECTORS["mtcnn"](frames[0], 60)[0].landmarks[:2].mean(0).astype(int)
-    hand = np.s_[y + 16 : y + 100, x - 52 : x + 52]
-    bare = fit(frames, fps=30)
-    colour = np.median(frames[0, y + 20 : y + 40, x - 40 : x + 40], (0, 1))
-    frames[:, *hand] = studio.shot([np.broadcast_to(colour, frames[0][hand].shape)] * len(frames))
-    result = fit(frames, fps=30)
-    assert result.rate_bpm == pytest.approx(bare.rate_bpm, abs=3)
-    assert not bare.warnings and "Only the upper part of the face" in result.warnings[0]
+def test_only_the_pulse_tells_a_hand_from_the_face_behind_it(data):
+    traces = extract(data / "ubfc-rppg/subject17/vid.mp4", end=16)
+    colour = traces.colour.clone()
+    grain = torch.randn(colour[24:].shape, generator=torch.Generator().manual_seed(0))
+    colour[24:] = colour[24:].mean(-1, keepdim=True) + 0.05 * grain
+    behind_a_hand = replace(traces, colour=colour)
+    assert fit(behind_a_hand).rate_bpm is None
+    bare = bare_part(Candidate(behind_a_hand, "face"))
+    assert fit(bare.traces).rate_bpm == pytest.approx(fit(traces).rate_bpm, abs=3)
+    assert "Only the upper part of the face" in notes.covered([bare])[0]
+    assert bare_part(Candidate(traces, "face")).part is None
 
 
 @pytest.mark.parametrize(

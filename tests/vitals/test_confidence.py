@@ -266,7 +266,7 @@ def test_a_face_that_is_gone_half_of_the_time_says_so_first():
 def test_a_steady_pulse_is_read_though_a_neck_shows_it_in_the_background(method):
     pulse = 4.5 * (wave(25) + 0.3 * wave(25, 144))
     room = 100 * (
-        1 - np.outer(np.arange(20) < 2, pulse) + np.random.default_rng(1).normal(0, 3e-3, (20, 750))
+        1 - np.outer(np.full(20, 0.25), pulse) + np.random.default_rng(1).normal(0, 3e-3, (20, 750))
     )
     traces = replace(traces_of(pulse, 2e-4), surroundings=torch.tensor(room).float())
     assert rppg_torch.fit(traces, method=method).rate_bpm == pytest.approx(72, abs=2)

@@ -73,15 +73,16 @@ def expected_colour(signals: Signals, activity: Tensor, codec: CodecLoss) -> Ten
     is_lit = level.square() / (level.square() + _BLACK**2)
     is_alive = (activity + _TINY) / (activity + _FLAT * activity.amax(-1, keepdim=True) + _TINY)
     measured = ((activity + _TINY) / (activity.sum(-1, keepdim=True) + _TINY)).sqrt()
-    is_plain = 1 - (1 - is_transmitted(level)) * (1 - _is_large_and_green(activity))
+    sizes = (activity + _TINY).sqrt()
+    is_large = 1 - fade_out(sizes[:, 1:2], *_LARGE)
+    is_plain = 1 - (1 - is_transmitted(level)) * (1 - is_large * is_green(sizes))
     return normalize(colour.lerp(measured, is_plain) * is_lit * is_alive, dim=-1)
 
 
-def _is_large_and_green(activity: Tensor) -> Tensor:
-    """`(batch, 1)`, from 0 to 1: whether the main change is large, and unlike motion or light."""
-    red, green, blue = (activity + _TINY).sqrt().split(1, -1)
-    is_green = fade_out(red / green, *_MOST_RED) * fade_out(blue / green, *_MOST_BLUE)
-    return is_green * (1 - fade_out(green, *_LARGE))
+def is_green(sizes: Tensor) -> Tensor:
+    """`(batch, 1)`, from 0 to 1: whether `(batch, channel)` sizes are unlike motion's or white light's."""
+    red, green, blue = (sizes[:, index, None] + _TINY for index in (0, sizes.shape[1] // 2, -1))
+    return fade_out(red / green, *_MOST_RED) * fade_out(blue / green, *_MOST_BLUE)
 
 
 def skin_level(signals: Signals) -> Tensor:

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rppg_torch.dsp.demodulation import fade_out
+from rppg_torch.model.combination.signature import is_green
 from rppg_torch.model.observation.colours import ROUNDING, UNIT, Colours, observe_colours, restore_clock
 from rppg_torch.model.observation.regression import Regression, explained_part
 from rppg_torch.model.observation.witnesses import observe_head, observe_regressors, observe_room
@@ -14,7 +15,9 @@ from rppg_torch.signals import Signals, green_of, shares
 
 _LEAST_SWAY = 3e-3  # face widths. The pulse itself nods the eight UBFC-rPPG heads by 0.5e-3 to 1.2e-3
 _LEAST_FLICKER = 0.5  # thousandths. The pulse shows in the rooms of those videos with 0.1 at most
-_MOST_LAMP_GAIN = (4.0, 8.0)  # how much more a lamp changes the face than the room: surely, and at the most
+# How much more a lamp changes the face than the room: surely, and at the most. Less is allowed where that
+# change has the colour of blood.
+_MOST_GAIN, _MOST_GAIN_LIKE_BLOOD = (4.0, 8.0), (2.0, 3.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,9 +68,11 @@ def observe(
 
 def _is_lamps(room: Tensor, values: Tensor, weight: Tensor) -> Tensor:
     """`(batch, 1, 1)`, from 0 to 1. What is far larger on the face is the pulse of a neck or an arm."""
-    face = shares(weight)[:, None] @ green_of(values)[:, :, 0]
-    gain = (face * room).sum(-1, keepdim=True) / (room.square().sum(-1, keepdim=True) + ROUNDING)
-    return fade_out(gain, *_MOST_LAMP_GAIN)
+    face = torch.einsum("br,brct->bct", shares(weight), values)
+    gains = (face * room).sum(-1, keepdim=True) / (room.square().sum(-1, keepdim=True) + ROUNDING)
+    gain = green_of(gains)
+    as_blood = fade_out(gain, *_MOST_GAIN_LIKE_BLOOD)
+    return fade_out(gain, *_MOST_GAIN).lerp(as_blood, is_green(gains[..., 0].abs())[..., None])
 
 
 def without_explained(signals: Signals, band_bpm: tuple[float, float]) -> Signals:
