@@ -1,4 +1,4 @@
-"""How often a picture with nobody in it gets a rate, now that any patch of skin's colour is tried.
+"""How often a picture with nobody in it gets a rate from a patch of the colour of skin.
 
     python scripts/study_empty_rooms.py [--clips 120]
 
