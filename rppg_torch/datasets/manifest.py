@@ -15,6 +15,7 @@ from rppg_torch.datasets.reference import Reference
 from rppg_torch.datasets.references.beat_lists import UNUSED_RATE, read_beats
 from rppg_torch.datasets.references.columns import ECG, PPG, RATES
 from rppg_torch.datasets.references.series import read_series
+from rppg_torch.datasets.span import whole_span
 from rppg_torch.datasets.subjects import locate, subject_columns, subject_in
 from rppg_torch.datasets.synchronisation import find_offset_s
 from rppg_torch.errors import InputError
@@ -99,8 +100,7 @@ class Listed(Recording):
             )
         reference = self._read(best, traces, warnings, self.column)
         if best != "ppg" and "ppg" in self.files:
-            contact = self._read("ppg", traces, warnings, None)
-            reference = replace(reference, ppg_time_s=contact.ppg_time_s, ppg=contact.ppg)
+            reference = reference.with_waveform_of(self._read("ppg", traces, warnings, None))
         return replace(reference, warnings=tuple(warnings), offset_s=self.numbers.get("offset_s"))
 
     def _found_offset_s(self, kind: str, traces: Traces) -> float:
@@ -147,7 +147,15 @@ class Listed(Recording):
 
     def _on_video_clock(self, times: Times, path: Path, traces: Traces, warnings: list[str]) -> np.ndarray:
         end_s, offset_s = traces.start_s + traces.duration_s, self.numbers.get("offset_s")
-        return times.on_video_clock(self.timestamps(), end_s, offset_s, path.name, warnings)
+        stamps_s = self.timestamps()
+
+        def placed(end_s: float, warnings: list[str]) -> np.ndarray:
+            return times.on_video_clock(stamps_s, end_s, offset_s, path.name, warnings)
+
+        # A reference that starts after these traces may yet lie within the rest of the recording.
+        if not np.array_equal(placed(end_s, []), placed(math.inf, []), equal_nan=True):
+            end_s = whole_span(self, traces).end_s
+        return placed(end_s, warnings)
 
 
 def read_manifest(path: Path, warnings: list[str], *, segments: bool = False) -> Iterator[Listed]:

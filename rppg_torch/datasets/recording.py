@@ -74,7 +74,10 @@ class Recording:
         raise NotImplementedError
 
     def reference(self, traces: Traces) -> Reference:
-        """Read the contact signal. `traces` gives the video's rate and length, which some layouts need."""
+        """Read the contact signal, with its times from the recording's first frame.
+
+        `traces` are those of the recording, or of any piece of it.
+        """
         raise NotImplementedError
 
     def frames(self) -> Path | Iterable[np.ndarray]:

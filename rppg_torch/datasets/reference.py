@@ -39,6 +39,7 @@ class Reference:
         faults: The stretches that were judged not to be the truth, each with its cause.
         recorded: `(2, sample)`, the times and values of the PPG or ECG with all its faults, thinned to draw.
         offset_s: What was added to the file's times, if a manifest gave it or had it found.
+        unjudged_ppg: `(sample,)`, `ppg` with its noise and wild samples left in.
     """
 
     beats_s: np.ndarray = field(default_factory=_nothing)
@@ -51,6 +52,7 @@ class Reference:
     faults: tuple[Fault, ...] = ()
     recorded: np.ndarray = field(default_factory=lambda: np.empty((2, 0)))
     offset_s: float | None = None
+    unjudged_ppg: np.ndarray = field(default_factory=_nothing)
 
     @classmethod
     def from_beats(cls, beats_s: np.ndarray) -> "Reference":
@@ -70,7 +72,7 @@ class Reference:
     def from_ecg(cls, time_s: np.ndarray, ecg: np.ndarray) -> "Reference":
         """Find the R waves of one ECG lead."""
         reference = _detect(time_s, ecg, "ECG", ecg_beats, quality.ECG_SHAPE)
-        return replace(reference, ppg_time_s=_nothing(), ppg=_nothing())
+        return reference.with_waveform_of(cls())
 
     @classmethod
     def from_rates(cls, time_s: np.ndarray, rates_bpm: np.ndarray) -> "Reference":
@@ -80,6 +82,10 @@ class Reference:
         if np.isnan(rates_bpm[timed]).all():
             raise InputError(f"No reference rate lies between {MIN_BPM:g} and {MAX_BPM:g} bpm.")
         return cls(rates_time_s=time_s[timed], rates_bpm=rates_bpm[timed]).judged()
+
+    def with_waveform_of(self, other: "Reference") -> "Reference":
+        """These beats or rates, with the contact PPG of another sensor."""
+        return replace(self, ppg_time_s=other.ppg_time_s, ppg=other.ppg, unjudged_ppg=other.unjudged_ppg)
 
     def judged(self) -> "Reference":
         """With the faults of its intervals or readings marked. The `from_` methods have done this already."""
@@ -115,11 +121,12 @@ class Reference:
         spans = {cause: [fault[:2] for fault in self.faults if fault.cause == cause] for cause in causes}
         return +Counter({cause: int(meets(starts_s, ends_s, spans[cause]).sum()) for cause in causes})
 
-    def waveform_at(self, time_s: np.ndarray) -> np.ndarray:
-        """The contact PPG at other times; NaN wherever there is none."""
+    def waveform_at(self, time_s: np.ndarray, *, judged: bool = True) -> np.ndarray:
+        """The contact PPG at other times; NaN wherever there is none, or if `judged`, where it is faulty."""
         if not len(self.ppg):
             return np.full(np.shape(time_s), np.nan)
-        return np.interp(time_s, self.ppg_time_s, self.ppg, left=np.nan, right=np.nan)
+        ppg = self.ppg if judged or not len(self.unjudged_ppg) else self.unjudged_ppg
+        return np.interp(time_s, self.ppg_time_s, ppg, left=np.nan, right=np.nan)
 
     def _mean_reading(self, starts_s: np.ndarray, ends_s: np.ndarray) -> np.ndarray:
         if len(self.rates_bpm) < 2:
@@ -142,7 +149,7 @@ def _detect(
     """Find the beats of a waveform and judge them. It is kept as `ppg`, less wild samples and noise."""
     clock, values = evenly(time_s, values, kind)
     time_s, fps, lost = clock.time_s, clock.fps, np.isnan(values)
-    recorded = outline(time_s, values, fps)
+    recorded, unjudged = outline(time_s, values, fps), values.copy()
     wild = quality.wild_samples(_bridged(time_s, values), fps) & ~lost
     values[wild] = np.nan
     bridged = _bridged(time_s, values)
@@ -160,7 +167,10 @@ def _detect(
     values[meets(time_s, time_s, noise_s)] = np.nan
     beats_s = beats_s[~meets(beats_s, beats_s, noise_s)]
     faults = (*gaps, *noise, *faults_where(wild, time_s, time_s + 1 / fps, quality.WILD_SAMPLE))
-    return Reference(beats_s, gaps_s, time_s, values, faults=faults, recorded=recorded).judged()
+    found = Reference(
+        beats_s, gaps_s, time_s, values, faults=faults, recorded=recorded, unjudged_ppg=unjudged
+    )
+    return found.judged()
 
 
 def _bridged(time_s: np.ndarray, values: np.ndarray) -> np.ndarray:

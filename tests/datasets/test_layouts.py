@@ -216,8 +216,8 @@ WRITERS = [
 ]
 
 
-def pooled(recording):
-    timing = {"fps": recording.fps(), "timestamps": recording.timestamps()}
+def pooled(recording, **piece):
+    timing = {"fps": recording.fps(), "timestamps": recording.timestamps(), **piece}
     return extract(recording.frames(), regions="box", roi=(0, 0, 32, 16), **timing)
 
 
@@ -238,6 +238,38 @@ def test_frames_and_reference_share_the_true_clock(tmp_path, write):
             recording.reference(traces)
     if recording.source != recording.reference_path:
         assert [found.subject for found in find_recordings(tmp_path)] == [recording.subject]
+
+
+@pytest.mark.parametrize("write", WRITERS)
+def test_a_piece_of_a_recording_keeps_step_with_its_reference(tmp_path, write):
+    write(tmp_path)
+    (recording,) = find_recordings(tmp_path)
+    for piece in (pooled(recording, start=4, end=8), pooled(recording).segment(0, 4).segment(1)):
+        beats_s = recording.reference(piece).beats_s
+        np.testing.assert_allclose(beats_s[(beats_s > 1) & (beats_s < DURATION_S - 1)], INSIDE_S, atol=0.025)
+
+
+@pytest.mark.parametrize("source", ["a.avi", "a.csv", "frames"])
+def test_a_reference_that_starts_after_the_piece_stays_where_it_is(tmp_path, source):
+    video(tmp_path / "a.avi", ticks(20), 20)
+    table(tmp_path / "a.csv", 100 + pulse(ticks(20)), header="green")
+    images(tmp_path / "frames", [f"{index}.png" for index in range(200)], ticks(20))
+    table(tmp_path / "ppg.csv", ticks(50, 5), pulse(ticks(50, 5)), header="time_s,ppg")
+    (tmp_path / "manifest.csv").write_text(f"video,fps,ppg\n{source},20,ppg.csv")
+    piece = extract(tmp_path / "a.csv", fps=20, end=4)
+    reference = find_recordings(tmp_path)[0].reference(piece)
+    assert (reference.ppg_time_s[0], reference.warnings) == (5, ())
+
+
+def test_a_piece_of_a_video_that_is_gone_is_refused(tmp_path):
+    ubfc_2(tmp_path)
+    (recording,) = find_recordings(tmp_path)
+    whole = pooled(recording)
+    beats_s = recording.reference(whole).beats_s
+    recording.source.unlink()
+    assert recording.reference(whole).beats_s == pytest.approx(beats_s)
+    with pytest.raises(InputError, match=r"placed by the whole video.*does not exist"):
+        recording.reference(whole.segment(4, 8))
 
 
 def test_several_layouts_under_one_root(tmp_path):

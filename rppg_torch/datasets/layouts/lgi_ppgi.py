@@ -9,6 +9,7 @@ import numpy as np
 from rppg_torch.datasets.layouts.formats import read_xml, reading
 from rppg_torch.datasets.recording import VIDEO, Folder, Recording
 from rppg_torch.datasets.reference import Reference
+from rppg_torch.datasets.span import whole_span
 from rppg_torch.errors import InputError
 from rppg_torch.traces import Traces
 
@@ -41,7 +42,7 @@ class LgiPpgi(Recording):
 
     def reference(self, traces: Traces) -> Reference:
         ppg = _values(self.reference_path, "value2")
-        return Reference.from_ppg(traces.duration_s + np.arange(-len(ppg), 0) / _PPG_HZ, ppg)
+        return Reference.from_ppg(whole_span(self, traces).end_s + np.arange(-len(ppg), 0) / _PPG_HZ, ppg)
 
 
 def _values(path: Path, tag: str) -> np.ndarray:

@@ -10,6 +10,7 @@ from rppg_torch.datasets.recording import VIDEO, Folder, Recording
 from rppg_torch.datasets.reference import Reference
 from rppg_torch.datasets.references.columns import PPG
 from rppg_torch.datasets.references.series import read_series
+from rppg_torch.datasets.span import whole_span
 from rppg_torch.traces import Traces
 
 _WRIST_HZ = 64
@@ -39,8 +40,9 @@ class UbfcRppg(Recording):
             return Reference.from_ppg(time_ms / 1000, ppg)
         ppg, time_s = read_columns(self.reference_path, 0, 2)
         # There is one value a frame. The row of times is irregular, and serves only if that no longer holds.
-        per_frame = abs(len(ppg) / len(traces.time_s) - 1) < 0.02
-        return Reference.from_ppg(np.arange(len(ppg)) / traces.fps if per_frame else time_s - time_s[0], ppg)
+        fps, end_s = whole_span(self, traces)
+        per_frame = abs(len(ppg) / (fps * end_s) - 1) < 0.02
+        return Reference.from_ppg(np.arange(len(ppg)) / fps if per_frame else time_s - time_s[0], ppg)
 
 
 class UbfcPhys(Recording):

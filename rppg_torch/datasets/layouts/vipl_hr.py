@@ -10,6 +10,7 @@ from rppg_torch.datasets.recording import VIDEO, Folder, Recording
 from rppg_torch.datasets.reference import Reference
 from rppg_torch.datasets.references.columns import PPG
 from rppg_torch.datasets.references.series import read_series
+from rppg_torch.datasets.span import whole_span
 from rppg_torch.inputs.tables.frame_times import read_timestamps
 from rppg_torch.traces import Traces
 
@@ -42,6 +43,6 @@ class ViplHr(Recording):
     def reference(self, traces: Traces) -> Reference:
         """The PPG is spread over the video, unless the video's true length shows that one was cut short."""
         times, ppg = read_series(self.reference_path, PPG, rate_hz=_PPG_HZ)
-        stretch = traces.duration_s * _PPG_HZ / len(ppg)
+        stretch = whole_span(self, traces).end_s * _PPG_HZ / len(ppg)
         cut_short = abs(stretch - 1) > _MAX_STRETCH and self.timestamps() is not None
         return Reference.from_ppg(times.time_s * (1 if cut_short else stretch), ppg)

@@ -8,6 +8,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import av
+import numpy as np
 from av.container import InputContainer
 
 from rppg_torch.errors import InputError, UsageError
@@ -100,6 +101,16 @@ class Video:
             self._notes.append(
                 f"The video is cut short: it ends at {time_s:.1f} s of a stated {self.duration_s:.1f} s."
             )
+
+    def packet_times_s(self) -> np.ndarray:
+        """Each frame's time from the first, without decoding any. In place of `frames`, not beside it."""
+        ticks = [packet.pts for packet in self._packets() if packet and not packet.is_discard]
+        if not ticks:
+            raise InputError(f"{self._path} holds no frame that can be decoded.")
+        if None in ticks or len(set(ticks)) < len(ticks):  # no stamps, or ones that start again
+            return np.arange(len(ticks)) / self.fps
+        time_s = np.sort(np.array(ticks)) * self._tick_s
+        return time_s - time_s[0]
 
     @property
     def warnings(self) -> list[str]:
