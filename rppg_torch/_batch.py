@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rppg_torch.signals import Signals
+from rppg_torch.signals import Signals, sent_to
 from rppg_torch.traces import Traces
 
 _PADDING_S = 4
@@ -48,7 +48,7 @@ class Batch:
             return moved(table)
 
         def moved(array: np.ndarray) -> Tensor:
-            return torch.from_numpy(array.astype(dtype, copy=False)).to(like.device, non_blocking=True)
+            return sent_to(torch.from_numpy(array.astype(dtype, copy=False)), like.device)
 
         def beside(name: str) -> Tensor | None:
             n_rows = max(0 if (rows := getattr(one, name)) is None else len(rows) for one in recordings)

@@ -37,3 +37,10 @@ def is_out_of_memory(error: BaseException) -> bool:
     """Whether an exception, or the one that caused it, means that memory ran out."""
     causes = filter(None, (error, error.__cause__))
     return any(isinstance(one, MemoryError) or _NO_MEMORY.search(str(one)) for one in causes)
+
+
+def reason_for(error: Exception) -> str:
+    """One recording's or one method's fault must not end a run of days, even if it is a bug."""
+    if isinstance(error, RppgError):
+        return str(error)
+    return OUT_OF_MEMORY if is_out_of_memory(error) else f"{type(error).__name__}: {error!s:.300}"

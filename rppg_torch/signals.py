@@ -148,9 +148,15 @@ class Estimate:
 def full_precision() -> Iterator[None]:
     """Suspend autocast. A pulse is a thousandth of the colour, which half precision rounds away."""
     with ExitStack() as stack:
-        for device in filter(torch.is_autocast_enabled, ("cpu", "cuda", "mps", "xpu")):
+        known = filter(torch.amp.is_autocast_available, ("cpu", "cuda", "mps", "xpu"))  # 2.4 has no MPS
+        for device in filter(torch.is_autocast_enabled, known):
             stack.enter_context(torch.autocast(device, enabled=False))
         yield
+
+
+def sent_to(x: Tensor, device: torch.device) -> Tensor:
+    """Copy to CUDA without waiting for it. Apple's MPS is waited for, or it may read a freed array."""
+    return x.to(device, non_blocking=x.is_cpu and device.type == "cuda")
 
 
 def at_least_float32(x: Tensor) -> Tensor:

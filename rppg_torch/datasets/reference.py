@@ -167,10 +167,8 @@ def _detect(
     values[meets(time_s, time_s, noise_s)] = np.nan
     beats_s = beats_s[~meets(beats_s, beats_s, noise_s)]
     faults = (*gaps, *noise, *faults_where(wild, time_s, time_s + 1 / fps, quality.WILD_SAMPLE))
-    found = Reference(
-        beats_s, gaps_s, time_s, values, faults=faults, recorded=recorded, unjudged_ppg=unjudged
-    )
-    return found.judged()
+    found = Reference(beats_s, gaps_s, time_s, values, faults=faults, recorded=recorded)
+    return replace(found, unjudged_ppg=unjudged).judged()
 
 
 def _bridged(time_s: np.ndarray, values: np.ndarray) -> np.ndarray:

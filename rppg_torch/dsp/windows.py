@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from rppg_torch.signals import sent_to
+
 
 def frame(x: Tensor, starts: Tensor, length: int) -> Tensor:
     """Cut `(..., time)` into `(..., window, length)`, from the sample indices `starts`.
@@ -11,7 +13,7 @@ def frame(x: Tensor, starts: Tensor, length: int) -> Tensor:
     A window that would overrun an end is moved inside, and none is longer than the signal.
     """
     length = min(length, x.shape[-1])
-    starts = starts.to(x.device, non_blocking=starts.is_cpu).clamp(0, x.shape[-1] - length)
+    starts = sent_to(starts, x.device).clamp(0, x.shape[-1] - length)
     return x[..., starts[:, None] + torch.arange(length, device=x.device)]
 
 

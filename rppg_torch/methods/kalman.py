@@ -1,10 +1,10 @@
 """A Kalman filter that smooths the green channel and amplifies its pulse, light enough for a phone."""
 
-import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from rppg_torch.dsp.checks import check_range
+from rppg_torch.dsp.constants import to_tensor
 from rppg_torch.dsp.filters import convolve, fir_band_pass
 from rppg_torch.dsp.gaps import fill_gaps
 from rppg_torch.dsp.kalman import kalman_filter
@@ -59,6 +59,6 @@ class Kalman(PooledMethod):
         normalised = fill_gaps(darkening * (variance + NOISE_LEVELS**2).rsqrt(), seen[:, None])
         samples = pad(resample(normalised, fps, self.filter_fps), (0, len(self.taps)), "replicate")[:, 0]
         smoothed = kalman_filter(samples, alpha=self.alpha, process_noise=self.process_noise)
-        filtered = convolve(smoothed, torch.from_numpy(self.taps).to(smoothed, non_blocking=True))
+        filtered = convolve(smoothed, to_tensor(self.taps, smoothed.device, smoothed.dtype))
         delay_s = (len(self.taps) - 1) / 2 / self.filter_fps
         return resample(filtered, self.filter_fps, fps, n_samples=colour.shape[-1], start_s=delay_s)

@@ -2,13 +2,13 @@
 
 from typing import Literal
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from rppg_torch._options import check_name
 from rppg_torch.dsp.checks import check_range
 from rppg_torch.dsp.combining import mrc_weights
+from rppg_torch.dsp.constants import to_tensor
 from rppg_torch.dsp.demodulation import mean_where
 from rppg_torch.dsp.filters import keep_band
 from rppg_torch.dsp.pca import centre, count_valid
@@ -65,7 +65,7 @@ class Pbv(BlockwiseMethod):
         total = normalised.square().sum((-2, -1), keepdim=True) + VARIANCE_FLOOR
         identity = torch.eye(3, dtype=colour.dtype, device=colour.device)
         covariance = normalised @ normalised.mT / total + self.ridge * identity
-        signature = torch.from_numpy(np.array(self.signature)).to(colour, non_blocking=True)
+        signature = to_tensor(self.signature, colour.device, colour.dtype)
         weights = mrc_weights(signature.expand(covariance.shape[:-1]), covariance)
         return -(weights[..., None] * normalised).sum(-2)
 

@@ -8,9 +8,9 @@ import pytest
 
 from rppg_torch import InputError
 from rppg_torch.datasets import find_recordings
+from rppg_torch.datasets.cache.entries import Cache
 from rppg_torch.datasets.references.columns import ECG, PPG, RATES
 from rppg_torch.datasets.references.series import read_series
-from rppg_torch.evaluation.running.cache import Cache
 from rppg_torch.inputs.text import read_text
 
 TIME_S = np.arange(400) / 100

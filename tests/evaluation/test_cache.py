@@ -7,9 +7,9 @@ import pytest
 
 from rppg_torch import Traces, evaluate
 from rppg_torch.datasets import Recording, find_recordings
+from rppg_torch.datasets.cache import entries as cache
+from rppg_torch.datasets.cache.references import fetch_reference
 from rppg_torch.datasets.manifest import Listed
-from rppg_torch.evaluation.running import cache
-from rppg_torch.evaluation.running.references import fetch_reference
 from rppg_torch.inputs.video.writer import write_video
 from rppg_torch.simulate import Scene, write_clip
 

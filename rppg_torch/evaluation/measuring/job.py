@@ -8,6 +8,8 @@ import torch
 from rppg_torch._files import write_text
 from rppg_torch._version import __version__
 from rppg_torch.datasets import Recording
+from rppg_torch.datasets.cache.entries import NO_FACE, digest
+from rppg_torch.errors import reason_for
 from rppg_torch.estimator import Estimator
 from rppg_torch.evaluation.measuring.beats import beat_rows
 from rppg_torch.evaluation.measuring.events import EventCutter, blank_row, overrun_warnings
@@ -16,11 +18,10 @@ from rppg_torch.evaluation.measuring.outputs import write_outputs
 from rppg_torch.evaluation.measuring.results import PAGE, RESULT, Results, folders_for
 from rppg_torch.evaluation.measuring.rows import blank_cells, recording_cells
 from rppg_torch.evaluation.measuring.segments import events_of
-from rppg_torch.evaluation.running.cache import NO_FACE, digest
 from rppg_torch.evaluation.running.checkpoint import Checkpoint, Outcome, RunLog
 from rppg_torch.evaluation.running.earlier import set_aside
 from rppg_torch.evaluation.running.job import Batch, Job
-from rppg_torch.evaluation.running.preparation import Prepared, reason_for
+from rppg_torch.evaluation.running.preparation import Prepared
 from rppg_torch.evaluation.running.run import versions
 from rppg_torch.result import FaceResult, Result
 from rppg_torch.traces import Traces

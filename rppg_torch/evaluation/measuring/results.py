@@ -14,7 +14,7 @@ import torch
 
 from rppg_torch._files import atomic_path, remove
 from rppg_torch._outputs import in_the_way, is_free, is_own
-from rppg_torch.evaluation.running.cache import digest, unless_there
+from rppg_torch.datasets.cache.entries import digest, unless_there
 from rppg_torch.traces import Traces
 
 RESULTS = "results"

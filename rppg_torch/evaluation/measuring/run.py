@@ -16,7 +16,9 @@ from rppg_torch._files import PathLike
 from rppg_torch._outputs import files_of, is_own
 from rppg_torch.config import Config
 from rppg_torch.datasets import Recording
+from rppg_torch.datasets.cache.entries import Cache
 from rppg_torch.datasets.manifest import Listed
+from rppg_torch.datasets.selection import paths_read, select
 from rppg_torch.errors import UsageError
 from rppg_torch.estimator import Estimator
 from rppg_torch.evaluation.measuring.job import Measuring
@@ -24,10 +26,8 @@ from rppg_torch.evaluation.measuring.measurement import Measurement
 from rppg_torch.evaluation.measuring.results import PAGE, RESULT, RESULTS, Results
 from rppg_torch.evaluation.measuring.segments import Segments
 from rppg_torch.evaluation.measuring.sources import Input, list_recordings
-from rppg_torch.evaluation.running.cache import Cache
 from rppg_torch.evaluation.running.options import RunOptions
 from rppg_torch.evaluation.running.run import check_out, run_job
-from rppg_torch.evaluation.running.selection import paths_read, select
 from rppg_torch.evaluation.running.subject import given_subject
 from rppg_torch.extraction import Progress
 from rppg_torch.face import FrontEnd
@@ -99,7 +99,7 @@ def measure(
         _is_output, out=None if out is None else Path(out).resolve(), cache=store.folder.resolve()
     )
     found = list_recordings(given, dataset=options.dataset, is_output=is_output, warnings=warnings)
-    recordings = select([_timed(recording, fps) for recording in found], options)
+    recordings = select([_timed(recording, fps) for recording in found], options.only)
     if lost := next(filter(is_output, {recording.reference_path for recording in recordings}), None):
         raise UsageError(f"{lost} is an input, but lies where this run writes. Choose another out or cache.")
     read = [config_file, *subject.values(), *paths_read(found)]

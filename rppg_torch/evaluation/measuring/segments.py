@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from rppg_torch.datasets import Recording, Reference
+from rppg_torch.datasets.cache.entries import Cache
 from rppg_torch.datasets.manifest import Listed
 from rppg_torch.estimator import Estimator
 from rppg_torch.evaluation.measuring.results import Results
-from rppg_torch.evaluation.running.cache import Cache
 from rppg_torch.evaluation.running.preparation import Preparation, Prepared
 from rppg_torch.inputs.events import read_events
 from rppg_torch.inputs.regressors import stamps_of

@@ -8,10 +8,11 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 import torch
 
+from rppg_torch.datasets.cache.entries import NO_FACE
+from rppg_torch.errors import reason_for
 from rppg_torch.estimator import Estimator
-from rppg_torch.evaluation.running.cache import NO_FACE
 from rppg_torch.evaluation.running.checkpoint import Checkpoint, Outcome
-from rppg_torch.evaluation.running.preparation import Prepared, reason_for
+from rppg_torch.evaluation.running.preparation import Prepared
 from rppg_torch.result import FaceResult
 
 Summary = TypeVar("Summary")

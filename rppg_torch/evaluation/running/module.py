@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from lightning.pytorch import LightningDataModule, LightningModule
 
-from rppg_torch.evaluation.running.cache import digest
+from rppg_torch.datasets.cache.entries import digest
 from rppg_torch.evaluation.running.checkpoint import Checkpoint, Outcome
 from rppg_torch.evaluation.running.job import Job
 from rppg_torch.evaluation.running.loading import Batches

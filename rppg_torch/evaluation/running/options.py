@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from rppg_torch._options import build, check_name
+from rppg_torch.datasets.selection import wanted_labels
 from rppg_torch.dsp.checks import check_range
 
 
@@ -54,7 +55,4 @@ class RunOptions:
     @property
     def wanted(self) -> dict[str, list[str]]:
         """`only`, with every value as a list of text."""
-        return {
-            column: list(map(str, values if isinstance(values, list | tuple | set) else [values]))
-            for column, values in self.only.items()
-        }
+        return wanted_labels(self.only)

@@ -9,13 +9,12 @@ import numpy as np
 import torch
 from torch.utils.data import Dataset
 
-from rppg_torch.config import Config
 from rppg_torch.datasets import Recording, Reference
-from rppg_torch.errors import OUT_OF_MEMORY, RppgError, is_out_of_memory
+from rppg_torch.datasets.cache.entries import NO_FACE, Cache, Entry, OnPictures
+from rppg_torch.datasets.cache.part import subject_of
+from rppg_torch.datasets.cache.references import judged_reference, seeks_offset
+from rppg_torch.errors import RppgError, reason_for
 from rppg_torch.estimator import Estimator
-from rppg_torch.evaluation.running.cache import NO_FACE, Cache, Entry, OnPictures
-from rppg_torch.evaluation.running.references import fetch_reference, seeks_offset
-from rppg_torch.evaluation.running.subject import subject_of
 from rppg_torch.face.settings import name_of
 from rppg_torch.inputs.events import Event
 from rppg_torch.inputs.regressors import Regressors, stamps_of
@@ -102,11 +101,7 @@ class Preparation(Dataset[Prepared]):
         return subject_of(recording.subject_options(), self._subject)
 
     def reference(self, recording: Recording, traces: Traces) -> Reference:
-        if seeks_offset(recording):  # by the default fit's traces, so that no choice of methods changes it
-            default = Estimator(Config())
-            options = default.config.regions_options
-            traces = self.cache.fetch(recording, default.front_end, options, **self.part(recording)).traces
-        return fetch_reference(self.cache, recording, traces).judged()
+        return judged_reference(self.cache, recording, traces, self.part(recording))
 
     def _fill(self, prepared: Prepared) -> None:
         recording, labels = prepared.recording, list(self._front_ends)
@@ -153,10 +148,3 @@ def _used(entry: Entry, part: Mapping[str, Any], *, has_regressors: bool) -> lis
     is_detected = not entry.was_pooled and part.keys().isdisjoint(("roi", "mask", "landmarks"))
     given = [name for name in part if name != "maps"]
     return [entry.traces.regions, *given, *["detected"] * is_detected, *["regressors"] * has_regressors]
-
-
-def reason_for(error: Exception) -> str:
-    """One recording's or one method's fault must not end a run of days, even if it is a bug."""
-    if isinstance(error, RppgError):
-        return str(error)
-    return OUT_OF_MEMORY if is_out_of_memory(error) else f"{type(error).__name__}: {error!s:.300}"

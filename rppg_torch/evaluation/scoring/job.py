@@ -7,12 +7,13 @@ from typing import Any
 import torch
 
 from rppg_torch._version import __version__
+from rppg_torch.datasets.cache.entries import digest
+from rppg_torch.errors import reason_for
 from rppg_torch.estimator import Estimator
-from rppg_torch.evaluation.running.cache import digest
 from rppg_torch.evaluation.running.checkpoint import Checkpoint, Outcome
 from rppg_torch.evaluation.running.earlier import set_aside
 from rppg_torch.evaluation.running.job import Batch, Job
-from rppg_torch.evaluation.running.preparation import Prepared, reason_for
+from rppg_torch.evaluation.running.preparation import Prepared
 from rppg_torch.evaluation.running.run import versions
 from rppg_torch.evaluation.scoring import variability
 from rppg_torch.evaluation.scoring.protocols import score

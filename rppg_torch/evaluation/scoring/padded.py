@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 from rppg_torch.dsp.banded import solve_banded
 from rppg_torch.dsp.filters import band_pass, convolve
 from rppg_torch.dsp.ragged import take
+from rppg_torch.signals import sent_to
 
 _HALF_TAPS = 10  # for each step of upsampling, as in `scipy.signal.resample_poly`
 
@@ -28,10 +29,10 @@ def stacked(
 
 
 def on_device(array: np.ndarray, device: torch.device) -> Tensor:
-    """Copy without waiting for the device. Floats become the widest that it has."""
+    """Copy to a device. Floats become the widest that it has."""
     if array.dtype.kind == "f":
         array = array.astype(np.float32 if device.type == "mps" else np.float64, copy=False)
-    return torch.from_numpy(np.ascontiguousarray(array)).to(device, non_blocking=True)
+    return sent_to(torch.from_numpy(np.ascontiguousarray(array)), device)
 
 
 @dataclass(frozen=True, eq=False)

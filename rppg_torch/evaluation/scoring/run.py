@@ -8,12 +8,12 @@ from typing import Any
 
 from rppg_torch._files import PathLike
 from rppg_torch.datasets import Recording
+from rppg_torch.datasets.cache.entries import Cache, digest
+from rppg_torch.datasets.selection import all_under, paths_read, select
 from rppg_torch.estimator import Estimator
-from rppg_torch.evaluation.running.cache import Cache, digest
 from rppg_torch.evaluation.running.options import RunOptions
 from rppg_torch.evaluation.running.preparation import Preparation
 from rppg_torch.evaluation.running.run import run_job
-from rppg_torch.evaluation.running.selection import all_under, paths_read, select
 from rppg_torch.evaluation.running.subject import given_subject, shown
 from rppg_torch.evaluation.scoring.job import Scoring
 from rppg_torch.evaluation.scoring.settings import Methods, Settings
@@ -78,8 +78,8 @@ def evaluate(
     estimators = settings.estimators(own)
     subject = given_subject(locals(), estimators)
     warnings: list[str] = []
-    found = all_under(root, settings, warnings)
-    preparation = Preparation(select(found, settings), estimators, Cache.at(settings.cache), subject)
+    found = all_under(root, settings.dataset, warnings)
+    preparation = Preparation(select(found, settings.only), estimators, Cache.at(settings.cache), subject)
     job = Scoring(estimators, settings, _describe(root, settings, estimators, subject), warnings)
     inputs = [config, *subject.values(), *paths_read(found)]
     evaluation = run_job(job, preparation, settings, out=out, inputs=inputs, progress=progress)

@@ -15,14 +15,14 @@ from rppg_torch._options import check_name
 from rppg_torch._outputs import spare_inputs
 from rppg_torch.config import Config
 from rppg_torch.datasets import Recording
+from rppg_torch.datasets.cache.entries import Cache
+from rppg_torch.datasets.selection import all_under, paths_read, select
+from rppg_torch.datasets.workers import in_workers
 from rppg_torch.dsp.checks import check_range
 from rppg_torch.errors import InputError, UsageError
 from rppg_torch.estimator import Estimator
-from rppg_torch.evaluation.running.cache import Cache
-from rppg_torch.evaluation.running.loading import loader
 from rppg_torch.evaluation.running.options import RunOptions
 from rppg_torch.evaluation.running.preparation import Preparation
-from rppg_torch.evaluation.running.selection import all_under, paths_read, select
 from rppg_torch.evaluation.scoring.run import evaluate
 from rppg_torch.evaluation.training.losses import LOSSES
 from rppg_torch.evaluation.training.weights import save_weights
@@ -118,9 +118,9 @@ def train(
     if out is not None:
         _check_out(Path(out), holds_weights=method is not None)
     warnings: list[str] = []
-    found = all_under(root, options, warnings)
+    found = all_under(root, options.dataset, warnings)
     spare_inputs([] if out is None else [out], [config, *paths_read(found)])
-    learning, testing = split_by_subject(select(found, options), held_out, seed)
+    learning, testing = split_by_subject(select(found, options.only), held_out, seed)
 
     from rppg_torch.evaluation.running.launch import quiet_trainer
     from rppg_torch.evaluation.training.learner import LABEL, RECORDINGS_PER_STEP, Learner
@@ -140,7 +140,7 @@ def train(
     )
     initial = _hyperparameters(trained)
     with quiet_trainer(options, max_epochs=1, accumulate_grad_batches=RECORDINGS_PER_STEP) as trainer:
-        trainer.fit(learner, loader(preparation, order, options))
+        trainer.fit(learner, in_workers(preparation, order, options.workers))
     failed = [{"recording": name, "reason": reason} for name, reason in learner.failures.items()]
     warnings += [f"{name}: {line}" for name, lines in learner.warnings.items() for line in lines]
     if not learner.losses:

@@ -2,7 +2,9 @@
 
 import json
 import zipfile
+from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +12,26 @@ import numpy as np
 
 from rppg_torch._files import atomic_path
 from rppg_torch._version import __version__
-from rppg_torch.datasets import LAYOUTS, Recording, Reference
+from rppg_torch.config import Config
+from rppg_torch.datasets.cache.entries import FORMAT, Cache, digest, unless_there
+from rppg_torch.datasets.discovery import LAYOUTS
 from rppg_torch.datasets.manifest import Listed
+from rppg_torch.datasets.recording import Recording
+from rppg_torch.datasets.reference import Reference
 from rppg_torch.datasets.references.quality import Fault
 from rppg_torch.errors import InputError
-from rppg_torch.evaluation.running.cache import FORMAT, Cache, digest, unless_there
+from rppg_torch.estimator import Estimator
 from rppg_torch.traces import Traces
+
+
+def judged_reference(
+    cache: Cache, recording: Recording, traces: Traces, part: Mapping[str, Any]
+) -> Reference:
+    """The reference to score or to train against. `part` is what `traces` were fetched with."""
+    if seeks_offset(recording):  # by the default fit's traces, so that no choice of methods changes it
+        default = Estimator(Config())
+        traces = cache.fetch(recording, default.front_end, default.config.regions_options, **part).traces
+    return fetch_reference(cache, recording, traces).judged()
 
 
 def fetch_reference(cache: Cache, recording: Recording, traces: Traces) -> Reference:
@@ -46,9 +62,8 @@ def _entry(cache: Cache, recording: Recording, traces: Traces) -> Path | None:
         return None
     clock = [recording.fps(), traces.fps, traces.start_s, traces.duration_s]
     pulse = [traces.colour.numpy()] * seeks_offset(recording)
-    key = digest(
-        __version__, recording.layout, vars(recording), contents, recording.timestamps(), clock, *pulse
-    )
+    form = __version__, [item.name for item in fields(Reference)]
+    key = digest(form, recording.layout, vars(recording), contents, recording.timestamps(), clock, *pulse)
     return cache.folder / "references" / f"{key}.npz"
 
 

@@ -15,9 +15,9 @@ import numpy as np
 
 from rppg_torch._files import write_text
 from rppg_torch._version import __version__
-from rppg_torch.datasets import Recording
+from rppg_torch.datasets.cache.keys import describe
+from rppg_torch.datasets.recording import Recording
 from rppg_torch.errors import InputError, UsageError
-from rppg_torch.evaluation.running.keys import describe
 from rppg_torch.extraction import extract_faces
 from rppg_torch.extraction.life import Life
 from rppg_torch.inputs.kinds import kind_of

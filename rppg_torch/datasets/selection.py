@@ -1,21 +1,22 @@
 """Choose the recordings that a run takes."""
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
 
 from rppg_torch._files import PathLike
 from rppg_torch._options import check_name
-from rppg_torch.datasets import Recording, find_recordings
+from rppg_torch.datasets.discovery import find_recordings
+from rppg_torch.datasets.recording import Recording
 from rppg_torch.errors import RppgError, UsageError
-from rppg_torch.evaluation.running.options import RunOptions
 
 
 def all_under(
-    root: PathLike | Sequence[Recording], options: RunOptions, warnings: list[str]
+    root: PathLike | Sequence[Recording], dataset: str | None, warnings: list[str]
 ) -> list[Recording]:
     """The recordings of a dataset, a manifest or a list."""
     if isinstance(root, str | os.PathLike):
-        return find_recordings(root, dataset=options.dataset, warnings=warnings)
+        return find_recordings(root, dataset=dataset, warnings=warnings)
     recordings = list(root)
     if not recordings or not all(isinstance(recording, Recording) for recording in recordings):
         raise UsageError("Give a dataset's folder, a manifest, or a list of `datasets.Recording`.")
@@ -30,9 +31,17 @@ def paths_read(recordings: Iterable[Recording]) -> Iterator[PathLike]:
             yield from (part for part in parts if isinstance(part, os.PathLike))
 
 
-def select(recordings: list[Recording], options: RunOptions) -> list[Recording]:
+def wanted_labels(only: Mapping[str, Any]) -> dict[str, list[str]]:
+    """`only`, with every value as a list of text."""
+    return {
+        column: list(map(str, values if isinstance(values, list | tuple | set) else [values]))
+        for column, values in only.items()
+    }
+
+
+def select(recordings: list[Recording], only: Mapping[str, Any]) -> list[Recording]:
     """Those whose labels are among the wanted ones."""
-    if not (wanted := options.wanted):
+    if not (wanted := wanted_labels(only)):
         return recordings
     labels = list(map(_labels, recordings))
     readable = list(filter(None, labels))

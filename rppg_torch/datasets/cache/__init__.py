@@ -1,0 +1,1 @@
+"""What is kept on disk between runs: each recording's traces and its reference."""
