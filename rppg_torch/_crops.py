@@ -1,16 +1,23 @@
 """Face crops, which are kept on disk: at 72 pixels a side, an hour of them takes 1.7 GB."""
 
+import struct
 import tempfile
 import weakref
+import zipfile
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import interpolate
 
-from rppg_torch.errors import UsageError
+from rppg_torch.errors import InputError, UsageError
 
 _NPY = np.lib.format
+_ZIP_HEADER = struct.Struct("<26xHH")  # it ends with the lengths of the name and the extra field that follow
 
 
 class CropFile:
@@ -95,6 +102,41 @@ class Crops:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Crops.of, (np.asarray(self),)
+
+
+@dataclass(frozen=True)
+class StoredCrops:
+    """The first face's crops, read in place from a traces file of this package, which does not compress."""
+
+    path: Path
+    offset: int
+    shape: tuple[int, ...]
+
+    @classmethod
+    def of(cls, path: Path) -> "StoredCrops":
+        with zipfile.ZipFile(path) as archive, path.open("rb") as file:
+            file.seek(archive.getinfo("face0_crops.npy").header_offset)
+            file.seek(sum(_ZIP_HEADER.unpack(file.read(_ZIP_HEADER.size))), 1)
+            _NPY.read_magic(file)
+            (_, *shape), _, _ = _NPY.read_array_header_1_0(file)
+            return cls(path, file.tell(), tuple(shape))
+
+    def read(self, first: int, count: int) -> np.ndarray:
+        """`(count, size, size, channel)`."""
+        n_bytes = int(np.prod(self.shape))
+        try:
+            pixels = np.fromfile(self.path, np.uint8, count * n_bytes, offset=self.offset + first * n_bytes)
+            return pixels.reshape(count, *self.shape)
+        except (OSError, ValueError):
+            raise InputError(f"{self.path} has left the cache while in use. Run the program again.") from None
+
+
+def as_clip(pictures: Tensor, size: int, dtype: torch.dtype) -> Tensor:
+    """uint8 `(time, side, side, channel)` as a network takes it: `(3, time, size, size)`, from 0 to 255."""
+    clip = pictures.permute(3, 0, 1, 2).to(dtype)
+    if clip.shape[-1] != size:
+        clip = interpolate(clip, size, mode="bilinear", antialias=True)
+    return clip.expand(3, -1, -1, -1).contiguous()
 
 
 def _is_square(shape: tuple[int, ...]) -> bool:

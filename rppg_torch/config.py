@@ -71,8 +71,11 @@ class Config:
 
     @classmethod
     def from_dict(cls, settings: Mapping[str, Any]) -> "Config":
-        """Check and convert settings. `format` may be left out, and a key with no value is ignored."""
-        settings = {name: value for name, value in settings.items() if value is not None}
+        """Check and convert settings. `format` may be left out, and a key with no value is ignored.
+
+        So is a result's `module`, which only describes what was run: no setting ever loads code.
+        """
+        settings = {name: value for name, value in settings.items() if value is not None and name != "module"}
         check_format(settings.pop("format", FORMAT), FORMAT, "The config")
         return build(cls, settings, "config")
 

@@ -124,7 +124,7 @@ def fit(
         faces=measured,
         reason=None if measured else reasons.NO_FACE,
         warnings=warnings + reasons.warnings_of(measured),
-        settings=estimator.config.to_dict() | {"regions": used},
+        settings=estimator.settings | {"regions": used},
     )
     if out is not None:
         _write(result, Path(out), title=Path(source).name if isinstance(source, str | Path) else "")

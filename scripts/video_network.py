@@ -4,7 +4,7 @@ python scripts/video_network.py clip.mp4 --checkpoint physnet.pt
 python scripts/video_network.py DATASET --checkpoint physnet.pt --evaluate
 
 The checkpoint is the `state_dict` of the class below. For other weights, put their class in its place, with
-the input normalisation that they were trained on.
+the `inputs` and the `output` that they were trained on.
 """
 
 import argparse
@@ -41,18 +41,9 @@ class PhysNet(nn.Module):
         )
         self.head = nn.Conv1d(width, 1, 1)
 
-    def forward(self, crops: Tensor) -> Tensor:
-        """From `(batch, 3, time, size, size)`, RGB from 0 to 255, to a BVP, `(batch, time)`."""
-        features = self.decoder(self.encoder(normalised_differences(crops)))
-        slope = self.head(features.mean((-2, -1)))[:, 0]
-        return slope.cumsum(-1)  # such inputs usually go with differences of the BVP as labels
-
-
-def normalised_differences(crops: Tensor) -> Tensor:
-    """Each pixel's relative change to the next frame, at unit variance over the chunk."""
-    following = torch.cat([crops[:, :, 1:], crops[:, :, -1:]], 2)
-    change = (following - crops) / (following + crops).clamp(min=1)
-    return change / change.std((1, 2, 3, 4), keepdim=True).clamp(min=1e-6)
+    def forward(self, differences: Tensor) -> Tensor:
+        """From `(batch, 3, time, size, size)` to the BVP's derivative, `(batch, 1, time)`."""
+        return self.head(self.decoder(self.encoder(differences)).mean((-2, -1)))
 
 
 def main() -> None:
@@ -66,7 +57,7 @@ def main() -> None:
 
     module = PhysNet(arguments.width)
     module.load_state_dict(torch.load(arguments.checkpoint, map_location="cpu", weights_only=True))
-    network = VideoNetwork(module, size=72, frames=128)
+    network = VideoNetwork(module, size=72, frames=128, inputs="differences", output="derivative")
 
     if arguments.evaluate:
         methods = {"physnet": network, "joint": "joint", "pos": "pos"}

@@ -12,7 +12,14 @@ Source = Annotated[
     Argument(metavar="INPUT", help="A video, a folder of frames, a traces .npz or a table of colour means."),
 ]
 Regions = Annotated[str | None, Option(metavar="NAME", help="The front end. By default the method's own.")]
-Method = Annotated[str | None, Option(metavar="NAME", help="The method.", show_default="joint")]
+Method = Annotated[
+    str | None,
+    Option(
+        metavar="NAME",
+        help="The method, or your own as FILE.py:NAME or package.module:NAME.",
+        show_default="joint",
+    ),
+]
 Reader = Annotated[str | None, Option(metavar="NAME", help="The rate reader. By default the method's own.")]
 Window = Annotated[float | None, Option(metavar="S", help="Seconds to a rate.", show_default="10")]
 Hop = Annotated[float | None, Option(metavar="S", help="Seconds between rates.", show_default="1")]

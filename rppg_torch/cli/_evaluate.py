@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from rppg_torch.cli import _arguments as shared
+from rppg_torch.cli._own_methods import methods_named
 from rppg_torch.cli._runs import Root, finish, speaks_for_all, with_run_options
 from rppg_torch.cli._terminal import printable, progress_bar
 
@@ -18,7 +19,10 @@ def evaluate(
     root: Root,
     methods: Annotated[
         str | None,
-        typer.Option(help="Names or config files, as in joint,pos,learnt.yaml.", show_default="joint"),
+        typer.Option(
+            help="Names, config files or your own code, as in joint,learnt.yaml,net.py:make.",
+            show_default="joint",
+        ),
     ] = None,
     out: Annotated[Path | None, typer.Option(help="Folder for the summary, tables and report.")] = None,
     config: Annotated[
@@ -49,7 +53,7 @@ def evaluate(
     with progress_bar("Evaluating") as progress:
         found = evaluation.evaluate(
             root,
-            methods=methods,
+            methods=methods_named(methods),
             out=out,
             config=config,
             protocol=protocol,
@@ -72,10 +76,10 @@ def evaluate(
 
 
 def _text(found: "Evaluation", out: Path | None) -> str:
-    from rppg_torch.evaluation.tables import caption, plain_table
+    from rppg_torch.evaluation.tables import plain_tables
 
-    scored = {label: figures for label, figures in found.methods.items() if figures["recordings"]}
-    paragraphs = [caption(found), plain_table(scored)] if scored else []
+    scored = [label for label, figures in found.methods.items() if figures["recordings"]]
+    paragraphs = [plain_tables(found)] if scored else []
     for label in (label for label in found.methods if label not in scored):
         cause = next(one["reason"] for one in found.failed if one.get("method", label) == label)
         paragraphs.append(

@@ -7,6 +7,7 @@ from typer import Option
 
 import rppg_torch
 from rppg_torch.cli import _arguments as shared
+from rppg_torch.cli._own_methods import method_named
 from rppg_torch.cli._process import tuned_for_video
 from rppg_torch.cli._summary import finish
 from rppg_torch.cli._terminal import progress_bar
@@ -43,7 +44,7 @@ def fit(
     with tuned_for_video(), progress_bar("Reading") as progress:
         result = rppg_torch.fit(
             source,
-            method=method,
+            method=method_named(method),
             regions=regions,
             reader=reader,
             config=config,

@@ -8,6 +8,7 @@ from typer import Argument, Option
 import rppg_torch
 from rppg_torch._outputs import is_own
 from rppg_torch.cli import _arguments as shared
+from rppg_torch.cli._own_methods import method_named
 from rppg_torch.cli._runs import finish, speaks_for_all, with_run_options
 from rppg_torch.cli._terminal import printable, progress_bar
 
@@ -55,7 +56,7 @@ def measure(
         found = rppg_torch.measure(
             inputs,
             out=out,
-            method=method,
+            method=method_named(method),
             regions=regions,
             reader=reader,
             config=config,

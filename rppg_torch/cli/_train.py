@@ -5,7 +5,9 @@ from typing import Annotated, Any
 
 import typer
 
+from rppg_torch._outputs import spare_inputs
 from rppg_torch.cli._arguments import Json
+from rppg_torch.cli._own_methods import OwnMethod
 from rppg_torch.cli._runs import Root, finish, with_run_options
 from rppg_torch.cli._terminal import progress_bar
 
@@ -14,33 +16,54 @@ from rppg_torch.cli._terminal import progress_bar
 def train(
     root: Root,
     out: Annotated[
-        Path, typer.Option(help="The YAML file to write, for `fit --config`.", show_default=False)
+        Path,
+        typer.Option(
+            help="The file to write: YAML, for `fit --config`; or with --method, its weights as .npz.",
+            show_default=False,
+        ),
     ],
     config: Annotated[Path | None, typer.Option(help="A config of the joint method to start from.")] = None,
+    method: Annotated[
+        str | None,
+        typer.Option(
+            metavar="FILE.py:NAME", help="Your own VideoNetwork or model. Add @WEIGHTS.npz to fine-tune it."
+        ),
+    ] = None,
     loss: Annotated[
-        str,
+        str | None,
         typer.Option(
             metavar="NAME",
-            help="waveform: follow the reference's beats. rate: make its heart rate likely.",
+            help="For a model, waveform or rate. For a network, pearson, mse, frequency, or a sum with +.",
+            show_default="waveform; pearson",
         ),
-    ] = "waveform",
+    ] = None,
     held_out: Annotated[float, typer.Option(help="The share of subjects to test on.")] = 0.3,
-    steps: Annotated[int, typer.Option(help="Optimiser steps, of four clips each.")] = 40,
-    learning_rate: Annotated[float, typer.Option(help="On the hyperparameters' logarithms.")] = 0.1,
-    seed: Annotated[int, typer.Option(help="Fixes the split and the clips.")] = 0,
+    steps: Annotated[
+        int | None, typer.Option(help="Optimiser steps.", show_default="40; for a network, 1000")
+    ] = None,
+    batch_size: Annotated[int | None, typer.Option(help="Clips in a step.", show_default="4")] = None,
+    learning_rate: Annotated[
+        float | None, typer.Option(help="At its highest.", show_default="0.1; for a network, 0.001")
+    ] = None,
+    seed: Annotated[int, typer.Option(help="Fixes the split, the clips and a new network's weights.")] = 0,
     as_json: Json = False,
     **run: Any,
 ) -> None:
-    """Learn the joint model's hyperparameters from a dataset, through the solver."""
+    """Learn the joint model's hyperparameters from a dataset, or train your own video network."""
     from rppg_torch import evaluation
-    from rppg_torch.evaluation.tables import plain_table
+    from rppg_torch.evaluation.tables import interval_note, plain_table
+
+    own = None if method in (None, "joint") else OwnMethod.named(str(method))
+    spare_inputs([out], [own and own.weights])
 
     with progress_bar("Training") as progress:
         found = evaluation.train(
             root,
             out=out,
             config=config,
+            method=own.load(seed) if own else None,
             loss=loss,
+            batch_size=batch_size,
             held_out=held_out,
             steps=steps,
             learning_rate=learning_rate,
@@ -49,13 +72,14 @@ def train(
             **run,
         )
     n_held_out = len(found.held_out_subjects)
-    lines = [
-        *(
-            f"{name:22}{pair['before']:8g} -> {pair['after']:g}"
-            for name, pair in found.hyperparameters.items()
-        ),
-        f"\nOn the {n_held_out} of {n_held_out + len(found.training_subjects)} subjects held out:\n",
-        plain_table({"before": found.before, "after": found.after}),
-        f"\nWrote {out}",
+    changes = [f"{name:22}{x['before']:8g} -> {x['after']:g}" for name, x in found.hyperparameters.items()]
+    scores = {"before": found.before, "after": found.after}
+    paragraphs = [
+        "\n".join(changes),
+        f"On the {n_held_out} of {n_held_out + len(found.training_subjects)} subjects held out. "
+        + interval_note(scores),
+        plain_table(scores),
+        f"Wrote {out}" + (f". Name the trained method as {own.home}:{own.name}@{out}" if own else ""),
     ]
-    finish(found.to_json() if as_json else "\n".join(lines), found.warnings, found.failed)
+    text = "\n\n".join(filter(None, paragraphs))
+    finish(found.to_json() if as_json else text, found.warnings, found.failed)

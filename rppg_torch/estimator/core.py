@@ -21,6 +21,7 @@ from rppg_torch.estimator.timing import window_times
 from rppg_torch.face import FRONT_ENDS
 from rppg_torch.face.settings import name_of
 from rppg_torch.methods._own import OwnMethod
+from rppg_torch.methods._record import record_of
 from rppg_torch.model.joint.inference import Beliefs, infer_traces
 from rppg_torch.result import FaceResult
 from rppg_torch.signals import BAND_BPM, full_precision
@@ -51,6 +52,7 @@ class Estimator(nn.Module):
 
     Attributes:
         config: The settings, with the front end and the reader filled in.
+        settings: `config` as plain values. For a method that was given as a module, `module` describes it.
         regions: The name of the front end.
         front_end: What `extract` takes for it: that name, or the user's object.
     """
@@ -60,6 +62,7 @@ class Estimator(nn.Module):
 
     def __init__(self, config: Config, method: nn.Module | None = None, front_end: Any = None) -> None:
         super().__init__()
+        is_module = method is not None
         if method is None:
             method = methods.create(config.method, **{"band_bpm": config.band_bpm, **config.method_options})
         else:
@@ -78,6 +81,10 @@ class Estimator(nn.Module):
         config = replace(config, regions_options=options)
         self.reader = readers.create(reader, **{"band_bpm": config.band_bpm, **config.reader_options})
         self.config = replace(config, regions=self.regions, reader=reader)
+        self.settings = self.config.to_dict()
+        if is_module:
+            usual = type(method)() if type(method) in methods.METHODS.values() else None
+            self.settings["module"] = record_of(self.method, usual)
         self.register_buffer("anchor", torch.zeros(()), persistent=False)
 
     def batch_key(self, traces: Traces) -> Hashable:
@@ -85,7 +92,12 @@ class Estimator(nn.Module):
         return tuple(traces.colour.shape[:2])
 
     def forward(
-        self, batch: Sequence[Traces], shared: Shared | None = None, *, brief: bool = False
+        self,
+        batch: Sequence[Traces],
+        shared: Shared | None = None,
+        *,
+        brief: bool = False,
+        reader: readers.Reader | None = None,
     ) -> list[FaceResult]:
         """Fit a batch.
 
@@ -93,6 +105,7 @@ class Estimator(nn.Module):
             batch: Traces with one `batch_key`.
             shared: Estimators that are given one dictionary and the same traces assess those only once.
             brief: Leave out the breathing, the maps and the diagnostics.
+            reader: In place of its own. With the same `shared`, the method does not run again.
         """
         if len({self.batch_key(traces) for traces in batch}) != 1:
             raise UsageError("A batch must hold traces with one batch_key.")
@@ -100,7 +113,7 @@ class Estimator(nn.Module):
         results = {traces: too_short(traces) for traces in batch if traces.duration_s < SHORTEST_S}
         for group in groups_of([traces for traces in batch if traces not in results]):
             timings = [window_times(traces, self.config.window_s, self.config.hop_s) for traces in group]
-            findings = self.find(group, timings, shared)
+            findings = self.find(group, timings, shared, reader)
             loops_s = [_once(shared, (traces, loop_s), partial(loop_s, traces)) for traces in group]
             faces = findings.results(group, timings, loops_s, brief=brief, diagnosed=not brief)
             results.update(zip(group, faces, strict=True))
@@ -115,18 +128,27 @@ class Estimator(nn.Module):
     @torch.no_grad()
     @full_precision()
     def find(
-        self, group: Sequence[Traces], timings: Sequence[Timing], shared: Shared | None = None
+        self,
+        group: Sequence[Traces],
+        timings: Sequence[Timing],
+        shared: Shared | None = None,
+        reader: readers.Reader | None = None,
     ) -> Findings:
         """All of the device's work for `fit_windows`. It is queued without a wait."""
-        band_bpm, shared = self.reader.band_bpm, {} if shared is None else shared
+        reader, shared = reader or self.reader, {} if shared is None else shared
+        band_bpm = reader.band_bpm
         check_band(band_bpm, min(traces.fps for traces in group))
         key = (*group, self.anchor.device, self.anchor.dtype)
         batch = _once(shared, key, lambda: Batch.of(group, self.anchor))
         signals, schedule = batch.signals, Schedule(group, timings, batch)
 
-        estimate = self.method.estimate_from(group, signals, band_bpm)
+        estimate = _once(
+            shared,
+            (key, self.method, *band_bpm),
+            partial(self.method.estimate_from, group, signals, band_bpm),
+        )
         estimate = replace(estimate, pulse=torch.where(signals.seen, estimate.pulse, 0.0))
-        rate_bpm, posterior = self.reader._read_group(estimate, schedule)
+        rate_bpm, posterior = reader._read_group(estimate, schedule)
 
         # Rates are judged by what the method inferred from the traces, or else by the default model.
         default = Beliefs(band_bpm)

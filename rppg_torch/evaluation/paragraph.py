@@ -6,6 +6,7 @@ from typing import Any
 
 from rppg_torch.estimator import Estimator
 from rppg_torch.evaluation.running.checkpoint import Outcome
+from rppg_torch.evaluation.scoring.summary import Evaluation
 from rppg_torch.report import citations, wording
 
 _GIVEN = {
@@ -26,9 +27,9 @@ _EVENTS = (
 
 
 def describe_measurement(
-    estimator: Estimator, outcomes: Iterable[Outcome], versions: Mapping[str, str], *, is_module: bool
+    estimator: Estimator, outcomes: Iterable[Outcome], versions: Mapping[str, str]
 ) -> str:
-    settings, used, counts = estimator.config.to_dict(), Counter[str](), Counter[str]()
+    settings, used, counts = estimator.settings, Counter[str](), Counter[str]()
     for outcome in outcomes:
         counts.update(all=1)
         for row in (found["row"] for found in outcome.results.values()):
@@ -43,7 +44,6 @@ def describe_measurement(
             f"{wording.software(versions)}.",
             *_inputs(used, counts["read"], [settings]),
             wording.estimation(settings, estimator.method.source),
-            "The method was given as a module, with parameters that are not listed here." * is_module,
             "A recording's rate is the mean of its trusted windows.",
             _EVENTS.format(counts["events"]) * bool(counts["events"]),
             wording.VARIABILITY * bool(counts["varied"]),
@@ -54,10 +54,8 @@ def describe_measurement(
     )
 
 
-def describe_evaluation(
-    settings: Mapping[str, Any], outcomes: Iterable[Outcome], versions: Mapping[str, str]
-) -> str:
-    """`settings` are those of an `Evaluation`."""
+def describe_evaluation(evaluation: Evaluation, outcomes: Iterable[Outcome]) -> str:
+    settings, versions = evaluation.settings, evaluation.versions
     used, n_scored = Counter[str](), 0
     for outcome in (outcome for outcome in outcomes if outcome.results):
         used.update(outcome.used)
@@ -73,7 +71,8 @@ def describe_evaluation(
     if settings["window_s"]:
         windows = f"in windows of {settings['window_s']:g} s every {settings['hop_s']:g} s"
     compared = (
-        "Both the estimate and the contact PPG's rate were the peak of a spectrum, as in rPPG-Toolbox."
+        "Both the estimate and the contact PPG's rate were the peak of a spectrum, as in rPPG-Toolbox. "
+        "No part of the PPG was left out for its quality."
         if is_toolbox
         else "The reference was the mean beat rate of each window. Windows where it was faulty were left out."
     )
@@ -85,10 +84,23 @@ def describe_evaluation(
             *_inputs(used, n_scored, configs),
             f"The pulse was recovered by {'; by '.join(methods)}.",
             f"Rates were read from {low_bpm:g} to {high_bpm:g} bpm, {windows}. {compared}",
-            "Errors count every window's best guess, whether or not it was withheld. Their 95 % intervals "
-            "come from resampling whole subjects.",
+            "Errors count every window's best guess, whether or not it was withheld.",
+            *_statistics(evaluation),
         ]
     )
+
+
+def _statistics(evaluation: Evaluation) -> Iterator[str]:
+    if any(found["intervals"]["mae_bpm"] for found in evaluation.methods.values()):
+        yield "Their 95 % intervals come from resampling whole subjects."
+    if evaluation.one_reader:
+        yield f"Every method's pulse was also read with the “{evaluation.one_reader['reader']}” reader."
+    if any(pair["p_value"] is not None for pair in evaluation.comparisons or ()):
+        yield (
+            "Methods were compared by the paired difference in mean absolute error, with a two-sided "
+            "permutation test that flips the sign of each subject's difference, the 95 % interval that "
+            "inverts it, and Holm's correction over the pairs."
+        )
 
 
 def _inputs(used: Mapping[str, int], n_read: int, configs: list[dict[str, Any]]) -> Iterator[str]:

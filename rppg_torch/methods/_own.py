@@ -29,18 +29,13 @@ class OwnMethod(Method):
         colour, seen = fill_gaps(signals.colour, signals.valid[:, :, None]), signals.seen
         with put_back([self.module]):
             pulse = self.module.eval()(colour, fps=signals.fps, **extras)
-        check_pulse(self.module, pulse, tuple(seen.shape))
+        if not isinstance(pulse, Tensor) or pulse.shape != seen.shape:
+            found = tuple(pulse.shape) if isinstance(pulse, Tensor) else type(pulse).__name__
+            raise UsageError(
+                f"{type(self.module).__name__} must return a pulse of shape (batch, time), here "
+                f"{tuple(seen.shape)}; it returned {found}."
+            )
         return Estimate(torch.where(seen & pulse.isfinite(), pulse, 0.0))
-
-
-def check_pulse(module: nn.Module, pulse: object, shape: tuple[int, ...]) -> None:
-    """Raise unless what a user's module returned is a tensor of this shape."""
-    if not isinstance(pulse, Tensor) or pulse.shape != shape:
-        found = tuple(pulse.shape) if isinstance(pulse, Tensor) else type(pulse).__name__
-        raise UsageError(
-            f"{type(module).__name__} must return a pulse of shape (batch, time), here {shape}; "
-            f"it returned {found}."
-        )
 
 
 @contextmanager

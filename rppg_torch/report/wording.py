@@ -48,7 +48,20 @@ def front_end(name: str, options: Mapping[str, Any] | None = None) -> str:
 def method(settings: Mapping[str, Any], source: str | None = None) -> str:
     """`source` is that of a module, which may be a user's own."""
     source = _source(METHODS, settings["method"]) if source is None else source
-    return _part(settings["method"], "method", source, settings.get("method_options"))
+    options = _of_module(settings["module"]) if "module" in settings else settings.get("method_options")
+    return _part(settings["method"], "method", source, options)
+
+
+def _of_module(record: Mapping[str, Any]) -> dict[str, Any]:
+    terms = {f"the term “{name}”": _of_term(term) for name, term in record["changed_terms"].items()}
+    weights = {"SHA-256 of its weights": record["weights_sha256"][:12]} if record["weights_sha256"] else {}
+    return {"class": record["class"], **record["options"], **terms, **weights}
+
+
+def _of_term(term: Mapping[str, Any]) -> str:
+    if term["change"] == "deleted":
+        return "none"
+    return f"{term['class'].rpartition('.')[2]} with a weight of {term.get('weight')}"
 
 
 def reader(settings: Mapping[str, Any]) -> str:

@@ -40,8 +40,7 @@ def test_the_command_scores_what_fit_gives_and_writes_every_file(cli, tables, tm
     assert (summary["format"], summary["failed"]) == (1, [])
     for figures in summary["methods"].values():
         assert (figures["recordings"], figures["subjects"], figures["windows"]) == (5, 3, 5 + 6 + 7 + 8 + 9)
-        low, high = figures["intervals"]["mae_bpm"]
-        assert low < figures["mae_bpm"] < high < 1
+        assert figures["mae_bpm"] < 1 and "Too few subjects" in figures["intervals_reason"]
         assert figures["waveform_snr_db"] > 3 and figures["macc"] > 0.8
     assert summary["groups"]["pace"]["slow"]["pos"]["recordings"] == 2
 
@@ -238,7 +237,7 @@ def test_an_evaluation_as_pandas_frames(tables, tmp_path):
     found = evaluate(tmp_path, methods="pos,green", out=tmp_path / "out")
     methods = found.to_pandas().set_index("method")
     assert methods.mae_bpm["green"] == found.methods["green"]["mae_bpm"]
-    assert methods.mae_bpm_high["pos"] == found.methods["pos"]["intervals"]["mae_bpm"][1]
+    assert methods.mae_bpm_high.isna().all()  # of two subjects; test_comparisons.py has more
     assert methods.macc.dtype == float and methods.macc.isna().all()
     assert found.to_pandas("groups").label_value.tolist() == ["007", "007"]
     recordings, windows = found.to_pandas("recordings"), found.to_pandas("windows")

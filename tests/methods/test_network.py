@@ -107,6 +107,43 @@ def test_the_scale_and_offset_of_each_chunk_leave_no_seam(traces, frames):
     assert np.corrcoef(pulse_of(traces, fickle, frames=frames), whole)[0, 1] > 0.995
 
 
+@pytest.mark.parametrize(
+    ("after", "output"),
+    [
+        (lambda pulse: (pulse, "features"), "pulse"),
+        (lambda pulse: [pulse[:, None]], "pulse"),
+        (lambda pulse: pulse.view(-1, 1), "pulse"),
+        (lambda pulse: pulse[:, :-1], "pulse"),
+        (lambda pulse: 3 * pulse.diff() + 7, "derivative"),
+        (lambda pulse: pulse.diff(append=pulse[:, :1]), "derivative"),
+    ],
+)
+def test_the_usual_shapes_give_the_same_pulse_at_the_same_time(traces, after, output):
+    found = pulse_of(traces, MeanGreen(after), frames=64, output=output)
+    assert np.corrcoef(found, pulse_of(traces, MeanGreen(), frames=64))[0, 1] > 0.995
+
+
+def test_differences_go_in_and_a_derivative_comes_out(traces):
+    """Away from black, a difference over a sum is half the change of the logarithm."""
+    differential, logarithmic = MeanGreen(), MeanGreen()
+    differential.register_forward_pre_hook(lambda _, given: given[0][..., 6:18, 6:18])
+    logarithmic.register_forward_pre_hook(lambda _, given: given[0][..., 6:18, 6:18].log())
+    found = pulse_of(traces, differential, frames=64, inputs="differences", output="derivative")
+    assert np.corrcoef(found, pulse_of(traces, logarithmic, frames=64))[0, 1] > 0.99
+
+
+def test_the_inputs_are_those_of_their_definitions_for_each_item_apart():
+    crops = torch.rand(2, 3, 8, 4, 4, generator=torch.Generator().manual_seed(0)).double() * 200 + 9
+    crops[1] /= 3
+    module, seen = MeanGreen(), []
+    module.register_forward_pre_hook(lambda _, arguments: seen.extend(arguments[0].numpy()))
+    VideoNetwork(module, 4, 8, inputs=("differences", "standardised", "raw")).pulse_of(crops)
+    for x, found in zip(crops.numpy(), seen, strict=True):
+        change = (x[:, 1:] - x[:, :-1]) / (x[:, 1:] + x[:, :-1])
+        change = np.concatenate([change / change.std(ddof=1), 0 * x[:, :1]], 1)
+        np.testing.assert_allclose(found, np.concatenate([change, (x - x.mean()) / x.std(ddof=1), x]))
+
+
 def test_the_scale_does_not_run_away_over_an_hour():
     starts = chunk_starts(108_000, 128)
     wave = torch.sin(torch.arange(108_000.0) * 0.25)
@@ -123,8 +160,10 @@ def test_a_drift_within_each_chunk_does_not_sway_its_scale():
     assert np.corrcoef(join_chunks(chunks, starts, 900).diff(), wave.diff())[0, 1] > 0.95
 
 
-def test_a_constant_output_gives_no_rate(traces):
-    result = rppg_torch.fit(traces, method=VideoNetwork(MeanGreen(lambda pulse: pulse * 0 + 0.1), 24))
+@pytest.mark.parametrize("output", ["pulse", "derivative"])
+def test_a_constant_output_gives_no_rate(traces, output):
+    network = VideoNetwork(MeanGreen(lambda pulse: pulse * 0 + 0.1), 24, output=output)
+    result = rppg_torch.fit(traces, method=network)
     assert result.rate_bpm is None
     assert all(window.candidate_bpm is None for window in result.faces[0].windows)
 
@@ -171,8 +210,9 @@ def test_the_module_is_left_as_it_was_given(traces, device):
 @pytest.mark.parametrize(
     ("module", "message"),
     [
-        (MeanGreen(lambda pulse: pulse[:, 1:]), r"here \(1, 128\); it returned \(1, 127\)"),
-        (MeanGreen(lambda pulse: (pulse, pulse)), "it returned tuple"),
+        (MeanGreen(lambda pulse: pulse[:, 2:]), r"here \(1, 128\).*it returned \(1, 126\)"),
+        (MeanGreen(lambda pulse: pulse.view(1, 2, 64)), r"it returned \(1, 2, 64\)"),
+        (MeanGreen(lambda pulse: {"bvp": pulse}), "it returned dict"),
         (MeanGreen(lambda pulse: pulse / 0), "NaN or infinity"),
         (nn.Conv2d(3, 1, 1), r"Conv2d failed on crops .* \(1, 3, 128, 24, 24\)"),
         (MeanGreen, "an instance of"),
@@ -183,7 +223,18 @@ def test_a_wrong_network_is_named(traces, module, message):
         pulse_of(traces, module)
 
 
-@pytest.mark.parametrize("options", [{"size": 0}, {"size": 7.5}, {"frames": 1}, {"span": 0}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"size": 0},
+        {"size": 7.5},
+        {"frames": 1},
+        {"span": 0},
+        {"inputs": "diff"},
+        {"inputs": []},
+        {"output": "slope"},
+    ],
+)
 def test_a_bad_option_is_named(options):
     with pytest.raises(UsageError, match=next(iter(options))):
         VideoNetwork(MeanGreen(), **options)

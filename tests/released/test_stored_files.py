@@ -122,7 +122,8 @@ def test_an_evaluation_loads_and_is_written_with_the_same_fields():
         assert cut_to(new, kept) == kept
     for name, line in (("table.md", 0), ("table.tex", 6)):
         old, new = (Path(folder, name).read_text().splitlines()[line] for folder in ("evaluation", "today"))
-        assert "MAE" in old and new == old
+        added = r" & Front end & Reader \\" if name == "table.tex" else " Front end | Reader |"
+        assert "MAE" in old and new == old.removesuffix(r" \\") + added
 
 
 @pytest.mark.parametrize("release", ["0.2.2"])

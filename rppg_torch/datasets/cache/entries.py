@@ -13,7 +13,7 @@ import av
 import cv2
 import numpy as np
 
-from rppg_torch._files import write_text
+from rppg_torch._files import PathLike, write_text
 from rppg_torch._version import __version__
 from rppg_torch.datasets.cache.keys import describe
 from rppg_torch.datasets.recording import Recording
@@ -77,11 +77,11 @@ class Cache:
     folder: Path
 
     @classmethod
-    def at(cls, folder: Path | None) -> "Cache":
+    def at(cls, folder: PathLike | None) -> "Cache":
         """The cache in `folder`, or else in the user's own cache folder."""
         if folder is None:
             folder = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "rppg-torch")
-        return cls(folder.expanduser().absolute() / f"format-{FORMAT}")
+        return cls(Path(folder).expanduser().absolute() / f"format-{FORMAT}")
 
     def fetch(
         self,
@@ -139,9 +139,7 @@ class Cache:
 
     def _has_pulse(self, path: Path, traces: Traces) -> bool:
         """If an earlier release's entry has, its subject is the one that would be chosen today."""
-        return (
-            _remembered(self.folder / "pulses" / path.stem, lambda: str(Life.of(traces).is_clear)) == "True"
-        )
+        return remembered(self.folder / "pulses" / path.stem, lambda: str(Life.of(traces).is_clear)) == "True"
 
     def _key_of(self, value: Any) -> Any:
         """Names, numbers and short lists of them stand as they are."""
@@ -166,7 +164,7 @@ class Cache:
             ]
             names = [file.name for file in files] if is_folder else None  # they order the frames
             memo = self.folder / "hashes" / digest(source.resolve(), status)
-            return _remembered(memo, lambda: digest(names, [_hash_file(file) for file in files]))
+            return remembered(memo, lambda: digest(names, [_hash_file(file) for file in files]))
         except OSError as error:
             raise InputError(f"Cannot read {error.filename or source}: {error.strerror}.") from None
 
@@ -181,7 +179,7 @@ def unless_there(path: Path) -> Iterator[None]:
             raise
 
 
-def _remembered(memo: Path, compute: Callable[[], str]) -> str:
+def remembered(memo: Path, compute: Callable[[], str]) -> str:
     """A word that is stored with a hash of it and of the file's name, so that no damage passes for it."""
     path = memo.with_suffix(".checked")  # earlier releases, which may share the cache, kept the bare word
     with suppress(OSError):

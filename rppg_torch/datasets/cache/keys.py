@@ -1,20 +1,23 @@
-"""Describe whatever a user gave for a recording's region, so that it can enter the cache's key."""
+"""Describe a user's region, front end or network, so that it can enter the cache's key."""
 
 import hashlib
 import inspect
+import logging
 import os
 import sys
 import uuid
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from pathlib import Path
-from types import CodeType, FunctionType, ModuleType
+from types import CodeType, EllipsisType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
 import torch
+from torch.nn.parameter import is_lazy
 
-_PLAIN = (str, int, float, complex, bytes, type(None), range, slice)
-_DEEPEST = 24
+_PLAIN = (str, int, float, complex, bytes, type(None), range, slice, EllipsisType, logging.Logger)
+_DEEPEST = 200
 _BYTES_AT_ONCE = 2**24
 
 
@@ -23,10 +26,22 @@ def describe(value: Any, content: Callable[[Path], str]) -> str:
 
     What cannot be looked into makes the hash unique, so that its traces are extracted again in every run.
     """
+    return fingerprint(value, content) or uuid.uuid4().hex
+
+
+def fingerprint(value: Any, content: Callable[[Path], str]) -> str | None:
+    """As `describe`, but `None` if some part of the value cannot be looked into."""
     total = hashlib.sha256()
-    for part in _Walk(content).parts(value, 0):
-        total.update(hashlib.sha256(part if isinstance(part, bytes) else part.encode()).digest())
+    try:
+        for part in _Walk(content).parts(value, 0):
+            total.update(hashlib.sha256(part if isinstance(part, bytes) else part.encode()).digest())
+    except _Hidden:
+        return None
     return total.hexdigest()
+
+
+class _Hidden(Exception):
+    pass
 
 
 class _Walk:
@@ -41,6 +56,8 @@ class _Walk:
         elif isinstance(value, (*_PLAIN, torch.dtype, torch.device, np.dtype)):
             yield repr(value)
         elif isinstance(value, torch.Tensor):
+            if is_lazy(value) or value.layout != torch.strided or value.is_meta or value.is_quantized:
+                raise _Hidden
             yield from _of_array(value.detach().cpu().contiguous().flatten().view(torch.uint8).numpy())
             yield repr((value.dtype, value.shape))
         elif isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
@@ -48,7 +65,7 @@ class _Walk:
         elif id(value) in self._met:
             yield str(list(self._met).index(id(value)))
         elif (members := _members(value)) is None or depth > _DEEPEST:
-            yield uuid.uuid4().hex
+            raise _Hidden
         else:
             self._met[id(value)] = value
             yield str(len(members))
@@ -68,6 +85,8 @@ def _members(value: Any) -> list[Any] | None:
         return [value.co_code, value.co_names, *value.co_consts]
     if isinstance(value, staticmethod | classmethod | property):
         return [value.fget if isinstance(value, property) else value.__func__]
+    if isinstance(value, partial):
+        return [value.func, value.args, value.keywords]
     if isinstance(value, ModuleType):
         return [value.__name__, str(getattr(value, "__version__", ""))]
     if inspect.isclass(value) or inspect.isroutine(value) or isinstance(value, np.ufunc):
@@ -87,12 +106,25 @@ def _code_of(value: Any) -> list[Any]:
             names, known = _names_in(value.__code__), value.__globals__
             closure = [cell.cell_contents for cell in value.__closure__ or ()]
             used = {one: known[one] for one in names if one in known}
+            used |= _reached_through(used, names)
             return [value.__code__, value.__defaults__, value.__kwdefaults__, used, closure]
         if inspect.isclass(value):
             members = vars(value).items()
             own = {one: x for one, x in members if one == "__call__" or not one.startswith(("__", "_abc"))}
             return [name, own, *value.__bases__]
     return [module, name, sys.modules.get(module.partition(".")[0])]
+
+
+def _reached_through(used: Mapping[str, Any], names: list[str]) -> dict[str, Any]:
+    """What a function takes from the user's other files, as in `layers.block(x)`."""
+    reached: dict[str, Any] = {}
+    modules = [one for one in used.values() if isinstance(one, ModuleType)]
+    for module in modules:  # it grows by the submodules that are met
+        if not _is_of_a_library(module.__name__, "__name__"):
+            found = {name: vars(module)[name] for name in names if name in vars(module)}
+            reached |= {f"{module.__name__}.{name}": one for name, one in found.items()}
+            modules += [one for one in found.values() if isinstance(one, ModuleType) and one not in modules]
+    return reached
 
 
 def _is_of_a_library(module: str, name: str) -> bool:

@@ -52,10 +52,10 @@ class Measuring(Job[Measurement]):
         resumable: bool,
         pages: bool,
     ) -> None:
-        self.label, self.settings = estimator.config.method, estimator.config.to_dict()
+        self.label, self.settings = estimator.config.method, estimator.settings
         fingerprint = digest(self.settings, pages, __version__) if resumable else None
-        super().__init__({self.label: estimator}, fingerprint)
-        self.results, self.warnings, self.pages = Results(folder), warnings, pages
+        super().__init__({self.label: estimator}, fingerprint, warnings)
+        self.results, self.pages = Results(folder), pages
         self.sources = [str(recording.source) for recording in recordings]
         self.folders = folders_for([recording.name for recording in recordings])
         self.unwritten = () if any(map(events_of, recordings)) else ("events.csv",)
@@ -101,9 +101,7 @@ class Measuring(Job[Measurement]):
                 | {"warnings": outcome.warnings, "labels": outcome.labels}
             )
         failed = [{"recording": one["recording"], "reason": one["reason"]} for one in log.failed]
-        paragraph = describe_measurement(
-            self.estimators[self.label], outcomes, versions(), is_module=self.fingerprint is None
-        )
+        paragraph = describe_measurement(self.estimators[self.label], outcomes, versions())
         return Measurement(
             rows, failed, log.warnings, self.settings, versions(), log.counts, self.results.out, paragraph
         )

@@ -12,7 +12,7 @@ from typing import Any, Literal, get_args
 from rppg_torch._files import remove, write_text
 from rppg_torch.errors import InputError
 
-FORMAT = 4
+FORMAT = 5
 """A recording with an outcome in another format is run again, from its cached traces."""
 
 Origin = Literal["extracted", "cached", "resumed", "unreadable"]
@@ -25,7 +25,6 @@ class Outcome:
     Attributes:
         failures: Each with its `reason`, and its `method` unless the whole recording failed.
         results: For each method, what the job made of it.
-        excerpt: A few seconds of its signals, for the report.
         fingerprint: A hash of all that the results depend on; `None` if they must not be reused.
         origin: The earliest stage that this run had to do.
         process: The rank that did it.
@@ -40,7 +39,6 @@ class Outcome:
     warnings: list[str]
     failures: list[dict[str, str]] = field(default_factory=list)
     results: dict[str, dict[str, Any]] = field(default_factory=dict)
-    excerpt: dict[str, Any] = field(default_factory=dict)
     fingerprint: str | None = None
     origin: Origin = "cached"
     process: int = 0

@@ -25,6 +25,7 @@ class Job(ABC, Generic[Summary]):
     Args:
         estimators: By label.
         fingerprint: A hash of the settings. With `None`, no outcome of a killed run is reused.
+        warnings: Those of the run as a whole, such as of listing its recordings.
 
     Attributes:
         command: The one whose files it writes.
@@ -34,8 +35,10 @@ class Job(ABC, Generic[Summary]):
     command: ClassVar[str]
     unwritten: tuple[str, ...] = ()
 
-    def __init__(self, estimators: Mapping[str, Estimator], fingerprint: str | None) -> None:
-        self.estimators, self.fingerprint = dict(estimators), fingerprint
+    def __init__(
+        self, estimators: Mapping[str, Estimator], fingerprint: str | None, warnings: list[str]
+    ) -> None:
+        self.estimators, self.fingerprint, self.warnings = dict(estimators), fingerprint, warnings
 
     def begin(self, folder: Path) -> None:
         """Make the folder ready for the first result. Only the first process does."""

@@ -13,6 +13,7 @@ from typing import Any
 from rppg_torch._files import PathLike, check_folder, write_text
 from rppg_torch._outputs import UNFINISHED, check_out_folder, locked
 from rppg_torch._version import __version__
+from rppg_torch.datasets.cache.networks import keeping_outputs
 from rppg_torch.errors import UsageError
 from rppg_torch.evaluation.running.checkpoint import Checkpoint
 from rppg_torch.evaluation.running.job import Job, Summary
@@ -47,7 +48,12 @@ def run_job(
     from rppg_torch.evaluation.running.module import JobModule, RecordingData
 
     with quiet_trainer(options) as trainer, _checkpoint(job, out, len(preparation), options) as checkpoint:
-        with _watching(checkpoint, progress), put_back(job.estimators.values()):
+        estimators = job.estimators.values()
+        with (
+            _watching(checkpoint, progress),
+            put_back(estimators),
+            keeping_outputs(job.estimators, preparation.cache, job.warnings),
+        ):
             data = RecordingData(preparation, options)
             trainer.predict(JobModule(job, checkpoint), datamodule=data, return_predictions=False)
         trainer.strategy.barrier()

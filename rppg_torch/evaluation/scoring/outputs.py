@@ -16,6 +16,7 @@ from rppg_torch.evaluation.scoring.summary import (
     VARIABILITY_METRICS,
     Evaluation,
     figures,
+    reader_of,
 )
 from rppg_torch.evaluation.tables import latex_table, markdown_table
 
@@ -44,6 +45,7 @@ def write_outputs(folder: Path, evaluation: Evaluation, outcomes: Checkpoint) ->
             *VARIABILITY_METRICS,
             *variability.COLUMNS,
             "offset_s",
+            "one_reader_mae_bpm",
         ],
         (row for outcome in outcomes for row in _recording_rows(outcome, evaluation, labels)),
     )
@@ -82,15 +84,17 @@ def _recording_rows(outcome: Outcome, evaluation: Evaluation, labels: list[str])
             *(found[name] for name in VARIABILITY_METRICS),
             *map(own.get, variability.COLUMNS),
             outcome.offset_s,
+            figures(outcome.results[method].get("one_reader") or outcome.results[method]["sums"])["mae_bpm"]
+            if is_scored and evaluation.one_reader
+            else None,
         ]
 
 
 def _provenance(evaluation: Evaluation, method: str) -> list[Any]:
     settings, config = evaluation.settings, evaluation.settings["methods"][method]
-    reader = "toolbox" if settings["protocol"] == "toolbox" else config["reader"]
     return [
         config["regions"],
-        reader,
+        reader_of(settings, method),
         settings["protocol"],
         settings["id"],
         evaluation.versions["rppg-torch"],

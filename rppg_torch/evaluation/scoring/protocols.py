@@ -11,7 +11,7 @@ from torch import Tensor
 from rppg_torch.evaluation.scoring import agreement, statistics
 from rppg_torch.evaluation.scoring.padded import Padded, on_device, stacked
 from rppg_torch.evaluation.scoring.settings import Settings
-from rppg_torch.evaluation.scoring.truth import Truth
+from rppg_torch.evaluation.scoring.truth import TOOLBOX_SHORTEST, Truth
 from rppg_torch.result import FaceResult
 
 READINGS = ("candidate_bpm", "rate_bpm", "low_bpm", "high_bpm", "confidence")
@@ -133,10 +133,12 @@ def _filtered_windows(signals: Padded, truths: Sequence[Truth], settings: Settin
     band_hz = (settings.scored_band_bpm[0] / 60, settings.scored_band_bpm[1] / 60)
     if settings.protocol == "toolbox":
         windows = signals.cut(firsts, lengths).centred().detrended(_TOOLBOX_SMOOTHING).band_passed(band_hz, 1)
+        fewest = np.full(lengths.shape, TOOLBOX_SHORTEST)  # it scores whatever PPG there is
     else:
         windows = signals.centred().band_passed(band_hz, 1).cut(firsts, lengths)
+        fewest = _MOSTLY_KNOWN * lengths
     is_known = replace(signals, values=signals.values[-1].isfinite()).cut(firsts, lengths).values
-    least = signals.tensor(np.where(lengths > 1, _MOSTLY_KNOWN * lengths, np.inf)[..., 0])
+    least = signals.tensor(np.where(lengths > 1, fewest, np.inf)[..., 0])
     return windows.centred(), (is_known & windows.inside).sum(-1) >= least
 
 

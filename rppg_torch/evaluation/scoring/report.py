@@ -2,8 +2,10 @@
 
 import heapq
 import math
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Iterable, Mapping
 from functools import partial
+from itertools import islice
 from pathlib import PurePath
 from typing import Any
 
@@ -21,6 +23,9 @@ MAX_POINTS = 4000
 MAX_LISTED = 50
 MAX_DRAWN = 4
 
+_FEW_METHODS = 2  # with more, each gets half as many figures
+_WITHHELD = "#b4bac5"
+
 
 def render_report(evaluation: Evaluation, outcomes: Checkpoint) -> str:
     """One self-contained page, whose size does not grow with the dataset."""
@@ -34,11 +39,7 @@ def render_report(evaluation: Evaluation, outcomes: Checkpoint) -> str:
         for index, (label, summary) in enumerate(methods.items())
         if len(points[label])
     }
-    scored = (
-        (outcome.recording, {label: figures(outcome.results[label]["sums"]) for label in methods})
-        for outcome in outcomes
-        if outcome.results and methods
-    )
+    n_drawn = MAX_DRAWN if len(methods) <= _FEW_METHODS else MAX_DRAWN // 2
     return render_page(
         "evaluation/templates/evaluation.html",
         title=f"Evaluation of {PurePath(evaluation.settings['root'] or 'recordings').name}",
@@ -48,10 +49,11 @@ def render_report(evaluation: Evaluation, outcomes: Checkpoint) -> str:
         tables=tables,
         plots=plots,
         groups={column: values for column, values in evaluation.groups.items() if len(values) > 1},
-        hardest=heapq.nlargest(MAX_LISTED, scored, key=lambda row: next(iter(row[1].values()))["mae_bpm"]),
-        worst=_worst(methods, outcomes),
+        hardest=_hardest(methods, outcomes),
+        worst={label: _worst(label, outcomes, n_drawn) for label in methods},
+        withheld={label: _withheld(label, outcomes) for label in methods},
         most=MAX_LISTED,
-        paragraph=describe_evaluation(evaluation.settings, outcomes, evaluation.versions),
+        paragraph=describe_evaluation(evaluation, outcomes),
     )
 
 
@@ -77,7 +79,7 @@ def _bland_altman(figure: Figure, *, points: np.ndarray, summary: Mapping[str, A
     mean, difference = (candidate + reference) / 2, candidate - reference
     few = len(points) < 100
     for shown, tint, label in (
-        (np.isnan(rate), "#b4bac5", "withheld"),
+        (np.isnan(rate), _WITHHELD, "withheld"),
         (np.isfinite(rate), colour, "reported"),
     ):
         if shown.any():
@@ -93,44 +95,69 @@ def _bland_altman(figure: Figure, *, points: np.ndarray, summary: Mapping[str, A
     )
 
 
-def _worst(methods: Mapping[str, Any], outcomes: Checkpoint) -> list[dict[str, Any]]:
-    """The recordings with the largest errors, each with its figure."""
+def _mae_bpm(outcome: Outcome, label: str) -> float:
+    sums = outcome.results[label]["sums"]
+    return sums["error"] / sums["windows"]
 
-    def mae_bpm(outcome: Outcome) -> float:
-        return figures(outcome.results[outcome.excerpt["method"]]["sums"])["mae_bpm"]
 
-    drawable = (outcome for outcome in outcomes if outcome.excerpt.get("method") in methods)
+def _hardest(methods: Mapping[str, Any], outcomes: Checkpoint) -> list[tuple[str, dict[str, Any]]]:
+    """Every method's worst recording, then every method's second worst, and so on."""
+
+    def ranked(label: str) -> list[Outcome]:
+        scored = (outcome for outcome in outcomes if outcome.results)
+        return heapq.nlargest(MAX_LISTED, scored, key=partial(_mae_bpm, label=label))
+
+    in_turn = {one.recording: one for place in zip(*map(ranked, methods), strict=True) for one in place}
     return [
-        {
-            "outcome": outcome,
-            "mae_bpm": mae_bpm(outcome),
-            "plot": embed(
-                partial(_beside_reference, outcome=outcome),
-                alt=f"The reference of {outcome.recording} with its beats, beside the camera's pulse",
-                height_in=3.6,
-            ),
-        }
-        for outcome in heapq.nlargest(MAX_DRAWN, drawable, key=mae_bpm)
+        (name, {label: figures(outcome.results[label]["sums"]) for label in methods})
+        for name, outcome in islice(in_turn.items(), MAX_LISTED)
     ]
 
 
-def _beside_reference(figure: Figure, *, outcome: Outcome) -> None:
+def _withheld(label: str, outcomes: Iterable[Outcome]) -> list[tuple[str, int]]:
+    """Each reason for which a method gave no rate in a scored window, and how often."""
+    counts = Counter[str]()
+    for windows in (outcome.results[label]["windows"] for outcome in outcomes if outcome.results):
+        rows = zip(windows["reason"], windows["reference_bpm"], strict=True)
+        counts.update(reason for reason, reference_bpm in rows if reason and math.isfinite(reference_bpm))
+    return counts.most_common(MAX_LISTED)
+
+
+def _worst(label: str, outcomes: Checkpoint, count: int) -> list[dict[str, Any]]:
+    """The recordings with a method's largest errors, each with its figure."""
+    drawable = (outcome for outcome in outcomes if "excerpt" in outcome.results.get(label, ()))
+    return [
+        {
+            "outcome": outcome,
+            "mae_bpm": _mae_bpm(outcome, label),
+            "withheld": _withheld(label, [outcome]),
+            "plot": embed(
+                partial(_beside_reference, found=outcome.results[label]),
+                alt=f"The reference of {outcome.recording} with its beats, beside the pulse of {label}",
+                height_in=3.6,
+            ),
+        }
+        for outcome in heapq.nlargest(count, drawable, key=partial(_mae_bpm, label=label))
+    ]
+
+
+def _beside_reference(figure: Figure, *, found: Mapping[str, Any]) -> None:
     """Both rates over the whole recording, above both waveforms around its worst window."""
-    excerpt = outcome.excerpt
-    windows, span_s = (
-        outcome.results[excerpt["method"]]["windows"],
-        (excerpt["start_s"], excerpt["start_s"] + EXCERPT_S),
-    )
+    windows, excerpt = found["windows"], found["excerpt"]
+    span_s = excerpt["start_s"], excerpt["start_s"] + EXCERPT_S
     rates, waves = figure.add_subplot(5, 1, (1, 2)), figure.add_subplot(5, 1, (3, 5))
     centres_s = (np.array(windows["start_s"]) + windows["end_s"]) / 2
-    for name, label, colour in (
-        ("reference_bpm", "reference", INK),
-        ("candidate_bpm", excerpt["method"], PULSE),
-    ):
-        rates.plot(centres_s, np.array(windows[name], float), ".-", color=colour, label=label, lw=1, ms=2.5)
+    reference_bpm, candidate_bpm, rate_bpm = (
+        np.array(windows[name], float) for name in ("reference_bpm", "candidate_bpm", "rate_bpm")
+    )
+    rates.plot(centres_s, reference_bpm, ".-", color=INK, label="reference", lw=1, ms=2.5)
+    rates.plot(centres_s, rate_bpm, ".-", color=PULSE, label="reported", lw=1, ms=2.5)
+    if (is_withheld := np.isnan(rate_bpm) & np.isfinite(candidate_bpm)).any():
+        guesses = centres_s[is_withheld], candidate_bpm[is_withheld]
+        rates.plot(*guesses, "x", color=MUTED, label="withheld", ms=3.5, mew=0.8)
     rates.axvspan(*span_s, color=RULE, alpha=0.6, linewidth=0)
     rates.set(ylabel="Heart rate (bpm)")
-    rates.legend(frameon=False, fontsize=8.5, ncols=2, loc="lower right", bbox_to_anchor=(1, 0.95))
+    rates.legend(frameon=False, fontsize=8.5, ncols=3, loc="lower right", bbox_to_anchor=(1, 0.95))
 
     waves.vlines(excerpt["beats_s"], 0, 2.3, color=MUTED, linewidth=0.5, alpha=0.6)
     waves.plot(excerpt["beats_s"], [2.3] * len(excerpt["beats_s"]), "v", color=INK, markersize=3)

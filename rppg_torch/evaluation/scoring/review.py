@@ -19,10 +19,11 @@ _CLOSE_BPM = 0.3  # a method that is this close leaves an offset nothing to gain
 def review(
     outcome: Outcome, reference: Reference, truth: Truth, faces: Mapping[str, FaceResult | None]
 ) -> None:
-    """Add the warnings and the excerpt to a scored recording, or fail it if no window has a reference."""
+    """Add the warnings and the excerpts to a scored recording, or fail it if no window has a reference."""
     errors_bpm = {label: _errors_bpm(found["windows"]) for label, found in outcome.results.items()}
     unscored = np.isnan(next(iter(outcome.results.values()))["windows"]["reference_bpm"])
-    counts = reference.causes_between(truth.starts_s[unscored], (truth.starts_s + truth.lengths_s)[unscored])
+    ends_s = truth.starts_s + truth.lengths_s
+    counts = reference.causes_between(truth.starts_s[unscored], ends_s[unscored])
     causes = "; ".join(f"{cause} ({count})" for cause, count in counts.most_common())
     if unscored.all():
         why = f"It shows {causes}." if causes else "Check that they share a clock."
@@ -33,21 +34,24 @@ def review(
             f"{unscored.sum()} of {len(unscored)} windows have no reference, and were not scored."
             + f" It shows {causes}." * bool(causes)
         )
+    if truth.is_unjudged and (faulty := reference.causes_between(truth.starts_s, ends_s)):
+        outcome.warnings.append(
+            f"Its reference was taken as it is, as rPPG-Toolbox does, though it shows {', '.join(faulty)}."
+        )
     pulses = {label: face.pulse for label, face in faces.items() if face and len(face.pulse.time_s)}
     if not pulses:
         return
-    first, best = next(iter(pulses)), min(pulses, key=lambda label: np.nanmean(errors_bpm[label]))
-    series = {
-        label: (np.asarray(pulses[label].time_s), np.asarray(pulses[label].value)) for label in {first, best}
-    }
+    best = min(pulses, key=lambda label: np.nanmean(errors_bpm[label]))
+    series = {label: (np.asarray(pulse.time_s), np.asarray(pulse.value)) for label, pulse in pulses.items()}
     if np.nanmean(errors_bpm[best]) > _CLOSE_BPM and (offset_s := better_offset_s(reference, *series[best])):
         outcome.warnings.append(
             f"The reference matches the pulse of {best} much better with {offset_s:+.1f} s added to its "
             "times. Check their synchronisation; in a manifest, add that to `offset_s`, or set it to `auto`."
         )
-    worst = np.nanargmax(errors_bpm[first])
-    start_s = max(truth.starts_s[worst] + (truth.lengths_s[worst] - EXCERPT_S) / 2, truth.time_s[0])
-    outcome.excerpt = {"method": first, **_excerpt(reference, *series[first], float(start_s))}
+    for label, its_series in series.items():
+        worst = np.nanargmax(errors_bpm[label])
+        start_s = max(truth.starts_s[worst] + (truth.lengths_s[worst] - EXCERPT_S) / 2, truth.time_s[0])
+        outcome.results[label]["excerpt"] = _excerpt(reference, *its_series, float(start_s))
 
 
 def _errors_bpm(windows: Mapping[str, list[Any]]) -> np.ndarray:

@@ -90,7 +90,7 @@ def _describe(
     root: Any, settings: Settings, estimators: Mapping[str, Estimator], subject: Mapping[str, Any]
 ) -> dict[str, Any]:
     """All that the scores depend on but the recordings, a hash of that, and which recordings they were."""
-    methods = {label: estimator.config.to_dict() for label, estimator in estimators.items()}
+    methods = {label: estimator.settings for label, estimator in estimators.items()}
     scoring = {
         "protocol": settings.protocol,
         "window_s": settings.length_s,

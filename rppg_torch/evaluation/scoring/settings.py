@@ -115,7 +115,7 @@ def _labelled(methods: Any) -> dict[str, Any]:
         pairs = [(str(label), label if choice is None else choice) for label, choice in methods.items()]
     else:
         pairs = [
-            (_label(choice), choice) for choice in (methods if isinstance(methods, Sequence) else [methods])
+            (label_of(choice), choice) for choice in (methods if isinstance(methods, Sequence) else [methods])
         ]
     labels = [label for label, _ in pairs]
     if not labels:
@@ -127,7 +127,7 @@ def _labelled(methods: Any) -> dict[str, Any]:
     return dict(pairs)
 
 
-def _label(choice: Any) -> str:
+def label_of(choice: Any) -> str:
     if isinstance(choice, nn.Module):
         return type(choice).__name__
     if isinstance(choice, Config):

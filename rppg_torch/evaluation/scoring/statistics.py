@@ -14,8 +14,13 @@ from torch.nn.functional import pad
 
 MISSING_ERROR_BPM = 50.0
 N_RESAMPLES = 2000
+LEAST_SUBJECTS = 6
+"""An interval over subjects lies within their range. That of `n` misses the median with a probability of
+`2 ** (1 - n)`, which is under 5 % from six on."""
 
 Sums = dict[str, float]
+BySubject = dict[str, dict[str, Sums]]
+"""By method, and then by subject."""
 
 _CENTRE_BPM = 100.0  # keeps the sums of squares small
 _NO_SPREAD = 1e-6
@@ -40,6 +45,7 @@ _RATIOS = {
     "sdnn_interval_holds": ("sdnn_holds", "variability_given"),
     "rmssd_interval_holds": ("rmssd_holds", "variability_given"),
 }
+_COUNTED_BY = {"rmse_bpm": "windows", "accurate_run_s": "windows", "beat_interval_rmse_ms": "beat_intervals"}
 
 
 def rate_sums(reference_bpm: Tensor, estimate_bpm: Tensor) -> dict[str, Tensor]:
@@ -138,10 +144,17 @@ def standard_errors(sums: Sums) -> dict[str, float]:
         }
 
 
+def too_few(n_subjects: int) -> str | None:
+    """Why there is no interval over subjects, if there can be none."""
+    if n_subjects >= LEAST_SUBJECTS:
+        return None
+    return f"Too few subjects for an interval or a test: {n_subjects}, where {LEAST_SUBJECTS} are needed."
+
+
 def bootstrap(subjects: Sequence[Sums]) -> dict[str, list[float] | None]:
     """A 95 % percentile interval of each metric, from drawing whole subjects with replacement.
 
-    It is `None` with fewer than two subjects, or if over 5 % of the draws leave the metric undefined.
+    It is `None` if the metric rests on fewer than `LEAST_SUBJECTS`, or over 5 % of draws leave it undefined.
     """
     names, n = sorted({name for sums in subjects for name in sums}), len(subjects)
     table = np.array([[sums.get(name, 0.0) for name in names] for sums in subjects])
@@ -152,9 +165,14 @@ def bootstrap(subjects: Sequence[Sums]) -> dict[str, list[float] | None]:
             for _ in range(N_RESAMPLES // _RESAMPLES_AT_ONCE)
         ]
     )
+
+    def n_behind(metric: str) -> int:
+        count = _RATIOS[metric][1] if metric in _RATIOS else _COUNTED_BY.get(metric, "estimated")
+        return sum(sums.get(count, 0) > 0 for sums in subjects)
+
     return {
         name: np.nanpercentile(values, [2.5, 97.5]).tolist()
-        if n > 1 and np.isnan(values).mean() <= 0.05
+        if n_behind(name) >= LEAST_SUBJECTS and np.isnan(values).mean() <= 0.05
         else None
         for name, values in derive(dict(zip(names, draws.T, strict=True))).items()
     }

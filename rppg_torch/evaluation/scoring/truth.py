@@ -12,7 +12,7 @@ from rppg_torch.evaluation.scoring.agreement import WAVEFORM_BAND_HZ
 from rppg_torch.evaluation.scoring.settings import Settings
 from rppg_torch.traces import Traces
 
-_SHORTEST_LAST_WINDOW = 9  # frames; rPPG-Toolbox leaves out what its filter cannot pad
+TOOLBOX_SHORTEST = 9  # frames; rPPG-Toolbox leaves out what its filter cannot pad
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +28,7 @@ class Truth:
         ppg: `(time,)`, NaN where there is no contact waveform.
         has_ppg: Whether the reference has a waveform at any time, be it outside the video.
         beats_s: The reference beats that fall within the video.
+        is_unjudged: Whether `ppg` keeps its faults, and gives the reference's rate, as under `toolbox`.
     """
 
     time_s: np.ndarray
@@ -38,6 +39,7 @@ class Truth:
     ppg: np.ndarray
     has_ppg: bool
     beats_s: np.ndarray
+    is_unjudged: bool = False
 
     @classmethod
     def of(cls, traces: Traces, reference: Reference, settings: Settings) -> "Truth":
@@ -47,15 +49,17 @@ class Truth:
             raise InputError(f"At {traces.fps:.3g} fps it cannot show a pulse.")
         time_s, beats_s = traces.time_s.numpy(), reference.beats_s
         starts_s, lengths_s = _windows(time_s, traces.fps, settings)
+        is_unjudged = settings.protocol == "toolbox" and bool(len(reference.ppg))
         return cls(
             time_s=time_s,
             fps=traces.fps,
             starts_s=starts_s,
             lengths_s=lengths_s,
             rate_bpm=reference.rate_between(starts_s, starts_s + lengths_s),
-            ppg=reference.waveform_at(time_s),
+            ppg=reference.waveform_at(time_s, judged=not is_unjudged),
             has_ppg=bool(len(reference.ppg)),
             beats_s=beats_s[(beats_s >= time_s[0]) & (beats_s <= time_s[-1])],
+            is_unjudged=is_unjudged,
         )
 
     @property
@@ -77,6 +81,6 @@ def _windows(time_s: np.ndarray, fps: float, settings: Settings) -> tuple[np.nda
     starts_s, length_s = windows_within(start_s, duration_s, fps, wanted_s, settings.step_s)
     lengths_s = np.full(len(starts_s), length_s)
     left_s = start_s + duration_s - starts_s[-1] - length_s
-    if settings.protocol == "toolbox" and round(left_s * fps) >= _SHORTEST_LAST_WINDOW:
+    if settings.protocol == "toolbox" and round(left_s * fps) >= TOOLBOX_SHORTEST:
         return np.append(starts_s, starts_s[-1] + length_s), np.append(lengths_s, left_s)
     return starts_s, lengths_s

@@ -1,4 +1,4 @@
-"""Learn a model's hyperparameters and a user's terms through its solver."""
+"""Learn a model's hyperparameters and a user's terms through its solver, or train a video network."""
 
 from rppg_torch.evaluation.training.run import Training, train
 from rppg_torch.evaluation.training.weights import load_weights

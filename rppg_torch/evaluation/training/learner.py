@@ -19,7 +19,6 @@ from rppg_torch.traces import Traces
 
 LABEL = "learner"
 CLIP_S = 30.0
-RECORDINGS_PER_STEP = 4
 
 
 class Learner(LightningModule):

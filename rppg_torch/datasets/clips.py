@@ -1,0 +1,219 @@
+"""`Clips`: aligned face crops with their contact pulse, for any training loop."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypedDict
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from rppg_torch._crops import StoredCrops, as_clip
+from rppg_torch._files import PathLike, check_folder
+from rppg_torch.datasets.cache.entries import NO_FACE, Cache
+from rppg_torch.datasets.cache.part import subject_of
+from rppg_torch.datasets.cache.references import judged_reference
+from rppg_torch.datasets.recording import Recording
+from rppg_torch.datasets.selection import all_under, select
+from rppg_torch.datasets.workers import in_workers
+from rppg_torch.dsp.checks import check_range
+from rppg_torch.errors import InputError, UsageError, reason_for
+from rppg_torch.extraction import Progress
+from rppg_torch.methods._chunks import runs_of
+from rppg_torch.methods.network import VideoNetwork, check_crops
+
+_WORTH_TELLING_S = 1.0
+
+
+class Clip(TypedDict):
+    """One item, which torch's `DataLoader` batches key by key.
+
+    Attributes:
+        crops: `(3, frames, size, size)`, float32 RGB from 0 to 255.
+        pulse: `(frames,)`, the contact PPG at those frames' times, with a mean of 0 and a variance of 1.
+        rate_bpm: The reference's mean beat rate over the clip; NaN if it has none, as with under two beats.
+        fps: Frames a second.
+        start_s: The time of the clip's first frame, from the recording's first.
+        recording: Its name.
+        subject: The person.
+    """
+
+    crops: Tensor
+    pulse: Tensor
+    rate_bpm: float
+    fps: float
+    start_s: float
+    recording: str
+    subject: str
+
+
+class SkippedWarning(UserWarning):
+    """Some recordings gave no clip."""
+
+
+class Clips(Dataset[Clip]):
+    """Every stretch of `frames` frames in which the face was seen and the contact PPG is sound.
+
+    Making it extracts each recording's crops into the cache, where `evaluate` finds them too. An item is then
+    read from there, so memory holds no crops, and a `DataLoader` may have any number of workers.
+
+    Args:
+        root: A dataset's folder, a manifest, or a list of recordings.
+        frames: The length of a clip, at the video's own frame rate.
+        size: The side of a crop in pixels.
+        cache, dataset, only, workers: As in `evaluate`. These workers only extract.
+        hop: The frames from one clip's start to the next. By default they do not overlap.
+        span: The side of a crop in face widths.
+        progress: Called with the recordings done and their total.
+
+    Attributes:
+        subjects: The person of each item, by which to split them.
+        failed: The recordings that gave no clip, each with its `reason`.
+        warnings: What was skipped or assumed in the others.
+
+    Raises:
+        InputError: No recording gives a clip.
+    """
+
+    def __init__(
+        self,
+        root: PathLike | Sequence[Recording],
+        frames: int = 128,
+        size: int = 72,
+        cache: PathLike | None = None,
+        *,
+        hop: int | None = None,
+        span: float = 1.5,
+        dataset: str | None = None,
+        only: Mapping[str, Any] | None = None,
+        workers: int | None = None,
+        progress: Progress | None = None,
+    ) -> None:
+        hop = frames if hop is None else hop
+        check_crops(size, frames, span)
+        if not isinstance(hop, int | np.integer) or hop < 1:
+            raise UsageError(f"hop must be a whole number of frames, from 1; got {hop!r:.40}.")
+        check_range("workers", workers, 0, 256)
+        self.frames, self.size, store = int(frames), int(size), Cache.at(cache)
+        self.failed: list[dict[str, str]] = []
+        self.warnings: list[str] = []
+        recordings = select(all_under(root, dataset, self.warnings), only or {})
+        check_folder(store.folder)
+        cutter = _Cutter(recordings, store, {"size": self.size, "span": span}, self.frames, int(hop))
+        self._cuts: list[_Cut] = []
+        for done, cut in enumerate(in_workers(cutter, range(len(recordings)), workers), 1):
+            if isinstance(cut, _Cut):
+                self._cuts.append(cut)
+                self.warnings += [f"{cut.name}: {line}" for line in cut.warnings]
+            else:
+                self.failed.append({"recording": recordings[done - 1].name, "reason": cut})
+            if progress:
+                progress(done, len(recordings))
+        self._tell_failures(len(recordings))
+        self._firsts = np.cumsum([0, *(len(cut.starts) for cut in self._cuts)])
+
+    @property
+    def subjects(self) -> list[str]:
+        return [cut.subject for cut in self._cuts for _ in cut.starts]
+
+    def __len__(self) -> int:
+        return int(self._firsts[-1])
+
+    def __getitem__(self, index: int) -> Clip:
+        index = range(len(self))[index]
+        place = int(np.searchsorted(self._firsts, index, "right")) - 1
+        cut, number = self._cuts[place], index - self._firsts[place]
+        start = int(cut.starts[number])
+        pulse = cut.pulse[start : start + self.frames]
+        return Clip(
+            crops=as_clip(torch.from_numpy(cut.crops.read(start, self.frames)), self.size, torch.float32),
+            pulse=torch.from_numpy((pulse - pulse.mean()) / (pulse.std() or 1)).float(),
+            rate_bpm=float(cut.rates_bpm[number]),
+            fps=cut.fps,
+            start_s=cut.start_s + start / cut.fps,
+            recording=cut.name,
+            subject=cut.subject,
+        )
+
+    def _tell_failures(self, n_recordings: int) -> None:
+        if not self.failed:
+            return
+        first = "{recording}: {reason}".format(**self.failed[0])
+        if not self._cuts:
+            raise InputError(f"No recording gives a clip. {first}")
+        text = f"{len(self.failed)} of {n_recordings} recordings give no clip; `failed` names each. {first}"
+        warnings.warn(text, SkippedWarning, stacklevel=3)
+
+
+@dataclass(frozen=True, eq=False)
+class _Cut:
+    """One recording's clips. `pulse` is `(time,)`, and `starts` and `rates_bpm` are `(clip,)`."""
+
+    name: str
+    subject: str
+    crops: StoredCrops
+    fps: float
+    start_s: float
+    pulse: np.ndarray
+    starts: np.ndarray
+    rates_bpm: np.ndarray
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class _Cutter(Dataset[_Cut | str]):
+    """What a worker does. A recording that gives no clip gives the reason."""
+
+    recordings: Sequence[Recording]
+    cache: Cache
+    options: dict[str, Any]
+    frames: int
+    hop: int
+
+    def __getitem__(self, index: int) -> _Cut | str:
+        try:
+            return self._cut(self.recordings[index])
+        except Exception as error:
+            return reason_for(error)
+
+    def _cut(self, recording: Recording) -> _Cut:
+        part = subject_of(recording.subject_options(), {})
+        entry = self.cache.fetch(recording, VideoNetwork.regions, self.options, **part)
+        traces = entry.traces
+        if traces.crops is None:
+            is_empty = NO_FACE in traces.warnings
+            raise InputError("No face was found." if is_empty else "It holds colour means, and no pictures.")
+        reference = judged_reference(self.cache, recording, traces, part)
+        if not len(reference.ppg):
+            raise InputError("Its reference has no contact PPG, which is the label.")
+        time_s = traces.time_s.numpy()
+        pulse = reference.waveform_at(time_s)
+        is_usable = traces.seen.numpy() & np.isfinite(pulse)
+        runs = runs_of(is_usable)
+        starts = np.array(
+            [at for run in runs for at in range(run.start, run.stop - self.frames + 1, self.hop)]
+        )
+        if not len(starts):
+            longest = max((run.stop - run.start for run in runs), default=0)
+            raise InputError(
+                f"Its longest stretch with a face and a sound PPG has {longest} frames, and a clip needs "
+                f"{self.frames}."
+            )
+        notes = [*traces.warnings, *entry.warnings, *reference.warnings]
+        if (lost_s := (~is_usable).sum() / traces.fps) >= _WORTH_TELLING_S:
+            notes.append(f"{lost_s:.0f} s with no face or no sound PPG are in no clip.")
+        rates_bpm = reference.rate_between(time_s[starts], time_s[starts + self.frames - 1])
+        crops = StoredCrops.of(entry.path)
+        return _Cut(
+            recording.name,
+            recording.subject,
+            crops,
+            traces.fps,
+            traces.start_s,
+            pulse,
+            starts,
+            rates_bpm,
+            notes,
+        )

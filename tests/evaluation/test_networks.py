@@ -1,0 +1,346 @@
+"""Video networks: their clips, their training, their kept outputs, and their names on the command line."""
+
+import json
+import pickle
+import runpy
+import shutil
+import sys
+import threading
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from scipy import signal, stats
+from torch import nn
+from torch.utils.data import DataLoader
+
+import rppg_torch
+from rppg_torch import InputError, UsageError, evaluate, simulate, train
+from rppg_torch.datasets import Clips, find_recordings
+from rppg_torch.evaluation import load_weights
+from rppg_torch.evaluation.training.clip_losses import clip_loss
+from rppg_torch.methods import VideoNetwork
+
+EXAMPLE = Path(__file__).parents[2] / "scripts" / "small_network.py"
+SCENE = simulate.Scene(duration_s=11, fps=15, width=128, height=112, face_size=0.6, noise=1, codec="lossless")
+
+
+@pytest.fixture(scope="module")
+def dataset(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("networks")
+    simulate.write_dataset(folder, SCENE, subjects=5, melanin=[0.0])
+    return folder
+
+
+@pytest.fixture(scope="module")
+def cache(dataset, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("crops")
+    Clips(dataset, size=16, cache=folder, workers=0)
+    return folder
+
+
+@pytest.fixture
+def run(cache, tmp_path):
+    """The options of a run whose cache holds the crops, and no network's outputs."""
+    return {"cache": shutil.copytree(cache, tmp_path / "cache"), "workers": 0}
+
+
+@pytest.fixture(autouse=True)
+def _imports_are_put_back(monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+
+class Mixer(nn.Module):
+    """It takes notes as it runs, as many real networks do."""
+
+    def __init__(self, power=1):
+        super().__init__()
+        self.power, self.n_calls, self.mix = power, 0, nn.Parameter(torch.tensor([0.1, -1.0, 0.1]))
+        self.norm, self.dropout = nn.BatchNorm1d(3), nn.Dropout(0.1)
+
+    def forward(self, crops):
+        self.n_calls, self.last = self.n_calls + 1, crops.mean((-2, -1)) ** self.power
+        return self.mix @ self.dropout(self.norm(self.last - self.last.mean(-1, keepdim=True)))
+
+
+def network(**options):
+    return VideoNetwork(Mixer(**options), 16, 64)
+
+
+def test_clips_hold_the_crops_and_the_pulse_of_the_same_frames(dataset, run):
+    clips = Clips(dataset, 48, 16, hop=40, only={"subject": ["subject02", "subject04"]}, **run)
+    assert clips.subjects == ["subject02"] * 3 + ["subject04"] * 3 and not clips.failed
+    clip, recording = clips[-2], find_recordings(dataset)[3]
+    assert (clip["crops"].shape, clip["pulse"].shape) == ((3, 48, 16, 16), (48,))
+    assert (clip["recording"], clip["start_s"]) == (recording.name, pytest.approx(40 / 15, abs=1e-3))
+    crops = rppg_torch.extract(recording.source, regions="crop", options={"size": 16}).crops[40:88]
+    np.testing.assert_array_equal(clip["crops"].permute(1, 2, 3, 0), np.asarray(crops))
+    ppg = np.loadtxt(recording.files["ppg"], delimiter=",", skiprows=1).T
+    expected = stats.zscore(np.interp(np.arange(40, 88) / 15, *ppg))
+    np.testing.assert_allclose(clip["pulse"], expected, atol=0.01)
+    green = signal.detrend(clip["crops"][1, :, 4:12, 4:12].mean((-2, -1)))
+    assert np.corrcoef(-green, expected)[0, 1] > 0.8
+    with pytest.raises(IndexError):
+        clips[6]
+
+
+def test_clips_come_from_the_cache_through_workers_and_hold_no_crops(dataset, run, monkeypatch):
+    monkeypatch.delattr("av.open")
+    clips = Clips(dataset, 64, 16, run["cache"], workers=2)
+    assert len(pickle.dumps(clips)) < 64 * 16 * 16 * 3
+    batches = list(DataLoader(clips, batch_size=4, num_workers=2))
+    torch.testing.assert_close(torch.cat([one["crops"] for one in batches])[7], clips[7]["crops"])
+    assert batches[0]["pulse"].shape == (4, 64) and batches[0]["subject"][2] == "subject02"
+    shutil.rmtree(run["cache"])
+    with pytest.raises(InputError, match="left the cache"):
+        clips[0]
+
+
+def test_what_gives_no_clip_is_named(dataset, run, tmp_path):
+    one = dataset / "subject01/still"
+    ppg = np.loadtxt(f"{one}.ppg.csv", delimiter=",", skiprows=1)
+    np.savetxt(tmp_path / "gap.csv", ppg[(ppg[:, 0] < 5) | (ppg[:, 0] > 6.5)], "%.5f", ",")
+    np.savetxt(tmp_path / "table.csv", np.c_[ppg[:, 0], 100 + ppg[:, 1]], "%.5f", ",", header="time_s,green")
+    rows = [f"gap,{one}.mkv,gap.csv,", f"beats,{one}.mkv,,{one}.beats.csv", "table,table.csv,gap.csv,"]
+    (tmp_path / "manifest.csv").write_text(
+        "\n".join(["recording,video,ppg,beats", *rows, "gone,a.mp4,gap.csv,"])
+    )
+    with pytest.warns(UserWarning, match="3 of 4 recordings give no clip"):
+        clips = Clips(tmp_path / "manifest.csv", 45, 16, hop=5, **run)
+    for failure, cause in zip(clips.failed, ("no contact PPG", "no pictures", "does not exist"), strict=True):
+        assert cause in failure["reason"]
+    assert {clip["start_s"] > 6.4 for clip in clips if clip["start_s"] + 44 / 15 > 5} == {True}
+    assert "in no clip" in clips.warnings[-1]
+    with pytest.raises(InputError, match=r"No recording gives a clip.*a clip needs 128"):
+        Clips(tmp_path / "manifest.csv", 128, 16, **run)
+    with pytest.raises(UsageError, match="hop must be"):
+        Clips(dataset, hop=0)
+
+
+def test_the_losses_are_those_of_their_definitions():
+    random = np.random.default_rng(0)
+    pulse, label, fps = *random.normal(size=(2, 3, 90)), np.array([30.0, 20.0, 30.0])
+    batch = {"pulse": label, "fps": fps, "rate_bpm": np.array([70.0, 95.0, np.nan])}
+    batch = {name: torch.tensor(value) for name, value in batch.items()}
+
+    def loss(name, output="pulse"):
+        return clip_loss(name, VideoNetwork(Mixer(), output=output))(torch.tensor(pulse), batch).item()
+
+    def unlikeness(first, second):
+        return 1 - np.mean([stats.pearsonr(*pair)[0] for pair in zip(first, second, strict=True)])
+
+    centred, shares = signal.detrend(pulse, type="constant"), []
+    for row, its_fps, rate_bpm in zip(centred, fps, (70, 95), strict=False):
+        power = signal.periodogram(row, its_fps, np.hanning(90), round(60 * its_fps), detrend=False)[1]
+        shares.append(power[rate_bpm] / power[40:221].sum())
+    assert loss("pearson") == pytest.approx(unlikeness(pulse, label))
+    assert loss("pearson", "derivative") == pytest.approx(unlikeness(np.diff(pulse), np.diff(label)))
+    assert loss("mse") == pytest.approx(np.mean((centred - stats.zscore(label, axis=1)) ** 2))
+    assert loss("frequency") == pytest.approx(-np.log(shares).mean(), rel=1e-4)
+    assert loss("mse + frequency") == pytest.approx(loss("mse") + loss("frequency"))
+
+
+def test_a_small_network_beats_its_start_on_other_subjects_and_runs_by_name(cli, dataset, run, tmp_path):
+    flags, out = ["--cache", run["cache"], "--workers", 0, "--json"], tmp_path / "small.npz"
+    schedule = ["--steps", 60, "--learning-rate", 0.02, "--held-out", 0.4]
+    trained = cli("train", dataset, "--method", f"{EXAMPLE}:make", "--out", out, *schedule, *flags)
+    found = json.loads(trained.out)
+    assert (trained.code, trained.err, len(found["losses"])) == (0, "", 60)
+    assert not set(found["held_out_subjects"]) & set(found["training_subjects"])
+    assert found["after"]["mae_bpm"] < min(2, found["before"]["mae_bpm"])
+    assert found["after"]["waveform_snr_db"] > found["before"]["waveform_snr_db"] + 3
+    assert [path.name for path in tmp_path.glob("small*")] == ["small.npz"]
+
+    only = [word for subject in found["held_out_subjects"] for word in ("--only", f"subject={subject}")]
+    scores = json.loads(cli("evaluate", dataset, "--methods", f"{EXAMPLE}:make@{out},pos", *only, *flags).out)
+    assert scores["methods"]["small"]["mae_bpm"] == pytest.approx(found["after"]["mae_bpm"])
+    assert scores["settings"]["methods"]["small"] == found["settings"]["methods"]["after"]
+
+    again = cli("train", dataset, "--method", f"{EXAMPLE}:make@{out}", "--out", out, *flags)
+    assert again.code == 2 and "would replace the input" in again.err
+    tuning = ["--out", tmp_path / "tuned.npz", "--steps", 2, "--held-out", 0.4, "--loss", "mse+frequency"]
+    tuned = json.loads(cli("train", dataset, "--method", f"{EXAMPLE}:make@{out}", *tuning, *flags).out)
+    assert tuned["before"]["mae_bpm"] == pytest.approx(found["after"]["mae_bpm"])
+
+
+def test_a_killed_training_resumes_to_the_same_weights(dataset, run, tmp_path):
+    class Killed(Exception):
+        pass
+
+    def kill(done, total):
+        if done == 5:
+            raise Killed
+
+    options, given, random = {"steps": 8, "learning_rate": 0.1, **run}, network(), torch.get_rng_state()
+    whole = train(dataset, method=given, **options)
+    assert torch.equal(torch.get_rng_state(), random)
+    torch.testing.assert_close(given.state_dict(), network().state_dict())
+    out, checkpoint = tmp_path / "net.npz", tmp_path / "net.checkpoint.npz"
+    with pytest.raises(Killed):
+        train(dataset, method=given, out=out, progress=kill, **options)
+    assert load_weights(checkpoint).keys() == given.state_dict().keys() and not out.exists()
+    with pytest.raises(UsageError, match="differs in its recordings, loss, seed"):
+        train(dataset, method=given, out=out, loss="mse", seed=1, **options)
+
+    steps = []
+    given.module.mix.data += 1  # as when a script draws new weights
+    resumed = train(dataset, method=given, out=out, progress=lambda n, _: steps.append(n), **options)
+    assert steps == [6, 7, 8] and "Resumed after step 5" in resumed.warnings[0] and not checkpoint.exists()
+    assert (resumed.losses, resumed.before) == (whole.losses, whole.before)
+    torch.testing.assert_close(load_weights(out), dict(whole.method.state_dict()), rtol=0, atol=0)
+
+
+def test_frozen_weights_stay_and_a_loss_may_be_a_function(dataset, run):
+    given = network()
+    given.module.norm.requires_grad_(False)
+    found = train(dataset, method=given, steps=2, batch_size=3, loss=lambda pulse, _: pulse[2].std(), **run)
+    assert found.method.module.norm.weight.tolist() == [1, 1, 1]
+    assert not torch.equal(found.method.module.mix, given.module.mix)
+
+
+def test_what_cannot_be_trained_says_why(dataset, tables, run):
+    for cause, arguments in {
+        "nothing to learn": {"method": network().requires_grad_(False)},
+        "Did you mean 'pearson'": {"method": network(), "loss": "pearsons"},
+        "loss is nan at step 1": {"method": network(), "loss": lambda pulse, batch: pulse.sum() * torch.nan},
+        "must be one number": {"method": network(), "loss": lambda pulse, batch: pulse},
+    }.items():
+        with pytest.raises(UsageError, match=cause):
+            train(dataset, **arguments, **run)
+    with pytest.raises(InputError, match="no pictures"):
+        train(tables, method=network(), **run)
+
+
+def test_a_network_runs_once_for_any_reader_until_it_changes(dataset, run, monkeypatch):
+    def scored(method, **options):
+        before = method.module.n_calls
+        found = evaluate(dataset, methods={"net": method}, only={"subject": "subject01"}, **run, **options)
+        return method.module.n_calls - before, found.methods["net"]["mae_bpm"]
+
+    given = network()
+    n_calls, mae_bpm = scored(given)
+    assert n_calls == 5 and scored(given) == scored(network()) == (0, mae_bpm)
+    for options in ({"reader": "fft"}, {"protocol": "toolbox"}, {"band": (50, 150)}):
+        assert scored(given, **options)[0] == 0
+    measured = rppg_torch.measure(dataset / "subject01/still.mkv", method=given, **run)
+    assert measured.recordings[0]["rate_bpm"] and given.module.n_calls == 5
+
+    for path in run["cache"].glob("*/networks/*"):
+        path.write_bytes(bytes(path.stat().st_size))
+    assert scored(given) == (5, mae_bpm)
+    given.module.mix.data[0] = 0.2
+    assert scored(given)[0] == scored(network(power=2))[0] == 5
+    forward = Mixer.forward
+    monkeypatch.setattr(Mixer, "forward", lambda self, crops: -forward(self, crops))
+    assert scored(network())[0] == 5
+
+
+def test_a_network_that_cannot_be_looked_into_runs_each_time_but_once_for_two_readers(dataset, run):
+    given = network()
+    given.module.lock = threading.Lock()
+    methods = {
+        "net": given,
+        "pos": {
+            "method": "pos",
+            "reader": "lomb",
+            "regions": "crop",
+            "regions_options": {"size": 16, "span": 1.5},
+        },
+    }
+    for n_runs in (1, 2):
+        found = evaluate(dataset, methods=methods, only={"subject": "subject01"}, **run)
+        assert given.module.n_calls == 5 * n_runs and "net are not kept" in found.warnings[0]
+    assert found.one_reader and not list(run["cache"].glob("*/networks/*"))
+
+
+OWN = """
+import torch
+import {helpers}
+
+class Green(torch.nn.Module):
+    def forward(self, colour, fps):
+        return {helpers}.green(colour)
+
+def needy(size): ...
+def broken(): return 1 / 0
+ready, number = Green(), 3
+"""
+
+
+@pytest.fixture
+def own(tmp_path, monkeypatch):
+    """A user's folder, with a file that imports another."""
+    helpers = f"helpers_{tmp_path.name}"
+    (tmp_path / f"{helpers}.py").write_text("def green(colour):\n    return -colour[..., 1, :].mean(-2)\n")
+    (tmp_path / "own.py").write_text(OWN.format(helpers=helpers))
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+def test_a_method_is_named_by_its_file_or_its_module_in_every_command(cli, tables, own):
+    (own / "a_package_of_mine").mkdir()
+    shutil.copy(own / "own.py", own / "a_package_of_mine/nets.py")
+    for name in ("own.py:Green", "own.py:ready", "a_package_of_mine.nets:Green"):
+        fitted = json.loads(cli("fit", tables / "0.txt", "--fps", 30, "--method", name, "--json").out)
+        assert (fitted["method"], fitted["faces"][0]["rate_bpm"]) == ("Green", pytest.approx(55, abs=1))
+    measured = cli(
+        "measure", tables / "0.txt", "--fps", 30, "--method", "own.py:Green", "--out", "m", "--json"
+    )
+    assert json.loads(measured.out)["recordings"][0]["rate_bpm"] == pytest.approx(55, abs=1)
+    names = "own.py:Green,pos,a_package_of_mine.nets:Green,own.py:ready"
+    scores = json.loads(cli("evaluate", tables, "--methods", names, "--json").out)["methods"]
+    assert list(scores) == ["own.py:Green", "pos", "a_package_of_mine.nets:Green", "ready"]
+    assert all(figures["mae_bpm"] < 1 for figures in scores.values())
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("gone.py:Green", "gone.py does not exist"),
+        ("own.py", "FILE.py:NAME"),
+        ("own.py:Gren", "Did you mean 'Green'"),
+        ("own.py:needy", "needs arguments"),
+        ("own.py:broken", "at line 10 of own.py: ZeroDivisionError"),
+        ("own.py:number", "must be a torch module"),
+        ("no.such.package:Net", "No module named"),
+        ("own.py:Green@gone.npz", "Cannot read gone.npz"),
+        ("own.py:Green@other.npz", "of another method"),
+        ("own.py:Green@pickled.pt", "not written by `train`"),
+    ],
+)
+def test_a_wrong_name_is_one_line(cli, tables, own, name, message):
+    np.savez("other.npz", format=1, **{"weights.a": np.ones(1)})
+    torch.save({"a": torch.ones(1)}, "pickled.pt")
+    run = cli("evaluate", tables, "--methods", name)
+    assert (run.code, run.err.count("\n")) == (2, 1) and message in run.err
+
+
+def test_no_config_and_no_python_argument_runs_code(cli, tables, own):
+    (own / "trap.py").write_text("open('sprung', 'w')")
+    (own / "fit.yaml").write_text("method: trap.py:make")
+    (own / "run.yaml").write_text("methods: [trap.py:make, 'trap:make']")
+    assert cli("fit", tables / "0.txt", "--fps", 30, "--config", "fit.yaml").code == 2
+    assert cli("evaluate", tables, "--config", "run.yaml").code == 2
+    assert cli("evaluate", tables, "--methods", "fit.yaml").code == 2
+    with pytest.raises(UsageError, match="Unknown method"):
+        evaluate(tables, methods="trap.py:make")
+    assert not (own / "sprung").exists()
+
+
+def test_an_edit_of_a_file_that_a_network_calls_into_is_noticed(dataset, run, own, monkeypatch):
+    (own / "net.py").write_text(
+        "import torch, layers_of_mine\nclass Net(torch.nn.Module):\n"
+        "    def forward(self, crops):\n        return layers_of_mine.pool(crops)\n"
+    )
+    (own / "layers_of_mine.py").write_text("def pool(crops):\n    return -crops[:, 1].mean((-2, -1))\n")
+    monkeypatch.syspath_prepend(own)
+    method = VideoNetwork(runpy.run_path("net.py")["Net"](), 16, 64)
+
+    def mae_bpm():
+        found = evaluate(dataset, methods={"net": method}, only={"subject": "subject01"}, **run)
+        return found.methods["net"]["mae_bpm"]
+
+    assert mae_bpm() < 2
+    monkeypatch.setattr("layers_of_mine.pool", lambda crops: 0 * crops[:, 1, :, 0, 0])
+    assert mae_bpm() == 50
