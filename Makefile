@@ -1,7 +1,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
+LOWEST := .venv-lowest
+QUICK_TESTS := tests/dsp tests/datasets/test_layouts.py tests/inputs/test_display.py \
+	tests/methods/test_contract.py tests/methods/test_precision_and_rates.py tests/model/test_joint.py \
+	tests/pipeline/test_cli.py tests/pipeline/test_fit.py tests/report tests/released \
+	tests/evaluation/test_evaluate.py tests/evaluation/test_measure.py tests/evaluation/test_networks.py
 
-.PHONY: demo test
+.PHONY: demo test test-lowest
 
 demo: .venv/demo.ready
 	$(BIN)/rppg-torch demo
@@ -11,6 +16,18 @@ test: .venv/test.ready
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+# Every dependency at its lower bound in pyproject.toml. Those releases need Python 3.11.
+test-lowest: $(LOWEST)/ready
+	$(LOWEST)/bin/rppg-torch demo --out $(LOWEST)/demo
+	OMP_NUM_THREADS=1 $(LOWEST)/bin/pytest -q -n auto --maxprocesses 4 --disable-warnings $(QUICK_TESTS)
+
+$(LOWEST)/ready: pyproject.toml
+	$(PYTHON) -m venv --clear $(LOWEST)
+	grep -oE '"[a-z0-9-]+>=[0-9.]+"' pyproject.toml | sed 's/"//g; s/>=/==/' > $(LOWEST)/pins.txt
+	$(LOWEST)/bin/python -m pip install -c $(LOWEST)/pins.txt -e ".[datasets,live,pandas]" \
+		hypothesis pytest pytest-xdist scikit-learn
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -1,4 +1,4 @@
-"""From the posterior and the evidence to probabilities. `scripts/fit_calibration.py` fits the constants."""
+"""From the posterior and the evidence to probabilities. `scripts/calibration` fits the constants."""
 
 import json
 import math

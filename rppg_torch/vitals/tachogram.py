@@ -20,7 +20,7 @@ _OUTLIER = 3.0  # root mean squares. A beat that was measured further from where
 
 @dataclass(frozen=True)
 class TachogramPrior:
-    """What is believed of the intervals beforehand. `scripts/study_beats.py` varies these.
+    """What is believed of the intervals beforehand. `scripts/calibration/study_beats.py` varies these.
 
     Attributes:
         rmssd_s: That of healthy adults at rest (Nunan, Sandercock and Brodie 2010).

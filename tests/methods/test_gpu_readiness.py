@@ -1,5 +1,7 @@
 """What makes a method or reader fast on a GPU, checked without one."""
 
+from pathlib import Path
+
 import pytest
 import torch
 from torch._subclasses import FakeTensorMode
@@ -7,6 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from rppg_torch import Config, methods
+from rppg_torch.signals import sent_to
 from rppg_torch.vitals import readers
 
 FPS = 15.0
@@ -79,3 +82,19 @@ def test_it_runs_on_fake_tensors_which_have_no_values(run):
 
 def test_it_runs_on_another_device(run):
     assert run(torch.empty(2, 2, 3, 180, device="meta")).is_meta
+
+
+@pytest.mark.parametrize(("device", "waits"), [("cuda", False), ("mps", True), ("xpu", True)])
+def test_only_a_copy_to_cuda_is_not_waited_for(device, waits):
+    class OnHost:
+        is_cpu = True
+
+        def to(self, device, non_blocking):
+            return non_blocking
+
+    assert sent_to(OnHost(), torch.device(device)) is not waits
+
+
+def test_no_other_code_copies_without_waiting():
+    sources = Path(methods.__file__).parents[1].rglob("*.py")
+    assert [path.name for path in sources if "non_blocking" in path.read_text()] == ["signals.py"]

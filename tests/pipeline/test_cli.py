@@ -9,6 +9,12 @@ def strict(text):
     return json.loads(text, parse_constant=pytest.fail)
 
 
+@pytest.mark.parametrize(("words", "missing"), [(["fit"], "INPUT"), (["train", "dataset"], "--out")])
+def test_a_missing_argument_is_named(cli, words, missing):
+    run = cli(*words)
+    assert run.code == 2 and "Missing" in run.err and missing in run.err
+
+
 def test_fit_prints_a_summary_and_writes_nothing(cli, clip, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run = cli("fit", clip)

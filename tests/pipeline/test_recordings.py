@@ -2,7 +2,11 @@
 
 import csv
 import json
+import re
 import shutil
+import subprocess
+import sys
+from pathlib import Path
 
 import cv2
 import numpy as np
@@ -116,3 +120,17 @@ def test_no_face_exits_with_3(cli, data):
     result = json.loads(run.out)
     assert (run.code, result["faces"]) == (3, [])
     assert "No face" in result["reason"]
+
+
+def test_the_accuracy_script_scores_what_is_there_and_names_the_rest(data, tmp_path):
+    (tmp_path / "data").mkdir()
+    (tmp_path / "data/foreheads").symlink_to(data / "foreheads")
+    script = Path(__file__).parents[2] / "scripts/benchmarks/accuracy.py"
+    command = [sys.executable, script, "data", "--sets", "foreheads", "infrared"]
+    run = subprocess.run(command, cwd=tmp_path, check=True, capture_output=True, text=True)
+    assert "Skipped infrared" in run.stderr
+    documented = (script.parents[2] / "docs/accuracy.md").read_text()
+    found, stated = (
+        re.search(r"\| Foreheads \| \d+ of \d+ \| ([\d.]+)", text)[1] for text in (run.stdout, documented)
+    )
+    assert float(found) == pytest.approx(float(stated), abs=0.05)

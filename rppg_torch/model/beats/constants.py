@@ -7,7 +7,7 @@ from rppg_torch.model.tunable import Scalar
 
 @dataclass(frozen=True)
 class BeatModel:
-    """`scripts/study_beats.py` varies these. A pair is the start and the end of a gradual change.
+    """`scripts/calibration/study_beats.py` varies these. A pair is the start and the end of a gradual change.
 
     Attributes:
         rounds: Of expectation-maximisation. The last weighs the two accounts.

@@ -32,7 +32,7 @@ _LONG_S = 600  # beyond this, one candidate at a time is work enough, and needs 
 
 @dataclass(frozen=True)
 class Constants:
-    """Those of each stage. `scripts/fit_constants.py` fits them, and `study_ablation.py` varies them."""
+    """Those of each stage. In `scripts/calibration`, `fit_constants.py` and `study_ablation.py` vary them."""
 
     regression: Regression = field(default_factory=Regression)
     noise: NoiseModel = field(default_factory=NoiseModel)

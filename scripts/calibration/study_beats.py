@@ -1,6 +1,6 @@
 """Score the single beats and the variability, with constants that were chosen on other people.
 
-    python scripts/study_beats.py DATA --cache DIR
+    python scripts/calibration/study_beats.py DATA --cache DIR
 
 Each person is scored with the setting that did best on all the others. The settings are the defaults, and
 each of the constants below moved down or up. The defaults' own figures stand beside them.

@@ -1,6 +1,6 @@
 """Time a backward pass against its forward pass, and measure their memory at 10 and at 100 iterations.
 
-python scripts/benchmark_backward.py clip.mp4 [--seconds 30]
+python scripts/benchmarks/backward.py clip.mp4 [--seconds 30]
 
 Gradients go to the colours and to every parameter. Times are the least CPU time of three runs on one thread.
 `graph` is what autograd keeps between the passes, and `peak` how far they raise a fresh process's memory.

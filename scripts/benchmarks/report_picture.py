@@ -1,6 +1,6 @@
 """Remake docs/report.png from the demo's report. Needs the `dev` extra, and Chromium on PATH.
 
-python scripts/report_picture.py
+python scripts/benchmarks/report_picture.py
 """
 
 import shutil
@@ -11,7 +11,7 @@ from tempfile import TemporaryDirectory
 
 from playwright.sync_api import sync_playwright
 
-PICTURE = Path(__file__).parents[1] / "docs" / "report.png"
+PICTURE = Path(__file__).parents[2] / "docs" / "report.png"
 WIDTH_PX = 1640
 # The report's main figures, rearranged to fit on one screen.
 LANDSCAPE = """

@@ -1,6 +1,6 @@
 """Fit the constants from traces to a rate by the posterior of the reference's rate, with subjects left out.
 
-    python scripts/fit_constants.py DATA --cache DIR
+    python scripts/calibration/fit_constants.py DATA --cache DIR
 
 For each group of constants and each set it prints how two losses change on subjects that were left out: the
 negative log posterior, and log(1 + error in bpm). Lower is better, and ± is the standard error over subjects.

@@ -1,6 +1,6 @@
 """How often a picture with nobody in it gets a rate from a patch of the colour of skin.
 
-    python scripts/study_empty_rooms.py [--clips 120]
+    python scripts/calibration/study_empty_rooms.py [--clips 120]
 
 Each clip is 15 s of one of scikit-image's photographs, or of a blank wall, with sensor noise, a camera that
 may shake, a lamp that may flicker, and H.264.

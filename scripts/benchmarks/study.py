@@ -1,6 +1,6 @@
 """What the pages of `measure` cost, and whether its memory grows with the number of recordings.
 
-    python scripts/benchmark_study.py [VIDEO ...]
+    python scripts/benchmarks/study.py [VIDEO ...]
 
 It prints the CPU time of a first pass over each video, with and without its page, after two simulated
 clips. It also prints the peak memory of fresh processes that measure 20 and 200 traces with events and pages.

@@ -1,6 +1,6 @@
 """Replay a dataset through `Stream`, and score each reading against the beats of the preceding 10 s.
 
-python scripts/study_stream.py DATA/ubfc-rppg [--method kalman]
+python scripts/benchmarks/stream.py DATA/ubfc-rppg [--method kalman]
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """How much of the pulse survives each way of sending camera frames, and at what bit rate.
 
-    python scripts/measure_transport.py [VIDEO ...]
+    python scripts/benchmarks/transport.py [VIDEO ...]
 
 The pulse is read by `pos` on the grid. Its signal-to-noise ratio is taken against the true pulse of a
 simulated clip, or against the pulse in a given video's own frames.

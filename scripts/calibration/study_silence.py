@@ -1,6 +1,6 @@
 """Count the simulated clips with no pulse that get a rate all the same.
 
-python scripts/study_silence.py [--clips 120] [--first-seed 1000] [--portraits a.jpg b.jpg]
+python scripts/calibration/study_silence.py [--clips 120] [--first-seed 1000] [--portraits a.jpg b.jpg]
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """Take each part out of the inference in turn, and choose the regression's constants with runners left out.
 
-    python scripts/study_ablation.py DATA --cache DIR
+    python scripts/calibration/study_ablation.py DATA --cache DIR
 
 For each set it prints the share of windows within 5 bpm and, in brackets, the mean of log(1 + error in bpm),
 which one lost recording cannot swamp.

@@ -1,6 +1,6 @@
 """Time the joint solve against decoding, and Ruben's exact solver against L-BFGS to the same cost.
 
-python scripts/benchmark_solvers.py clip.mp4 [--device cuda]
+python scripts/benchmarks/solvers.py clip.mp4 [--device cuda]
 """
 
 import argparse

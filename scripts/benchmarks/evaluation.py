@@ -1,6 +1,6 @@
 """How well `evaluate` batches, on simulated traces that are already in its cache.
 
-    python scripts/benchmark_evaluation.py [--release f4e25d0] [--device cpu]
+    python scripts/benchmarks/evaluation.py [--release f4e25d0] [--device cpu]
 
 It prints the torch operations for 8 and for 64 recordings, the time beside that of an earlier release, the
 share of that time that a device would take over, and the peak memory for 64 and for 512 recordings. Each
@@ -28,7 +28,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import rppg_torch
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 METHODS = "joint,pos,chrom"
 N_RECORDINGS, N_REGIONS, FPS = 64, 64, 30
 

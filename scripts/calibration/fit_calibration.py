@@ -1,6 +1,6 @@
 """Fit the constants behind confidence and intervals, and score them on subjects that were left out.
 
-python scripts/fit_calibration.py DATA --cache DIR [--write] [--diagram docs/reliability.png]
+python scripts/calibration/fit_calibration.py DATA --cache DIR [--write] [--diagram docs/reliability.png]
 """
 
 import argparse

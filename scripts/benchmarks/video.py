@@ -1,6 +1,6 @@
 """Time `rppg-torch fit` against a plain PyAV loop that decodes the same clip to RGB.
 
-    python scripts/benchmark_video.py [--device cuda] [--repeats 3] [--video my_clip.mp4 ...]
+    python scripts/benchmarks/video.py [--device cuda] [--repeats 3] [--video my_clip.mp4 ...]
 
 Every run is a fresh process, the runs take turns, and each figure is the median of the repeats. The
 time of `import torch` is left out of `fit`; the rest of its start-up is counted. Needs a Unix.

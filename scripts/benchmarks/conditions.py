@@ -1,6 +1,6 @@
 """Score `joint` and `pos` on simulated dark skin, low light, talking and a ladder of bit rates.
 
-    python scripts/study_conditions.py FOLDER [--subjects 4]
+    python scripts/benchmarks/conditions.py FOLDER [--subjects 4]
 
 The clips are written to FOLDER unless they are there already.
 """

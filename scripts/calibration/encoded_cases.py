@@ -54,15 +54,27 @@ class RealPulses:
 
 
 def write_clip(
-    video: Path, donors: list[Path], pulses: RealPulses, seed: list[int], path: Path
+    video: Path,
+    donors: list[Path],
+    pulses: RealPulses,
+    seed: list[int],
+    path: Path,
+    *,
+    size: float | None = None,
+    rate_factor: int | None = None,
 ) -> np.ndarray:
-    """Encode one draw to `path`, and return the times of its beats."""
+    """Encode one draw to `path`, and return the times of its beats.
+
+    The pulse's `size`, as in `RealPulses`, and x264's `rate_factor` are drawn unless they are given.
+    """
     random = np.random.default_rng(seed)
     donor, offset_s, speed = random.choice(donors), random.uniform(5, 60), random.uniform(0.85, 1.15)
     ppg = np.genfromtxt(donor / "ppg.csv", delimiter=",", names=True)["ppg"]
     ppg = signal.sosfiltfilt(signal.butter(2, 0.4, "high", fs=CONTACT_HZ, output="sos"), ppg)
-    depth = (pulses.draw(random) / ppg.std()).astype(np.float32)
-    options = {"crf": str(random.choice(RATE_FACTORS)), "preset": "veryfast", "threads": "1"}
+    rms = pulses.draw(random) if size is None else size * random.choice(pulses.colours)
+    depth = (rms / ppg.std()).astype(np.float32)
+    rate_factor = random.choice(RATE_FACTORS) if rate_factor is None else rate_factor
+    options = {"crf": str(rate_factor), "preset": "veryfast", "threads": "1"}
     options |= {"tune": "zerolatency"} if random.random() < 0.3 else {}  # as in a call, with no B frames
     with av.open(str(video)) as source, av.open(str(path), "w") as target:
         fps = Fraction(source.streams.video[0].average_rate).limit_denominator(1001)

@@ -1,6 +1,6 @@
 """Time `pos`, `ica` and the Lomb periodogram on a batch, beside the usual code run on one trace at a time.
 
-    python scripts/benchmark_methods.py [--device cuda] [--batch 256]
+    python scripts/benchmarks/methods.py [--device cuda] [--batch 256]
 
 Each row first checks that both sides give the same answer. Needs scikit-learn, from the `dev` extra.
 """
