@@ -15,13 +15,14 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, RandomSampler
 
 from rppg_torch import Traces, datasets
 from rppg_torch.traces import Crops
 
 FPS, N_FRAMES, SIZE = 30, 900, 72
 N_RECORDINGS = (10, 100)
+N_READ = 2000  # clips, from either dataset
 
 
 def write_dataset(folder: Path) -> None:
@@ -35,10 +36,11 @@ def write_dataset(folder: Path) -> None:
     (folder / "manifest.csv").write_text("\n".join(rows))
 
 
-def one_pass(folder: Path, n_recordings: int) -> str:
+def read_clips(folder: Path, n_recordings: int) -> str:
     recordings = datasets.find_recordings(folder / "manifest.csv")[:n_recordings]
     clips, start_s = datasets.Clips(recordings, cache=folder / "cache", workers=0), time.perf_counter()
-    n_clips = sum(len(batch["crops"]) for batch in DataLoader(clips, batch_size=4, shuffle=True))
+    loader = DataLoader(clips, batch_size=4, sampler=RandomSampler(clips, num_samples=N_READ))
+    n_clips = sum(len(batch["crops"]) for batch in loader)
     rate = n_clips / (time.perf_counter() - start_s)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
     return f"{n_recordings} recordings of 30 s: {rate:.0f} clips a second, and a peak of {peak:.0f} MiB"
@@ -49,7 +51,7 @@ def main() -> None:
         write_dataset(Path(scratch))
         for n_recordings in N_RECORDINGS:
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
-                print(fresh.submit(one_pass, Path(scratch), n_recordings).result())
+                print(fresh.submit(read_clips, Path(scratch), n_recordings).result())
 
 
 if __name__ == "__main__":
