@@ -1,8 +1,8 @@
 """How well `evaluate` batches, on simulated traces that are already in its cache.
 
-    python scripts/benchmarks/evaluation.py [--release f4e25d0] [--device cpu]
+    python scripts/benchmarks/evaluation.py [--release COMMIT] [--device cpu]
 
-It prints the torch operations for 8 and for 64 recordings, the time beside that of an earlier release, the
+It prints the torch operations for 8 and for 64 recordings, the time, beside that of any `--release`, the
 share of that time that a device would take over, and the peak memory for 64 and for 512 recordings. Each
 figure comes from a fresh process with one torch thread, after a warm-up that does the imports.
 """
@@ -130,8 +130,8 @@ def tree_of(release: str, scratch: Path) -> Path:
     return scratch / "release"
 
 
-def compare(scratch: Path, release: str, device: str) -> None:
-    earlier, minutes, unlike = tree_of(release, scratch), scratch / "minutes", scratch / "unlike"
+def compare(scratch: Path, release: str | None, device: str) -> None:
+    minutes, unlike = scratch / "minutes", scratch / "unlike"
     write_dataset(minutes, np.full(N_RECORDINGS, 60))
     write_dataset(unlike, np.random.default_rng(0).uniform(20, 60, N_RECORDINGS))
     run = partial(in_fresh_process, cache=scratch / "cache", accelerator=device, methods=METHODS)
@@ -140,14 +140,13 @@ def compare(scratch: Path, release: str, device: str) -> None:
     print(f"Operations in one batch of unlike lengths: {few} for 8, {many} for 64: {many / few:.2f} times")
 
     now = run("cost", folder=minutes, size=N_RECORDINGS)
-    then = run("cost", folder=minutes, size=N_RECORDINGS, package=earlier, cache=scratch / "earlier")
-    for clock in ("Wall", "CPU"):
-        times = f"{now[clock]:.1f} s, and {then[clock]:.1f} s at {release}"
-        print(
-            f"{clock} time of {METHODS} on 64 minutes: {times}: {then[clock] / now[clock]:.2f} times as fast"
-        )
+    print(f"{METHODS} on 64 minutes: {now['Wall']:.1f} s, and {now['CPU']:.1f} s of CPU")
+    if release:
+        earlier = {"package": tree_of(release, scratch), "cache": scratch / "earlier"}
+        then = run("cost", folder=minutes, size=N_RECORDINGS, **earlier)
+        print(f"At {release}: {then['Wall']:.1f} s, and {then['CPU']:.1f} s of CPU")
     if device == "cpu":
-        print("Of that, inside torch operations: {share:.0%}".format(**run("share", folder=minutes, size=64)))
+        print("Inside torch operations: {share:.0%}".format(**run("share", folder=minutes, size=64)))
 
     small, large = (run("cost", folder=minutes, size=size, methods="pos")["peak_mib"] for size in (64, 512))
     print(f"Peak memory of pos: {small:.0f} MiB for 64 recordings, {large:.0f} MiB for 512")
@@ -155,7 +154,7 @@ def compare(scratch: Path, release: str, device: str) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--release", default="f4e25d0", help="a commit, or a folder that holds rppg_torch")
+    parser.add_argument("--release", help="a commit, or a folder that holds rppg_torch")
     parser.add_argument("--device", default="cpu", help="cpu, cuda or mps")
     parser.add_argument("--measure", type=json.loads, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
