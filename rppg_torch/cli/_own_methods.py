@@ -1,6 +1,5 @@
 """A user's method by its name on the command line. Nothing else, and so no file, can make code run."""
 
-import copy
 import hashlib
 import importlib
 import importlib.util
@@ -20,6 +19,8 @@ from rppg_torch.errors import InputError, RppgError, UsageError, is_out_of_memor
 _NAMED = re.compile(
     r"(?P<home>.+?\.py|[\w.]+):(?P<name>[^\W\d][\w.]*)(?<!\.yaml)(?<!\.yml)(@(?P<weights>.+))?"
 )
+
+_folders: set[Path] = set()  # that methods were loaded from
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,23 @@ class OwnMethod:
         return self.weights.stem if self.weights else self.name
 
     def load(self, seed: int = 0) -> Any:
-        """Run the user's code. Weights that it draws at random follow `seed`."""
+        """Run the user's code. If it draws weights at random, they follow `seed`."""
+        from rppg_torch.methods import Method
+        from rppg_torch.methods._own import check_takes_colours, copied
+
+        # What is not in the `state_dict` is not in a file of weights either, so it is always drawn alike.
+        method = self._built(0)
+        if not isinstance(method, Method):
+            check_takes_colours(method)
+        if self.weights:  # in a copy, since one object of a package may be named with two files
+            from rppg_torch.evaluation.training.weights import load_weights, put_weights
+
+            put_weights(method := copied(method), load_weights(self.weights), self.weights)
+        elif seed:
+            method.load_state_dict(self._built(seed).state_dict())
+        return method
+
+    def _built(self, seed: int) -> Any:
         import torch
 
         try:
@@ -66,11 +83,6 @@ class OwnMethod:
             raise UsageError(
                 f"{self.home}:{self.name} must be a torch module, or make one; got {type(method).__name__}."
             )
-        if self.weights:
-            from rppg_torch.evaluation.training.weights import load_weights, put_weights
-
-            # A module that is an object of an imported package may be named twice, with other weights.
-            put_weights(method := copy.deepcopy(method), load_weights(self.weights), self.weights)
         return method
 
     def _module(self) -> ModuleType:
@@ -78,10 +90,7 @@ class OwnMethod:
         is_file = self.home.endswith(".py")
         if is_file and not path.is_file():
             raise InputError(f"{self.home} does not exist.")
-        # As for `python FILE.py` and `python -m`. The processes of other devices inherit it.
-        if (folder := str(path.parent if is_file else Path.cwd())) not in sys.path:
-            sys.path.insert(0, folder)
-            importlib.invalidate_caches()
+        _import_from(path.parent if is_file else Path.cwd())
         return _run_file(path) if is_file else importlib.import_module(self.home)
 
     def _found(self, module: ModuleType) -> Any:
@@ -128,6 +137,23 @@ def methods_named(text: str | None) -> Any:
 
 def _is_own(text: str) -> bool:
     return bool(_NAMED.fullmatch(text)) or text.endswith(".py")
+
+
+def _import_from(folder: Path) -> None:
+    """Put a folder first on the path, as `python FILE.py` and `python -m` do.
+
+    An old and a new network may each have a `model.py` beside them. So what an earlier method imported from
+    its own folder is forgotten, if this folder has a module of the same name.
+    """
+    for name, module in list(sys.modules.items()):
+        top, file = name.partition(".")[0], getattr(module, "__dict__", {}).get("__file__")
+        homes = (other / top for other in _folders if other != folder)
+        is_earlier = file and any(file == f"{home}.py" or Path(file).is_relative_to(home) for home in homes)
+        if is_earlier and ((folder / top).is_dir() or (folder / f"{top}.py").is_file()):
+            del sys.modules[name]
+    _folders.add(folder)
+    sys.path[:] = [str(folder), *(entry for entry in sys.path if entry != str(folder))]
+    importlib.invalidate_caches()
 
 
 def _run_file(path: Path) -> ModuleType:

@@ -52,16 +52,20 @@ def train(
     """Learn the joint model's hyperparameters from a dataset, or train your own video network."""
     from rppg_torch import evaluation
     from rppg_torch.evaluation.tables import interval_note, plain_table
+    from rppg_torch.evaluation.training.progress import check_same_start
 
     own = None if method in (None, "joint") else OwnMethod.named(str(method))
     spare_inputs([out], [own and own.weights])
+    given = own.load(seed) if own else None
+    if given is not None:  # unlike a script's, its first weights are the same in every run
+        check_same_start(out, given.state_dict())
 
     with progress_bar("Training") as progress:
         found = evaluation.train(
             root,
             out=out,
             config=config,
-            method=own.load(seed) if own else None,
+            method=given,
             loss=loss,
             batch_size=batch_size,
             held_out=held_out,

@@ -60,7 +60,8 @@ def describe_evaluation(evaluation: Evaluation, outcomes: Iterable[Outcome]) -> 
     for outcome in (outcome for outcome in outcomes if outcome.results):
         used.update(outcome.used)
         n_scored += 1
-    configs, is_toolbox = list(settings["methods"].values()), settings["protocol"] == "toolbox"
+    configs = [one for label, one in settings["methods"].items() if evaluation.methods[label]["recordings"]]
+    is_toolbox = settings["protocol"] == "toolbox"
     methods = [
         f"the {wording.method(one)}"
         + f" on the “{one['regions']}” front end" * (one["regions"] in used and len(configs) > 1)

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from rppg_torch._files import to_json
-from rppg_torch.evaluation.scoring.statistics import too_few
+from rppg_torch.evaluation.scoring.statistics import MISSING_ERROR_BPM, too_few
 from rppg_torch.evaluation.scoring.summary import FORMAT, Evaluation
 
 
@@ -98,9 +98,15 @@ def caption(evaluation: Evaluation) -> str:
     counts = [
         f"{fullest[name]} {name if fullest[name] != 1 else name[:-1]}" for name in ("recordings", "subjects")
     ]
-    n_failed = len({failure["recording"] for failure in evaluation.failed})
+    n_failed = sum("method" not in failure for failure in evaluation.failed)
     failed = f", {n_failed} failed" if n_failed else ""
-    return f"{' of '.join(counts)}{failed}; {settings['protocol']} protocol, {windows}."
+    is_partial = any(one["failures"] and one["recordings"] for one in evaluation.methods.values())
+    penalty = f" Where one method failed, its windows count as {MISSING_ERROR_BPM:g} bpm off." * is_partial
+    return f"{' of '.join(counts)}{failed}; {settings['protocol']} protocol, {windows}.{penalty}"
+
+
+def named(label: str, figures: Mapping[str, Any]) -> str:
+    return _printable(label) + f" (failed on {figures['failures']})" * bool(figures["failures"])
 
 
 def parts(figures: Mapping[str, Any]) -> list[str]:
@@ -172,9 +178,9 @@ def markdown_table(evaluation: Evaluation) -> str:
     lines = []
     for title, legend, header, rows in _tables(evaluation, ACCURACY + WAVEFORM[:3]):
         # The columns that may hold a user's words.
-        named = [name in ("Method", "Methods", "Front end") for name in header]
+        is_users = [name in ("Method", "Methods", "Front end") for name in header]
         rows = [
-            [safe(cell) if is_named else cell for cell, is_named in zip(row, named, strict=True)]
+            [safe(cell) if is_named else cell for cell, is_named in zip(row, is_users, strict=True)]
             for row in rows
         ]
         lines += [f"## {title}", ""] * bool(title) + [markdown_rows(header, rows), "", legend, ""]
@@ -221,7 +227,7 @@ def _of_methods(
     for label, figures in methods.items():
         cells = [column.number(figures[column.name]) for column in columns]
         cells[0] = f"{cells[0]} {columns[0].interval(figures)}".strip()
-        rows.append([_printable(label), *cells, *map(_printable, parts(figures))])
+        rows.append([named(label, figures), *cells, *map(_printable, parts(figures))])
     return Table(
         title, legend, ["Method", *(column.title for column in columns), "Front end", "Reader"], rows
     )

@@ -1,9 +1,11 @@
 """A user's own module as a method."""
 
+import copy
 import inspect
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import chain
+from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +14,8 @@ from rppg_torch.dsp.gaps import fill_gaps
 from rppg_torch.errors import UsageError
 from rppg_torch.methods._base import Method
 from rppg_torch.signals import Estimate, Signals
+
+_M = TypeVar("_M", bound=nn.Module)
 
 
 class OwnMethod(Method):
@@ -24,6 +28,7 @@ class OwnMethod(Method):
         self.module = module
 
     def estimate(self, signals: Signals) -> Estimate:
+        check_takes_colours(self.module)
         wanted = inspect.signature(self.module.forward).parameters
         extras = {name: getattr(signals, name) for name in ("valid", "weight") if name in wanted}
         colour, seen = fill_gaps(signals.colour, signals.valid[:, :, None]), signals.seen
@@ -36,6 +41,22 @@ class OwnMethod(Method):
                 f"{tuple(seen.shape)}; it returned {found}."
             )
         return Estimate(torch.where(seen & pulse.isfinite(), pulse, 0.0))
+
+
+def check_takes_colours(module: nn.Module) -> None:
+    try:
+        inspect.signature(module.forward).bind_partial(None, fps=None)
+    except TypeError:
+        raise UsageError(
+            f"{type(module).__name__} cannot be called as forward(colour, fps=...). If it is a video "
+            "network, wrap it: rppg_torch.methods.VideoNetwork(module, size, frames)."
+        ) from None
+
+
+def copied(module: _M) -> _M:
+    """A deep copy, even of a module that holds computed tensors, as under `weight_norm`."""
+    held = (value for part in module.modules() for value in vars(part).values())
+    return copy.deepcopy(module, {id(x): x.detach() for x in held if isinstance(x, Tensor) and not x.is_leaf})
 
 
 @contextmanager

@@ -42,7 +42,8 @@ def software(versions: Mapping[str, str]) -> str:
 def front_end(name: str, options: Mapping[str, Any] | None = None) -> str:
     if name == "table":
         return "taken as mean colours from a table"
-    return f"averaged with the {_part(name, 'front end', _source(FRONT_ENDS, name), options)}"
+    done = "cropped from each frame, and averaged to judge the signal," if name == "crop" else "averaged"
+    return f"{done} with the {_part(name, 'front end', _source(FRONT_ENDS, name), options)}"
 
 
 def method(settings: Mapping[str, Any], source: str | None = None) -> str:

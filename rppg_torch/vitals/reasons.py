@@ -35,7 +35,7 @@ OUT_OF_BAND = "The rhythm lies outside the rates that were searched. Widen them 
 RULED_OUT = "The rhythm is the harmonic of one that the prior on the rate rules out. Widen that prior."
 ELSEWHERE = (
     "The rate that was read is not the one that the traces show. "
-    "Try the phase reader, less motion, or less weight on any term that you added."
+    "Try another method, the phase reader, less motion, or less weight on any term that you added."
 )
 
 IRREGULAR = (

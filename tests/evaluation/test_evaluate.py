@@ -86,6 +86,7 @@ def test_faults_are_named_and_the_rest_are_scored(cli, write_tables, tmp_path):
     assert green["mae_bpm"] < 1 and green["windows"] == pos["windows"] == 7 + 8 + 9
     assert pos["mae_bpm"] == pytest.approx(50 * 7 / 24, abs=0.5)  # its failure does not flatter it
     assert len(rows_of(tmp_path / "out/recordings.csv")) == 10
+    assert ", 2 failed;" in run.out and "pos (failed on 1)" in run.out
 
 
 @pytest.mark.parametrize("protocol", ["beats", "toolbox"])

@@ -1,5 +1,6 @@
 """Video networks: their clips, their training, their kept outputs, and their names on the command line."""
 
+import importlib
 import json
 import pickle
 import runpy
@@ -7,6 +8,7 @@ import shutil
 import sys
 import threading
 from pathlib import Path
+from types import ModuleType
 
 import numpy as np
 import pytest
@@ -18,8 +20,10 @@ from torch.utils.data import DataLoader
 import rppg_torch
 from rppg_torch import InputError, UsageError, evaluate, simulate, train
 from rppg_torch.datasets import Clips, find_recordings
+from rppg_torch.datasets.cache.keys import _sources_of, fingerprint
 from rppg_torch.evaluation import load_weights
 from rppg_torch.evaluation.training.clip_losses import clip_loss
+from rppg_torch.evaluation.training.progress import Progressed
 from rppg_torch.methods import VideoNetwork
 
 EXAMPLE = Path(__file__).parents[2] / "scripts" / "small_network.py"
@@ -187,6 +191,7 @@ def test_a_killed_training_resumes_to_the_same_weights(dataset, run, tmp_path):
     given.module.mix.data += 1  # as when a script draws new weights
     resumed = train(dataset, method=given, out=out, progress=lambda n, _: steps.append(n), **options)
     assert steps == [6, 7, 8] and "Resumed after step 5" in resumed.warnings[0] and not checkpoint.exists()
+    assert "other weights than those given" in resumed.warnings[0]
     assert (resumed.losses, resumed.before) == (whole.losses, whole.before)
     torch.testing.assert_close(load_weights(out), dict(whole.method.state_dict()), rtol=0, atol=0)
 
@@ -344,3 +349,84 @@ def test_an_edit_of_a_file_that_a_network_calls_into_is_noticed(dataset, run, ow
     assert mae_bpm() < 2
     monkeypatch.setattr("layers_of_mine.pool", lambda crops: 0 * crops[:, 1, :, 0, 0])
     assert mae_bpm() == 50
+
+
+def test_two_methods_may_each_have_a_helper_of_one_name(cli, tables, own):
+    for folder, green in {"old": "-colour[:, 0, 1]", "new": "0 * colour[:, 0, 1]"}.items():
+        (own / folder).mkdir()
+        (own / folder / "same_helper.py").write_text(f"def green(colour):\n    return {green}\n")
+        (own / folder / "same_net.py").write_text(OWN.format(helpers="same_helper"))
+    names = "old/same_net.py:Green,new/same_net.py:Green"
+    old, new = json.loads(cli("evaluate", tables, "--methods", names, "--json").out)["methods"].values()
+    assert (old["mae_bpm"], new["mae_bpm"]) == (pytest.approx(0, abs=1), 50)
+    apart = cli("evaluate", tables, "--methods", names, "--devices", 2)  # they would import one file for both
+    assert apart.code == 2 and "no two of your files" in apart.err
+
+
+HIDING = {
+    "a module as an attribute": "import edited\nclass Net:\n    def __init__(self): self.config = edited",
+    "a cached function": "import edited, functools\nclass Net:\n    f = functools.cache(edited.f)",
+    "a partial": "import edited, functools\nclass Net:\n    f = functools.partial(edited.f)",
+    "a cached property": "import edited, functools\nclass Net:\n    f = functools.cached_property(edited.f)",
+}
+
+
+@pytest.mark.parametrize("source", HIDING.values(), ids=HIDING)
+def test_the_key_follows_code_wherever_a_network_holds_it(source, monkeypatch):
+    def key(value):
+        monkeypatch.setitem(sys.modules, "edited", edited := ModuleType("edited"))
+        exec(f"def f(*_): return {value}", vars(edited))
+        exec(source, names := {"__name__": "mine"})
+        return fingerprint(names["Net"](), str)
+
+    assert None is not key(1) == key(1) != key(2)
+
+
+def test_the_key_follows_an_installed_package_that_keeps_its_version(tmp_path):
+    (package := tmp_path / "site-packages/mine").mkdir(parents=True)
+    (package / "__init__.py").write_text("class Net: ...")
+    keys = []
+    for text in ("", "", "GAIN = 2"):
+        (package / "layers.py").write_text(text)
+        _sources_of.cache_clear()  # as in a new process
+        with pytest.MonkeyPatch.context() as patch:
+            patch.syspath_prepend(package.parent)
+            keys.append(fingerprint(importlib.import_module("mine").Net(), str))
+            del sys.modules["mine"]
+    assert keys[0] == keys[1] != keys[2]
+
+
+ODD = """
+import torch, warnings
+from torch import nn
+from rppg_torch.methods import VideoNetwork
+
+class Odd(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.frozen, self.lazy = nn.BatchNorm1d(3).requires_grad_(False).eval(), nn.LazyConv1d(3, 1)
+        with warnings.catch_warnings(action="ignore"):
+            self.normed = nn.utils.weight_norm(nn.Conv1d(3, 1, 1))
+        self.register_buffer("gain", torch.randn(3, 1), persistent=False)
+
+    def forward(self, crops):
+        return self.normed(self.lazy(self.gain * self.frozen(crops.mean((-2, -1)))))
+
+def make(): return VideoNetwork(Odd(), 16, 64)
+"""
+
+
+def test_lazy_normed_frozen_and_random_parts_train_and_load(cli, dataset, run, own):
+    (own / "odd.py").write_text(ODD)
+    flags = ["--cache", run["cache"], "--workers", 0, "--json"]
+    training = ["train", dataset, "--method", "odd.py:make", "--steps", 2, "--out", "odd.npz", *flags]
+    found = json.loads(cli(*training, "--seed", 1).out)
+    assert load_weights("odd.npz")["module.frozen.running_mean"].tolist() == [0, 0, 0]
+    only = [word for subject in found["held_out_subjects"] for word in ("--only", f"subject={subject}")]
+    scores = json.loads(cli("evaluate", dataset, "--methods", "odd.py:make@odd.npz", *only, *flags).out)
+    assert scores["methods"]["odd"]["waveform_snr_db"] == pytest.approx(found["after"]["waveform_snr_db"])
+
+    Progressed({}, load_weights("odd.npz")).save(Path("odd.checkpoint.npz"), load_weights("odd.npz"))
+    assert "differs in its first weights" in cli(*training).err
+    unwrapped = cli("evaluate", dataset, "--methods", "odd.py:Odd")
+    assert (unwrapped.code, unwrapped.err.count("\n")) == (2, 1) and "wrap it" in unwrapped.err

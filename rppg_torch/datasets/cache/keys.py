@@ -4,10 +4,11 @@ import hashlib
 import inspect
 import logging
 import os
+import re
 import sys
 import uuid
 from collections.abc import Callable, Iterator, Mapping
-from functools import partial
+from functools import cache, cached_property, partial
 from pathlib import Path
 from types import CodeType, EllipsisType, FunctionType, ModuleType
 from typing import Any
@@ -17,6 +18,16 @@ import torch
 from torch.nn.parameter import is_lazy
 
 _PLAIN = (str, int, float, complex, bytes, type(None), range, slice, EllipsisType, logging.Logger)
+_RELEASED = (
+    "rppg_torch",
+    "torch",
+    "torchvision",
+    "numpy",
+    "scipy",
+    "cv2",
+    "av",
+    "skimage",
+)  # known by version
 _DEEPEST = 200
 _BYTES_AT_ONCE = 2**24
 
@@ -88,7 +99,15 @@ def _members(value: Any) -> list[Any] | None:
     if isinstance(value, partial):
         return [value.func, value.args, value.keywords]
     if isinstance(value, ModuleType):
-        return [value.__name__, str(getattr(value, "__version__", ""))]
+        if not _is_of_a_library(value.__name__, "__name__"):
+            return [{name: one for name, one in vars(value).items() if not name.startswith("__")}]
+        package = value.__name__.partition(".")[0]
+        sources = _sources_of(getattr(sys.modules.get(package), "__file__", None), package)
+        return [value.__name__, str(getattr(value, "__version__", "")), *filter(None, [sources])]
+    if isinstance(value, cached_property):
+        return [value.func]
+    if isinstance(value, re.Pattern):
+        return [value.pattern, value.flags]
     if inspect.isclass(value) or inspect.isroutine(value) or isinstance(value, np.ufunc):
         return _code_of(value)
     if not hasattr(value, "__dict__") or isinstance(value, Iterator):
@@ -106,8 +125,9 @@ def _code_of(value: Any) -> list[Any]:
             names, known = _names_in(value.__code__), value.__globals__
             closure = [cell.cell_contents for cell in value.__closure__ or ()]
             used = {one: known[one] for one in names if one in known}
-            used |= _reached_through(used, names)
             return [value.__code__, value.__defaults__, value.__kwdefaults__, used, closure]
+        if hasattr(value, "__wrapped__"):  # as by `functools.cache`
+            return [value.__wrapped__]
         if inspect.isclass(value):
             members = vars(value).items()
             own = {one: x for one, x in members if one == "__call__" or not one.startswith(("__", "_abc"))}
@@ -115,23 +135,21 @@ def _code_of(value: Any) -> list[Any]:
     return [module, name, sys.modules.get(module.partition(".")[0])]
 
 
-def _reached_through(used: Mapping[str, Any], names: list[str]) -> dict[str, Any]:
-    """What a function takes from the user's other files, as in `layers.block(x)`."""
-    reached: dict[str, Any] = {}
-    modules = [one for one in used.values() if isinstance(one, ModuleType)]
-    for module in modules:  # it grows by the submodules that are met
-        if not _is_of_a_library(module.__name__, "__name__"):
-            found = {name: vars(module)[name] for name in names if name in vars(module)}
-            reached |= {f"{module.__name__}.{name}": one for name, one in found.items()}
-            modules += [one for one in found.values() if isinstance(one, ModuleType) and one not in modules]
-    return reached
+@cache
+def _sources_of(file: str | None, package: str) -> str:
+    """A hash of an installed package, which may be a user's own that changes and keeps its version."""
+    if not file or package in _RELEASED or package in sys.stdlib_module_names:
+        return ""
+    files = sorted(Path(file).parent.rglob("*.py")) if Path(file).stem == "__init__" else [Path(file)]
+    return hashlib.sha256(b"".join(hashlib.sha256(one.read_bytes()).digest() for one in files)).hexdigest()
 
 
 def _is_of_a_library(module: str, name: str) -> bool:
     package, home = module.partition(".")[0], sys.modules.get(module)
     if package in sys.stdlib_module_names:  # what `exec` defines claims to be of `builtins`
         return hasattr(home, name.partition(".")[0])
-    return package == "rppg_torch" or "site-packages" in (getattr(home, "__file__", None) or "")
+    folders = Path(getattr(home, "__file__", None) or "").parts
+    return package in _RELEASED or "site-packages" in folders or "dist-packages" in folders
 
 
 def _names_in(code: CodeType) -> list[str]:

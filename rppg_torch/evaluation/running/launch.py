@@ -2,6 +2,7 @@
 
 import logging
 import os
+import pickle
 import signal
 import tempfile
 import threading
@@ -43,6 +44,11 @@ def quiet_trainer(options: RunOptions, **arguments: Any) -> Iterator[Trainer]:
                 **arguments,
             )
             yield trainer
+    except pickle.PicklingError as error:
+        raise UsageError(
+            "Other processes import each of your classes by its module's name, so no two of your files may "
+            f"share one. Rename a file, or use one device. {error}"
+        ) from None
     except SystemExit:
         if trainer is not None and trainer.interrupted:  # Lightning turns Ctrl-C into exit code 1
             raise KeyboardInterrupt from None

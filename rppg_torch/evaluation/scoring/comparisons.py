@@ -20,6 +20,7 @@ COLUMNS = (
 )
 
 _TAIL = 0.025
+_TIE_BPM = 1e-3  # a subject's MAEs that are closer differ by rounding, which depends on the batch
 _MOST_ENUMERATED = 14  # subjects. With more, as many subsets as these have are drawn at random
 _SUBSETS_AT_ONCE = 256
 
@@ -46,8 +47,9 @@ def row_of(pair: Mapping[str, Any]) -> list[Any]:
 
 def _difference(first: Mapping[str, Sums], second: Mapping[str, Sums]) -> dict[str, Any]:
     subjects = sorted(first)
-    excess_bpm = np.array([first[name]["error"] - second[name]["error"] for name in subjects])
+    excess_bpm = np.array([first[name]["error"] - second[name]["error"] for name in subjects], float)
     n_windows = np.array([first[name]["windows"] for name in subjects])
+    excess_bpm[np.abs(excess_bpm) < _TIE_BPM * n_windows] = 0
     found = {
         "difference_bpm": float(excess_bpm.sum() / n_windows.sum()),
         **dict.fromkeys(("interval_bpm", "p_value", "p_holm")),

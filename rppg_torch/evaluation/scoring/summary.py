@@ -1,6 +1,6 @@
 """`Evaluation`: the scores pooled over recordings, subjects and groups."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -41,7 +41,8 @@ class Evaluation:
 
     Attributes:
         methods: For each method, its metrics and counts, their 95 % `intervals` and `standard_errors`; its
-            `reader` and its front end, `regions`; and `pooled_as`, the front ends that the traces really had.
+            `reader` and its front end, `regions`; `pooled_as`, the front ends that the traces really had; and
+            the number of `failures` that were its alone.
         failed: Each with its `recording` and `reason`, and its `method` if only that one failed.
         groups: Metrics by label, then by the label's value, then by method.
         warnings: What was skipped or assumed.
@@ -152,13 +153,14 @@ def summarise(
         f"The label {column!r} has over {MAX_GROUP_VALUES} values, so results are not broken down by it."
         for column in groups.too_varied
     ]
+    n_failures = Counter(failure.get("method") for failure in log.failed)
 
     def scores(by_subject: BySubject, reader: str | None) -> dict[str, Any]:
         scored = {label: sums for label, sums in by_subject.items() if label in working and sums}
         methods: dict[str, dict[str, Any]] = {
             label: _method_summary(list(scored.get(label, {}).values()))
             | {"regions": config["regions"], "pooled_as": sorted(pooled_as[label])}
-            | {"reader": reader or reader_of(settings, label)}
+            | {"reader": reader or reader_of(settings, label), "failures": n_failures[label]}
             for label, config in settings["methods"].items()
         }
         readers = {label: found["reader"] for label, found in methods.items()}

@@ -1,6 +1,5 @@
 """Train or fine-tune a video network."""
 
-import copy
 import time
 import warnings
 from contextlib import ExitStack
@@ -8,6 +7,8 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch import nn
+from torch.nn.parameter import is_lazy
 
 from rppg_torch._files import remove
 from rppg_torch.config import Config
@@ -19,10 +20,10 @@ from rppg_torch.errors import UsageError
 from rppg_torch.estimator import Estimator
 from rppg_torch.evaluation.training.clip_losses import ClipLoss, clip_loss
 from rppg_torch.evaluation.training.plan import Learnt, Plan
-from rppg_torch.evaluation.training.progress import Progressed, checkpoint_of, copy_of
+from rppg_torch.evaluation.training.progress import Progressed, checkpoint_of, copy_of, is_alike
 from rppg_torch.evaluation.training.weights import put_weights, save_weights
 from rppg_torch.methods import VideoNetwork
-from rppg_torch.methods._own import put_back
+from rppg_torch.methods._own import copied, put_back
 
 _STARTS_A_CLIP = 8  # clips overlap, so that a network meets each beat at several places
 _CHECKPOINTS = 20  # at least so many in a run
@@ -43,15 +44,20 @@ class NetworkTraining:
         self.loss_name = loss if isinstance(loss, str) else getattr(loss, "__name__", type(loss).__name__)
 
     def run(self, plan: Plan) -> Learnt:
-        clips, trained = self._clips(plan), copy.deepcopy(self.network)
-        settings, notes = self._settings(plan, clips), list(clips.warnings)
-        before, done = self.network, Progressed(settings, copy_of(trained.state_dict()))
+        clips = self._clips(plan)
+        before = self._start(clips, plan.seed)
+        settings, notes, trained = self._settings(before, plan, clips), list(clips.warnings), copied(before)
+        done = Progressed(settings, copy_of(before.state_dict()))
         checkpoint = None if plan.out is None else checkpoint_of(plan.out)
         if checkpoint and checkpoint.exists():
             done, weights = Progressed.load(checkpoint, settings)
-            put_weights(before := copy.deepcopy(trained), done.start, checkpoint)
+            is_same = is_alike(done.start, before.state_dict())
+            unused = (
+                "" if is_same else " That run began with other weights than those given, which were not used."
+            )
+            notes.insert(0, f"Resumed after step {len(done.losses)}, from {checkpoint}.{unused}")
+            put_weights(before, done.start, checkpoint)
             put_weights(trained, weights, checkpoint)
-            notes.insert(0, f"Resumed after step {len(done.losses)}, with the weights in {checkpoint}.")
         if len(done.losses) < plan.steps:
             self._fit(trained, clips, plan, done, checkpoint)
         if plan.out and checkpoint:
@@ -73,9 +79,17 @@ class NetworkTraining:
                 workers=options.workers,
             )
 
-    def _settings(self, plan: Plan, clips: Clips) -> dict[str, Any]:
+    def _start(self, clips: Clips, seed: int) -> VideoNetwork:
+        """A copy of the network, in which any lazy layer has its weights."""
+        network = copied(self.network)
+        if any(map(is_lazy, network.parameters())):
+            with torch.no_grad(), torch.random.fork_rng([]), put_back([network]):
+                torch.default_generator.manual_seed(seed)
+                network.eval().pulse_of(clips[0]["crops"][None].to(next(network.parameters()).device))
+        return network
+
+    def _settings(self, network: VideoNetwork, plan: Plan, clips: Clips) -> dict[str, Any]:
         """The first weights are not among them: a script that is run again draws others at random."""
-        network = self.network
         shapes = {name: list(value.shape) for name, value in network.state_dict().items()}
         form = network.frames, network.size, network.span, network.inputs, network.output, network.band_bpm
         return {
@@ -116,4 +130,14 @@ class NetworkTraining:
             device = trainer.strategy.root_device
             stack.enter_context(torch.random.fork_rng([device] if device.type == "cuda" else []))
             stack.enter_context(put_back([network]))
-            trainer.fit(learner.train(), batches)
+            _set_training(network)
+            trainer.fit(learner, batches)
+
+
+def _set_training(module: nn.Module) -> None:
+    """A part that is frozen and in evaluation mode stays so, and keeps its running statistics."""
+    parameters = list(module.parameters())
+    if module.training or not parameters or any(x.requires_grad for x in parameters):
+        module.training = True
+        for child in module.children():
+            _set_training(child)

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 from rppg_torch.errors import UsageError
 from rppg_torch.evaluation.training.weights import WEIGHTS, read_arrays, tensors_under, write_arrays
@@ -45,10 +46,7 @@ class Progressed:
         if other := [
             name for name, value in json.loads(json.dumps(settings)).items() if stored.get(name) != value
         ]:
-            raise UsageError(
-                f"{path} is the checkpoint of another run, which differs in its {', '.join(other)}. Repeat "
-                "that run to finish it, delete the file, or choose another out."
-            )
+            raise _of_another_run(path, other)
         moments: dict[int, dict[str, Tensor]] = {}
         for key, value in tensors_under(_MOMENTS, arrays).items():
             index, _, name = key.partition(".")
@@ -59,6 +57,28 @@ class Progressed:
 
 def checkpoint_of(out: Path) -> Path:
     return out.with_suffix(".checkpoint.npz")
+
+
+def check_same_start(out: Path, weights: Mapping[str, Tensor]) -> None:
+    """Raise if a checkpoint beside `out` is of a run that started from other weights."""
+    if (path := checkpoint_of(out)).exists() and not is_alike(
+        tensors_under(_START, read_arrays(path)), weights
+    ):
+        raise _of_another_run(path, ["first weights"])
+
+
+def is_alike(stored: Mapping[str, Tensor], given: Mapping[str, Tensor]) -> bool:
+    """A lazy layer's weights are drawn later, from the run's seed."""
+    return stored.keys() == given.keys() and all(
+        is_lazy(x) or torch.equal(stored[name].to(x), x) for name, x in given.items()
+    )
+
+
+def _of_another_run(path: Path, differences: list[str]) -> UsageError:
+    return UsageError(
+        f"{path} is the checkpoint of another run, which differs in its {', '.join(differences)}. Repeat "
+        "that run to finish it, delete the file, or choose another out."
+    )
 
 
 def copy_of(weights: Mapping[str, Tensor]) -> dict[str, Tensor]:

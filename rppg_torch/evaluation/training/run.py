@@ -191,5 +191,6 @@ def _check_out(out: Path, *, holds_weights: bool) -> None:
         raise UsageError(f"{out} is a folder. Name a file, such as {out / example}.")
     if holds_weights and out.suffix != ".npz":
         raise UsageError(
-            f"A config cannot hold a method's weights. Name a file such as {example}, not {out.name}."
+            f"{out.name} cannot hold a method's weights, which are written as plain arrays. Name a file such "
+            f"as {example}."
         )

@@ -3,6 +3,7 @@
 import zipfile
 import zlib
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -61,7 +62,9 @@ def read_arrays(path: PathLike) -> dict[str, np.ndarray]:
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror or error}.") from None
     except (zipfile.BadZipFile, zlib.error, EOFError, MemoryError, TypeError, ValueError) as error:
-        raise InputError(f"{path} is damaged, or was not written by `train`: {error}") from None
+        is_torchs = Path(path).suffix in (".pt", ".pth", ".ckpt")
+        hint = " Load a file of torch.save in your own code." * is_torchs
+        raise InputError(f"{path} is damaged, or was not written by `train`: {error}{hint}") from None
 
 
 def tensors_under(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, Tensor]:
