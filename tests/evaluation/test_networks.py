@@ -137,7 +137,7 @@ def test_the_losses_are_those_of_their_definitions():
     centred, shares = signal.detrend(pulse, type="constant"), []
     for row, its_fps, rate_bpm in zip(centred, fps, (70, 95), strict=False):
         power = signal.periodogram(row, its_fps, np.hanning(90), round(60 * its_fps), detrend=False)[1]
-        shares.append(power[rate_bpm] / power[40:221].sum())
+        shares.append(np.mean([power[rate_bpm] / power[40:221].sum(), 1 / 181]))
     assert loss("pearson") == pytest.approx(unlikeness(pulse, label))
     assert loss("pearson", "derivative") == pytest.approx(unlikeness(np.diff(pulse), np.diff(label)))
     assert loss("mse") == pytest.approx(np.mean((centred - stats.zscore(label, axis=1)) ** 2))

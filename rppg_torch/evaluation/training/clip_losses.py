@@ -15,7 +15,6 @@ Batch = Mapping[str, Any]
 ClipLoss = Callable[[Tensor, Batch], Tensor]
 """From a network's pulse and a batch of `datasets.Clips`."""
 
-_LEAST_SHARE = 1e-8
 _GRID_STEP_BPM = 1.0
 
 
@@ -34,6 +33,7 @@ def mse(pulse: Tensor, batch: Batch, network: VideoNetwork) -> Tensor:
 def frequency(pulse: Tensor, batch: Batch, network: VideoNetwork) -> Tensor:
     """The cross-entropy of the spectrum over the band, at the reference's rate. It ignores the PPG's delay.
 
+    The spectrum is averaged with a flat one, or a chance null at that rate would rule a step's gradient.
     A clip with no rate, or one outside the band, adds nothing.
     """
     series, (low_bpm, high_bpm) = _as_output(pulse, network), network.band_bpm
@@ -43,7 +43,7 @@ def frequency(pulse: Tensor, batch: Batch, network: VideoNetwork) -> Tensor:
     phase = 2 * torch.pi / 60 * grid_bpm[:, None] * time_s[:, None]
     tapered = (series * torch.hann_window(series.shape[-1], periodic=False, **like))[..., None]
     power = ((phase.cos() @ tapered).square() + (phase.sin() @ tapered).square())[..., 0]
-    log_share = (normalize(power, p=1, dim=-1) + _LEAST_SHARE).log()
+    log_share = ((normalize(power, p=1, dim=-1) + 1 / len(grid_bpm)) / 2).log()
     nearness = (1 - (grid_bpm - batch["rate_bpm"][:, None]).abs() / _GRID_STEP_BPM).clamp(min=0).nan_to_num()
     return -(nearness * log_share).sum() / nearness.sum().clamp(min=1)
 
