@@ -9,7 +9,7 @@ from markupsafe import Markup
 
 from rppg_torch._files import PathLike, write_text
 from rppg_torch.report import figures
-from rppg_torch.report.maps import LEAST_SNR_DB, can_draw, draw_maps
+from rppg_torch.report.maps import can_draw, draw_maps
 from rppg_torch.report.page import Embed, embed, embed_quickly, render_page
 from rppg_torch.report.spectrogram import spectrogram
 from rppg_torch.report.tracking import describe_tracking
@@ -41,7 +41,6 @@ def _render(result: Result, embed: Embed, **context: Any) -> str:
         result=result,
         faces=[_describe(face, band_bpm, embed) for face in result.faces],
         max_listed_windows=_MAX_LISTED_WINDOWS,
-        least_snr_db=LEAST_SNR_DB,
         paragraph=describe_fit(result),
         **context,
     )
@@ -119,7 +118,7 @@ def _diagnostic_figures(face: FaceResult, embed: Embed) -> dict[str, Markup]:
         )
     if (maps := face.maps) and can_draw(maps):
         drawn["maps"] = embed(
-            lambda figure: draw_maps(figure, maps, diagnostics.picture),
+            lambda figure: draw_maps(figure, maps, diagnostics.picture, len(face.beats_s)),
             alt="The amplitude, lag and SNR of the pulse in each region",
             wide=True,
             height_in=3.6,

@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 
 from rppg_torch.result import Maps
 
-LEAST_SNR_DB = -10.0
-"""Below this, a region's amplitude and lag are mostly noise, and are not drawn."""
-
+# A region's SNR times the number of beats. The band holds about two independent frequencies for each beat, so
+# at this value its lag is known to about 0.3 rad. Below it, its amplitude and lag are not drawn.
+_LEAST_SUMMED_SNR = 3.0
 _LEAST_LAG_MS = 20.0  # of the scale, so that an even pulse looks even
 _OUTLIERS = 5.0  # percent of the regions, which may lie past an end of a scale
 _OPACITY = 0.8
@@ -29,12 +29,12 @@ def can_draw(maps: Maps) -> bool:
     return maps.polygons is not None and int(maps.snr_db.isfinite().sum()) > 1
 
 
-def draw_maps(figure: Figure, maps: Maps, picture: np.ndarray | None) -> None:
+def draw_maps(figure: Figure, maps: Maps, picture: np.ndarray | None, n_beats: int) -> None:
     """Amplitude, lag and SNR side by side. A stored result has no `picture`."""
     polygons, snr_db = np.asarray(maps.polygons), maps.snr_db.numpy().ravel()
+    is_clear = n_beats * 10 ** (snr_db / 10) >= _LEAST_SUMMED_SNR
     percent, lag_ms = (
-        np.where(snr_db >= LEAST_SNR_DB, one.numpy().ravel(), np.nan)
-        for one in (100 * maps.amplitude, 1000 * maps.lag_s)
+        np.where(is_clear, one.numpy().ravel(), np.nan) for one in (100 * maps.amplitude, 1000 * maps.lag_s)
     )
     reach_ms = max(_largest(np.abs(lag_ms)), _LEAST_LAG_MS)
     panels = (
