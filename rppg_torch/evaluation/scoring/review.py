@@ -36,7 +36,7 @@ def review(
         )
     if truth.is_unjudged and (faulty := reference.causes_between(truth.starts_s, ends_s)):
         outcome.warnings.append(
-            f"Its reference was taken as it is, as rPPG-Toolbox does, though it shows {', '.join(faulty)}."
+            f"Its reference was taken as it is, as rPPG-Toolbox does, though it shows {'; '.join(faulty)}."
         )
     pulses = {label: face.pulse for label, face in faces.items() if face and len(face.pulse.time_s)}
     if not pulses:
