@@ -76,7 +76,7 @@ def evaluate(
 
 
 def _text(found: "Evaluation", out: Path | None) -> str:
-    from rppg_torch.evaluation.tables import plain_tables
+    from rppg_torch.scoring.tables import plain_tables
 
     scored = [label for label, figures in found.methods.items() if figures["recordings"]]
     paragraphs = [plain_tables(found)] if scored else []

@@ -79,8 +79,8 @@ def measure(
 
 
 def _text(found: "Measurement", out: Path) -> str:
-    from rppg_torch.evaluation.measuring.measurement import STATUSES
-    from rppg_torch.evaluation.measuring.results import RESULTS, Results
+    from rppg_torch.measuring.measurement import STATUSES
+    from rppg_torch.measuring.results import RESULTS, Results
 
     rows = found.recordings[:_MOST_ROWS]
     width = max(len(row["recording"]) for row in rows)

@@ -61,7 +61,7 @@ class OwnMethod:
         if not isinstance(method, Method):
             check_takes_colours(method)
         if self.weights:  # in a copy, since one object of a package may be named with two files
-            from rppg_torch.evaluation.training.weights import load_weights, put_weights
+            from rppg_torch.training.weights import load_weights, put_weights
 
             put_weights(method := copied(method), load_weights(self.weights), self.weights)
         elif seed:
@@ -124,7 +124,7 @@ def methods_named(text: str | None) -> Any:
     names = [name.strip() for name in (text or "").split(",") if name.strip()]
     if not any(map(_is_own, names)):
         return text
-    from rppg_torch.evaluation.scoring.settings import label_of
+    from rppg_torch.scoring.settings import label_of
 
     if twice := next((name for name in names if names.count(name) > 1), None):
         raise UsageError(f"Two methods are called {twice!r}. Drop one.")

@@ -51,8 +51,8 @@ def train(
 ) -> None:
     """Learn the joint model's hyperparameters from a dataset, or train your own video network."""
     from rppg_torch import evaluation
-    from rppg_torch.evaluation.tables import interval_note, plain_table
-    from rppg_torch.evaluation.training.progress import check_same_start
+    from rppg_torch.scoring.tables import interval_note, plain_table
+    from rppg_torch.training.progress import check_same_start
 
     own = None if method in (None, "joint") else OwnMethod.named(str(method))
     spare_inputs([out], [own and own.weights])

@@ -5,7 +5,7 @@ import torch
 from numpy.typing import ArrayLike
 
 from rppg_torch.errors import UsageError
-from rppg_torch.evaluation.scoring.statistics import derive, rate_sums, run_sums
+from rppg_torch.scoring.statistics import derive, rate_sums, run_sums
 
 __all__ = ["accurate_time", "rate_metrics"]
 

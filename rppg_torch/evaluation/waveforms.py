@@ -7,9 +7,9 @@ import numpy as np
 import torch
 
 from rppg_torch.errors import UsageError
-from rppg_torch.evaluation.scoring import agreement
-from rppg_torch.evaluation.scoring.agreement import TOOLBOX_BAND_BPM, WAVEFORM_BAND_HZ
-from rppg_torch.evaluation.scoring.padded import Padded, stacked
+from rppg_torch.scoring import agreement
+from rppg_torch.scoring.agreement import TOOLBOX_BAND_BPM, WAVEFORM_BAND_HZ
+from rppg_torch.scoring.padded import Padded, stacked
 
 __all__ = ["beat_errors", "macc", "spectral_snr_db", "waveform_snr_db"]
 

@@ -14,7 +14,7 @@ from real_sets import Sets
 
 import rppg_torch
 from rppg_torch.evaluation import Evaluation
-from rppg_torch.evaluation.tables import markdown_rows
+from rppg_torch.scoring.tables import markdown_rows
 
 SETS = (
     "faces",

@@ -9,7 +9,7 @@ import argparse
 from pathlib import Path
 
 from rppg_torch import Config, evaluate, simulate
-from rppg_torch.evaluation.tables import markdown_rows
+from rppg_torch.scoring.tables import markdown_rows
 
 CONDITIONS = {
     "clean": {"codec": "lossless"},

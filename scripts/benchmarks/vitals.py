@@ -18,7 +18,7 @@ from scipy import signal
 
 import rppg_torch
 from rppg_torch.datasets import find_recordings
-from rppg_torch.evaluation.tables import markdown_rows
+from rppg_torch.scoring.tables import markdown_rows
 
 FPS, LEVEL, PULSE_RMS, NOISE_RMS = 30, 110, 2e-3, 1e-4
 CONTACT_HZ = {"capnobase": 60, "bidmc": 62.5}

@@ -17,10 +17,10 @@ from labelled_cases import Case, Cases
 from studies import errors_bpm, posterior_of, with_constants
 from torch import Tensor
 
-from rppg_torch.evaluation.tables import markdown_rows
-from rppg_torch.evaluation.training.losses import log_posterior
 from rppg_torch.model import Heart, Posterior
 from rppg_torch.model.joint.inference import Beliefs
+from rppg_torch.scoring.tables import markdown_rows
+from rppg_torch.training.losses import log_posterior
 
 KINDS = ("faces", "tasks", "moving", "foreheads", "colours", "infrared")
 GROUPS = ("heart", "shape", "noise", "adaptation")

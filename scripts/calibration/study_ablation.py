@@ -15,8 +15,8 @@ import torch
 from labelled_cases import Case, Cases
 from studies import errors_bpm, posterior_of, with_constants
 
-from rppg_torch.evaluation.tables import markdown_rows
 from rppg_torch.model.joint.inference import Beliefs
+from rppg_torch.scoring.tables import markdown_rows
 
 KINDS = ("faces", "moving", "foreheads", "colours", "running")
 ABLATIONS = {

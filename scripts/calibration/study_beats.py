@@ -18,13 +18,13 @@ from studies import posterior_of
 
 import rppg_torch
 from rppg_torch._batch import Batch, Spans, on_host
-from rppg_torch.evaluation.tables import markdown_rows
 from rppg_torch.model import Heart
 from rppg_torch.model.beats.constants import BeatModel
 from rppg_torch.model.beats.timing import time_beats
 from rppg_torch.model.beats.weighing import with_single_beats
 from rppg_torch.model.joint.inference import Beliefs, infer_traces
 from rppg_torch.model.posterior.count import Count
+from rppg_torch.scoring.tables import markdown_rows
 from rppg_torch.vitals import measure_variability
 from rppg_torch.vitals.beats import BeatList
 from rppg_torch.vitals.tachogram import TachogramPrior

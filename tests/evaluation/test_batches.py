@@ -10,12 +10,12 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from rppg_torch import Traces, evaluate
 from rppg_torch.datasets import Recording, Reference, find_recordings
-from rppg_torch.evaluation.scoring import agreement
-from rppg_torch.evaluation.scoring.padded import Padded, stacked
-from rppg_torch.evaluation.scoring.protocols import score
-from rppg_torch.evaluation.scoring.settings import Settings
-from rppg_torch.evaluation.scoring.truth import Truth
 from rppg_torch.result import FaceResult, Pulse, Window
+from rppg_torch.scoring import agreement
+from rppg_torch.scoring.padded import Padded, stacked
+from rppg_torch.scoring.protocols import score
+from rppg_torch.scoring.settings import Settings
+from rppg_torch.scoring.truth import Truth
 
 CPU = torch.device("cpu")
 CLOCKS = [(30.0, 400), (9.0, 70), (24.97, 256), (250.0, 1300), (60.0, 333)]

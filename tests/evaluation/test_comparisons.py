@@ -11,8 +11,8 @@ from torch import nn
 
 import rppg_torch
 from rppg_torch import Config, evaluate, methods, model
-from rppg_torch.evaluation.scoring.comparisons import compare
-from rppg_torch.evaluation.scoring.statistics import bootstrap
+from rppg_torch.scoring.comparisons import compare
+from rppg_torch.scoring.statistics import bootstrap
 
 RATES_BPM = np.linspace(55, 110, 12)
 

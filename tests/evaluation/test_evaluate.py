@@ -15,7 +15,7 @@ import rppg_torch
 from rppg_torch import Config, UsageError, evaluate
 from rppg_torch.dsp import fill_gaps
 from rppg_torch.estimator import core
-from rppg_torch.evaluation.running.job import Job
+from rppg_torch.running.job import Job
 from rppg_torch.signals import Estimate
 
 FILES = {"summary.json", "windows.csv", "recordings.csv", "table.md", "table.tex", "report.html"}

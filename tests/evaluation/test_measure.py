@@ -9,8 +9,8 @@ import pytest
 
 import rppg_torch
 from rppg_torch import InputError, Result, UsageError, measure
-from rppg_torch.evaluation.running.job import Job
 from rppg_torch.inputs.video.writer import write_video
+from rppg_torch.running.job import Job
 from rppg_torch.simulate import Scene, write_clip
 
 

@@ -5,7 +5,7 @@ from scipy import signal, stats
 
 from rppg_torch.evaluation import waveforms
 from rppg_torch.evaluation.metrics import accurate_time, rate_metrics
-from rppg_torch.evaluation.scoring import statistics
+from rppg_torch.scoring import statistics
 
 FPS = 30.0
 TIME_S = np.arange(1800) / FPS

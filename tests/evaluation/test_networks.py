@@ -22,9 +22,9 @@ from rppg_torch import InputError, UsageError, evaluate, simulate, train
 from rppg_torch.datasets import Clips, find_recordings
 from rppg_torch.datasets.cache.keys import _sources_of, fingerprint
 from rppg_torch.evaluation import load_weights
-from rppg_torch.evaluation.training.clip_losses import clip_loss
-from rppg_torch.evaluation.training.progress import Progressed
 from rppg_torch.methods import VideoNetwork
+from rppg_torch.training.clip_losses import clip_loss
+from rppg_torch.training.progress import Progressed
 
 EXAMPLE = Path(__file__).parents[2] / "scripts" / "small_network.py"
 SCENE = simulate.Scene(duration_s=11, fps=15, width=128, height=112, face_size=0.6, noise=1, codec="lossless")

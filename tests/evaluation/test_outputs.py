@@ -14,8 +14,8 @@ import torch
 import rppg_torch
 from rppg_torch import Result, UsageError, _files, measure
 from rppg_torch._outputs import check_out_folder, locked
-from rppg_torch.evaluation.running.job import Job
 from rppg_torch.result import FaceResult, Pulse
+from rppg_torch.running.job import Job
 
 RELEASED = Path(__file__).parents[1] / "released/0.2.2"
 FOLDERS = {"fit": "fit", "measure": "measurement", "evaluate": "evaluation"}

@@ -12,7 +12,7 @@ import pytest
 
 from rppg_torch import evaluate
 from rppg_torch.datasets import workers as loading
-from rppg_torch.evaluation.running import strategies
+from rppg_torch.running import strategies
 
 COMMAND = [sys.executable, "-m", "rppg_torch", "evaluate"]
 ENVIRONMENT = os.environ | {"OMP_NUM_THREADS": "1"}

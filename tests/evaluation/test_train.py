@@ -10,12 +10,12 @@ import torch
 
 from rppg_torch import Config, InputError, UsageError, evaluate, methods, train
 from rppg_torch.datasets import Recording, Reference
-from rppg_torch.evaluation.training import load_weights
-from rppg_torch.evaluation.training.learner import Learner
-from rppg_torch.evaluation.training.losses import incoherence, waveform_loss
-from rppg_torch.evaluation.training.run import split_by_subject
 from rppg_torch.model import RateTerm, Term
 from rppg_torch.traces import Traces
+from rppg_torch.training import load_weights
+from rppg_torch.training.learner import Learner
+from rppg_torch.training.losses import incoherence, waveform_loss
+from rppg_torch.training.run import split_by_subject
 
 
 def test_training_mends_a_bad_start_and_writes_a_config_that_fit_takes(cli, write_tables, tmp_path):

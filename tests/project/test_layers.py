@@ -22,7 +22,10 @@ LAYERS = [
     "extraction",
     "pipeline stream",
     "magnify simulate datasets",
-    "evaluation live",
+    "running live",
+    "measuring scoring",
+    "training",
+    "evaluation",
     "cli",
     "__init__ __main__",
 ]
@@ -55,9 +58,9 @@ def test_imports_point_down(part):
     assert not {used for used in parts_used_by(part) if RANK.get(used, len(LAYERS)) >= RANK[part]}
 
 
-def test_lightning_appears_only_in_evaluation():
+def test_lightning_appears_only_where_runs_are_made():
     users = {part for part in RANK if any(name.startswith("lightning") for name in imports_of(part))}
-    assert users == {"evaluation"}
+    assert users == {"running", "training"}
 
 
 def test_the_simulator_shares_no_code_with_the_estimator():

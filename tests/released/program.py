@@ -14,8 +14,8 @@ import rppg_torch
 from rppg_torch import datasets, dsp, methods, simulate, vitals
 from rppg_torch.cli import main
 from rppg_torch.evaluation import metrics, waveforms
-from rppg_torch.evaluation.tables import markdown_rows
 from rppg_torch.model import JointModel, JointState, Term
+from rppg_torch.scoring.tables import markdown_rows
 from rppg_torch.signals import Estimate
 from rppg_torch.traces import load_traces, save_traces
 

@@ -15,7 +15,7 @@ from rppg_torch.evaluation.experiments.compensation import COMPENSATION
 from rppg_torch.evaluation.experiments.kalman import KALMAN
 from rppg_torch.evaluation.experiments.pooling import POOLING
 from rppg_torch.evaluation.experiments.tracking import TRACKING
-from rppg_torch.evaluation.tables import markdown_rows
+from rppg_torch.scoring.tables import markdown_rows
 
 EXPERIMENTS = {
     "pooling": POOLING,

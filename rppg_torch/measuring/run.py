@@ -1,0 +1,137 @@
+"""`measure`: the heart rate of many recordings that have no reference."""
+
+import os
+import shutil
+import tempfile
+import weakref
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from rppg_torch._files import PathLike
+from rppg_torch._outputs import files_of, is_own
+from rppg_torch.config import Config
+from rppg_torch.datasets import Recording
+from rppg_torch.datasets.cache.entries import Cache
+from rppg_torch.datasets.manifest import Listed
+from rppg_torch.datasets.selection import paths_read, select
+from rppg_torch.errors import UsageError
+from rppg_torch.estimator import Estimator
+from rppg_torch.extraction import Progress
+from rppg_torch.face import FrontEnd
+from rppg_torch.inputs.sources import check_timing
+from rppg_torch.measuring.job import Measuring
+from rppg_torch.measuring.measurement import Measurement
+from rppg_torch.measuring.results import PAGE, RESULT, RESULTS, Results
+from rppg_torch.measuring.segments import Segments
+from rppg_torch.measuring.sources import Input, list_recordings
+from rppg_torch.running.options import RunOptions
+from rppg_torch.running.run import check_out, run_job
+from rppg_torch.running.subject import given_subject
+
+
+def measure(
+    inputs: Input | Iterable[Input],
+    *,
+    out: PathLike | None = None,
+    method: str | nn.Module | None = None,
+    regions: str | FrontEnd | None = None,
+    reader: str | None = None,
+    config: Config | Mapping[str, Any] | PathLike | None = None,
+    window: float | None = None,
+    hop: float | None = None,
+    band: tuple[float, float] | None = None,
+    fps: float | None = None,
+    roi: Any = None,
+    mask: Any = None,
+    landmarks: Any = None,
+    face: Any = None,
+    track: int | None = None,
+    maps: int | tuple[int, int] | None = None,
+    pages: bool | None = None,
+    dataset: str | None = None,
+    only: Mapping[str, Any] | None = None,
+    cache: PathLike | None = None,
+    workers: int | None = None,
+    batch_size: int | None = None,
+    accelerator: str | None = None,
+    devices: int | None = None,
+    nodes: int | None = None,
+    progress: Progress | None = None,
+) -> Measurement:
+    """Measure one person in each of many recordings, each as `fit` would.
+
+    A recording that cannot be read is named in the result's `failed`, and the rest are measured.
+
+    Args:
+        inputs: One or several of: a recording, a folder of them, or a manifest. A manifest's rows need no
+            reference, and may have `start_s`, `end_s` and a table of `events`.
+        out: A folder for the tables, the overview and each `result.json`. A killed run resumes from it.
+        method, regions, reader, config, window, hop, band, maps: As in `fit`.
+        roi, mask, landmarks, face, track: As in `fit`, for each recording whose manifest does not say.
+        fps: Frames a second, for each recording whose manifest gives neither `fps` nor `timestamps`.
+        pages: Whether each recording gets a report of its own, which holds pictures of the face. By default
+            it does if there is an `out`.
+        dataset, only, cache, workers, batch_size, accelerator, devices, nodes: See `RunOptions`.
+        progress: Called from another thread with the recordings done and their total.
+    """
+    options = RunOptions.among(locals())
+    config_file, pages = config, out is not None if pages is None else pages
+    name, module = (method, None) if isinstance(method, str) else (None, method)
+    named, own = (regions, None) if isinstance(regions, str) else (None, regions)
+    config = Config.of(config).updated(
+        method=name, regions=named, reader=reader, window_s=window, hop_s=hop, band_bpm=band
+    )
+    estimator, store = Estimator(config, module, own), Cache.at(options.cache)
+    # Bad usage is refused once, rather than for each recording.
+    check_timing(fps=fps, timestamps=None, start=None, end=None)
+    estimators = {estimator.config.method: estimator}
+    subject = given_subject(locals(), estimators)
+    check_out(out, options)
+
+    warnings: list[str] = []
+    given = [inputs] if isinstance(inputs, str | os.PathLike | Recording) else list(inputs)
+    is_output = partial(
+        _is_output, out=None if out is None else Path(out).resolve(), cache=store.folder.resolve()
+    )
+    found = list_recordings(given, dataset=options.dataset, is_output=is_output, warnings=warnings)
+    recordings = select([_timed(recording, fps) for recording in found], options.only)
+    if lost := next(filter(is_output, {recording.reference_path for recording in recordings}), None):
+        raise UsageError(f"{lost} is an input, but lies where this run writes. Choose another out or cache.")
+    read = [config_file, *subject.values(), *paths_read(found)]
+
+    def run(folder: Path) -> Measurement:
+        job = Measuring(estimator, recordings, folder, warnings, resumable=module is None, pages=pages)
+        preparation = Segments(recordings, estimators, store, subject, Results(folder) if pages else None)
+        return run_job(job, preparation, options, out=folder, inputs=read, progress=progress)
+
+    if out is not None:
+        return run(Path(out).absolute())
+    scratch = Path(tempfile.mkdtemp(prefix="rppg-torch-"))
+    try:
+        measurement = run(scratch)
+    except BaseException:
+        shutil.rmtree(scratch, ignore_errors=True)
+        raise
+    weakref.finalize(measurement, shutil.rmtree, scratch, ignore_errors=True)
+    return measurement
+
+
+def _timed(recording: Recording, fps: float | None) -> Recording:
+    if fps is None:
+        return recording
+    if not isinstance(recording, Listed):
+        raise UsageError("A dataset's layout gives its own frame times. Leave out fps.")
+    return replace(recording, numbers={"fps": float(fps)} | recording.numbers)
+
+
+def _is_output(path: Path, *, out: Path | None, cache: Path) -> bool:
+    """Whether a file is one that a run has written."""
+    path = path.resolve()
+    if out is not None and path.name in (RESULT, PAGE) and path.is_relative_to(out / RESULTS):
+        return True
+    return is_own(path, "measure") if path.name in files_of("measure") else path.is_relative_to(cache)

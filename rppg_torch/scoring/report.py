@@ -1,0 +1,169 @@
+"""The HTML report of an evaluation."""
+
+import heapq
+import math
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from functools import partial
+from itertools import islice
+from pathlib import PurePath
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from rppg_torch.report.page import INK, MUTED, PULSE, RULE, SERIES, embed, render_page
+from rppg_torch.running.checkpoint import Checkpoint, Outcome
+from rppg_torch.running.paragraph import describe_evaluation
+from rppg_torch.scoring import tables
+from rppg_torch.scoring.review import EXCERPT_S
+from rppg_torch.scoring.summary import Evaluation, figures
+
+MAX_POINTS = 4000
+MAX_LISTED = 50
+MAX_DRAWN = 4
+
+_FEW_METHODS = 2  # with more, each gets half as many figures
+_WITHHELD = "#b4bac5"
+
+
+def render_report(evaluation: Evaluation, outcomes: Checkpoint) -> str:
+    """One self-contained page, whose size does not grow with the dataset."""
+    methods = {label: found for label, found in evaluation.methods.items() if found["recordings"]}
+    points = _sample_windows(methods, outcomes)
+    plots = {
+        label: embed(
+            partial(_bland_altman, points=points[label], summary=summary, colour=SERIES[index % len(SERIES)]),
+            alt=f"Bland-Altman plot of {label}",
+        )
+        for index, (label, summary) in enumerate(methods.items())
+        if len(points[label])
+    }
+    n_drawn = MAX_DRAWN if len(methods) <= _FEW_METHODS else MAX_DRAWN // 2
+    return render_page(
+        "scoring/templates/evaluation.html",
+        title=f"Evaluation of {PurePath(evaluation.settings['root'] or 'recordings').name}",
+        evaluation=evaluation,
+        methods=methods,
+        caption=tables.caption(evaluation),
+        tables=tables,
+        plots=plots,
+        groups={column: values for column, values in evaluation.groups.items() if len(values) > 1},
+        hardest=_hardest(methods, outcomes),
+        worst={label: _worst(label, outcomes, n_drawn) for label in methods},
+        withheld={label: _withheld(label, outcomes) for label in methods},
+        most=MAX_LISTED,
+        paragraph=describe_evaluation(evaluation, outcomes),
+    )
+
+
+def _sample_windows(methods: Mapping[str, Any], outcomes: Checkpoint) -> dict[str, np.ndarray]:
+    """For each method, `(window, 3)`: the reference, the candidate and the reported rate, thinned evenly."""
+    strides = {label: math.ceil(found["windows"] / MAX_POINTS) for label, found in methods.items()}
+    seen = dict.fromkeys(strides, 0)
+    kept: dict[str, list[list[float]]] = {label: [] for label in strides}
+    for outcome in outcomes:
+        for label in methods if outcome.results else ():
+            windows = outcome.results[label]["windows"]
+            columns = [windows[name] for name in ("reference_bpm", "candidate_bpm", "rate_bpm")]
+            rows = np.array(columns, dtype=float).T
+            rows = rows[np.isfinite(rows[:, :2]).all(1)]
+            kept[label] += rows[-seen[label] % strides[label] :: strides[label]].tolist()
+            seen[label] += len(rows)
+    return {label: np.array(rows) for label, rows in kept.items()}
+
+
+def _bland_altman(figure: Figure, *, points: np.ndarray, summary: Mapping[str, Any], colour: str) -> None:
+    axes = figure.add_subplot()
+    reference, candidate, rate = points.T
+    mean, difference = (candidate + reference) / 2, candidate - reference
+    few = len(points) < 100
+    for shown, tint, label in (
+        (np.isnan(rate), _WITHHELD, "withheld"),
+        (np.isfinite(rate), colour, "reported"),
+    ):
+        if shown.any():
+            style = {"s": 26 if few else 9, "alpha": 0.9 if few else 0.55, "linewidths": 0}
+            axes.scatter(mean[shown], difference[shown], color=tint, label=label, **style)  # type: ignore[arg-type]
+    axes.axhline(summary["bias_bpm"], color=INK, linewidth=0.9)
+    for name in ("lower_limit_bpm", "upper_limit_bpm"):
+        if summary[name] is not None:
+            axes.axhline(summary[name], color=MUTED, linewidth=0.9, linestyle="--")
+    axes.set(xlabel="Mean of estimate and reference (bpm)", ylabel="Estimate less reference (bpm)")
+    axes.legend(
+        frameon=False, fontsize=8.5, ncols=2, loc="lower right", bbox_to_anchor=(1, 0.98), markerscale=1.5
+    )
+
+
+def _mae_bpm(outcome: Outcome, label: str) -> float:
+    sums = outcome.results[label]["sums"]
+    return sums["error"] / sums["windows"]
+
+
+def _hardest(methods: Mapping[str, Any], outcomes: Checkpoint) -> list[tuple[str, dict[str, Any]]]:
+    """Every method's worst recording, then every method's second worst, and so on."""
+
+    def ranked(label: str) -> list[Outcome]:
+        scored = (outcome for outcome in outcomes if outcome.results)
+        return heapq.nlargest(MAX_LISTED, scored, key=partial(_mae_bpm, label=label))
+
+    in_turn = {one.recording: one for place in zip(*map(ranked, methods), strict=True) for one in place}
+    return [
+        (name, {label: figures(outcome.results[label]["sums"]) for label in methods})
+        for name, outcome in islice(in_turn.items(), MAX_LISTED)
+    ]
+
+
+def _withheld(label: str, outcomes: Iterable[Outcome]) -> list[tuple[str, int]]:
+    """Each reason for which a method gave no rate in a scored window, and how often."""
+    counts = Counter[str]()
+    for windows in (outcome.results[label]["windows"] for outcome in outcomes if outcome.results):
+        rows = zip(windows["reason"], windows["reference_bpm"], strict=True)
+        counts.update(reason for reason, reference_bpm in rows if reason and math.isfinite(reference_bpm))
+    return counts.most_common(MAX_LISTED)
+
+
+def _worst(label: str, outcomes: Checkpoint, count: int) -> list[dict[str, Any]]:
+    """The recordings with a method's largest errors, each with its figure."""
+    drawable = (outcome for outcome in outcomes if "excerpt" in outcome.results.get(label, ()))
+    return [
+        {
+            "outcome": outcome,
+            "mae_bpm": _mae_bpm(outcome, label),
+            "withheld": _withheld(label, [outcome]),
+            "plot": embed(
+                partial(_beside_reference, found=outcome.results[label]),
+                alt=f"The reference of {outcome.recording} with its beats, beside the pulse of {label}",
+                height_in=3.6,
+            ),
+        }
+        for outcome in heapq.nlargest(count, drawable, key=partial(_mae_bpm, label=label))
+    ]
+
+
+def _beside_reference(figure: Figure, *, found: Mapping[str, Any]) -> None:
+    """Both rates over the whole recording, above both waveforms around its worst window."""
+    windows, excerpt = found["windows"], found["excerpt"]
+    span_s = excerpt["start_s"], excerpt["start_s"] + EXCERPT_S
+    rates, waves = figure.add_subplot(5, 1, (1, 2)), figure.add_subplot(5, 1, (3, 5))
+    centres_s = (np.array(windows["start_s"]) + windows["end_s"]) / 2
+    reference_bpm, candidate_bpm, rate_bpm = (
+        np.array(windows[name], float) for name in ("reference_bpm", "candidate_bpm", "rate_bpm")
+    )
+    rates.plot(centres_s, reference_bpm, ".-", color=INK, label="reference", lw=1, ms=2.5)
+    rates.plot(centres_s, rate_bpm, ".-", color=PULSE, label="reported", lw=1, ms=2.5)
+    if (is_withheld := np.isnan(rate_bpm) & np.isfinite(candidate_bpm)).any():
+        guesses = centres_s[is_withheld], candidate_bpm[is_withheld]
+        rates.plot(*guesses, "x", color=MUTED, label="withheld", ms=3.5, mew=0.8)
+    rates.axvspan(*span_s, color=RULE, alpha=0.6, linewidth=0)
+    rates.set(ylabel="Heart rate (bpm)")
+    rates.legend(frameon=False, fontsize=8.5, ncols=3, loc="lower right", bbox_to_anchor=(1, 0.95))
+
+    waves.vlines(excerpt["beats_s"], 0, 2.3, color=MUTED, linewidth=0.5, alpha=0.6)
+    waves.plot(excerpt["beats_s"], [2.3] * len(excerpt["beats_s"]), "v", color=INK, markersize=3)
+    for name, level, colour in (("reference", 1.15, INK), ("pulse", 0, PULSE)):
+        time_s, values = excerpt[name]
+        waves.plot(time_s, level + np.array(values), color=colour, linewidth=0.9)
+    for fault_s in excerpt["faults_s"]:
+        waves.axvspan(*fault_s, color=SERIES[3], alpha=0.2, linewidth=0)
+    waves.set(xlim=span_s, xlabel="Time (s)", yticks=[0.5, 1.65], yticklabels=["camera", "reference"])
