@@ -9,6 +9,7 @@ import pytest
 import torch
 from hypothesis import settings
 
+from rppg_torch import simulate
 from rppg_torch.cli import main
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -32,6 +33,15 @@ def data() -> Path:
     if not os.environ.get("RPPG_TORCH_DATA"):
         pytest.skip("RPPG_TORCH_DATA is not set")
     return Path(os.environ["RPPG_TORCH_DATA"])
+
+
+@pytest.fixture(scope="session")
+def manual_inputs(tmp_path_factory) -> Path:
+    """A folder with the clip and the dataset that the manual's examples name."""
+    folder = tmp_path_factory.mktemp("manual")
+    simulate.write_clip(folder / "clip.mp4", simulate.Scene(duration_s=15, width=240, height=180))
+    simulate.write_dataset(folder / "dataset", simulate.Scene(duration_s=12, fps=15), subjects=2)
+    return folder
 
 
 @pytest.fixture(scope="session")

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from rppg_torch import Config, simulate
+from rppg_torch import Config
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -22,17 +22,9 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
-@pytest.fixture(scope="module")
-def samples(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("samples")
-    simulate.write_clip(folder / "clip.mp4", simulate.Scene(duration_s=15, width=240, height=180))
-    simulate.write_dataset(folder / "dataset", simulate.Scene(duration_s=12, fps=15), subjects=2)
-    return folder
-
-
 @pytest.fixture
-def in_samples(samples, tmp_path, monkeypatch):
-    monkeypatch.chdir(shutil.copytree(samples, tmp_path / "samples"))
+def in_samples(manual_inputs, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(manual_inputs, tmp_path / "samples"))
 
 
 @pytest.mark.usefixtures("in_samples")

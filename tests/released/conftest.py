@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 
-@pytest.fixture(params=["0.1.0", "0.2.2"])
+@pytest.fixture(params=["0.1.0", "0.2.2", "0.3.0"])
 def release(request):
     return request.param
 

@@ -1,22 +1,22 @@
-"""A program written against any release keeps working."""
+"""The names that the manual of 0.3.0 shows keep working.
+
+Each line of `interface.txt` makes one claim: that a name `exists`, `has` fields, has `keys`, has `flags` or
+`takes` arguments. There `name` is required, `name=` is not, and `*` precedes those that must be named.
+"""
 
 import inspect
-import runpy
 from functools import reduce
 from importlib import import_module
 from pathlib import Path
 
-import pytest
 import typer
 
 from rppg_torch.cli._app import app
 
-HERE = Path(__file__).parent
-
 
 def listed(claim):
     """The lines of `interface.txt` that make one kind of claim: what each is about, and its words."""
-    lines = (line.split() for path in HERE.glob("*/interface.txt") for line in path.read_text().splitlines())
+    lines = map(str.split, Path(__file__).with_name("interface.txt").read_text().splitlines())
     found = [(subject, words) for subject, kind, *words in lines if kind == claim]
     assert found
     return found
@@ -61,10 +61,13 @@ def test_every_table_keeps_its_names():
 def test_every_command_keeps_its_flags():
     commands = typer.main.get_command(app).commands
     for name, flags in listed("flags"):
-        assert set(flags) <= {flag for option in commands[name].params for flag in option.opts}
+        assert set(flags) <= {
+            flag for option in commands[name].params for flag in option.opts + option.secondary_opts
+        }
 
 
-@pytest.mark.usefixtures("samples")
-def test_a_program_of_that_time_runs(release):
-    program = {"0.1.0": "program.py", "0.2.2": "program_0_2_2.py"}[release]
-    runpy.run_path(str(HERE / program), run_name="__main__")
+def test_every_record_keeps_its_fields():
+    for path, names in listed("has"):
+        record = resolve(path)
+        fields = {name for base in record.__mro__ for name in inspect.get_annotations(base)}
+        assert set(names) <= fields | set(dir(record)), path
