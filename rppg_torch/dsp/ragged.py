@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rppg_torch.dsp.constants import to_tensor
+from rppg_torch.dsp.tensors import to_tensor
 
 PerRow = float | np.ndarray
 """One number, or one for each row of `(..., time)` in an array that broadcasts to `(..., 1)`."""

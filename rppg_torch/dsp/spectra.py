@@ -1,4 +1,4 @@
-"""Power spectra of evenly sampled signals, and their strongest frequency."""
+"""Power spectra of evenly and unevenly sampled signals, and the peaks of spectra and of signals."""
 
 import math
 from dataclasses import dataclass
@@ -7,17 +7,22 @@ from typing import Literal
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import max_pool1d, pad
 
 from rppg_torch._options import check_name
-from rppg_torch.dsp.constants import to_tensor
-from rppg_torch.dsp.demodulation import mean_where, squared
+from rppg_torch.dsp.checks import as_tensor
 from rppg_torch.dsp.filters import convolve
-from rppg_torch.dsp.peaks import refine_peaks
 from rppg_torch.dsp.ragged import PerRow, is_before, take
+from rppg_torch.dsp.tensors import mean_where, nearest_marks, squared, to_tensor
+from rppg_torch.errors import UsageError
 
 Taper = Literal["boxcar", "hann", "hamming"]
 
 _COSINE_SHARE = {"boxcar": 0.0, "hann": 0.5, "hamming": 0.46}
+
+_MOST_ANGLES = 2**21  # held at once, to bound memory
+
+_THINNING_ROUNDS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +37,10 @@ class Spectrum:
     power: Tensor
     step_hz: float
 
+    def __post_init__(self) -> None:
+        if not isinstance(self.power, Tensor):
+            object.__setattr__(self, "power", as_tensor(self.power, "power"))
+
     @property
     def frequency_hz(self) -> Tensor:
         """`(frequency,)`."""
@@ -44,7 +53,13 @@ class Spectrum:
         return slice(min(round(low_hz / self.step_hz), last), min(round(high_hz / self.step_hz), last) + 1)
 
     def peak_hz(self, low_hz: float, high_hz: float) -> Tensor:
-        """The `highest_peak` in a band, `(...)`."""
+        """The frequency of the highest peak in a band, `(...)`, placed between the bins."""
+        top_hz = (self.power.shape[-1] - 0.5) * self.step_hz
+        if not low_hz <= min(high_hz, top_hz):
+            raise UsageError(
+                f"The band must rise, and start below {top_hz:.3g} Hz, where the spectrum ends; "
+                f"got {low_hz:g} to {high_hz:g} Hz."
+            )
         peak = highest_peak(self.power, low_hz / self.step_hz, high_hz / self.step_hz)
         return (peak[..., 0] * self.step_hz).clamp(low_hz, high_hz)
 
@@ -93,9 +108,8 @@ def periodogram(
     length, share = x.shape[-1] if n_samples is None else n_samples, _COSINE_SHARE[taper]
     n_fft, inside = max(n_fft or 0, x.shape[-1]), is_before(length, x).to(x.dtype)
     steps = torch.arange(x.shape[-1], dtype=x.dtype, device=x.device)
-    weights = (
-        1 - share - share * (steps * to_tensor(2 * math.pi / length, x.device, x.dtype)).cos()
-    ) * inside
+    angle = steps * to_tensor(2 * math.pi / length, x.device, x.dtype)
+    weights = (1 - share - share * angle.cos()) * inside
     transform = torch.fft.rfft((x - mean_where(x, inside)) * weights, n_fft)
     is_mirrored = 2 * torch.arange(n_fft // 2 + 1, device=x.device) % n_fft != 0
     scale = (1 + is_mirrored) / (fps * weights.square().sum(-1, keepdim=True))
@@ -143,3 +157,101 @@ def autocorrelation_psd(
     n_lags = (x.shape[-1] if n_samples is None else n_samples) - short_length + 1
     power = periodogram(autocorrelation(x, short_length), fps, n_fft=n_fft, n_samples=n_lags)
     return Spectrum(power.power.clamp(min=torch.finfo(x.dtype).tiny).sqrt(), power.step_hz)
+
+
+def lomb_periodogram(
+    x: Tensor, time_s: Tensor, frequency_hz: Tensor, *, valid: Tensor | None = None
+) -> Tensor:
+    """Half the energy of the best-fitting sinusoid at each frequency, as `scipy.signal.lombscargle`.
+
+    Args:
+        x: `(..., time)`. Its mean is removed.
+        time_s: `(time,)`, or `(..., time)` if the items have their own times, which is slower.
+        frequency_hz: `(frequency,)`.
+        valid: `(..., time)`, false where a sample is to be left out.
+
+    Returns:
+        `(..., frequency)`.
+    """
+    counted = torch.ones_like(x) if valid is None else valid.to(x.dtype).expand_as(x)
+    x = torch.where(counted > 0, x, 0.0)
+    count = counted.sum(-1, keepdim=True).clamp(min=1)
+    x = (x - x.sum(-1, keepdim=True) / count) * counted
+    turn = (2 * math.pi * (time_s - time_s[..., :1])).to(x)[..., None, :]
+    parts = frequency_hz.to(x)[:, None].split(max(1, _MOST_ANGLES // time_s.numel()))
+    return torch.cat([_fitted_energy(x, counted, count, turn * part) for part in parts], -1) / 2
+
+
+def _fitted_energy(x: Tensor, counted: Tensor, count: Tensor, angle: Tensor) -> Tensor:
+    """Solve the normal equations of `a cos + b sin`. The ridge covers frequencies where a term vanishes."""
+    cos, sin = angle.cos(), angle.sin()
+    pairs = ((x, cos), (x, sin), (counted, cos * cos), (counted, cos * sin))
+    xc, xs, cc, cs = (torch.einsum("...t,...ft->...f", row, basis) for row, basis in pairs)
+    ridge = 16 * torch.finfo(x.dtype).eps * count
+    cc, ss = cc + ridge, count - cc + ridge
+    return (ss * xc**2 - 2 * cs * xc * xs + cc * xs**2) / (cc * ss - cs**2)
+
+
+def find_peaks(x: Tensor, *, height: Tensor | float | None = None, distance: int = 1) -> Tensor:
+    """Mark the peaks that `scipy.signal.find_peaks` finds, in a batch.
+
+    Args:
+        x: `(..., time)`. A flat top counts once, at its middle. The ends are never peaks.
+        height: The least height of a peak, which broadcasts to `x`.
+        distance: The fewest samples between peaks; the higher one wins. This is settled in a fixed
+            number of parallel rounds, so a chain of more than 16 peaks, each too near a higher one,
+            loses its low end where SciPy would only thin it.
+
+    Returns:
+        `(..., time)`, true at each peak.
+    """
+    x = x.detach()
+    peaks = _local_maxima(x)
+    if height is not None:
+        peaks = peaks & (x >= height)
+    return _thin(x, peaks, distance) if distance > 1 else peaks
+
+
+def refine_peaks(x: Tensor, index: Tensor) -> Tensor:
+    """How far the top of the parabola through each peak and its two neighbours lies from it.
+
+    The offset is `(x[k+1] - x[k-1]) / (2 (2 x[k] - x[k+1] - x[k-1]))`: eq. 2.11 of Ruben (2015), with
+    the factor of a half that real samples need.
+
+    Args:
+        x: `(..., time)`.
+        index: `(..., peak)`, the peaks' samples.
+
+    Returns:
+        `(..., peak)` in samples, within half a sample. Zero at an end, or where `x` does not bend down.
+    """
+    last = x.shape[-1] - 1
+    before, top, after = (take(x, index + step) for step in (-1, 0, 1))
+    bend = 2 * top - before - after
+    curved = (bend > 0) & (index > 0) & (index < last)
+    offset = (after - before) / (2 * torch.where(curved, bend, 1.0))
+    return torch.where(curved, offset, 0.0).clamp(-0.5, 0.5)
+
+
+def _local_maxima(x: Tensor) -> Tensor:
+    step = x.diff()
+    step_in, step_out = pad(step, (1, 0)), pad(step, (0, 1))
+    first = nearest_marks(step_in != 0)[0].clamp(min=0)
+    last = nearest_marks(step_out != 0)[1].clamp(max=x.shape[-1] - 1)
+    is_middle = (first + last) // 2 == torch.arange(x.shape[-1], device=x.device)
+    return is_middle & (step_in.gather(-1, first) > 0) & (step_out.gather(-1, last) < 0)
+
+
+def _thin(x: Tensor, undecided: Tensor, distance: int) -> Tensor:
+    """Keep each peak that tops its undecided neighbours, drop those neighbours, and repeat."""
+
+    def nearby_max(values: Tensor) -> Tensor:
+        rows = values.reshape(-1, 1, values.shape[-1])
+        return max_pool1d(rows, 2 * distance - 1, stride=1, padding=distance - 1).view_as(values)
+
+    rank = 1 + x.argsort(dim=-1, stable=True).argsort().to(x.dtype)  # no two heights tie
+    kept = torch.zeros_like(undecided)
+    for _ in range(_THINNING_ROUNDS):
+        kept = kept | (nearby_max(rank * undecided) == rank)
+        undecided = undecided & (nearby_max(kept.to(x.dtype)) == 0)
+    return kept

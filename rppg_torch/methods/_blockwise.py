@@ -2,10 +2,10 @@
 
 from torch import Tensor
 
-from rppg_torch.dsp.blocks import Blocks
 from rppg_torch.dsp.checks import check_range
 from rppg_torch.dsp.filters import keep_band
 from rppg_torch.dsp.ragged import extent
+from rppg_torch.dsp.windows import Blocks
 from rppg_torch.methods._pooled import DARKEST_LEVEL, PooledMethod
 from rppg_torch.signals import green_of
 

@@ -4,8 +4,7 @@ from collections.abc import Callable, Sequence
 
 from torch import Tensor
 
-from rppg_torch.dsp.constants import to_tensor
-from rppg_torch.dsp.grouping import joined, rows_by
+from rppg_torch.dsp.tensors import joined, rows_by, to_tensor
 from rppg_torch.signals import Estimate, Signals
 
 

@@ -10,7 +10,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor, nn
 
-from rppg_torch.dsp.gaps import fill_gaps
+from rppg_torch.dsp.artefacts import fill_gaps
 from rppg_torch.errors import UsageError
 from rppg_torch.methods._base import Method
 from rppg_torch.signals import Estimate, Signals

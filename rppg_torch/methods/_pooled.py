@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rppg_torch.dsp.gaps import fill_gaps
+from rppg_torch.dsp.artefacts import fill_gaps
 from rppg_torch.methods._base import Method
 from rppg_torch.signals import Estimate, Signals, green_of, shares
 

@@ -3,11 +3,10 @@
 import torch
 from torch import Tensor
 
-from rppg_torch.dsp.blocks import Blocks
+from rppg_torch.dsp.artefacts import detrend_smoothness_priors, smoothing_for
 from rppg_torch.dsp.checks import check_range
-from rppg_torch.dsp.detrending import detrend_smoothness_priors, smoothing_for
-from rppg_torch.dsp.filters import keep_band
-from rppg_torch.dsp.resampling import resample
+from rppg_torch.dsp.filters import keep_band, resample
+from rppg_torch.dsp.windows import Blocks
 from rppg_torch.methods._pooled import PooledMethod
 
 LARGEST_SMOOTHING = 100.0  # what float32 can solve

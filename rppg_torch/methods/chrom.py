@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from rppg_torch.dsp.demodulation import mean_where
+from rppg_torch.dsp.tensors import mean_where
 from rppg_torch.methods._blockwise import BlockwiseMethod
 from rppg_torch.methods._pooled import VARIANCE_FLOOR
 from rppg_torch.signals import BAND_BPM

@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rppg_torch.dsp.blocks import Blocks
+from rppg_torch.dsp.artefacts import fill_gaps
 from rppg_torch.dsp.checks import check_range
 from rppg_torch.dsp.filters import band_pass
-from rppg_torch.dsp.gaps import fill_gaps
 from rppg_torch.dsp.spectra import periodogram
+from rppg_torch.dsp.windows import Blocks
 from rppg_torch.methods._base import Method
 from rppg_torch.methods._pooled import NOISE_LEVELS
 from rppg_torch.signals import BAND_BPM, Estimate, Signals, green_of, shares

@@ -5,10 +5,10 @@ from typing import Literal
 from torch import Tensor
 
 from rppg_torch._options import check_name
+from rppg_torch.dsp.artefacts import detrend_smoothness_priors
+from rppg_torch.dsp.channels import fast_ica, jade
 from rppg_torch.dsp.checks import check_range
-from rppg_torch.dsp.detrending import detrend_smoothness_priors
 from rppg_torch.dsp.filters import band_pass
-from rppg_torch.dsp.ica import fast_ica, jade
 from rppg_torch.dsp.spectra import periodogram
 from rppg_torch.methods._separating import LARGEST_SMOOTHING, SeparatingMethod
 from rppg_torch.signals import BAND_BPM

@@ -3,13 +3,11 @@
 from torch import Tensor
 from torch.nn.functional import pad
 
+from rppg_torch.dsp.artefacts import fill_gaps
+from rppg_torch.dsp.channels import centre, count_valid
 from rppg_torch.dsp.checks import check_range
-from rppg_torch.dsp.constants import to_tensor
-from rppg_torch.dsp.filters import convolve, fir_band_pass
-from rppg_torch.dsp.gaps import fill_gaps
-from rppg_torch.dsp.kalman import kalman_filter
-from rppg_torch.dsp.pca import centre, count_valid
-from rppg_torch.dsp.resampling import resample
+from rppg_torch.dsp.filters import convolve, fir_band_pass, kalman_filter, resample
+from rppg_torch.dsp.tensors import to_tensor
 from rppg_torch.methods._pooled import NOISE_LEVELS, PooledMethod
 from rppg_torch.signals import BAND_BPM
 

@@ -3,8 +3,8 @@
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from rppg_torch.dsp.channels import centre, principal_components
 from rppg_torch.dsp.filters import keep_band
-from rppg_torch.dsp.pca import centre, principal_components
 from rppg_torch.dsp.ragged import extent
 from rppg_torch.methods._blockwise import BlockwiseMethod, green_residual
 from rppg_torch.signals import BAND_BPM

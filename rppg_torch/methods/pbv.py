@@ -6,13 +6,11 @@ import torch
 from torch import Tensor
 
 from rppg_torch._options import check_name
+from rppg_torch.dsp.channels import centre, count_valid, mrc_weights
 from rppg_torch.dsp.checks import check_range
-from rppg_torch.dsp.combining import mrc_weights
-from rppg_torch.dsp.constants import to_tensor
-from rppg_torch.dsp.demodulation import mean_where
 from rppg_torch.dsp.filters import keep_band
-from rppg_torch.dsp.pca import centre, count_valid
 from rppg_torch.dsp.ragged import extent
+from rppg_torch.dsp.tensors import mean_where, to_tensor
 from rppg_torch.errors import UsageError
 from rppg_torch.methods._blockwise import BlockwiseMethod
 from rppg_torch.methods._pooled import DARKEST_LEVEL, VARIANCE_FLOOR

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from rppg_torch.dsp.pca import principal_components
+from rppg_torch.dsp.channels import principal_components
 from rppg_torch.methods._separating import SeparatingMethod
 from rppg_torch.signals import BAND_BPM
 

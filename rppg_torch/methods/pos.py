@@ -5,9 +5,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rppg_torch.dsp.checks import check_range
-from rppg_torch.dsp.demodulation import mean_where
 from rppg_torch.dsp.filters import keep_band
 from rppg_torch.dsp.ragged import extent, is_before
+from rppg_torch.dsp.tensors import mean_where
 from rppg_torch.dsp.windows import moving_sum
 from rppg_torch.methods._pooled import DARKEST_LEVEL, VARIANCE_FLOOR, PooledMethod
 from rppg_torch.signals import BAND_BPM

@@ -1,6 +1,6 @@
 """Signal models as sums of differentiable cost terms, and their solvers."""
 
-from rppg_torch.dsp.combining import mrc_weights
+from rppg_torch.dsp import mrc_weights
 from rppg_torch.model.cost.state import State
 from rppg_torch.model.cost.terms import (
     Cost,

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from rppg_torch._batch import Batch
-from rppg_torch.dsp.demodulation import mean_where, phasor, squared
+from rppg_torch.dsp.tensors import mean_where, phasor, squared
 from rppg_torch.dsp.windows import in_steps, sum_nearby
 from rppg_torch.model.combination.signature import is_transmitted, skin_level
 from rppg_torch.model.joint.inference import Inference

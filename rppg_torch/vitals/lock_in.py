@@ -5,7 +5,7 @@ import math
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rppg_torch.dsp.demodulation import phasor, squared
+from rppg_torch.dsp.tensors import phasor, squared
 from rppg_torch.dsp.windows import sum_in_steps, sum_nearby
 from rppg_torch.model.posterior.record import Posterior
 

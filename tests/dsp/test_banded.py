@@ -4,7 +4,6 @@ import torch
 from scipy.linalg import solveh_banded
 
 from rppg_torch.dsp.banded import solve_banded
-from rppg_torch.dsp.combining import mrc_weights
 
 
 def random_system(n, bandwidth):
@@ -32,17 +31,3 @@ def test_one_matrix_serves_a_batch():
 def test_gradients():
     bands, rhs = random_system(53, 2)
     assert torch.autograd.gradcheck(solve_banded, (bands[0].requires_grad_(), rhs[0].requires_grad_()))
-
-
-def test_mrc_reaches_the_sum_of_the_channels_snr():
-    amplitude, variance = torch.tensor([1.0, 2.0, 0.5]), torch.tensor([0.5, 4.0, 1.0])
-    weights = mrc_weights(amplitude, variance)
-    assert weights @ amplitude == pytest.approx(1)
-    assert 1 / (weights**2 @ variance) == pytest.approx(2 + 1 + 0.25)
-    torch.testing.assert_close(mrc_weights(amplitude, variance.diag()), weights)
-
-
-def test_mrc_cancels_noise_that_channels_share():
-    covariance = torch.ones(2, 2, dtype=torch.float64) + 1e-9 * torch.eye(2, dtype=torch.float64)
-    weights = mrc_weights(torch.tensor([2.0, 1.0], dtype=torch.float64), covariance)
-    assert weights.tolist() == pytest.approx([1, -1], abs=1e-5)

@@ -4,9 +4,8 @@ import torch
 from scipy import signal
 
 from rppg_torch import UsageError
-from rppg_torch.dsp import band_pass, sosfiltfilt
-from rppg_torch.dsp.filters import convolve, fir_band_pass, keep_band
-from rppg_torch.dsp.resampling import resample
+from rppg_torch.dsp import KalmanFilter, band_pass, kalman_filter, sosfiltfilt
+from rppg_torch.dsp.filters import convolve, fir_band_pass, kalman_gains, keep_band, resample
 
 
 def walk(*shape):
@@ -78,3 +77,26 @@ def test_resampling_keeps_a_tone(fps, new_fps):
 def test_resampling_does_not_alias():
     flicker = torch.sin(2 * torch.pi * 14 * torch.arange(600) / 60)  # would land on 1 Hz
     assert resample(flicker, 60, 15)[15:-15].abs().max() < 0.01
+
+
+@pytest.mark.parametrize(
+    ("alpha", "expected"), [(1.0, (0.4143, 0.3060, 0.2095)), (-1.0, (0.6307, 0.5225, 0.4143))]
+)
+def test_the_steady_gain(alpha, expected):
+    *_, steady = kalman_gains(alpha=alpha, process_noise=0.02)
+    np.testing.assert_allclose(steady, expected, atol=5e-5)
+
+
+@pytest.mark.parametrize(("rate_bpm", "gain"), [(60, 1.53), (160, 0.71)])
+def test_slow_pulses_are_amplified_and_fast_ones_damped(rate_bpm, gain):
+    tone = torch.sin(2 * torch.pi * rate_bpm / 60 * torch.arange(1800) / 15)
+    assert kalman_filter(tone)[900:].std() / tone[900:].std() == pytest.approx(gain, abs=0.005)
+
+
+@pytest.mark.parametrize("alpha", [-1.0, 0.3, 1.0])
+@pytest.mark.parametrize("n_samples", [1, 2, 33, 500])
+def test_the_causal_form_equals_the_batched_one(alpha, n_samples, device):
+    x = np.random.default_rng(0).normal(size=(2, n_samples))
+    for row, batched in zip(x, kalman_filter(torch.tensor(x, device=device), alpha=alpha).cpu(), strict=True):
+        causal = KalmanFilter(alpha=alpha)
+        np.testing.assert_allclose(batched, [causal.step(sample) for sample in row], atol=1e-12)

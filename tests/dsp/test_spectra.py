@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy import signal
 
-from rppg_torch.dsp import Spectrum, lomb_periodogram, periodogram, welch
+from rppg_torch.dsp import Spectrum, find_peaks, lomb_periodogram, periodogram, refine_peaks, welch
 from rppg_torch.dsp.spectra import autocorrelation
 
 NOISE = np.random.default_rng(0).normal(5, 1, (2, 3, 401))
@@ -63,3 +63,27 @@ def test_a_peak_in_the_band_beats_the_flank_of_one_outside():
 
 def test_power_between_counts_parts_of_bins():
     assert Spectrum(torch.tensor([1.0, 2, 4, 8]), 0.5).power_between(0.5, 1.375) == 0.5 * (1 + 4 + 2)
+
+
+def assert_same_peaks(x, device, **options):
+    for row, marked in zip(x, find_peaks(torch.tensor(x, device=device), **options).cpu(), strict=True):
+        np.testing.assert_array_equal(np.flatnonzero(marked), signal.find_peaks(row, **options)[0])
+
+
+@pytest.mark.parametrize("options", [{}, {"height": 0.5}, {"distance": 8}, {"height": 0, "distance": 25}])
+def test_peaks_equal_scipy(options, device):
+    assert_same_peaks(np.random.default_rng(0).normal(size=(6, 2000)), device, **options)
+
+
+def test_flat_tops_equal_scipy(device):
+    assert_same_peaks(np.random.default_rng(0).integers(0, 3, (20, 60)).astype(float), device)
+
+
+def test_equal_peaks_are_thinned_too():
+    kept = find_peaks(torch.tensor([0.0, 1] * 10 + [0]), distance=3).nonzero()[:, 0]
+    assert kept.diff().tolist() == [4] * 4
+
+
+def test_refinement_finds_the_top_of_a_parabola():
+    x = -((torch.arange(7.0) - 3.3) ** 2)
+    torch.testing.assert_close(refine_peaks(x, torch.tensor([3, 0, 6])), torch.tensor([0.3, 0, 0]))

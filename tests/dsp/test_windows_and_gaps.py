@@ -5,8 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rppg_torch.dsp import fill_gaps
-from rppg_torch.dsp.blocks import Blocks
-from rppg_torch.dsp.windows import frame, moving_sum
+from rppg_torch.dsp.windows import Blocks, frame, moving_sum
 
 
 def noise(*shape):

@@ -9,7 +9,7 @@ from scipy import signal
 
 import rppg_torch
 from rppg_torch import Config, Traces, UsageError, methods
-from rppg_torch.dsp.short_time import mix_neighbours, neighbours_of, signal_of, spectra_of
+from rppg_torch.dsp.windows import mix_neighbours, neighbours_of, signal_of, spectra_of
 from rppg_torch.estimator import Estimator
 from rppg_torch.model import JointModel
 from rppg_torch.vitals import reasons

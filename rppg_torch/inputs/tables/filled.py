@@ -7,7 +7,7 @@ import torch
 from scipy import ndimage
 
 from rppg_torch._batch import on_host
-from rppg_torch.dsp.gaps import fill_gaps
+from rppg_torch.dsp.artefacts import fill_gaps
 from rppg_torch.traces import Absence, Traces
 
 _SHORTEST_S = 1.0  # about a beat

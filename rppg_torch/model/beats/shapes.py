@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rppg_torch.dsp.constants import to_tensor
+from rppg_torch.dsp.tensors import to_tensor
 from rppg_torch.model.beats.upstrokes import DRAIN_PER_S, SMOOTHING_S
 from rppg_torch.model.observation.colours import LOW_PASS_CYCLES, high_pass_gain
 from rppg_torch.model.posterior.grid import widened

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d
 
-from rppg_torch.dsp.demodulation import fade_out, phasor, squared
+from rppg_torch.dsp.tensors import fade_out, phasor, squared
 from rppg_torch.model.beats.constants import BeatModel
 from rppg_torch.model.beats.feet import Feet
 from rppg_torch.model.beats.steps import Steps

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rppg_torch.dsp.demodulation import local_mean
+from rppg_torch.dsp.filters import local_mean
 from rppg_torch.dsp.windows import in_steps
 from rppg_torch.model.beats.upstrokes import Upstrokes
 from rppg_torch.model.posterior.record import Posterior

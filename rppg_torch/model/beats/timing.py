@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rppg_torch.dsp.demodulation import angle_of, blur, fade_out, local_mean, mean_where, phasor
-from rppg_torch.dsp.grouping import rows_with_any
+from rppg_torch.dsp.filters import blur, local_mean
+from rppg_torch.dsp.tensors import angle_of, fade_out, mean_where, phasor, rows_with_any
 from rppg_torch.model.observation.colours import restore_clock
 from rppg_torch.model.posterior.record import Posterior
 

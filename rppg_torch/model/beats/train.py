@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad, softplus
 
-from rppg_torch.dsp.demodulation import fade_out
+from rppg_torch.dsp.tensors import fade_out
 from rppg_torch.model.beats.constants import BeatModel
 from rppg_torch.model.beats.paths import Paths, sum_over_paths
 from rppg_torch.model.beats.shapes import Shapes

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from rppg_torch.dsp.demodulation import blur, local_mean, mean_where
+from rppg_torch.dsp.filters import blur, local_mean
+from rppg_torch.dsp.tensors import mean_where
 from rppg_torch.dsp.windows import sum_in_steps
 from rppg_torch.model.observation.colours import restore_clock
 

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rppg_torch.dsp.demodulation import angle_of, phasor
-from rppg_torch.dsp.grouping import rows_with_any
+from rppg_torch.dsp.tensors import angle_of, phasor, rows_with_any
 from rppg_torch.model.beats.constants import BeatModel
 from rppg_torch.model.beats.feet import LONGEST_WAIT_S, Feet
 from rppg_torch.model.beats.record import Train

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from rppg_torch.dsp.demodulation import blur
+from rppg_torch.dsp.filters import blur
 from rppg_torch.dsp.windows import in_steps
 from rppg_torch.model.combination.noise import Combination, Noise
 from rppg_torch.model.tunable import Scalar

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rppg_torch.dsp.demodulation import blur, local_mean, mean_where
+from rppg_torch.dsp.filters import blur, local_mean
+from rppg_torch.dsp.tensors import mean_where
 from rppg_torch.model.combination.signature import along_colour
 from rppg_torch.model.observation.colours import ROUNDING, Colours
 from rppg_torch.model.tunable import Scalar

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from rppg_torch.dsp.demodulation import fade_out
+from rppg_torch.dsp.tensors import fade_out
 from rppg_torch.model.tunable import Scalar
 from rppg_torch.signals import Signals
 

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from rppg_torch._batch import Spans
-from rppg_torch.dsp.constants import to_tensor
+from rppg_torch.dsp.tensors import to_tensor
 from rppg_torch.errors import UsageError
 from rppg_torch.model.combination.noise import Combination
 from rppg_torch.model.joint.inference import Inference

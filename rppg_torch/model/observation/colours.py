@@ -9,10 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rppg_torch.dsp.comb import comb_period, remove_comb
-from rppg_torch.dsp.demodulation import fade_out
+from rppg_torch.dsp.artefacts import comb_period, remove_comb, step_share
 from rppg_torch.dsp.filters import fast_length
-from rppg_torch.dsp.steps import step_share
+from rppg_torch.dsp.tensors import fade_out
 from rppg_torch.dsp.windows import sum_in_steps
 from rppg_torch.model.posterior.grid import widened
 from rppg_torch.signals import Signals, shares

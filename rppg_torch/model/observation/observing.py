@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rppg_torch.dsp.demodulation import fade_out
+from rppg_torch.dsp.tensors import fade_out
 from rppg_torch.model.combination.signature import is_green
 from rppg_torch.model.observation.colours import ROUNDING, UNIT, Colours, observe_colours, restore_clock
 from rppg_torch.model.observation.regression import Regression, explained_part

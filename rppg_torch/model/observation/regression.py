@@ -12,9 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rppg_torch.dsp.demodulation import fade_out, squared
-from rppg_torch.dsp.grouping import rows_with_any
-from rppg_torch.dsp.short_time import OVERLAP, mix_neighbours, neighbours_of, signal_of, spectra_of
+from rppg_torch.dsp.tensors import fade_out, rows_with_any, squared
+from rppg_torch.dsp.windows import OVERLAP, mix_neighbours, neighbours_of, signal_of, spectra_of
 from rppg_torch.model.tunable import Scalar
 
 _REACH = 2.5  # standard deviations of the memory

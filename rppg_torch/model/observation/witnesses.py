@@ -6,7 +6,7 @@ Each is brought to the model's clock and band as the colours are, so that it can
 import torch
 from torch import Tensor
 
-from rppg_torch.dsp.demodulation import mean_where
+from rppg_torch.dsp.tensors import mean_where
 from rppg_torch.model.observation.colours import ROUNDING, UNIT, observe_colours, sum_within_band
 from rppg_torch.signals import Signals, shares
 

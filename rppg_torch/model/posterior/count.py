@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rppg_torch._batch import Spans
-from rppg_torch.dsp.demodulation import angle_of, fade_out, phasor
+from rppg_torch.dsp.tensors import angle_of, fade_out, phasor
 from rppg_torch.model.beats.record import Train
 from rppg_torch.model.posterior.record import Posterior
 from rppg_torch.signals import shares

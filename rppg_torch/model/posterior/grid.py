@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rppg_torch.dsp.constants import to_tensor
+from rppg_torch.dsp.tensors import to_tensor
 from rppg_torch.signals import BAND_BPM
 
 _RATE_SPACING = 0.04  # in log rate. In a step, neighbouring rates drift apart by less than the jitter

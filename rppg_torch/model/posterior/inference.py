@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rppg_torch.dsp.demodulation import angle_of, blur
+from rppg_torch.dsp.filters import blur
+from rppg_torch.dsp.tensors import angle_of
 from rppg_torch.model.posterior.chain import backward, forward
 from rppg_torch.model.posterior.grid import phase_grid
 from rppg_torch.model.posterior.interference import borrowed_cost_per_s, ruled_out_part

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool2d
 
-from rppg_torch.dsp.demodulation import blur, fade_out, squared
-from rppg_torch.dsp.short_time import OVERLAP, signal_of, spectra_of
+from rppg_torch.dsp.filters import blur
+from rppg_torch.dsp.tensors import fade_out, squared
+from rppg_torch.dsp.windows import OVERLAP, signal_of, spectra_of
 from rppg_torch.model.posterior.grid import Grid
 from rppg_torch.model.posterior.likelihood import PulseShape
 

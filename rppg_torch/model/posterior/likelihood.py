@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rppg_torch.dsp.demodulation import blur, phasor, squared
-from rppg_torch.dsp.filters import fast_length
+from rppg_torch.dsp.filters import blur, fast_length
+from rppg_torch.dsp.tensors import phasor, squared
 from rppg_torch.dsp.windows import in_steps
 from rppg_torch.model.posterior.grid import Grid, phase_grid
 from rppg_torch.model.posterior.whitening import NoiseFloor

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rppg_torch.dsp.demodulation import blur
-from rppg_torch.dsp.resampling import cubic_between
+from rppg_torch.dsp.filters import blur, cubic_between
 from rppg_torch.model.beats.record import Train
 from rppg_torch.model.posterior.grid import Grid
 from rppg_torch.model.posterior.prior import Prior

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rppg_torch.dsp.demodulation import local_mean, mean_where
-from rppg_torch.dsp.filters import fast_length
+from rppg_torch.dsp.filters import fast_length, local_mean
+from rppg_torch.dsp.tensors import mean_where
 from rppg_torch.model.posterior.grid import widened
 from rppg_torch.model.tunable import Scalar
 

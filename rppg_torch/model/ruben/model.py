@@ -7,9 +7,9 @@ from types import MappingProxyType
 import torch
 from torch import Tensor
 
+from rppg_torch.dsp.artefacts import fill_gaps
 from rppg_torch.dsp.checks import check_range
-from rppg_torch.dsp.gaps import fill_gaps
-from rppg_torch.dsp.resampling import resample
+from rppg_torch.dsp.filters import resample
 from rppg_torch.errors import UsageError
 from rppg_torch.model.cost.terms import Energy, GaussianLikelihood, Markov, SelfPrediction
 from rppg_torch.model.observation.observing import without_explained

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from rppg_torch._options import check_name
 from rppg_torch.dsp.checks import check_range
-from rppg_torch.dsp.resampling import resample
+from rppg_torch.dsp.filters import resample
 from rppg_torch.model.cost.state import S
 from rppg_torch.model.cost.terms import Cost, Term
 from rppg_torch.model.solvers.descent import OPTIMISERS, Optimiser, converge, optimise

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rppg_torch.dsp.demodulation import mean_where, squared
+from rppg_torch.dsp.tensors import mean_where, squared
 from rppg_torch.dsp.windows import in_steps
 from rppg_torch.model.posterior.grid import Grid
 from rppg_torch.model.waveform.state import JointState

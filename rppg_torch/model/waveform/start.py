@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rppg_torch.dsp.demodulation import blur, fade_out, mean_where, phasor, squared
+from rppg_torch.dsp.filters import blur
 from rppg_torch.dsp.ragged import extent, is_before
+from rppg_torch.dsp.tensors import fade_out, mean_where, phasor, squared
 from rppg_torch.model.combination.noise import Combination, Noise
 from rppg_torch.model.observation.colours import Colours
 from rppg_torch.model.posterior.record import Posterior

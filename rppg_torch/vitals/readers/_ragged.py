@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from rppg_torch.dsp.checks import check_band
-from rppg_torch.dsp.constants import to_tensor
-from rppg_torch.dsp.grouping import joined, rows_by
 from rppg_torch.dsp.ragged import Windows, rounded
+from rppg_torch.dsp.tensors import joined, rows_by, to_tensor
 from rppg_torch.model.posterior.record import Posterior
 from rppg_torch.signals import Estimate
 from rppg_torch.vitals.readers._base import Reader, unless_flat

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from rppg_torch._batch import Batch, Spans, on_host
-from rppg_torch.dsp.constants import to_tensor
 from rppg_torch.dsp.ragged import Windows, rounded
+from rppg_torch.dsp.tensors import to_tensor
 from rppg_torch.traces import Traces
 
 Timing = tuple[np.ndarray, float]

@@ -2,10 +2,10 @@
 
 from torch import Tensor
 
-from rppg_torch.dsp.constants import to_tensor
 from rppg_torch.dsp.filters import keep_band
 from rppg_torch.dsp.ragged import PerRow, Windows, is_before
 from rppg_torch.dsp.spectra import highest_peak
+from rppg_torch.dsp.tensors import to_tensor
 from rppg_torch.vitals.readers._ragged import RaggedReader
 
 _PADDED_S = 34.0  # gives the 1,024 samples at 30 fps of Ruben (2015)

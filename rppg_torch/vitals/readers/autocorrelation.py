@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
+from rppg_torch.dsp.artefacts import detrend_sinusoids
 from rppg_torch.dsp.checks import check_range
-from rppg_torch.dsp.detrending import detrend_sinusoids
 from rppg_torch.dsp.ragged import PerRow, Windows, rounded
 from rppg_torch.dsp.spectra import autocorrelation_psd
 from rppg_torch.signals import BAND_BPM

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from rppg_torch.dsp.checks import check_range
-from rppg_torch.dsp.constants import to_tensor
-from rppg_torch.dsp.lomb import lomb_periodogram
 from rppg_torch.dsp.ragged import PerRow, Windows
+from rppg_torch.dsp.spectra import lomb_periodogram
+from rppg_torch.dsp.tensors import to_tensor
 from rppg_torch.signals import BAND_BPM
 from rppg_torch.vitals.readers._spectral import SpectralReader
 

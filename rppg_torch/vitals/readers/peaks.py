@@ -8,10 +8,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rppg_torch.dsp.checks import check_range
-from rppg_torch.dsp.constants import to_tensor
 from rppg_torch.dsp.filters import BAND_MARGIN, convolve, keep_band
-from rppg_torch.dsp.peaks import find_peaks, refine_peaks
 from rppg_torch.dsp.ragged import Windows, is_before
+from rppg_torch.dsp.spectra import find_peaks, refine_peaks
+from rppg_torch.dsp.tensors import to_tensor
 from rppg_torch.dsp.windows import sum_nearby
 from rppg_torch.signals import BAND_BPM
 from rppg_torch.vitals.readers._ragged import RaggedReader

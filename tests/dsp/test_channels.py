@@ -3,7 +3,16 @@ import pytest
 import torch
 from sklearn.decomposition import PCA, FastICA
 
-from rppg_torch.dsp import fast_ica, jade, principal_components
+from rppg_torch.dsp import (
+    fast_ica,
+    jade,
+    measure_snr,
+    mrc_weights,
+    pooled_snr_db,
+    principal_components,
+    quantisation_snr_db,
+    snr_per_pixel,
+)
 
 
 @pytest.fixture(scope="module")
@@ -54,3 +63,33 @@ def test_invalid_samples_have_no_effect(separate, mixtures):
 def test_rounding_noise_is_not_made_into_a_source(separate, sources):
     rank_one = torch.tensor(np.c_[[1.0, 0.7, 0.4]] * (100 + sources[:1])).float()
     assert separate(rank_one).var(-1).sum() == pytest.approx(1, abs=0.01)
+
+
+def test_the_quantisation_formula_matches_real_rounding():
+    x = torch.tensor(np.random.default_rng(0).normal(0, 20, 100_000))
+    measured_db = 10 * torch.log10(x.var() / (2 * (x / 2).round() - x).var())
+    assert float(quantisation_snr_db(x.std())) == pytest.approx(float(measured_db), abs=0.1)
+
+
+def test_snr_grows_in_proportion_to_the_pixels_pooled():
+    noise = torch.tensor(np.random.default_rng(0).normal(size=(2, 64, 8000)))
+    pixels = torch.tensor([4, 16, 64])
+    observed, blank = (noise.cumsum(1)[:, pixels - 1] / pixels[:, None]).unbind()
+    snr = measure_snr(observed + 0.5 * torch.sin(torch.arange(8000) / 4), blank)
+    slope = snr_per_pixel(snr, pixels)
+    assert slope == pytest.approx(0.125, rel=0.05)
+    np.testing.assert_allclose(pooled_snr_db(10 * slope.log10(), pixels), 10 * snr.log10(), atol=0.5)
+
+
+def test_mrc_reaches_the_sum_of_the_channels_snr():
+    amplitude, variance = torch.tensor([1.0, 2.0, 0.5]), torch.tensor([0.5, 4.0, 1.0])
+    weights = mrc_weights(amplitude, variance)
+    assert weights @ amplitude == pytest.approx(1)
+    assert 1 / (weights**2 @ variance) == pytest.approx(2 + 1 + 0.25)
+    torch.testing.assert_close(mrc_weights(amplitude, variance.diag()), weights)
+
+
+def test_mrc_cancels_noise_that_channels_share():
+    covariance = torch.ones(2, 2, dtype=torch.float64) + 1e-9 * torch.eye(2, dtype=torch.float64)
+    weights = mrc_weights(torch.tensor([2.0, 1.0], dtype=torch.float64), covariance)
+    assert weights.tolist() == pytest.approx([1, -1], abs=1e-5)
