@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from rppg_torch.datasets.reference import Reference
+from rppg_torch.inputs.timeline import OnePass, Timeline
 from rppg_torch.traces import Traces
 
 VIDEO = r"\.(?:avi|mp4|mkv|mov|webm)"
@@ -91,6 +92,12 @@ class Recording:
     def timestamps(self) -> np.ndarray | None:
         """Each frame's time in seconds, from any origin, where they are kept apart from the frames."""
         return None
+
+    def timeline(self, *, track: int | None = None, end: float | None = None, **_: Any) -> Timeline:
+        """When its frames were taken. It takes the arguments of `extract`, and ignores most."""
+        stamps_s = self.timestamps()
+        fps = self.fps() if stamps_s is None else None
+        return Timeline(OnePass.if_needed(self.frames()), fps=fps, timestamps=stamps_s, track=track, end=end)
 
     def regressors(self) -> Path | np.ndarray | None:
         """Signals that explain noise, as `fit` takes them, if there are any."""

@@ -12,6 +12,7 @@ from rppg_torch.face import FrontEnd
 from rppg_torch.face.candidates import CandidateRecorder
 from rppg_torch.inputs.masks import is_read_once
 from rppg_torch.inputs.sources import check_timing
+from rppg_torch.inputs.timeline import OnePass, Timeline
 from rppg_torch.signals import full_precision
 from rppg_torch.traces import Traces
 
@@ -75,11 +76,12 @@ def extract_faces(
         CandidateRecorder, regions, options=options, faces=faces, face=face, maps=maps, **region
     )
     recorder = new_recorder()
-    regressed = _regressing(regressors, source, timestamps)
+    source = OnePass.if_needed(source)
+    regressed = _regressing(regressors, source, fps=fps, timestamps=timestamps, track=track, end=end)
     if (pooled := already_pooled(source, fps, timestamps)) is not None:
         check_needs_no_pixels(pooled, maps, **region, track=track)
         found = chosen_part(pooled, faces=faces, face=face, start=start, end=end)
-        return regressed(found, pooled[0].start_s if pooled and (start or end) else None)
+        return regressed(found)
     timing = {"fps": fps, "timestamps": timestamps, "start": start, "end": end}
     finds_faces = all(value is None for value in region.values())
     reading = Reading(source, timing, new_recorder, faces, finds_faces, progress)
@@ -89,7 +91,7 @@ def extract_faces(
         raise UsageError(f"{source} has {n_tracks} video tracks. Say with track which one the masks are for.")
     else:
         found = reading.of_best_track(recorder, n_tracks)
-    return regressed(found, 0.0 if start or end else None)
+    return regressed(found)
 
 
 def extract(
@@ -124,19 +126,19 @@ def extract(
     return found.faces[0]
 
 
-def _regressing(given: Any, source: Any, timestamps: Any) -> Callable[[Extraction, float | None], Extraction]:
-    """Adds any regressors to an extraction, given the `whole_from_s` of `Regressors.added_to`.
+def _regressing(given: Any, source: Any, **timing: Any) -> Callable[[Extraction], Extraction]:
+    """Adds any regressors to an extraction.
 
     They are read now, so that a bad table is refused before any frame is.
     """
     if given is None:
-        return lambda found, whole_from_s: found
-    from rppg_torch.inputs.regressors import Regressors, stamps_of  # it loads SciPy
+        return lambda found: found
+    from rppg_torch.inputs.regressors import Regressors  # it loads SciPy
 
-    regressors, stamps_s = Regressors.of(given), stamps_of(source, timestamps)
+    regressors, timeline = Regressors.of(given), Timeline(source, **timing)
 
-    def added(found: Extraction, whole_from_s: float | None) -> Extraction:
-        faces = [regressors.added_to(face, stamps_s, whole_from_s) for face in found.faces]
+    def added(found: Extraction) -> Extraction:
+        faces = [regressors.added_to(face, timeline) for face in found.faces]
         new = faces[0].warnings[len(found.faces[0].warnings) :] if faces else ()
         return Extraction(faces, found.duration_s, [*found.warnings, *new])
 

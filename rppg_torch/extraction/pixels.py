@@ -14,6 +14,7 @@ from rppg_torch.extraction.record import Extraction, Progress, with_warnings
 from rppg_torch.face.candidates import Candidate, CandidateRecorder
 from rppg_torch.inputs.kinds import kind_of
 from rppg_torch.inputs.sources import Frames, open_frames
+from rppg_torch.inputs.timeline import Timeline
 from rppg_torch.inputs.video.decoder import count_tracks
 
 MAX_TRACKS = 8
@@ -68,10 +69,13 @@ class Reading:
 
     def of_track(self, recorder: CandidateRecorder, track: int) -> tuple[Extraction, Subject | None]:
         """The traces, and what the first of them are of."""
+        clock = {name: self.timing[name] for name in ("fps", "timestamps", "end")}
+        timeline = Timeline(self.source, **clock, track=track)
         with open_frames(self.source, **self.timing, track=track, numbered=recorder.counts_frames) as frames:
             recorder.check_length((frames.duration_s or 0) * frames.fps)
+            recorder.begin(timeline)
             duration_s = self._record(frames, recorder)
-        warnings = frames.warnings + recorder.warnings(is_at_end=self.timing["end"] is None)
+        warnings = frames.warnings + recorder.finish(timeline)
         subjects, of_choice = self._choose(recorder)
         if not subjects:
             return Extraction([], duration_s, warnings), None

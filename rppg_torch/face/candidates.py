@@ -7,6 +7,7 @@ from rppg_torch.face.identity.person import Person
 from rppg_torch.face.recorder import Recorder
 from rppg_torch.face.regions.bare_skin import BareSkin
 from rppg_torch.inputs.frame import Frame
+from rppg_torch.inputs.timeline import Timeline
 from rppg_torch.traces import Traces
 
 _FACE_SUFFICES_S = 10.0  # once faces have been followed for this long, other skin is given up
@@ -64,9 +65,14 @@ class CandidateRecorder(Recorder):
         found = self._skin.found() if self._skin else []
         return (self._candidate(person, "frame" if is_whole else "skin") for person, is_whole in found)
 
-    def warnings(self, *, is_at_end: bool) -> list[str]:
-        """What a user should know of their own region. `is_at_end` says that the input's last frame is in."""
-        return self._given.warnings(is_at_end=is_at_end) if self._given else []
+    def begin(self, timeline: Timeline) -> None:
+        """Before the first frame, place the user's own region in the whole input."""
+        if self._given:
+            self._given.begin(timeline)
+
+    def finish(self, timeline: Timeline) -> list[str]:
+        """After the last frame, what a user should know of their own region."""
+        return self._given.finish(timeline) if self._given else []
 
     def _candidate(self, person: Person, kind: Literal["face", "skin", "frame"]) -> Candidate:
         return Candidate(self._traces_of(person), kind, person.usual_centre)

@@ -5,11 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from rppg_torch.errors import InputError
-from rppg_torch.inputs.limits import MAX_FPS, MAX_SAMPLES, check_duration
+from rppg_torch.inputs.limits import MAX_DURATION_S, MAX_FPS, MAX_SAMPLES, check_duration
 
 MAX_GAP_S = 0.3
 """A longer gap could hide half a beat, so it is not bridged."""
 
+MAX_STEP_BACK_S = 1.0
+"""Times may be this far out of order. A longer step back is a clock that was set."""
+
+_JUMP_S = 1.0
 _ROUNDING_S = 1.1e-3  # Matroska and most text files keep times to a millisecond
 _CHUNK = 2048
 
@@ -68,6 +72,35 @@ class Clock:
             fraction = (position - np.floor(known)).astype(values.dtype)
             result[..., first : first + _CHUNK] = before + (after - before) * fraction
         return result
+
+
+def check_jumps(time_s: np.ndarray, name: object) -> list[str]:
+    """Name the longest jump of a clock, which a pause in the recording may have made as well.
+
+    Args:
+        time_s: `(sample,)`, from the input's first frame.
+        name: How messages refer to the times' source.
+
+    Returns:
+        A warning, if the times leap forward.
+
+    Raises:
+        InputError: They leap back, or so far forward that the input is past the limit of its length.
+    """
+    steps_s = np.diff(time_s)
+    if not len(steps_s):
+        return []
+    is_back = steps_s.min() < -MAX_STEP_BACK_S
+    is_jump = steps_s > max(_JUMP_S, 2.5 * np.median(steps_s))
+    if not (is_back or is_jump.any()):
+        return []
+    at = steps_s.argmin() if is_back else steps_s.argmax()
+    size_s = abs(steps_s[at])
+    size = f"{size_s:.1f} s" if size_s < 3600 else f"{size_s / 3600:.4g} hours"
+    jump = f"The clock of {name} jumps {'back ' * int(is_back)}by {size} after {time_s[at]:.1f} s"
+    if is_back or np.ptp(time_s) > MAX_DURATION_S >= np.ptp(time_s) - steps_s[is_jump].sum():
+        raise InputError(f"{jump}. Correct the times, or give the frame rate with --fps in their place.")
+    return [f"{jump}; took that as a gap in the recording. If there was none, give --fps."]
 
 
 def _increasing(time_s: np.ndarray, default_fps: float) -> np.ndarray:

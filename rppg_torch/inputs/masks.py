@@ -4,11 +4,11 @@ import math
 import os
 import zipfile
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sized
 from contextlib import ExitStack
 from itertools import chain, islice
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, Final, Literal
 
 import cv2
 import numpy as np
@@ -17,13 +17,19 @@ from numpy.lib import format as npy
 from rppg_torch.errors import InputError, UsageError
 from rppg_torch.inputs.arrays import array_shapes, holds_arrays, load_array
 from rppg_torch.inputs.frame import Frame
+from rppg_torch.inputs.in_step import SLACK_FRAMES, InStep, Rows
 from rppg_torch.inputs.kinds import kind_of
+from rppg_torch.inputs.timeline import Timeline
 from rppg_torch.inputs.video.decoder import open_video
 from rppg_torch.inputs.video.folder import IMAGE_SUFFIXES, FrameFolder
 
 _MAX_CHANNELS = 4
 _HALF_WHITE = 128
 _END = object()
+_FIXED: Final = "fixed"
+
+_Opened = tuple[Iterator[Any], Rows | Literal["fixed"] | None]
+"""The masks, and what places them: their rows, that one serves every frame, or nothing but their order."""
 
 
 class Masks:
@@ -40,20 +46,28 @@ class Masks:
     def __init__(self, given: Any) -> None:
         is_path = isinstance(given, str | os.PathLike)
         self.label = str(given) if is_path else "mask"
-        self._masks, self.is_fixed = _of_file(Path(given).expanduser()) if is_path else _in_memory(given)
+        self._masks, rows = _of_file(Path(given).expanduser()) if is_path else _in_memory(given)
+        self.is_fixed = rows == _FIXED
+        self._in_step = InStep(rows) if isinstance(rows, Rows) else None
         self._n_taken, self._latest = 0, np.empty((0, 0), bool)
 
+    def begin(self, timeline: Timeline) -> None:
+        if self._in_step:
+            self._in_step.begin(timeline)
+
     def at(self, number: int, frame: Frame) -> np.ndarray:
-        """`(height, width)`, true on skin."""
-        if not (self.is_fixed and self._n_taken):
-            n_skipped = 0 if self.is_fixed else number - self._n_taken
-            mask = next(islice(self._masks, n_skipped, None), _END)
+        """`(height, width)`, true on skin. A frame between two masks takes the nearer."""
+        position = self._in_step.position(number, frame.time_s) if self._in_step else number
+        if position is None:
+            return np.zeros((frame.height, frame.width), bool)
+        if (row := 0 if self.is_fixed else round(position)) >= self._n_taken:
+            mask = next(islice(self._masks, row - self._n_taken, None), _END)
             if mask is _END:
                 raise InputError(
-                    f"{self.label} has ended before frame {number}. It needs a mask for each frame, counted "
+                    f"{self.label} has nothing for frame {number}. It needs a mask for each frame, counted "
                     "from the input's first."
                 )
-            self._n_taken = number + 1
+            self._n_taken = row + 1
             self._latest = (
                 np.zeros((frame.height, frame.width), bool) if mask is None else self._of(mask, number)
             )
@@ -67,10 +81,16 @@ class Masks:
             raise InputError(f"{self.label} marks no pixel as skin, in frame {number} or in any other.")
         return self._latest
 
-    def warnings(self, n_frames: int | None) -> list[str]:
-        if self.is_fixed or n_frames is None or next(self._masks, _END) is _END:
-            return []
-        return [f"{self.label} holds more masks than the input's {n_frames} frames. Check that they match."]
+    def finish(self, timeline: Timeline) -> list[str]:
+        """The warnings, once the last frame is in. Only now can the masks of an iterator be counted."""
+        if self._in_step:
+            return self._in_step.finish(timeline)
+        warnings: list[str] = []
+        if not self.is_fixed:
+            at_most = 2 * len(timeline.frames(2 * self._n_taken).time_s) + SLACK_FRAMES
+            count = self._n_taken + sum(1 for _ in islice(self._masks, at_most))
+            Rows(self.label, count).on(timeline, warnings)
+        return warnings
 
     def _of(self, mask: Any, number: int) -> np.ndarray:
         """Floats up to 1 are probabilities, and pictures are cut at mid-grey. Small integers are labels."""
@@ -96,46 +116,52 @@ def is_read_once(given: Any) -> bool:
     return isinstance(given, Iterator)
 
 
-def _in_memory(given: Any) -> tuple[Iterator[Any], bool]:
+def _in_memory(given: Any) -> _Opened:
     if not isinstance(given, Iterable) or getattr(given, "ndim", 1) == 0:
         raise UsageError(f"mask must be an array, an iterable of them or a path; got {given!r:.60}.")
-    if hasattr(given, "shape"):
-        return (iter([given]), True) if _is_one(given.shape) else (iter(given), False)
+    if hasattr(given, "shape") and _is_one(given.shape):
+        return iter([given]), _FIXED
     masks = iter(given)
     first = list(islice(masks, 1))
     if first and np.ndim(first[0]) == 1:  # the rows of one mask
-        return iter([np.array([*first, *masks])]), True
-    return chain(first, masks), False
+        return iter([np.array([*first, *masks])]), _FIXED
+    return chain(first, masks), Rows("mask", len(given)) if first and isinstance(given, Sized) else None
 
 
 def _is_one(shape: tuple[int, ...]) -> bool:
     return len(shape) < 3 or (len(shape) == 3 and (shape[2] <= _MAX_CHANNELS or shape[0] == 1))
 
 
-def _of_file(path: Path) -> tuple[Iterator[Any], bool]:
-    kind = kind_of(path)
+def _of_file(path: Path) -> _Opened:
+    kind, label = kind_of(path), str(path)
     if kind == "folder":
-        paths = FrameFolder(path).paths
-        return (_picture(one, number) for number, one in enumerate(paths)), len(paths) == 1
+        folder = FrameFolder(path)
+        pictures = (_picture(one) for one in folder.paths)
+        if folder.stamps_s is not None:
+            return pictures, Rows.timed(label, folder.stamps_s)
+        return pictures, _FIXED if len(folder) == 1 else Rows(label, len(folder), folder.numbers)
     if holds_arrays(path):
         (name, shape), *others = array_shapes(path).items()
         if others:
             raise InputError(f"{path} holds {len(others) + 1} arrays. Save the masks alone.")
-        return (iter([load_array(path, name)]), True) if _is_one(shape) else (_rows(path, name), False)
+        if _is_one(shape):
+            return iter([load_array(path, name)]), _FIXED
+        return _rows(path, name), Rows(label, shape[0])
     if path.suffix.lower() in IMAGE_SUFFIXES:
-        return iter([_picture(path, 0)]), True
+        return iter([_picture(path)]), _FIXED
     if kind != "video":
         raise InputError(f"{path} is no mask. Give a picture, a NumPy file, a folder of pictures or a video.")
-    return _of_video(path), False
+    time_s = Timeline(path).frames(0).time_s
+    return _of_video(path), Rows(label, len(time_s), time_s=time_s, has_origin=False)
 
 
-def _picture(path: Path, number: int) -> np.ndarray:
+def _picture(path: Path) -> np.ndarray:
     try:
         picture = cv2.imdecode(np.fromfile(path, np.uint8), cv2.IMREAD_UNCHANGED)
     except (OSError, cv2.error):
         picture = None
     if picture is None:
-        raise InputError(f"{path}, the mask for frame {number}, cannot be read as a picture.")
+        raise InputError(f"The mask {path} cannot be read as a picture.")
     return picture
 
 

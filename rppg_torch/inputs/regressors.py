@@ -1,7 +1,6 @@
 """Put a user's regressors, from an array or a table, on the clock of some traces."""
 
 import os
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -11,16 +10,14 @@ import torch
 from scipy.integrate import cumulative_trapezoid
 
 from rppg_torch.errors import InputError, RppgError, UsageError
-from rppg_torch.inputs.clock import MAX_GAP_S
-from rppg_torch.inputs.kinds import kind_of
-from rppg_torch.inputs.sources import load_timestamps
+from rppg_torch.inputs.clock import MAX_GAP_S, Clock
+from rppg_torch.inputs.in_step import Rows
 from rppg_torch.inputs.tables import Table, read_table
 from rppg_torch.inputs.tables.device_times import spread_packets, steadiest_clock
-from rppg_torch.inputs.tables.frame_times import read_frame_times
-from rppg_torch.inputs.tables.moments import UNIX_S
 from rppg_torch.inputs.tables.roles import is_row_number, time_columns, value_columns
 from rppg_torch.inputs.tables.settings import stated_rates_hz
-from rppg_torch.inputs.tables.timestamps import FRAME_STEP_S, holds_moments
+from rppg_torch.inputs.tables.timestamps import FRAME_STEP_S
+from rppg_torch.inputs.timeline import Timeline
 from rppg_torch.signals import MAX_REGRESSORS
 from rppg_torch.traces import Traces
 
@@ -35,22 +32,20 @@ class Regressors:
 
     Attributes:
         values: `(signal, sample)`, NaN where missing.
-        time_s: `(sample,)`, on their own clock; `None` if there is one sample for each frame.
+        rows: What the samples say of their frames or times.
         path: The table that they are from, if any.
-        is_dated: Whether the times are dates or times of day.
         warnings: What was skipped or assumed in reading them.
     """
 
     values: np.ndarray
-    time_s: np.ndarray | None = None
+    rows: Rows
     path: Path | None = None
-    is_dated: bool = False
     warnings: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, source: Any) -> "Regressors":
         """From the path of a table, or from a `(signal, time)` or `(time,)` array."""
-        found = _read(Path(source)) if isinstance(source, str | os.PathLike) else cls(_as_rows(source))
+        found = _read(Path(source)) if isinstance(source, str | os.PathLike) else _of_array(source)
         if len(found.values) > MAX_REGRESSORS:
             fix = "Remove some columns." if found.path else "They must be (signal, time), not (time, signal)."
             raise found._error(
@@ -60,22 +55,15 @@ class Regressors:
             raise found._error("no signal ever changes, so none can explain anything.")
         return found
 
-    def added_to(self, traces: Traces, stamps_s: np.ndarray | None, whole_from_s: float | None) -> Traces:
+    def added_to(self, traces: Traces, timeline: Timeline) -> Traces:
         """The traces with these regressors, and with any warnings about them.
 
         Args:
             traces: Their times count from the input's first frame.
-            stamps_s: The frames' times on their own clock, which the table may share.
-            whole_from_s: If the traces are only a part of the input, when the whole of it starts.
+            timeline: That of the whole input, of which the traces may be a part.
         """
         warnings = list(self.warnings)
-        if self.time_s is None:
-            values = self._by_frame(traces, whole_from_s)
-        else:
-            time_s = self.time_s - self._origin_s(self.time_s, traces, stamps_s, warnings)
-            values = np.stack(
-                [_averaged(time_s, row, traces.time_s.numpy(force=True), traces.fps) for row in self.values]
-            )
+        values = self._at(traces.time_s.numpy(force=True), traces.fps, timeline, warnings)
         missing_s = np.isnan(values).all(0).sum() / traces.fps
         covered = (
             f"values for only {traces.duration_s - missing_s:.1f} s of the {traces.duration_s:.1f} s measured"
@@ -94,38 +82,25 @@ class Regressors:
             warnings=(*traces.warnings, *warnings),
         )
 
-    def _by_frame(self, traces: Traces, whole_from_s: float | None) -> np.ndarray:
-        """There is a sample for each frame of the traces, or else for each of the whole input."""
-        n_samples, n_given = len(traces.time_s), self.values.shape[1]
-        if n_given == n_samples:
-            return self.values
-        if whole_from_s is not None:
-            first = round((traces.start_s - whole_from_s) * traces.fps)
-            if n_given >= first + n_samples:
-                return self.values[:, first : first + n_samples]
-        fix = (
-            "Add a column named `time_s`"
-            if self.path
-            else "Give (signal, time), or a table with its own times"
+    def _at(self, ticks_s: np.ndarray, fps: float, timeline: Timeline, warnings: list[str]) -> np.ndarray:
+        """`(signal, tick)`, NaN where there is no value."""
+        rows = self.rows
+        is_plain = (
+            rows.time_s is None
+            and rows.numbers is None
+            and all(one[: rows.count].all() for one in rows.spacings)
         )
-        raise self._error(
-            f"there are {n_given} samples and no times, but the traces have {n_samples}. {fix}."
-        )
-
-    def _origin_s(
-        self, time_s: np.ndarray, traces: Traces, stamps_s: np.ndarray | None, warnings: list[str]
-    ) -> float:
-        """The first frame's time on the table's clock."""
-        first_s, last_s = time_s[0], time_s[-1]
-        if stamps_s is not None and first_s < np.nanmax(stamps_s) and last_s > np.nanmin(stamps_s):
-            return float(np.nanmin(stamps_s))
-        if self.is_dated and first_s > traces.start_s + traces.duration_s:
-            warnings.append(
-                f"The times in {self.path} are not on the video's clock; took the first as the first "
-                "frame's. Give `timestamps` on the same clock, or count the times from the first frame."
-            )
-            return float(first_s)
-        return 0.0
+        if is_plain and rows.count == len(ticks_s):
+            return self.values  # they are on the traces' own clock
+        try:
+            placement = rows.on(timeline, warnings, slack=0)  # a rhythm that is a frame late does not cancel
+        except InputError as error:
+            raise error if self.path else UsageError(str(error)) from None
+        if placement.is_timed:
+            return np.stack([_averaged(placement.keys, row, ticks_s, fps) for row in self.values])
+        frames_s = timeline.frames(0).time_s
+        numbers = np.interp(ticks_s, frames_s, np.arange(len(frames_s)))
+        return Clock(ticks_s, fps, placement.position(numbers, ticks_s)).resample(self.values)
 
     def _error(self, complaint: str) -> RppgError:
         if self.path is None:
@@ -133,19 +108,7 @@ class Regressors:
         return InputError(f"Bad regressors in {self.path}: {complaint}")
 
 
-def stamps_of(source: Any, timestamps: Any) -> np.ndarray | None:
-    """The frames' times on their own clock: the `timestamps` of `extract`, or those in a table of colours."""
-    if timestamps is None:
-        with suppress(InputError):  # the table may have none
-            if isinstance(source, str | os.PathLike) and kind_of(Path(source)) == "table":
-                return read_frame_times(source)
-        return None
-    if isinstance(timestamps, str | os.PathLike):
-        return read_frame_times(timestamps)
-    return load_timestamps(timestamps) + np.asarray(timestamps, dtype=np.float64)[0]
-
-
-def _as_rows(source: Any) -> np.ndarray:
+def _of_array(source: Any) -> Regressors:
     try:
         given = np.asarray(source.detach().cpu().double() if isinstance(source, torch.Tensor) else source)
         if given.dtype.kind not in "biuf" or given.ndim not in (1, 2):
@@ -160,7 +123,7 @@ def _as_rows(source: Any) -> np.ndarray:
             f"regressors must be a (signal, time) array of numbers, or a table's path; got {found}."
         ) from None
     rows = np.atleast_2d(given).astype(np.float64)
-    return np.where(np.isfinite(rows), rows, np.nan)
+    return Regressors(np.where(np.isfinite(rows), rows, np.nan), Rows("regressors", rows.shape[1]))
 
 
 def _read(path: Path) -> Regressors:
@@ -178,10 +141,16 @@ def _read(path: Path) -> Regressors:
         for column in range(table.n_columns)
         if column not in (*used, *clocks) and not is_row_number(table, column)
     ]
-    warnings = (f"{path}: left out {', '.join(skipped)}, with no numbers that change.",) if skipped else ()
+    warnings = tuple(table.warnings)
+    if skipped:
+        warnings += (f"{path}: left out {', '.join(skipped)}, with no numbers that change.",)
     values, time_s = np.stack([signals[column] for column in used]), _row_times_s(table, clocks)
     if time_s is None:
-        return Regressors(values, None, path, warnings=warnings)
+        untimed, order = Rows.of_table(table, signals)
+        return Regressors(values[:, order], untimed, path, warnings)
+    if np.isnan(time_s).any():
+        line = table.lines[np.isnan(time_s).argmax(), 0]
+        warnings += (f"{path}: rows with no time were not used, the first on line {line}.",)
     time_s, rows = np.unique(time_s, return_index=True)  # in order, and each time once
     time_s, values = time_s[np.isfinite(time_s)], values[:, rows[np.isfinite(time_s)]]
     if len(time_s) < 2 or np.median(np.diff(time_s)) > 1 / _SLOWEST_HZ:
@@ -189,8 +158,7 @@ def _read(path: Path) -> Regressors:
             f"{path} has fewer than {_SLOWEST_HZ:g} rows a second, too few for a rhythm like a heart's."
             " Sample it faster, or name the unit of its times, as in `time_ms`."
         )
-    is_dated = time_s[0] > UNIX_S[0] or any(holds_moments(table, clock) for clock in clocks)
-    return Regressors(values, time_s, path, is_dated, warnings)
+    return Regressors(values, Rows.timed(str(path), time_s), path, warnings)
 
 
 def _row_times_s(table: Table, clocks: list[int]) -> np.ndarray | None:

@@ -3,6 +3,7 @@
 import itertools
 import math
 import os
+from array import array
 from collections.abc import Iterable, Iterator, Sized
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
@@ -13,18 +14,21 @@ from typing import Any
 import numpy as np
 
 from rppg_torch.errors import InputError, UsageError
+from rppg_torch.inputs.clock import MAX_STEP_BACK_S, check_jumps
 from rppg_torch.inputs.frame import Frame
 from rppg_torch.inputs.kinds import kind_of
-from rppg_torch.inputs.limits import MAX_FPS, MAX_SAMPLES, check_duration
+from rppg_torch.inputs.limits import MAX_DURATION_S, MAX_FPS, MAX_SAMPLES, check_duration
 from rppg_torch.inputs.video.arrays import FrameArray
-from rppg_torch.inputs.video.decoder import Video, open_video
-from rppg_torch.inputs.video.folder import FrameFolder
+from rppg_torch.inputs.video.decoder import Chapters, Video, open_video
+from rppg_torch.inputs.video.folder import IMAGE_SUFFIXES, FrameFolder
 from rppg_torch.inputs.video.prefetch import prefetch
 
 _TOLERANCE_S = 1e-6
 _TOO_LONG = "Choose a part with --start and --end."
 
-Reader = Video | FrameFolder | FrameArray
+_GLIMPSED_FRAMES = 200_000
+
+Reader = Video | Chapters | FrameFolder | FrameArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,8 +69,9 @@ def open_frames(
     """Stream the frames of `source`. Files are decoded on another thread.
 
     Args:
-        source: The path of a video, a folder of frames or a NumPy file of them; `(time, height, width[, 3])`
-            as an array or tensor; or an iterable of pictures, of `(picture, time_s)` pairs or of `Frame`s.
+        source: The path of a video, a folder of frames or a NumPy file of them; a list of the videos that are
+            one recording; `(time, height, width[, 3])` as an array or tensor; or an iterable of pictures, of
+            `(picture, time_s)` pairs or of `Frame`s.
         fps: Frames a second, in place of the source's own times.
         timestamps: Each frame's time in seconds, as a file or an array, in place of the source's own.
         start: Leave out the frames before this many seconds.
@@ -78,34 +83,43 @@ def open_frames(
     notes: list[str] = []
     time_s = None if timestamps is None else load_timestamps(timestamps, notes)
     retimed = fps is not None or time_s is not None
+    start_s, end_s = start or 0.0, end or math.inf
+    is_path, paths = isinstance(source, str | os.PathLike), video_files(source)
+    name = source if is_path else "the input"
+    if time_s is not None:
+        name = timestamps if isinstance(timestamps, str | os.PathLike) else "the timestamps"
+    if track and not paths:
+        raise UsageError(f"Only a video file can have a track {track}. Leave out track.")
     with ExitStack() as stack:
-        reader = _open(Path(source), track, stack) if isinstance(source, str | os.PathLike) else None
-        if track and not isinstance(reader, Video):
-            raise UsageError(f"Only a video file can have a track {track}. Leave out track.")
-        if isinstance(reader, Video):
+        reader: Reader | None = None
+        rate = fps or 30.0
+        if paths:
+            reader = video = stack.enter_context(open_video(paths, track))
             if not retimed:
-                reader.use_capture_rate()
-            skip_s = 0.0 if retimed or numbered else start or 0.0
-            own_frames: Iterator[Frame | None] = reader.frames(skip_s, is_retimed=retimed)
-            n_frames = reader.duration_s * reader.fps if reader.duration_s else None
-        elif reader:
-            fps, time_s = None, reader.times(fps, time_s)
-            if time_s is None:
-                raise UsageError(f"{source} holds frames with no times. Give --fps or --timestamps.")
-            own_frames, n_frames = _wrap(reader.pictures(), need_times=False), len(reader)
+                video.use_capture_rate()
+            skip_s = 0.0 if retimed or numbered else start_s
+            own_frames: Iterator[Frame | None] = video.frames(skip_s, is_retimed=retimed)
+            rate, n_frames = fps or video.fps, video.duration_s and video.duration_s * video.fps
+        elif is_path:
+            stills, time_s = open_stills(Path(source), fps, time_s)
+            reader, fps = stills, None
+            own_frames, n_frames = _wrap(stills.pictures(), need_times=False), len(stills)
         else:
             items, n_frames = _in_memory(source)
             own_frames = _wrap(items, need_times=not retimed)
-        rate = fps or (reader.fps if isinstance(reader, Video) else 30.0)
         if time_s is not None and time_s[-1] > 0:
             rate = (len(time_s) - 1) / float(time_s[-1])
-        duration_s = min(n_frames / rate, end or math.inf) - (start or 0.0) if n_frames else None
-        check_duration(duration_s or 0.0, source if reader else "The input", _TOO_LONG)
+        duration_s = min(n_frames / rate, end_s) - start_s if n_frames else None
+        if time_s is not None:
+            check_jumps(time_s[(time_s >= start_s) & (time_s < end_s)], name)
+        elif paths and not retimed and (duration_s or 0.0) > MAX_DURATION_S:
+            check_jumps(video.packet_times_s(_GLIMPSED_FRAMES), name)
+        check_duration(duration_s or 0.0, source if is_path else "The input", _TOO_LONG)
         if (duration_s or 0.0) * rate > MAX_SAMPLES:
             raise InputError(f"The input is past the limit of {MAX_SAMPLES:,} frames. {_TOO_LONG}")
         if numbered:
             own_frames = (frame and replace(frame, number=number) for number, frame in enumerate(own_frames))
-        frames = _cut(_retime(own_frames, fps, time_s, notes), start or 0.0, end or math.inf)
+        frames = _cut(_retime(own_frames, fps, time_s, notes), start_s, end_s, name, notes)
         if reader:  # a user's own iterable stays on the user's thread
             frames = stack.enter_context(closing(prefetch(frames)))
         yield Frames(rate, duration_s, frames, notes, reader)
@@ -137,17 +151,37 @@ def load_timestamps(timestamps: Any, warnings: list[str] | None = None) -> np.nd
     if time_s.ndim != 1 or not time_s.size or not np.isfinite(time_s).all():
         raise UsageError("timestamps must be a file, or one finite number of seconds a frame.")
     if len(time_s) > 1 and time_s[-1] <= time_s[0]:
-        raise UsageError("timestamps must increase.")
+        frame = np.diff(time_s).argmin()
+        raise UsageError(f"timestamps must increase; their clock stops or jumps back after frame {frame}.")
     return time_s - time_s[0]
 
 
-def _open(path: Path, track: int, stack: ExitStack) -> Reader:
+def video_files(source: Any) -> list[Path]:
+    """The video that a source names, or the videos if it is a list of paths. Any other source has none."""
+    if isinstance(source, str | os.PathLike):
+        return [Path(source)] if kind_of(Path(source)) == "video" else []
+    if not (isinstance(source, list | tuple) and all(isinstance(one, str | os.PathLike) for one in source)):
+        return []
+    for path in map(Path, source):
+        if kind_of(path) != "video" or path.suffix.lower() in IMAGE_SUFFIXES:
+            raise UsageError(
+                f"A list of files must be the videos of one recording, and {path} is no video. Give pictures "
+                "as their folder, and several recordings to `measure`."
+            )
+    return list(map(Path, source))
+
+
+def open_stills(
+    path: Path, fps: float | None, stamps_s: np.ndarray | None
+) -> tuple[FrameFolder | FrameArray, np.ndarray]:
+    """A folder of frames or a NumPy file of them, and their times in seconds from the first."""
     kind = kind_of(path)
-    if kind in ("traces", "table"):
+    if kind not in ("folder", "array"):
         raise InputError(f"{path} is not a video or a folder of frames.")
-    if kind == "video":
-        return stack.enter_context(open_video(path, track))
-    return FrameFolder(path) if kind == "folder" else FrameArray(path)
+    stills = FrameFolder(path) if kind == "folder" else FrameArray(path)
+    if (time_s := stills.times(fps, stamps_s)) is None:
+        raise UsageError(f"{path} holds frames with no times. Give --fps or --timestamps.")
+    return stills, time_s
 
 
 def _in_memory(source: Any) -> tuple[Iterable[Any], int | None]:
@@ -196,18 +230,26 @@ def _retime(
             )
 
 
-def _cut(frames: Iterator[Frame], start_s: float, end_s: float) -> Iterator[Frame]:
-    last_s, n_kept = None, 0
+def _cut(
+    frames: Iterator[Frame], start_s: float, end_s: float, name: object, notes: list[str]
+) -> Iterator[Frame]:
+    """The frames of a range. `notes` gains any jump of their clock, which messages call `name`."""
+    last_s, kept_s = None, array("d")
     for frame in frames:
+        if last_s is not None and frame.time_s < last_s - MAX_STEP_BACK_S:
+            check_jumps(np.array([last_s, frame.time_s]), name)
         last_s = frame.time_s
         if last_s >= end_s - _TOLERANCE_S:
             break
         if last_s >= start_s - _TOLERANCE_S:
-            check_duration(last_s - start_s, "The input", _TOO_LONG)
-            n_kept += 1
+            kept_s.append(last_s)
+            if last_s - start_s > MAX_DURATION_S:
+                check_jumps(np.array(kept_s), name)
+                check_duration(last_s - start_s, "The input", _TOO_LONG)
             yield frame
+    notes += check_jumps(np.array(kept_s), name)
     if last_s is None:
         raise InputError("The input holds no frames.")
-    if not n_kept:
+    if not kept_s:
         where = f"the input ends at {last_s:.1f} s" if last_s < start_s else f"the next is at {last_s:.3f} s"
         raise UsageError(f"No frame lies between start ({start_s:g} s) and end: {where}.")

@@ -9,7 +9,6 @@ from rppg_torch.datasets.cache.entries import Cache
 from rppg_torch.datasets.manifest import Listed
 from rppg_torch.estimator import Estimator
 from rppg_torch.inputs.events import read_events
-from rppg_torch.inputs.regressors import stamps_of
 from rppg_torch.measuring.results import Results
 from rppg_torch.running.preparation import Preparation, Prepared
 from rppg_torch.traces import Traces
@@ -42,7 +41,7 @@ class Segments(Preparation):
 
     def _fill(self, prepared: Prepared) -> None:
         if path := events_of(recording := prepared.recording):  # first, so that a bad table costs no video
-            stamps_s = stamps_of(recording.source, recording.timestamps())
+            stamps_s = recording.timeline().stamps_s
             prepared.events = read_events(path, prepared.warnings, stamps_s=stamps_s)
         super()._fill(prepared)
 

@@ -17,7 +17,7 @@ from rppg_torch.errors import RppgError, reason_for
 from rppg_torch.estimator import Estimator
 from rppg_torch.face.settings import name_of
 from rppg_torch.inputs.events import Event
-from rppg_torch.inputs.regressors import Regressors, stamps_of
+from rppg_torch.inputs.regressors import Regressors
 from rppg_torch.traces import Traces
 
 
@@ -106,7 +106,6 @@ class Preparation(Dataset[Prepared]):
     def _fill(self, prepared: Prepared) -> None:
         recording, labels = prepared.recording, list(self._front_ends)
         regressors = None if (given := recording.regressors()) is None else Regressors.of(given)
-        stamps_s = stamps_of(recording.source, recording.timestamps()) if regressors else None
         while labels:  # each front end once, however many methods share it
             regions, options = front_end = self._front_ends[labels[0]]
             sharing = [label for label in labels if self._front_ends[label] == front_end]
@@ -122,8 +121,7 @@ class Preparation(Dataset[Prepared]):
                 continue
             traces = entry.traces
             if regressors and NO_FACE not in traces.warnings:
-                is_part = not self.part(recording).keys().isdisjoint(("start", "end"))
-                traces = regressors.added_to(traces, stamps_s, 0.0 if is_part else None)
+                traces = regressors.added_to(traces, recording.timeline(**self.part(recording)))
                 assert traces.regressors is not None
                 prepared.regressors[entry.path] = traces.regressors.numpy()
             if entry.was_pooled:  # no front end changes these, so all methods share them

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from rppg_torch import UsageError, extract, extract_faces
+from rppg_torch import InputError, RppgError, UsageError, extract, extract_faces
 
 WHOLE = {"regions": "box", "roi": (0, 0, 16, 16)}
 
@@ -124,3 +124,57 @@ def test_a_range_keeps_its_times_and_key_frames(tmp_path, encode):
 def test_bad_timing_is_named(timing, message):
     with pytest.raises(UsageError, match=message):
         extract(np.zeros((3, 16, 16, 3), np.uint8), **timing)
+
+
+@pytest.mark.parametrize(
+    ("suffix", "muxer"),
+    [
+        (".mp4", {}),
+        (".mp4", {"movflags": "frag_keyframe+empty_moov"}),
+        (".mov", {}),
+        (".avi", {}),
+        (".mkv", {}),
+        (".mkv", {"live": "1"}),
+    ],
+)
+def test_files_joined_byte_to_byte_or_listed_are_read_whole(suffix, muxer, tmp_path, encode):
+    frames = ramp(np.arange(180) / 15)
+    parts = [
+        encode(tmp_path / f"{n}{suffix}", [(rgb, t - 4 * n) for rgb, t in frames[60 * n :][:60]], muxer=muxer)
+        for n in range(3)
+    ]
+    (joined := tmp_path / f"joined{suffix}").write_bytes(b"".join(part.read_bytes() for part in parts))
+    for source in (joined, parts):
+        traces = extract(source, **WHOLE)
+        assert traces.duration_s == pytest.approx(12, abs=0.1) and "joined" in traces.warnings[0]
+        assert_on_time(traces)
+        piece = extract(source, start=5, end=11, regions="box", roi=[(0, 0, 16, 16)] * 180)
+        assert piece.duration_s == pytest.approx(6, abs=0.1)
+        assert_on_time(piece)
+        assert_on_time(extract(source, start=5, **WHOLE))
+    with pytest.raises(InputError, match=r"holds videos .*`measure`"):
+        extract(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("jump_s", "words"),
+    [(5, "jumps by 5.1 s after 1.9 s"), (864_000, "jumps by 240 hours"), (-3, "jumps back")],
+)
+def test_a_clock_that_jumps_is_named(jump_s, words, tmp_path, encode):
+    def said(source, **options):
+        try:
+            return " ".join(extract(source, **options).warnings)
+        except RppgError as error:
+            return str(error)
+
+    even = ramp(np.arange(90) / 15)
+    time_s = np.arange(90) / 15 + jump_s * (np.arange(90) >= 30)
+    pairs = [(rgb, stamp_s) for (rgb, _), stamp_s in zip(even, time_s, strict=True)]
+    np.savetxt(tmp_path / "times.txt", 5000 + time_s)
+    np.savetxt(tmp_path / "means.csv", np.c_[time_s, 100 + np.sin(time_s)], header="time_s green")
+    video = encode(tmp_path / "even.mp4", even)
+    assert words in said(video, timestamps=tmp_path / "times.txt", **WHOLE)
+    assert words in said(video, timestamps=time_s, **WHOLE)
+    assert words in said(pairs, **WHOLE) and words in said(tmp_path / "means.csv")
+    if jump_s > 0:
+        assert words in said(encode(tmp_path / "jumps.mkv", pairs), **WHOLE)

@@ -151,7 +151,7 @@ BAD_TABLES = {
     "line 9, column 2": "time_s,ax\n" + rows_of(lambda i: f"{i / 50},{'oops' if i == 7 else i % 7}"),
     "not later than the times above": "time_s,ax\n" + rows_of(lambda i: f"{i % 600 / 50},{i % 7}"),
     "no signal ever changes": "time_s,ax\n" + rows_of(lambda i: f"{i / 50},1"),
-    "1000 samples and no times, but the traces have 600": "ax,ay\n" + rows_of(lambda i: f"{i % 7},{i % 5}"),
+    "1000 rows, but the input has 600 frames": "ax,ay\n" + rows_of(lambda i: f"{i % 7},{i % 5}"),
     "only 0.0 s of the 20.0 s": "time_s,ax\n" + rows_of(lambda i: f"{500 + i / 50},{i % 7}"),
     "only 2.0 s of the 20.0 s": "time_s,ax\n" + rows_of(lambda i: f"{i / 500},{i % 7}"),
     "fewer than 2 rows a second": "time_s,ax\n" + rows_of(lambda i: f"{20 * i},{i % 7}"),
@@ -182,7 +182,7 @@ def test_a_bad_array_is_named(runner):
     wave = stride(np.arange(600) / 30)
     for regressors, cause in (
         (np.c_[wave, wave], r"not \(time, signal\)"),
-        (wave[:-1], "599 samples"),
+        (wave[:-1], "599 rows"),
         (wave[None, None], "must be a .signal, time. array"),
         ({"ax": wave}, "got dict"),
         (wave * np.nan, "no signal ever changes"),

@@ -70,6 +70,7 @@ def test_a_user_chooses_whom_to_measure(studio, two_people, face, bpm):
         ({"face": "middle"}, "left, right"),
         ({"face": 3}, "only 2 faces"),
         ({"face": (900, 10)}, "outside the 384 x 160"),
+        ({"face": (190, 5)}, "No face is near 190,5. Faces were found at"),
         ({"face": 1, "faces": 2}, "one person"),
         ({"face": 1, "roi": "frame"}, "one region"),
         ({"track": 1}, "Only a video file"),

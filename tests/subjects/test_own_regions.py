@@ -170,7 +170,7 @@ def with_row(row, value):
         ({"roi": np.ones((4, 5))}, "four numbers"),
         ({"roi": (0.5, 0.5, 0.7, 0.2)}, "reaches outside"),
         ({"roi": "whole"}, "whole"),
-        ({"mask": np.ones((3, 96, 160))}, "before frame 3"),
+        ({"mask": np.ones((3, 96, 160))}, "nothing for frame 3"),
         ({"mask": [np.ones((96, 160))] * 2 + [np.ones((48, 80))] * 2}, "80 x 48 pixels in frame 2"),
         ({"mask": [np.ones((96, 160)), np.full((96, 160), np.nan)]}, "NaN value in frame 1"),
         ({"mask": np.zeros((96, 160))}, "no pixel as skin"),
@@ -187,10 +187,10 @@ def test_a_bad_region_is_named_with_its_frame(region, cause):
         extract([RAMP] * 4, **ONE_MEAN, **region)
 
 
-def test_more_boxes_or_masks_than_frames_get_a_warning():
+def test_one_box_or_mask_too_many_gets_a_warning_in_a_part_too():
     for region in ({"roi": [(10, 20, 40, 30)] * 5}, {"mask": np.ones((5, 96, 160))}):
         assert "Check that they match" in extract([RAMP] * 4, **ONE_MEAN, **region).warnings[0]
-        assert not extract([RAMP] * 4, end=0.2, **ONE_MEAN, **region).warnings
+        assert "Check that they match" in extract([RAMP] * 4, end=0.2, **ONE_MEAN, **region).warnings[0]
 
 
 @pytest.mark.parametrize("layout", ["five", "dlib", "mediapipe", "openface"])

@@ -14,6 +14,8 @@ MAX_FACES = 32
 
 _SIDES = {"left": 1, "right": -1}
 _N_SOUGHT = 6  # for a choice by place
+_REACH = 1.0  # face widths from its middle, within which a point means that face
+_OFTEN = 0.25  # of the frames in which the face is seen
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,7 @@ class FaceChoice:
     Attributes:
         number: The face's place by size, from 1 for the largest, as the report numbers them.
         side: `left` or `right` of the picture.
-        point: x and y in pixels, or in fractions of the frame, to which the face is the nearest.
+        point: x and y in pixels, or in fractions of the frame, on or beside the face.
     """
 
     number: int | None = None
@@ -69,7 +71,11 @@ class FaceChoice:
             raise UsageError(
                 f"face {point.real:g},{point.imag:g} lies outside the {size.real:g} x {size.imag:g} frame."
             )
-        return min(people, key=lambda person: abs(person.usual_centre - point))
+        near = [person for person in people if _is_near(person, point)]
+        if not near:
+            found = "; ".join(f"{one.usual_centre.real:.0f},{one.usual_centre.imag:.0f}" for one in people)
+            raise UsageError(f"No face is near {point.real:g},{point.imag:g}. Faces were found at {found}.")
+        return min(near, key=lambda person: abs(person.usual_centre - point))
 
     def index(self, n_faces: int) -> int:
         """The place in a list of faces by size."""
@@ -79,3 +85,9 @@ class FaceChoice:
             found = "only one face was" if n_faces == 1 else f"only {n_faces} faces were"
             raise UsageError(f"Face {self.number} was asked for, but {found} found.")
         return self.number - 1
+
+
+def _is_near(person: Person, point: complex) -> bool:
+    """Whether a face is on or beside a point when it is first seen, or often. One that passes by is not."""
+    near = [abs(one.pose.centre - point) <= _REACH * one.pose.width for one in person.samples]
+    return bool(near[0] or np.mean(near) >= _OFTEN)

@@ -1,7 +1,7 @@
 """`roi`: a rectangle that stands in for a face. It may be fixed, or given for each frame."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -9,9 +9,8 @@ from rppg_torch.errors import InputError, UsageError
 from rppg_torch.face.pose import Box
 from rppg_torch.face.regions.by_frame import ByFrame, read_given
 from rppg_torch.inputs.frame import Frame
-
-if TYPE_CHECKING:
-    from rppg_torch.inputs.tables import Table
+from rppg_torch.inputs.in_step import Rows
+from rppg_torch.inputs.tables import Table
 
 WHOLE_FRAME = "frame"
 
@@ -53,7 +52,7 @@ class FixedBox:
             )
         return box
 
-    def warnings(self, n_frames: int | None) -> list[str]:
+    def warnings(self) -> list[str]:
         if self.is_fraction or self.box != (0, 0, 1, 1):
             return []
         return [f"roi 0 0 1 1 is one pixel. For the whole frame, give roi as `{WHOLE_FRAME}`."]
@@ -68,21 +67,23 @@ class MovingBox:
 
     @classmethod
     def of(cls, boxes: ByFrame) -> "MovingBox":
-        is_given = ~np.isnan(boxes.rows).all(1)
+        is_given = ~np.isnan(boxes.values).all(1)
         if not is_given.any():
-            raise InputError(f"{boxes.label} holds no box for any frame.")
-        is_sound = np.isfinite(boxes.rows).all(1) & (boxes.rows[:, 2:] > 0).all(1)
+            raise InputError(f"{boxes.rows.label} holds no box for any frame.")
+        is_sound = np.isfinite(boxes.values).all(1) & (boxes.values[:, 2:] > 0).all(1)
         if (is_bad := is_given & ~is_sound).any():
             row = int(is_bad.argmax())
+            plain = boxes.rows.unchecked()
+            place = f"at {plain.keys[row]:g} s" if plain.is_timed else f"in frame {plain.keys[row]:.0f}"
             raise InputError(
-                f"{boxes.label} has the box {_spelt(boxes.rows[row])} in frame {boxes.frame_of(row)}. "
+                f"{boxes.rows.label} has the box {_spelt(boxes.values[row])} {place}. "
                 "It needs four finite numbers and a size above 0. For a frame with no box, leave all four "
                 "empty or NaN."
             )
-        return cls(boxes, is_fraction=bool(np.median(boxes.rows[is_given, 2:]) <= 1))
+        return cls(boxes, is_fraction=bool(np.median(boxes.values[is_given, 2:]) <= 1))
 
     def at(self, number: int, frame: Frame) -> Box | None:
-        if (row := self.boxes.at(number)) is None:
+        if (row := self.boxes.at(number, frame.time_s)) is None:
             return None
         box = _in_pixels(Box(*row.tolist()), frame) if self.is_fraction else Box(*row.tolist())
         is_outside = not box.share_within(frame.width, frame.height)
@@ -92,13 +93,10 @@ class MovingBox:
                 "lies outside" if is_outside else "is far larger than" if is_huge else "is under a pixel of"
             )
             raise InputError(
-                f"{self.boxes.label} has the box {_spelt(row)} in frame {number}, which {fault} the "
+                f"{self.boxes.rows.label} has the box {_spelt(row)} in frame {number}, which {fault} the "
                 f"{frame.width} x {frame.height} frame."
             )
         return box
-
-    def warnings(self, n_frames: int | None) -> list[str]:
-        return self.boxes.warnings + ([] if n_frames is None else self.boxes.left_over(n_frames))
 
 
 _LARGEST = 3.0  # times the frame's side
@@ -111,16 +109,21 @@ def read_boxes(roi: Any) -> FixedBox | MovingBox:
     if isinstance(roi, str) and (numbers := box_in_text(roi)):
         roi = numbers
     given, label = read_given(roi, "roi")
-    boxes = ByFrame(given, label) if isinstance(given, np.ndarray) else _of_table(given)
-    if boxes.rows.shape in ((4,), (1, 4)) and boxes.frames is None:
+    boxes = ByFrame.of_array(given, label) if isinstance(given, np.ndarray) else _of_table(given)
+    if boxes.values.shape in ((4,), (1, 4)) and _is_for_all(boxes.rows):
         has_floats = label != "roi" or np.asarray(roi).dtype.kind == "f"
-        return FixedBox.of(boxes.rows.ravel(), has_floats=has_floats)
-    if boxes.rows.ndim != 2 or boxes.rows.shape[1] != 4:
+        return FixedBox.of(boxes.values.ravel(), has_floats=has_floats)
+    if boxes.values.ndim != 2 or boxes.values.shape[1] != 4:
         raise UsageError(
             f"{label} must be four numbers (x, y, width and height), four for each frame, or "
-            f"`{WHOLE_FRAME}`; got shape {boxes.rows.shape}."
+            f"`{WHOLE_FRAME}`; got shape {boxes.values.shape}."
         )
     return MovingBox.of(boxes)
+
+
+def _is_for_all(rows: Rows) -> bool:
+    """A lone box is for every frame, unless it has a frame, a time, or empty rows above it."""
+    return rows.numbers is None and rows.time_s is None and all(one[0] for one in rows.spacings[:1])
 
 
 def box_in_text(text: str) -> list[float] | None:
@@ -139,17 +142,20 @@ def box_in_text(text: str) -> list[float] | None:
     return numbers if len(numbers) == 4 else None
 
 
-def _of_table(table: "Table") -> ByFrame:
+def _of_table(table: Table) -> ByFrame:
     """A box may be named by its corner and size, its two corners, or its middle and size."""
+
+    used: list[int] = []
 
     def pair(*spellings: tuple[str, ...]) -> np.ndarray | None:
         names = ["_".join(part for part in parts if part not in _FILLERS) for parts in table.names]
         columns = [next((names.index(x) for x in one if x in names), None) for one in spellings]
         found = [table.numbers(column) for column in columns if column is not None]
+        used.extend(column for column in columns if column is not None)
         return np.column_stack(found) if len(found) == 2 else None
 
     if table.header is None and table.n_columns == 4:
-        return ByFrame.of_table(table, np.column_stack([table.numbers(column) for column in range(4)]))
+        return ByFrame.of_table(table, np.column_stack([table.numbers(c) for c in range(4)]), range(4))
     corner, size, far_corner, middle = pair(_LEFT, _TOP), pair(*_SIZE), pair(_RIGHT, _BOTTOM), pair(*_MIDDLE)
     if size is None and corner is not None and far_corner is not None:
         size = far_corner - corner
@@ -160,7 +166,7 @@ def _of_table(table: "Table") -> ByFrame:
             f"{table.path} needs columns named x, y, width and height, or left, top, right and bottom; "
             f"it has {', '.join(table.header) if table.header else f'{table.n_columns} with no names':.200}."
         )
-    return ByFrame.of_table(table, np.hstack([corner, size]))
+    return ByFrame.of_table(table, np.hstack([corner, size]), used)
 
 
 _FILLERS = ("px", "pixels", "box", "bbox", "roi", "face", "rect")  # words of a column's name that say nothing

@@ -11,11 +11,13 @@ from rppg_torch.face.identity.person import NewPerson, Person
 from rppg_torch.face.pooling.mask import Mask
 from rppg_torch.face.pose import Box
 from rppg_torch.face.regions.area import Area
-from rppg_torch.face.regions.boxes import FixedBox, read_boxes
+from rppg_torch.face.regions.boxes import FixedBox, MovingBox, read_boxes
 from rppg_torch.face.regions.landmarks import Landmarks
 from rppg_torch.face.tracking.region import check_follows_regions
 from rppg_torch.inputs.frame import Frame
+from rppg_torch.inputs.in_step import InStep
 from rppg_torch.inputs.masks import Masks
+from rppg_torch.inputs.timeline import Timeline
 
 _REACH = 2.2  # standard deviations of a mask's pixels. A rectangle ends at 1.73, and an ellipse at 2
 
@@ -41,6 +43,11 @@ class GivenRegion:
         self._boxes = None if roi is None else read_boxes(roi)
         self._landmarks = None if landmarks is None else Landmarks(landmarks)
         self._masks = None if mask is None else Masks(mask)
+        self._by_frame: list[InStep | Masks] = [
+            *([self._boxes.boxes] if isinstance(self._boxes, MovingBox) else []),
+            *([self._landmarks.points] if self._landmarks else []),
+            *([self._masks] if self._masks and not self._masks.is_fixed else []),
+        ]
         self._tracker = tracker if self._is_placed_once else None
         if self._tracker:
             check_follows_regions(self._tracker)
@@ -50,7 +57,7 @@ class GivenRegion:
 
     @property
     def is_by_frame(self) -> bool:
-        return not self._is_placed_once or bool(self._masks and not self._masks.is_fixed)
+        return bool(self._by_frame)
 
     @property
     def _is_placed_once(self) -> bool:
@@ -65,6 +72,11 @@ class GivenRegion:
     @property
     def is_face(self) -> bool:
         return self._landmarks is not None and self._landmarks.extent is None
+
+    def begin(self, timeline: Timeline) -> None:
+        """Place what was given for each frame in the whole input, or raise if it does not fit."""
+        for part in self._by_frame:
+            part.begin(timeline)
 
     def follow(self, index: int, frame: Frame) -> None:
         """Record frame number `index` of those that are pushed. `frame.number` counts in the whole input."""
@@ -81,14 +93,15 @@ class GivenRegion:
             is_seen = self._follow_box(index, frame, number, is_skin)
         self._n_missing += not is_seen
 
-    def warnings(self, *, is_at_end: bool) -> list[str]:
-        """Once the last frame is in. `is_at_end` says that it was the input's last."""
+    def finish(self, timeline: Timeline) -> list[str]:
+        """The warnings, once the last frame is in."""
+        found = [text for part in self._by_frame for text in part.finish(timeline)]
         if self.person is None:
             raise InputError(
                 f"The region is missing or empty in every frame, up to frame {self._n_frames - 1}."
             )
-        parts = filter(None, (self._boxes, self._landmarks, self._masks))
-        found = [text for part in parts for text in part.warnings(self._n_frames if is_at_end else None)]
+        if isinstance(self._boxes, FixedBox):
+            found += self._boxes.warnings()
         if self._n_missing:
             found.append(f"The region is missing or empty in {self._n_missing} frames, which were left out.")
         return found

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -10,9 +10,7 @@ from rppg_torch.errors import InputError, UsageError
 from rppg_torch.face.pose import LANDMARKS, Box, Pose, to_complex
 from rppg_torch.face.regions.by_frame import ByFrame, read_given
 from rppg_torch.inputs.frame import Frame
-
-if TYPE_CHECKING:
-    from rppg_torch.inputs.tables import Table
+from rppg_torch.inputs.tables import Table
 
 _MEDIAPIPE = ([33, 133], [362, 263], [1], [61], [291])
 _FACE_LAYOUTS = {
@@ -36,36 +34,37 @@ class Landmarks:
     """Each frame's pose is the similarity that takes the points' usual shape nearest to them.
 
     Attributes:
+        points: Their values are `(row, point, axis)`.
         extent: The box around that shape, in the pose's coordinates; `None` if the points are a face's.
     """
 
     def __init__(self, given: Any) -> None:
         source, label = read_given(given, "landmarks")
-        points = ByFrame(source, label) if isinstance(source, np.ndarray) else _of_table(source)
-        shape = points.rows.shape
+        points = ByFrame.of_array(source, label) if isinstance(source, np.ndarray) else _of_table(source)
+        shape = points.values.shape
         if len(shape) != 3 or shape[1] < _LEAST_POINTS or shape[2] not in (2, 3):
             raise UsageError(
                 f"{label} must be (time, point, 2), with at least {_LEAST_POINTS} points; got shape {shape}."
             )
-        self._points = points
+        self.points = points
         seen = np.flatnonzero(
-            [np.isfinite(row[:, :2]).all() and np.ptp(row[:, 0]) > 0 for row in points.rows]
+            [np.isfinite(row[:, :2]).all() and np.ptp(row[:, 0]) > 0 for row in points.values]
         )
         if not len(seen):
             raise InputError(f"{label} holds no frame with all of its points.")
-        self._typical = np.array(points.rows[seen[:: max(len(seen) // _N_TYPICAL, 1)], :, :2], np.float64)
+        self._typical = np.array(points.values[seen[:: max(len(seen) // _N_TYPICAL, 1)], :, :2], np.float64)
         self._is_fraction = bool(np.abs(self._typical).max() <= _LARGEST_FRACTION)
         self._shape: np.ndarray | None = None
         self.extent: Box | None = None
 
     def at(self, number: int, frame: Frame) -> Pose | None:
-        if (row := self._points.at(number)) is None:
+        if (row := self.points.at(number, frame.time_s)) is None:
             return None
         if self._shape is None:
             self._shape, self.extent = _usual_shape(self._in_pixels(self._typical, frame))
         points = self._in_pixels(row, frame)
         is_known = ~np.isnan(points)
-        place = f"{self._points.label} has, in frame {number},"
+        place = f"{self.points.rows.label} has, in frame {number},"
         if np.isinf(points).any() or is_known.sum() < _LEAST_POINTS:
             raise InputError(f"{place} fewer than {_LEAST_POINTS} points, or one that is infinite.")
         pose = Pose.fit(self._shape[is_known], points[is_known])
@@ -74,9 +73,6 @@ class Landmarks:
         if not pose.bounds(self.extent or Box(-0.5, -0.5, 1, 1)).share_within(frame.width, frame.height):
             raise InputError(f"{place} points that lie outside the {frame.width} x {frame.height} frame.")
         return pose
-
-    def warnings(self, n_frames: int | None) -> list[str]:
-        return self._points.warnings + ([] if n_frames is None else self._points.left_over(n_frames))
 
     def _in_pixels(self, xy: np.ndarray, frame: Frame) -> np.ndarray:
         with np.errstate(invalid="ignore"):
@@ -104,7 +100,7 @@ def _median_shape(poses: list[Pose], typical: np.ndarray) -> np.ndarray:
     return np.median(shapes.real, 0) + 1j * np.median(shapes.imag, 0)
 
 
-def _of_table(table: "Table") -> ByFrame:
+def _of_table(table: Table) -> ByFrame:
     """Columns such as `x_0` and `y_0`, as OpenFace and Py-Feat write them; or unnamed x and y in turn."""
     if table.header is None and table.n_columns % 2 == 0:
         columns = [(column, column + 1) for column in range(0, table.n_columns, 2)]
@@ -117,7 +113,7 @@ def _of_table(table: "Table") -> ByFrame:
     rows = np.array([[table.numbers(column) for column in pair] for pair in columns]).transpose(2, 0, 1)
     if ("success",) in table.names:
         rows[table.numbers(table.names.index(("success",))) == 0] = np.nan
-    return ByFrame.of_table(table, rows)
+    return ByFrame.of_table(table, rows, {column for pair in columns for column in pair})
 
 
 def _named_columns(header: list[str]) -> Iterator[tuple[tuple[str, int], int]]:

@@ -9,9 +9,9 @@ import torch
 
 from rppg_torch._files import PathLike
 from rppg_torch.errors import InputError, UsageError
-from rppg_torch.inputs.clock import Clock
+from rppg_torch.inputs.clock import Clock, check_jumps
 from rppg_torch.inputs.limits import MAX_FPS, check_duration
-from rppg_torch.inputs.tables.frame_times import read_timestamps, row_times
+from rppg_torch.inputs.tables.frame_times import frame_numbers, read_timestamps, row_times
 from rppg_torch.inputs.tables.long_form import widen
 from rppg_torch.inputs.tables.reader import read_ends, read_table
 from rppg_torch.inputs.tables.roles import time_columns, value_columns
@@ -61,10 +61,27 @@ def read_colour_table(
             f"{(~timed).sum()} of {len(timed)} rows have no time and were not used, "
             f"the first on line {table.lines[timed.argmin(), 0]}."
         )
+    warnings += check_jumps(time_s[timed] - time_s[timed][0], path)
     check_duration(np.ptp(time_s[timed]), path, _TOO_LONG)
     clock = Clock.fit(time_s[timed] - time_s[timed][0])
     traces = Traces.from_colour(clock.resample(colour[..., timed]).astype(np.float32), fps=clock.fps)
     return replace(traces, time_s=torch.from_numpy(clock.time_s), warnings=tuple(warnings))
+
+
+def read_row_times(
+    path: PathLike, *, fps: float | None, stamps_s: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Each frame's seconds from the first, and its number if the table gives one, both as `(frame,)`."""
+    table = read_table(path)
+    table = widen(table, _flat(_named_regions(table)))
+    colours = _flat(_named_regions(table)) or _by_position(table, [])
+    time_s = row_times(table, colours, fps, stamps_s, [])
+    timed = np.flatnonzero(np.isfinite(time_s))
+    time_s = np.interp(np.arange(len(time_s)), timed, time_s[timed] - time_s[timed[0]])
+    with suppress(InputError):  # beside its times, a table's numbers need not be in order
+        if counted := frame_numbers(table, colours):
+            return time_s, counted[0]
+    return time_s, None
 
 
 def _glimpsed_duration_s(path: PathLike, fps: float | None) -> float:
@@ -76,7 +93,9 @@ def _glimpsed_duration_s(path: PathLike, fps: float | None) -> float:
             if fps:
                 return n_rows * len(table.cells) / len(ends.cells) / fps
             time_s = row_times(table, _flat(_named_regions(table)), None, None, [])
-            return float(np.nanmax(time_s) - np.nanmin(time_s))
+            span_s = float(np.nanmax(time_s) - np.nanmin(time_s))
+            # Far more time than its rows take is a jump of the clock, which the whole table will show.
+            return span_s if span_s < 2 * n_rows * np.nanmedian(np.diff(time_s)) else 0.0
     return 0.0
 
 

@@ -54,7 +54,7 @@ def row_times(
 ) -> np.ndarray:
     """Each row's seconds, NaN where it has none: by `stamps_s`, or else `fps`, or else the table alone."""
     if stamps_s is not None:
-        if counted := _frame_numbers(table, colours):
+        if counted := frame_numbers(table, colours):
             stamps_s = stamps_by_number(counted[0], stamps_s, counted[1])
         if stamps_s.shape != (len(table.cells),) or not np.isfinite(stamps_s).all():
             raise InputError(
@@ -75,12 +75,12 @@ def row_times(
 def _at_rate(table: Table, colours: Collection[int], fps: float, warnings: list[str]) -> np.ndarray:
     """Even times, but for the dropped frames that frame numbers or the table's own times show."""
     even_s = np.arange(len(table.cells)) / fps
-    counted = _frame_numbers(table, colours)
+    counted = frame_numbers(table, colours)
     counted_s = counted_times(counted[0], fps, counted[1], warnings) if counted else even_s
     if counted_s[-1] > even_s[-1]:
         return counted_s
-    if table.empty_lines:
-        warnings.append(f"Skipped line {table.empty_lines[0]}, which is empty. For a lost frame, write NaN.")
+    if empty := [line for line in table.empty_lines if table.lines[0, 0] < line < table.lines[-1, 0]]:
+        warnings.append(f"Skipped line {empty[0]}, which is empty. For a lost frame, write NaN.")
     try:
         column = find_time_column(table, ignoring=colours)
         own_s = even_s if column is None else column_seconds(table, column)
@@ -104,19 +104,20 @@ def _at_rate(table: Table, colours: Collection[int], fps: float, warnings: list[
     return even_s
 
 
-def _frame_numbers(table: Table, colours: Collection[int]) -> tuple[np.ndarray, str] | None:
+def frame_numbers(table: Table, colours: Collection[int]) -> tuple[np.ndarray, str] | None:
     """Each row's frame number, from a column of them or of file names, and what messages call them."""
     column = find_count_column(table, ignoring=colours)
-    if column is None:
-        named = _file_column(table)
-        fields = numbers_in_names(_file_names(table))
-        if named is None or fields.shape[1] != 1:
-            return None
-        column, numbers = named, fields[:, 0]
-    else:
-        numbers = table.numbers(column)
+    if not (found := numbers_of_files(table) if column is None else (column, table.numbers(column))):
+        return None
+    column, numbers = found
     _check_rising(table, column, numbers)
     return (numbers, f"The numbers in {table.label(column)}") if (numbers % 1 == 0).all() else None
+
+
+def numbers_of_files(table: Table) -> tuple[int, np.ndarray] | None:
+    """The column that names pictures, and the number in each name, if there is just one."""
+    column, fields = _file_column(table), numbers_in_names(_file_names(table))
+    return None if column is None or fields.shape[1] != 1 else (column, fields[:, 0])
 
 
 def _check_rising(table: Table, column: int, numbers: np.ndarray) -> None:

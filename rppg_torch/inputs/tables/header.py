@@ -116,6 +116,8 @@ def _is_units(row: list[str], above: list[str], *, strictly: bool = False) -> bo
     Among rows of words, as in a manifest, it must be `strictly` so: all units, and none like a path.
     """
     cells = [cell.strip(" '") for cell in row if cell.strip()]
+    if all(map(is_missing, cells)):  # a row with no readings
+        return False
     n_units = sum(bool(_UNIT.fullmatch(cell)) or cell.casefold() in UNITS_S for cell in cells)
     if strictly:
         return n_units == len(cells) and not any("/" in cell or "." in cell for cell in cells)

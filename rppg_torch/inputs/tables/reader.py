@@ -62,7 +62,8 @@ def read_ends(path: PathLike) -> tuple[Table, int]:
 def _parse(text: str, path: PathLike, names: Collection[str], warnings: list[str]) -> Table:
     separator = find_separator(_sample(text, path), path)
     empty_lines: list[int] = []
-    rows = _filled(split_rows(io.StringIO(text), separator, path), empty_lines)
+    blank_lines: list[int] = []
+    rows = _filled(split_rows(io.StringIO(text), separator, path), empty_lines, blank_lines)
     top = list(islice(rows, _SAMPLE_ROWS))
     above = text[:_END_CHARS].split("\n")
     header, start = find_header(top, names, above) if top else (None, 0)
@@ -74,12 +75,15 @@ def _parse(text: str, path: PathLike, names: Collection[str], warnings: list[str
     body = chain(top[start:], rows)
     cells, lines = _gather(body if names else _without_closing(body), width, path)
     notes = above[: lines[0, 0] - 1]
-    empty_lines = [line for line in empty_lines if lines[0, 0] < line < lines[-1, 0]]
+    last_above = top[start - 1][0] if start else 0
+    empty_lines, blank_lines = ([n for n in found if n > last_above] for found in (empty_lines, blank_lines))
     if header is None and len(cells) <= _MAX_SERIES_IN_ROWS and width > 4 * _MAX_SERIES_IN_ROWS:
         return Table(path, None, cells.T, lines.T, [], warnings, notes)
     kept = [i for i in range(width) if (header and header[i]) or any(map(str.strip, cells[:, i]))]
     header = header and [header[i] for i in kept]
-    return Table(path, header, cells[:, kept], lines[:, : len(kept)], empty_lines, warnings, notes)
+    return Table(
+        path, header, cells[:, kept], lines[:, : len(kept)], empty_lines, warnings, notes, blank_lines
+    )
 
 
 def _sample(text: str, path: PathLike) -> list[str]:
@@ -95,13 +99,13 @@ def _sample(text: str, path: PathLike) -> list[str]:
     return sample
 
 
-def _filled(rows: Iterable[Row], empty_lines: list[int]) -> Iterator[Row]:
+def _filled(rows: Iterable[Row], empty_lines: list[int], blank_lines: list[int]) -> Iterator[Row]:
     """The rows that hold something. The lines of those with only separators go to `empty_lines`."""
     for row in rows:
         if "".join(row[1]).strip():
             yield row
-        elif len(row[1]) > 1:
-            empty_lines.append(row[0])
+        else:
+            (empty_lines if len(row[1]) > 1 else blank_lines).append(row[0])
 
 
 def _without_closing(rows: Iterable[Row]) -> Iterator[Row]:

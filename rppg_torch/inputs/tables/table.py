@@ -23,9 +23,10 @@ class Table:
         header: Each column's name as typed, or `None` if the file has no header.
         cells: `(row, column)` strings.
         lines: `(row, column)`, the line of the file that each cell is on.
-        empty_lines: Lines among the data that hold separators and nothing else.
+        empty_lines: Lines below the header that hold separators and nothing else.
         warnings: What was assumed about the file's text. Numbers do not depend on it.
         notes: The lines above the data, where devices state their settings.
+        blank_lines: Lines below the header that hold nothing at all.
     """
 
     path: PathLike
@@ -35,6 +36,7 @@ class Table:
     empty_lines: list[int] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    blank_lines: list[int] = field(default_factory=list)
 
     @property
     def n_columns(self) -> int:

@@ -3,13 +3,13 @@
 import numpy as np
 
 from rppg_torch.errors import InputError
+from rppg_torch.inputs.clock import MAX_STEP_BACK_S
 from rppg_torch.inputs.tables.cells import is_value, to_moment_s, unit_s
 from rppg_torch.inputs.tables.moments import DAY_S, midnight_s, without_clock_digits
 from rppg_torch.inputs.tables.table import Table
 
 FRAME_STEP_S = 1 / 60
 
-_MAX_STEP_BACK_S = 1.0
 _SERIAL_DAYS = (20_000, 80_000)  # a spreadsheet's day numbers, from 1954 to 2119
 _UNIX_EPOCH_DAY = 25_569
 
@@ -40,10 +40,11 @@ def column_seconds(table: Table, column: int, *, usual_step_s: float = FRAME_STE
     known = np.flatnonzero(np.isfinite(time_s))
     if not len(known):
         raise InputError(f"{table.path}: {table.label(column)} holds no times. Fill it or remove it.")
-    back = np.maximum.accumulate(time_s[known]) - time_s[known] > _MAX_STEP_BACK_S
+    back = np.maximum.accumulate(time_s[known]) - time_s[known] > MAX_STEP_BACK_S
     if back.any() or (len(known) > 1 and time_s[known[-1]] <= time_s[known[0]]):
         row = known[back.argmax() if back.any() else -1]
-        raise table.error(row, column, "is not later than the times above it. Correct them, or sort by time")
+        fix = "is not later than the times above it. Sort the rows, or correct the clock where it jumps back"
+        raise table.error(row, column, fix)
     return time_s
 
 

@@ -19,6 +19,8 @@ class FrameArray:
         warnings: What was assumed about it.
     """
 
+    numbers = None
+
     def __init__(self, path: Path) -> None:
         self._path, self._shapes = path, array_shapes(path)
         name, *others = (name for name, shape in self._shapes.items() if is_frames(shape))

@@ -3,9 +3,11 @@
 import heapq
 import itertools
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
+from typing import BinaryIO
 
 import av
 import numpy as np
@@ -14,8 +16,9 @@ from av.container import InputContainer
 from rppg_torch.errors import InputError, UsageError
 from rppg_torch.inputs.foreign import refuse_foreign
 from rppg_torch.inputs.frame import Frame
-from rppg_torch.inputs.limits import MAX_SIDE_PX, check_resolution
+from rppg_torch.inputs.limits import MAX_SAMPLES, MAX_SIDE_PX, check_resolution
 from rppg_torch.inputs.video.display import Orientation, capture_fps, shown_size
+from rppg_torch.inputs.video.parts import MAX_PARTS, parts_of
 from rppg_torch.inputs.video.planes import to_frame
 
 # FFmpeg reads from a file that Python opened and may open nothing else, so no name is ever a URL.
@@ -102,14 +105,17 @@ class Video:
                 f"The video is cut short: it ends at {time_s:.1f} s of a stated {self.duration_s:.1f} s."
             )
 
-    def packet_times_s(self) -> np.ndarray:
+    def packet_times_s(self, at_most: int = MAX_SAMPLES) -> np.ndarray:
         """Each frame's time from the first, without decoding any. In place of `frames`, not beside it."""
-        ticks = [packet.pts for packet in self._packets() if packet and not packet.is_discard]
+        packets = itertools.islice(self._packets(), at_most)
+        ticks = [packet.pts for packet in packets if packet and not packet.is_discard]
         if not ticks:
             raise InputError(f"{self._path} holds no frame that can be decoded.")
         if None in ticks or len(set(ticks)) < len(ticks):  # no stamps, or ones that start again
             return np.arange(len(ticks)) / self.fps
-        time_s = np.sort(np.array(ticks)) * self._tick_s
+        time_s = np.array(ticks) * self._tick_s
+        steps_s = np.diff(time_s, prepend=time_s[0])
+        time_s = np.sort(time_s + np.cumsum(np.where(steps_s < -_MAX_STEP_BACK_S, 1 / self.fps - steps_s, 0)))
         return time_s - time_s[0]
 
     @property
@@ -204,16 +210,70 @@ class Video:
             yield picture, stamp_s
 
 
+class Chapters:
+    """Videos that follow one another with no gap, read as one. It has the attributes of a `Video`."""
+
+    def __init__(self, videos: list[Video], notes: list[str]) -> None:
+        self._videos, self._notes = videos, notes
+        self.n_frames = sum(video.n_frames for video in videos)
+
+    @property
+    def fps(self) -> float:
+        return self._videos[0].fps
+
+    @property
+    def duration_s(self) -> float | None:
+        return sum(video.duration_s or 0.0 for video in self._videos) or None
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(dict.fromkeys(itertools.chain(self._notes, *(one.warnings for one in self._videos))))
+
+    def use_capture_rate(self) -> None:
+        for video in self._videos:
+            video.use_capture_rate()
+
+    def frames(self, skip_s: float = 0.0, *, is_retimed: bool = False) -> Iterator[Frame]:
+        """No frame is skipped, since each video starts where the last frame of the one before it ends."""
+        start_s = 0.0
+        for video in self._videos:
+            for frame in video.frames(is_retimed=is_retimed):
+                yield replace(frame, time_s=start_s + frame.time_s)
+            start_s += frame.time_s + 1 / video.fps
+
+    def packet_times_s(self, at_most: int = MAX_SAMPLES) -> np.ndarray:
+        start_s, times_s = 0.0, []
+        for video in self._videos:
+            times_s.append(start_s + video.packet_times_s(at_most))
+            start_s = times_s[-1][-1] + 1 / video.fps
+        return np.concatenate(times_s)
+
+
 @contextmanager
-def open_video(path: Path, track: int = 0) -> Iterator[Video]:
-    """Open one video track of a local file, and nothing that it refers to."""
-    with _opened(path) as container:
-        yield Video(path, container, track)
+def open_video(paths: Path | Sequence[Path], track: int = 0) -> Iterator[Video | Chapters]:
+    """Open one video track of a local file, or of several in turn, and nothing that they refer to."""
+    paths = [paths] if isinstance(paths, Path) else paths
+    with ExitStack() as stack:
+        videos: list[Video] = []
+        notes = []
+        for path in paths:
+            for number, part in enumerate(parts_of(_open_file(path, stack)), 1):
+                if len(videos) >= MAX_PARTS:
+                    raise InputError(f"{path} brings the input past the limit of {MAX_PARTS} joined videos.")
+                try:
+                    videos.append(Video(path, _open_container(path, part, stack), track))
+                except InputError as error:
+                    if number == 1:
+                        raise
+                    notes.append(f"Left out part {number} of a file that was joined from several: {error}")
+        if len(videos) > 1:
+            notes.append(f"The input is {len(videos)} videos, which were joined end to end as one recording.")
+        yield Chapters(videos, notes) if notes else videos[0]
 
 
 def count_tracks(path: Path) -> int:
-    with _opened(path) as container:
-        return len(_tracks_of(container))
+    with ExitStack() as stack:
+        return len(_tracks_of(_open_container(path, parts_of(_open_file(path, stack))[0], stack)))
 
 
 def _tracks_of(container: InputContainer) -> list[av.VideoStream]:
@@ -221,18 +281,20 @@ def _tracks_of(container: InputContainer) -> list[av.VideoStream]:
     return [stream for stream in container.streams.video if not stream.disposition & cover]
 
 
-@contextmanager
-def _opened(path: Path) -> Iterator[InputContainer]:
-    with ExitStack() as stack:
-        try:
-            file = stack.enter_context(path.open("rb"))
-            refuse_foreign(path, file.peek())
-            container = av.open(file, "r", options=_NO_PROTOCOLS, metadata_errors="replace")
-        except av.FFmpegError:
-            raise InputError(f"{path} is not a video, or is too damaged to open.") from None
-        except OSError as error:
-            raise InputError(f"Cannot read {path}: {error.strerror or error}.") from None
-        yield stack.enter_context(container)
+def _open_file(path: Path, stack: ExitStack) -> BinaryIO:
+    try:
+        file = stack.enter_context(path.open("rb"))
+        refuse_foreign(path, file.peek())
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror or error}.") from None
+    return file
+
+
+def _open_container(path: Path, file: BinaryIO, stack: ExitStack) -> InputContainer:
+    try:
+        return stack.enter_context(av.open(file, "r", options=_NO_PROTOCOLS, metadata_errors="replace"))
+    except (av.FFmpegError, OSError):
+        raise InputError(f"{path} is not a video, or is too damaged to open.") from None
 
 
 def _in_order(stamped: Iterable[tuple[av.VideoFrame, float]]) -> Iterator[tuple[av.VideoFrame, float]]:

@@ -10,6 +10,7 @@ import cv2
 import numpy as np
 
 from rppg_torch.errors import InputError
+from rppg_torch.inputs.kinds import VIDEO_SUFFIXES
 from rppg_torch.inputs.names import numbers_in_names, times_in_names
 from rppg_torch.inputs.numbering import counted_times, runs_at, stamps_by_number
 
@@ -23,6 +24,7 @@ class FrameFolder:
 
     Attributes:
         paths: The frames' files.
+        stamps_s: `(frame,)`, the times in their names, if those are times.
     """
 
     def __init__(self, folder: Path) -> None:
@@ -31,6 +33,12 @@ class FrameFolder:
         except OSError as error:
             raise InputError(f"Cannot read {folder}: {error.strerror}.") from None
         images = sorted(path for path in files if path.suffix.lower() in IMAGE_SUFFIXES)
+        videos = sorted(path for path in files if path.suffix.lower() in VIDEO_SUFFIXES)
+        if videos and len(images) <= len(videos):  # a camera may save a thumbnail of each
+            raise InputError(
+                f"{folder} holds videos ({_names(videos)}), not frames. Give one of them, or give the folder "
+                "to `measure` for a result each. From Python, a list of paths is measured as one recording."
+            )
         if not images:
             raise InputError(f"{folder} holds no frames ({', '.join(IMAGE_SUFFIXES)}). Is it a dataset?")
         self._folder = folder
@@ -39,11 +47,16 @@ class FrameFolder:
         self._unreadable: list[Path] = []
         self._notes: list[str] = []
         stems = [path.stem for path in self.paths]
-        self._time_s, self._fields = times_in_names(stems), numbers_in_names(stems)
-        if self._time_s is not None:
-            order = np.argsort(self._time_s, kind="stable")
-            self.paths = [self.paths[index] for index in order]
-            self._time_s = self._time_s[order] - self._time_s.min()
+        self.stamps_s, self._fields = times_in_names(stems), numbers_in_names(stems)
+        if self.stamps_s is not None:
+            order = np.argsort(self.stamps_s, kind="stable")
+            self.paths, self.stamps_s = [self.paths[index] for index in order], self.stamps_s[order]
+
+    @property
+    def numbers(self) -> np.ndarray | None:
+        """`(frame,)`, the number that rises from each name to the next, and most slowly, if any does."""
+        rising = [field for field in self._fields.T if (np.diff(field) > 0).all()]
+        return min(rising, key=np.ptp, default=None) if self.stamps_s is None else None
 
     def __len__(self) -> int:
         return len(self.paths)
@@ -51,23 +64,23 @@ class FrameFolder:
     def times(self, fps: float | None, stamps_s: np.ndarray | None) -> np.ndarray | None:
         """Each frame's seconds: by `stamps_s`, by the names, or by their numbers at `fps`; or `None`."""
         if stamps_s is not None:
-            counted = self._time_s is None and self._fields.shape[1] == 1
+            counted = self.stamps_s is None and self._fields.shape[1] == 1
             return stamps_by_number(self._fields[:, 0], stamps_s, _NAMES) if counted else stamps_s
-        if self._time_s is not None:
-            if fps and not runs_at(self._time_s, fps):
+        if self.stamps_s is not None:
+            time_s = self.stamps_s - self.stamps_s[0]
+            if fps and not runs_at(time_s, fps):
                 raise InputError(
-                    f"The names in {self._folder} are times, {len(self) / self._time_s[-1]:.3g} a second "
+                    f"The names in {self._folder} are times, {len(self) / time_s[-1]:.3g} a second "
                     f"and not {fps:g}. Leave out --fps to use them, or give --timestamps."
                 )
-            return self._time_s
+            return time_s
         if fps is None:
             return None
-        numbers = self._numbers()
-        return (
-            np.arange(len(self)) / fps
-            if numbers is None
-            else counted_times(numbers, fps, _NAMES, self._notes)
-        )
+        if (numbers := self.numbers) is not None:
+            return counted_times(numbers, fps, _NAMES, self._notes)
+        if self._fields.size:
+            self._check_one_series()
+        return np.arange(len(self)) / fps
 
     def pictures(self) -> Iterator[np.ndarray | None]:
         """Yield each frame as RGB or grey, or `None` for one that is damaged or alone in its size."""
@@ -94,11 +107,7 @@ class FrameFolder:
             f"Skipped as {why}: {_names(paths)}." for why, paths in skipped.items() if paths
         ]
 
-    def _numbers(self) -> np.ndarray | None:
-        """The number that rises from each name to the next, and most slowly."""
-        rising = [field for field in self._fields.T if (np.diff(field) > 0).all()]
-        if rising or not self._fields.size:
-            return min(rising, key=np.ptp, default=None)
+    def _check_one_series(self) -> None:
         first, last = (len(np.unique(self._fields[:, field])) for field in (0, -1))
         if first >= last:
             raise InputError(
@@ -106,7 +115,6 @@ class FrameFolder:
                 "Keep one series in a folder."
             )
         self._notes.append(f"{_NAMES} start again; took the series as following one another, with no gaps.")
-        return None
 
 
 def _named_alike(images: list[Path]) -> list[Path]:
