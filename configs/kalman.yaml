@@ -1,4 +1,4 @@
-# The Kalman filter of Jiang, Gao, Wittek and Zhao, section II.
+# The Kalman filter of Jiang, Gao, Wittek and Zhao 2014, section II.
 format: 1
 method: kalman
 regions: box

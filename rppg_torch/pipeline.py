@@ -125,6 +125,7 @@ def fit(
         reason=None if measured else reasons.NO_FACE,
         warnings=warnings + reasons.warnings_of(measured),
         settings=estimator.settings | {"regions": used},
+        provenance=found.faces[0].describe() if found.faces else {},
     )
     if out is not None:
         _write(result, Path(out), title=Path(source).name if isinstance(source, str | Path) else "")

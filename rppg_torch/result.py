@@ -241,6 +241,7 @@ class Result:
     warnings: list[str] = field(default_factory=list)
     settings: dict[str, Any] = field(default_factory=dict, repr=False)
     version: str = __version__
+    provenance: dict[str, Any] = field(default_factory=dict, repr=False)
 
     @property
     def rate_bpm(self) -> float | None:

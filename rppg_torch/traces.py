@@ -72,6 +72,8 @@ class Traces:
         map_green: `(row, column, time)`, the green of the cells that `maps` asked for; NaN where unseen.
         map_polygons: `(row * column, corner, 2)`, their outlines in `picture`.
         compression: `()`, the size of the video's frames at 8 bits a channel, over their size in its file.
+        provenance: How they were extracted: the arguments of `extract` that were set, the front end's
+            `options`, and whether the `subject` that was found is a `face`, `skin` or the whole `frame`.
     """
 
     colour: Tensor
@@ -96,6 +98,7 @@ class Traces:
     map_green: Tensor | None = None
     map_polygons: Tensor | None = None
     compression: Tensor | None = None
+    provenance: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.colour.ndim != 3 or self.colour.shape[1] not in (1, 3) or not self.colour.shape[0]:
@@ -164,6 +167,13 @@ class Traces:
         names = "colour", "fps", "valid", "weight", "precision", "regressors", "motion", "surroundings"
         return {name: x for name in (*names, "compression") if (x := getattr(self, name)) is not None}
 
+    def describe(self) -> dict[str, Any]:
+        """All that went into them, for a methods paragraph: the `provenance`, front end and regressors."""
+        span_s = {"start": self.start_s, "end": self.start_s + self.duration_s}
+        cuts = {edge: round(time_s, 2) for edge, time_s in span_s.items() if edge in self.provenance}
+        regressors = {} if self.regressors is None else {"regressors": len(self.regressors)}
+        return {**self.provenance, "regions": self.regions, **cuts, **regressors}
+
     def to(self, device: torch.device | str) -> "Traces":
         """The same traces on another device. On MPS, which has no float64, times stay where they are."""
         tensors = {name: x for name in _TENSORS if (x := getattr(self, name)) is not None}
@@ -180,7 +190,10 @@ class Traces:
         first = 0 if start_s is None else int((self.time_s < start_s - 1e-6).sum())
         span = slice(first, None if end_s is None else int((self.time_s < end_s - 1e-6).sum()))
         series = {name: x[..., span] for name in _SERIES if (x := getattr(self, name)) is not None}
-        return replace(self, **series, crops=None if self.crops is None else self.crops[span])
+        cuts = {"start": first > 0, "end": span.stop not in (None, len(self.time_s))}
+        provenance = self.provenance | {edge: True for edge, is_cut in cuts.items() if is_cut}
+        crops = None if self.crops is None else self.crops[span]
+        return replace(self, **series, crops=crops, provenance=provenance)
 
     def save(self, path: PathLike) -> None:
         """Write a `.npz` file that `fit` and `Traces.load` read."""
@@ -197,7 +210,9 @@ class Traces:
 
 def save_traces(path: PathLike, faces: Sequence[Traces]) -> None:
     """Write any number of faces to one `.npz` file, atomically."""
-    notes = [{"fps": face.fps, "regions": face.regions, "warnings": face.warnings} for face in faces]
+    notes = [
+        {name: getattr(face, name) for name in ("fps", "regions", "warnings", "provenance")} for face in faces
+    ]
     arrays: dict[str, Any] = {"format": np.array(FORMAT), "faces": np.array(json.dumps(notes))}
     for index, face in enumerate(faces):
         for name in _TENSORS:
@@ -245,4 +260,8 @@ def _face(stored: Any, index: int, notes: dict[str, Any]) -> Traces:
     if f"face{index}_crops" in stored.files:
         with stored.zip.open(f"face{index}_crops.npy") as member:
             tensors["crops"] = Crops.load(member)
-    return Traces(**tensors, fps=notes["fps"], regions=notes["regions"], warnings=tuple(notes["warnings"]))
+    texts: dict[str, Any] = {
+        "warnings": tuple(notes["warnings"]),
+        "provenance": dict(notes.get("provenance", {})),
+    }
+    return Traces(**tensors, fps=notes["fps"], regions=notes["regions"], **texts)

@@ -1,12 +1,14 @@
 """`extract_faces` and `extract`."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from rppg_torch.errors import NoFaceError, UsageError
 from rppg_torch.extraction.pixels import Reading, check_track, tracks_of
 from rppg_torch.extraction.pooled import already_pooled, check_needs_no_pixels, chosen_part
+from rppg_torch.extraction.provenance import noting, options_of
 from rppg_torch.extraction.record import Extraction, Progress
 from rppg_torch.face import FrontEnd
 from rppg_torch.face.candidates import CandidateRecorder
@@ -81,6 +83,8 @@ def extract_faces(
     if (pooled := already_pooled(source, fps, timestamps)) is not None:
         check_needs_no_pixels(pooled, maps, **region, track=track)
         found = chosen_part(pooled, faces=faces, face=face, start=start, end=end)
+        is_timed = bool(pooled) and pooled[0].regions == "table"  # other traces carry their own clock
+        found = _noted(found, face=face, **({"fps": fps, "timestamps": timestamps} if is_timed else {}))
         return regressed(found)
     timing = {"fps": fps, "timestamps": timestamps, "start": start, "end": end}
     finds_faces = all(value is None for value in region.values())
@@ -91,6 +95,8 @@ def extract_faces(
         raise UsageError(f"{source} has {n_tracks} video tracks. Say with track which one the masks are for.")
     else:
         found = reading.of_best_track(recorder, n_tracks)
+    timing["start"] = start or None
+    found = _noted(found, options=options_of(regions, options), face=face, track=track, **region, **timing)
     return regressed(found)
 
 
@@ -124,6 +130,10 @@ def extract(
             "with roi."
         )
     return found.faces[0]
+
+
+def _noted(found: Extraction, **arguments: Any) -> Extraction:
+    return replace(found, faces=[noting(face, **arguments) for face in found.faces])
 
 
 def _regressing(given: Any, source: Any, **timing: Any) -> Callable[[Extraction], Extraction]:

@@ -10,6 +10,7 @@ from typing import Any
 from rppg_torch.errors import RppgError, UsageError
 from rppg_torch.extraction import notes
 from rppg_torch.extraction.choosing import Subject, bare_part, stand_in
+from rppg_torch.extraction.provenance import noting
 from rppg_torch.extraction.record import Extraction, Progress, with_warnings
 from rppg_torch.face.candidates import Candidate, CandidateRecorder
 from rppg_torch.inputs.kinds import kind_of
@@ -84,7 +85,8 @@ class Reading:
         if self.finds_faces and first.candidate.kind == "face":
             warnings += notes.turned(first.traces)
         warnings += notes.frozen(first.traces) + notes.unusable(first.traces)
-        faces = [subject.traces for subject in subjects]
+        kind = first.candidate.kind if self.finds_faces else None
+        faces = [noting(subject.traces, subject=kind) for subject in subjects]
         found = Extraction(faces, faces[0].duration_s, [], first.known_life.default_fit)
         return with_warnings(found, warnings), first
 

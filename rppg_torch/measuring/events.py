@@ -1,6 +1,5 @@
 """Cut one fit of a recording into its events."""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,7 +9,8 @@ import numpy as np
 from rppg_torch.estimator.summary import variability_of
 from rppg_torch.inputs.events import Event
 from rppg_torch.measuring.beats import intervals_s, trusted_spans_s
-from rppg_torch.measuring.rows import LEAST_COVERAGE, irregular_share, variability_cells
+from rppg_torch.measuring.rows import irregular_share, variability_cells
+from rppg_torch.report.status import LEAST_COVERAGE, status_of, withheld_reasons
 from rppg_torch.result import FaceResult
 from rppg_torch.vitals import reasons
 from rppg_torch.vitals.beats import BeatList
@@ -68,7 +68,7 @@ class EventCutter:
     ) -> dict[str, Any]:
         overlaps_s = np.ptp(self._windows_s.clip(start_s, end_s), axis=1)
         windows = [face.windows[index] for index in np.flatnonzero(overlaps_s)]
-        withheld = Counter(window.reason for window in windows if window.rate_bpm is None).most_common(1)
+        withheld = withheld_reasons(windows)
         coverage = min(1.0, round(np.ptp(self._trusted_s.clip(start_s, end_s), axis=1).sum() / duration_s, 6))
         is_inside = (self._listed_s >= start_s) & (self._listed_s < end_s)
         counted_s = self._intervals_s[is_inside][1:]
@@ -84,10 +84,9 @@ class EventCutter:
         part = replace(face, windows=windows, rate_bpm=rate_bpm)
         found |= {"rate_bpm": rate_bpm, "low_bpm": rate_bpm - below_bpm, "high_bpm": rate_bpm + above_bpm}
         found |= variability_cells(variability_of(part, beats, np.isin(beats.time_s, self._listed_s)))
-        if coverage >= LEAST_COVERAGE:
-            return found | {"status": "ok"}
+        status = status_of(rate_bpm, coverage)
         reason = withheld[0][0] if withheld else "Under half of the event was measured."
-        return found | {"status": "doubtful", "reason": reason}
+        return found | {"status": status, "reason": None if status == "ok" else reason}
 
     def _overrun(self, start_s: float, end_s: float) -> str | None:
         first_s, last_s = self._span_s

@@ -15,9 +15,12 @@ from rppg_torch.measuring.beats import beat_rows
 from rppg_torch.measuring.events import EventCutter, blank_row, overrun_warnings
 from rppg_torch.measuring.measurement import ADDED_COLUMNS, COLUMNS, Measurement
 from rppg_torch.measuring.outputs import write_outputs
+from rppg_torch.measuring.overview import methods_paragraph
 from rppg_torch.measuring.results import PAGE, RESULT, Results, folders_for
 from rppg_torch.measuring.rows import blank_cells, recording_cells
 from rppg_torch.measuring.segments import events_of
+from rppg_torch.report.fit_report import render_recording
+from rppg_torch.report.folders import FolderNames
 from rppg_torch.result import FaceResult, Result
 from rppg_torch.running.checkpoint import Checkpoint, Outcome, RunLog
 from rppg_torch.running.earlier import set_aside
@@ -38,6 +41,7 @@ class Measuring(Job[Measurement]):
         warnings: Those of listing the recordings.
         resumable: False for a user's module, which may have been edited since a killed run.
         pages: Whether each recording gets a report of its own.
+        names: Keeps the names of outside folders from the pages, and so from their links.
     """
 
     command = "measure"
@@ -51,13 +55,14 @@ class Measuring(Job[Measurement]):
         *,
         resumable: bool,
         pages: bool,
+        names: FolderNames,
     ) -> None:
         self.label, self.settings = estimator.config.method, estimator.settings
         fingerprint = digest(self.settings, pages, __version__) if resumable else None
         super().__init__({self.label: estimator}, fingerprint, warnings)
-        self.results, self.pages = Results(folder), pages
+        self.results, self.pages, self.names = Results(folder), pages, names
         self.sources = [str(recording.source) for recording in recordings]
-        self.folders = folders_for([recording.name for recording in recordings])
+        self.folders = folders_for([names.hide(recording.name) for recording in recordings])
         self.unwritten = () if any(map(events_of, recordings)) else ("events.csv",)
 
     def begin(self, folder: Path) -> None:
@@ -86,8 +91,6 @@ class Measuring(Job[Measurement]):
         )
 
     def summarise(self, outcomes: Checkpoint) -> Measurement:
-        from rppg_torch.running.paragraph import describe_measurement  # it loads Matplotlib
-
         log, rows = RunLog(list(self.warnings)), []
         for outcome, source in zip(outcomes, self.sources, strict=True):
             log.add(outcome)
@@ -101,7 +104,7 @@ class Measuring(Job[Measurement]):
                 | {"warnings": outcome.warnings, "labels": outcome.labels}
             )
         failed = [{"recording": one["recording"], "reason": one["reason"]} for one in log.failed]
-        paragraph = describe_measurement(self.estimators[self.label], outcomes, versions())
+        paragraph = methods_paragraph(self.estimators[self.label], outcomes, versions())
         return Measurement(
             rows, failed, log.warnings, self.settings, versions(), log.counts, self.results.out, paragraph
         )
@@ -111,7 +114,7 @@ class Measuring(Job[Measurement]):
         self.results.keep_only(
             files, {found["pictures"] for one in outcomes for found in one.results.values()}
         )
-        write_outputs(folder, summary, outcomes, has_events=not self.unwritten)
+        write_outputs(folder, summary, outcomes, self.names, has_events=not self.unwritten)
 
     def _record(self, item: Prepared, outcome: Outcome, face: FaceResult | None) -> None:
         traces, folder = item.traces[self.label], self.folders[item.index]
@@ -144,10 +147,8 @@ class Measuring(Job[Measurement]):
         }
 
     def _page(self, result: Result, outcome: Outcome) -> str:
-        from rppg_torch.report.fit_report import render_recording  # it loads Matplotlib
-
         return render_recording(
-            result, title=outcome.recording, overview=f"../../{PAGE}", events=outcome.events
+            result, self.names, title=outcome.recording, overview=f"../../{PAGE}", events=outcome.events
         )
 
     def _result(self, traces: Traces, face: FaceResult | None) -> Result:
@@ -160,4 +161,5 @@ class Measuring(Job[Measurement]):
             warnings=[warning for warning in traces.warnings if warning != NO_FACE]
             + reasons.warnings_of(faces),
             settings=self.settings | ({"regions": traces.regions} if face else {}),
+            provenance=traces.describe() if face else {},
         )

@@ -9,6 +9,7 @@ from rppg_torch._options import check_name
 from rppg_torch._outputs import is_own
 from rppg_torch._pandas import read_frame
 from rppg_torch.errors import InputError, UsageError
+from rppg_torch.report.status import STATUSES
 from rppg_torch.result import Result
 
 if TYPE_CHECKING:
@@ -16,8 +17,6 @@ if TYPE_CHECKING:
 
 FORMAT = 1
 
-STATUSES = {"failed": "Failed", "no_rate": "No rate", "doubtful": "Doubtful", "ok": "Measured"}
-"""What became of a recording, the worst first, and how to say so."""
 COLUMNS = (
     *("recording", "subject", "status", "rate_bpm", "coverage", "windows", "start_s", "end_s"),
     *("sdnn_ms", "rmssd_ms", "lf_hf", "breathing_per_min", "reason", "warnings", "source", "result"),

@@ -9,6 +9,8 @@ from rppg_torch._files import write_csv, write_text
 from rppg_torch._version import __version__
 from rppg_torch.measuring import beats, events
 from rppg_torch.measuring.measurement import ADDED_COLUMNS, COLUMNS, FORMAT, Measurement
+from rppg_torch.measuring.overview import render_overview
+from rppg_torch.report.folders import FolderNames
 from rppg_torch.result import ADDED_COLUMNS_OF, COLUMNS_OF
 from rppg_torch.running.checkpoint import Checkpoint, Outcome
 
@@ -17,10 +19,10 @@ _IDENTITY = ("recording", "subject")
 Rows = Iterator[list[Any]]
 
 
-def write_outputs(folder: Path, measurement: Measurement, outcomes: Checkpoint, *, has_events: bool) -> None:
+def write_outputs(
+    folder: Path, measurement: Measurement, outcomes: Checkpoint, names: FolderNames, *, has_events: bool
+) -> None:
     """Write each file atomically, and `summary.json` last."""
-    from rppg_torch.measuring.overview import render_overview  # it loads Matplotlib
-
     provenance = {"method": measurement.settings["method"], "version": __version__, "format": FORMAT}
     tables = _Tables(outcomes, outcomes.labels(), provenance)
     files = {
@@ -30,7 +32,7 @@ def write_outputs(folder: Path, measurement: Measurement, outcomes: Checkpoint, 
     }
     for name, rows in (files | ({"events": tables.events()} if has_events else {})).items():
         write_csv(folder / f"{name}.csv", next(rows), rows)
-    write_text(folder / "report.html", render_overview(measurement, outcomes))
+    write_text(folder / "report.html", render_overview(measurement, outcomes, names))
     write_text(folder / "summary.json", measurement.to_json() + "\n")
 
 

@@ -1,16 +1,21 @@
-"""The page that shows which recordings need a look."""
+"""The overview of a measurement: which recordings need a look, and the methods paragraph."""
 
 import heapq
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import groupby
 from typing import Any, NamedTuple
 
-from rppg_torch.measuring.measurement import STATUSES, Measurement
+from rppg_torch.estimator import Estimator
+from rppg_torch.measuring.measurement import Measurement
 from rppg_torch.measuring.results import Results
+from rppg_torch.report import wording
+from rppg_torch.report.folders import FolderNames
 from rppg_torch.report.page import render_page
-from rppg_torch.running.checkpoint import Checkpoint
+from rppg_torch.report.status import STATUSES
+from rppg_torch.running.checkpoint import Checkpoint, Outcome
 
 MAX_LISTED = 500
+MAX_EVENTS = 5  # that are named under a recording
 
 _WIDTH, _HEIGHT, _MARGIN = 160, 36, 3
 _LEAST_SPAN_BPM = 30.0  # so that a steady rate looks steady
@@ -23,9 +28,9 @@ class Stroke(NamedTuple):
     points: str
 
 
-def render_overview(measurement: Measurement, outcomes: Checkpoint) -> str:
+def render_overview(measurement: Measurement, outcomes: Checkpoint, folders: FolderNames) -> str:
     """One self-contained page, whose size does not grow beyond `MAX_LISTED` recordings."""
-    rows = measurement.recordings
+    rows = [row | _flagged_events(one) for row, one in zip(measurement.recordings, outcomes, strict=True)]
     listed = heapq.nsmallest(MAX_LISTED, range(len(rows)), key=lambda index: _urgency(rows[index]))
     wanted = set(listed)
     strokes = {
@@ -38,11 +43,11 @@ def render_overview(measurement: Measurement, outcomes: Checkpoint) -> str:
     n_own_warnings = sum(len(row["warnings"]) for row in rows)
     return render_page(
         "measuring/templates/measurement.html",
-        title=f"Heart rate of {len(rows)} recording{'s' * (len(rows) != 1)}",
+        folders,
+        title=f"Heart rate of {wording.recordings(len(rows))}",
         measurement=measurement,
-        statuses=STATUSES,
-        flagged=[row for row in shown if row["status"] != "ok"],
-        measured=[row for row in shown if row["status"] == "ok"],
+        flagged=[row for row in shown if row["status"] != "ok" or row["events"]],
+        measured=[row for row in shown if row["status"] == "ok" and not row["events"]],
         n_unlisted=len(rows) - len(shown),
         warnings=measurement.warnings[: len(measurement.warnings) - n_own_warnings],
         holds_faces=Results(measurement.folder).holds_faces(),
@@ -51,8 +56,48 @@ def render_overview(measurement: Measurement, outcomes: Checkpoint) -> str:
     )
 
 
-def _urgency(row: dict[str, Any]) -> tuple[int, bool, float]:
-    return list(STATUSES).index(row["status"]), not row["warnings"], row["coverage"] or 0.0
+def methods_paragraph(estimator: Estimator, outcomes: Iterable[Outcome], versions: Mapping[str, str]) -> str:
+    """What was done, in words for a paper."""
+    settings, used, given = estimator.settings, [], {}
+    n_all = n_rated = n_events = n_short = 0
+    for outcome in outcomes:
+        n_all += 1
+        for row in (found["row"] for found in outcome.results.values()):
+            used.append(outcome.used)
+            n_rated += row.get("rate_bpm") is not None
+            n_events += len(outcome.events)
+            n_short += row["windows"] == 1 and row["end_s"] - row["start_s"] < settings["window_s"]
+            given |= {name: x for one in (row, *outcome.events) for name, x in one.items() if x is not None}
+    fitted = [
+        *wording.extraction(used),
+        wording.estimation(settings, estimator.method.source),
+        wording.SHORT * bool(n_short),
+        "A recording's rate is the mean of its trusted windows.",
+        wording.events(n_events),
+        *wording.vitals([given]),
+    ]
+    n_failed = n_all - len(used)
+    return wording.with_references(
+        [
+            f"Heart rate was measured in {wording.recordings(n_all)} by remote photoplethysmography, with "
+            f"{wording.software(versions)}.",
+            *(fitted if any(used) else ()),
+            f"A rate was obtained for {wording.recordings(n_rated)}"
+            + (f"; {n_failed} could not be read or fitted." if n_failed else "."),
+        ]
+    )
+
+
+def _flagged_events(outcome: Outcome) -> dict[str, Any]:
+    """The first few of the events that are doubtful or have no rate, the doubtful first, and their number."""
+    is_measured = any(found["row"].get("rate_bpm") for found in outcome.results.values())
+    events = [event for event in outcome.events if is_measured and event["status"] != "ok"]
+    events.sort(key=lambda event: event["status"] != "doubtful")
+    return {"events": events[:MAX_EVENTS], "n_events": len(events)}
+
+
+def _urgency(row: dict[str, Any]) -> tuple[int, bool, bool, float]:
+    return list(STATUSES).index(row["status"]), not row["events"], not row["warnings"], row["coverage"] or 0.0
 
 
 def _strokes(windows: Sequence[dict[str, Any]]) -> list[Stroke]:

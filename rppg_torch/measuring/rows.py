@@ -1,15 +1,12 @@
 """The cells of `recordings.csv` that come from a result, some of which `events.csv` shares."""
 
-from collections import Counter
 from collections.abc import Sequence
 from statistics import fmean
 from typing import Any
 
+from rppg_torch.report.status import coverage_of, status_of, withheld_reasons
 from rppg_torch.result import FaceResult, Variability, Window
 from rppg_torch.vitals import reasons
-
-LEAST_COVERAGE = 0.5
-"""A recording or an event is doubtful unless at least this share of it has a trusted rate."""
 
 _VARIABILITY = ("sdnn_ms", "rmssd_ms", "lf_hf", "pnn50_percent", "lf_ms2", "hf_ms2", "n_left_out")
 
@@ -17,13 +14,9 @@ _VARIABILITY = ("sdnn_ms", "rmssd_ms", "lf_hf", "pnn50_percent", "lf_ms2", "hf_m
 def recording_cells(face: FaceResult | None) -> dict[str, Any]:
     if face is None:
         return blank_cells("no_rate", reasons.NO_FACE) | {"coverage": 0.0, "windows": 0}
-    withheld = [window.reason for window in face.windows if window.rate_bpm is None]
-    coverage = 1 - len(withheld) / len(face.windows) if face.windows else 0.0
-    status, reason = "ok", None
-    if face.rate_bpm is None:
-        status, reason = "no_rate", face.reason
-    elif coverage < LEAST_COVERAGE:
-        status, reason = "doubtful", Counter(withheld).most_common(1)[0][0]
+    coverage = coverage_of(face.windows)
+    status = status_of(face.rate_bpm, coverage)
+    reason = withheld_reasons(face.windows)[0][0] if status == "doubtful" else face.reason
     return {
         "status": status,
         "reason": reason,

@@ -29,6 +29,7 @@ from rppg_torch.measuring.measurement import Measurement
 from rppg_torch.measuring.results import PAGE, RESULT, RESULTS, Results
 from rppg_torch.measuring.segments import Segments
 from rppg_torch.measuring.sources import Input, list_recordings
+from rppg_torch.report.folders import FolderNames
 from rppg_torch.running.options import RunOptions
 from rppg_torch.running.run import check_out, run_job
 from rppg_torch.running.subject import given_subject
@@ -104,8 +105,14 @@ def measure(
         raise UsageError(f"{lost} is an input, but lies where this run writes. Choose another out or cache.")
     read = [config_file, *subject.values(), *paths_read(found)]
 
+    manifests = {one.reference_path: None for one in found if isinstance(one, Listed) and one.line}
+    folders = [one for one in given if not isinstance(one, Recording) and Path(one).expanduser().is_dir()]
+    names = FolderNames([*folders, *manifests])
+
     def run(folder: Path) -> Measurement:
-        job = Measuring(estimator, recordings, folder, warnings, resumable=module is None, pages=pages)
+        job = Measuring(
+            estimator, recordings, folder, warnings, resumable=module is None, pages=pages, names=names
+        )
         preparation = Segments(recordings, estimators, store, subject, Results(folder) if pages else None)
         return run_job(job, preparation, options, out=folder, inputs=read, progress=progress)
 

@@ -29,7 +29,7 @@ class Kalman(PooledMethod):
         taps: The FIR, at `filter_fps`.
     """
 
-    source = "Jiang, Gao, Wittek and Zhao"
+    source = "Jiang, Gao, Wittek and Zhao 2014"
     regions = "box"
     reader = "lomb"
 

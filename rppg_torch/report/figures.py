@@ -1,15 +1,19 @@
-"""The figures of one face's report. Each function draws on an empty figure."""
+"""The figures of one face's report: which of them a result can support, and how each is drawn."""
 
 from itertools import cycle
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
+from markupsafe import Markup
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, MaxNLocator
 
-from rppg_torch.report.page import INK, MUTED, PULSE, RULE, SERIES
-from rppg_torch.report.spectrogram import Spectrogram
+from rppg_torch.dsp.spectra import periodogram
+from rppg_torch.report.drawing import INK, MUTED, PULSE, RULE, SERIES, Embed
+from rppg_torch.report.maps import can_draw, draw_maps
 from rppg_torch.result import Diagnostics, FaceResult, Pulse
 
 _IRREGULAR = "#d98a00"
@@ -17,6 +21,108 @@ _BLUES = LinearSegmentedColormap.from_list("blues", ["#ffffff", "#dbe7f8", "#9db
 _MAX_MARKED_WINDOWS = 150
 _MAX_MARKED_BEATS = 400
 _MARGIN_BPM = 25
+_STRIP_S, _MAX_STRIPS = 25.0, 3  # of the waveform
+_SPECTRUM_S, _MAX_COLUMNS, _PADDING = 8.0, 600, 8  # of the spectrogram
+
+
+def draw_face(face: FaceResult, band_bpm: tuple[float, float], embed: Embed) -> dict[str, Any]:
+    """The `figures` by name, and whether that of the waveform is only an `excerpt`."""
+    drawn = _diagnostic_figures(face, embed)
+    excerpt = False
+    if np.isfinite(face.pulse.value).sum() > 1:
+        edges_s = _strip_edges(face)
+        excerpt = edges_s[-1] - edges_s[0] < np.ptp(face.pulse.time_s) - 1e-6
+        drawn |= _pulse_figures(face, edges_s, band_bpm, embed)
+    if face.rate_bpm is not None and len(face.beats_s) > 2 and len(face.pulse.time_s):
+        drawn["tachogram"] = embed(
+            lambda figure: tachogram(figure, face),
+            alt="The intervals between beats",
+            wide=True,
+            height_in=2.0,
+        )
+    return {"figures": drawn, "excerpt": excerpt}
+
+
+def _strip_edges(face: FaceResult) -> np.ndarray:
+    """The whole waveform, or the stretch of a long one whose windows have the most confidence."""
+    first_s, last_s = face.pulse.time_s[[0, -1]]
+    n_strips = min(_MAX_STRIPS, int(np.ceil((last_s - first_s) / _STRIP_S)))
+    length_s = min(last_s - first_s, n_strips * _STRIP_S)
+    if face.windows:
+        starts_s = np.array([window.start_s for window in face.windows])
+        ends_s = np.array([window.end_s for window in face.windows])
+        total = np.cumsum([0, *(window.confidence for window in face.windows)])
+        within = total[np.searchsorted(ends_s, starts_s + length_s, side="right")] - total[:-1]
+        first_s = np.clip(starts_s[within.argmax()], first_s, max(first_s, last_s - length_s))
+    return np.linspace(first_s, first_s + length_s, n_strips + 1)
+
+
+def _pulse_figures(
+    face: FaceResult, edges_s: np.ndarray, band_bpm: tuple[float, float], embed: Embed
+) -> dict[str, Markup]:
+    spectra = spectrogram(face.diagnostics.observed or face.pulse, band_bpm)
+    return {
+        "waveform": embed(
+            lambda figure: waveform(figure, face, edges_s),
+            alt="The pulse waveform, with its beats",
+            wide=True,
+            height_in=0.6 + 1.1 * (len(edges_s) - 1),
+        ),
+        "rate": embed(
+            lambda figure: rate(figure, face, spectra),
+            alt="The rate and its interval over the spectrogram",
+            wide=True,
+        ),
+    }
+
+
+def _diagnostic_figures(face: FaceResult, embed: Embed) -> dict[str, Markup]:
+    diagnostics, drawn = face.diagnostics, {}
+    if diagnostics.polygons is not None:
+        drawn["regions"] = embed(lambda figure: regions(figure, diagnostics), alt="Regions of the face")
+    if (maps := face.maps) and can_draw(maps):
+        drawn["maps"] = embed(
+            lambda figure: draw_maps(figure, maps, diagnostics.picture, len(face.beats_s)),
+            alt="The amplitude, lag and SNR of the pulse in each region",
+            wide=True,
+            height_in=3.6,
+        )
+    if diagnostics.history:
+        drawn["costs"] = embed(
+            lambda figure: costs(figure, diagnostics.history),
+            alt="Each cost term by iteration",
+        )
+    if (noise := diagnostics.motion_noise) is not None:
+        drawn["motion"] = embed(
+            lambda figure: motion_noise(figure, face.pulse, noise), alt="Motion noise", height_in=2.0
+        )
+    if face.windows:
+        drawn["confidence"] = embed(
+            lambda figure: confidence(figure, face), alt="Confidence of each window", height_in=2.0
+        )
+    return drawn
+
+
+class Spectrogram(NamedTuple):
+    """`power` is `(rate, time)`, scaled so that each moment's strongest rate is 1."""
+
+    time_s: np.ndarray
+    rate_bpm: np.ndarray
+    power: np.ndarray
+
+
+def spectrogram(pulse: Pulse, band_bpm: tuple[float, float]) -> Spectrogram:
+    """Hann-tapered spectra centred on evenly spaced moments, blank where the face was not seen."""
+    fps = (len(pulse.time_s) - 1) / (pulse.time_s[-1] - pulse.time_s[0])
+    half = max(1, round(_SPECTRUM_S * fps / 2))
+    centres = np.linspace(0, len(pulse.value) - 1, _MAX_COLUMNS).round().astype(int)
+    centred = np.pad(np.nan_to_num(pulse.value - np.nanmean(pulse.value)), half)
+    segments = torch.from_numpy(centred[centres[:, None] + np.arange(2 * half)])
+    spectrum = periodogram(segments, fps, taper="hann", n_fft=2 * half * _PADDING)
+    band = spectrum.bins(band_bpm[0] / 60, band_bpm[1] / 60)
+    power = spectrum.power[:, band].numpy().T
+    power *= np.isfinite(pulse.value[centres]) / power.max(0).clip(np.finfo(power.dtype).tiny)
+    return Spectrogram(pulse.time_s[centres], 60 * spectrum.frequency_hz[band].numpy(), power)
 
 
 def waveform(figure: Figure, face: FaceResult, edges_s: np.ndarray) -> None:

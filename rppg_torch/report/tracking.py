@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from rppg_torch.report.page import MUTED, SERIES, Embed, embed
+from rppg_torch.report.drawing import MUTED, SERIES, Embed, embed
 from rppg_torch.result import FaceResult
 from rppg_torch.traces import Absence
 

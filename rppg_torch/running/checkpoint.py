@@ -12,7 +12,7 @@ from typing import Any, Literal, get_args
 from rppg_torch._files import remove, write_text
 from rppg_torch.errors import InputError
 
-FORMAT = 5
+FORMAT = 6
 """A recording with an outcome in another format is run again, from its cached traces."""
 
 Origin = Literal["extracted", "cached", "resumed", "unreadable"]
@@ -31,6 +31,8 @@ class Outcome:
         used: As in `Prepared`.
         events: A row of `events.csv` for each of its events.
         offset_s: What was added to its reference's times, if the manifest gave or asked for it.
+        is_offset_found: Whether it asked.
+        reference_kind: What an evaluation took the true rates from.
     """
 
     recording: str
@@ -42,9 +44,11 @@ class Outcome:
     fingerprint: str | None = None
     origin: Origin = "cached"
     process: int = 0
-    used: list[str] = field(default_factory=list)
+    used: list[dict[str, Any]] = field(default_factory=list)
     events: list[dict[str, Any]] = field(default_factory=list)
     offset_s: float | None = None
+    is_offset_found: bool = False
+    reference_kind: str | None = None
 
     def fail(self, reason: str, method: str | None = None) -> None:
         """Note that a method failed or, with none named, that the whole recording did."""
@@ -79,7 +83,7 @@ class RunLog:
         self.warnings += [f"{outcome.recording}: {warning}" for warning in outcome.warnings]
         self.failed += [{"recording": outcome.recording, **failure} for failure in outcome.failures]
         self.counts[outcome.origin] += 1
-        if "offset" in outcome.used:
+        if outcome.is_offset_found:
             self.counts.setdefault("offsets_s", {})[outcome.recording] = outcome.offset_s
         processes = self.counts["processes"]
         processes += [0] * (outcome.process + 1 - len(processes))

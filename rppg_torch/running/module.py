@@ -6,6 +6,7 @@ import torch
 from lightning.pytorch import LightningDataModule, LightningModule
 
 from rppg_torch.datasets.cache.entries import digest
+from rppg_torch.datasets.cache.references import seeks_offset
 from rppg_torch.running.checkpoint import Checkpoint, Outcome
 from rppg_torch.running.job import Job
 from rppg_torch.running.loading import Batches
@@ -60,6 +61,7 @@ class JobModule(LightningModule):
         outcome = Outcome(item.recording.name, item.recording.subject, item.labels, item.warnings)
         outcome.origin = "extracted" if item.extracted else "cached"
         outcome.used, outcome.offset_s = item.used, item.reference.offset_s if item.reference else None
+        outcome.is_offset_found = outcome.offset_s is not None and seeks_offset(item.recording)
         for label, reason in item.failures.items():
             outcome.fail(reason, label)
         if self.job.fingerprint and item.reference:

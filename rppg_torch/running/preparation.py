@@ -10,9 +10,9 @@ import torch
 from torch.utils.data import Dataset
 
 from rppg_torch.datasets import Recording, Reference
-from rppg_torch.datasets.cache.entries import NO_FACE, Cache, Entry, OnPictures
+from rppg_torch.datasets.cache.entries import NO_FACE, Cache, OnPictures
 from rppg_torch.datasets.cache.part import subject_of
-from rppg_torch.datasets.cache.references import judged_reference, seeks_offset
+from rppg_torch.datasets.cache.references import judged_reference
 from rppg_torch.errors import RppgError, reason_for
 from rppg_torch.estimator import Estimator
 from rppg_torch.face.settings import name_of
@@ -32,8 +32,7 @@ class Prepared:
         regressors: For each entry, the recording's regressors on its clock. The cache does not hold them.
         failures: Why a method cannot run on it; under the key `None`, why none can.
         extracted: Whether any frame had to be read.
-        used: For the methods paragraph: its front ends, the arguments of `extract` that it was given, and
-            any of `detected`, `regressors` and `offset`.
+        used: For the methods paragraph: `Traces.describe` of each entry that has a face.
         events: Those of its table, which only `measure` reads.
     """
 
@@ -47,7 +46,7 @@ class Prepared:
     failures: dict[str | None, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     extracted: bool = False
-    used: list[str] = field(default_factory=list)
+    used: list[dict[str, Any]] = field(default_factory=list)
     events: list[Event] = field(default_factory=list)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -129,20 +128,11 @@ class Preparation(Dataset[Prepared]):
             prepared.paths |= dict.fromkeys(sharing, entry.path)
             prepared.traces |= dict.fromkeys(sharing, traces)
             prepared.extracted |= entry.extracted
-            prepared.used += _used(entry, self.part(recording), has_regressors=bool(regressors))
+            prepared.used += [traces.describe()] * (NO_FACE not in traces.warnings)
             prepared.warnings += traces.warnings + entry.warnings
             for wanted in (name_of(self._front_ends[label][0]) for label in sharing):
                 if traces.regions not in (wanted, "table"):
                     prepared.warnings.append(f"The traces were pooled as {traces.regions!r}, not {wanted!r}.")
         prepared.labels = recording.labels()
         prepared.reference = self.reference(recording, traces)
-        prepared.used = list(dict.fromkeys(prepared.used + ["offset"] * seeks_offset(recording)))
         prepared.warnings = list(dict.fromkeys([*prepared.warnings, *prepared.reference.warnings]))
-
-
-def _used(entry: Entry, part: Mapping[str, Any], *, has_regressors: bool) -> list[str]:
-    if NO_FACE in entry.traces.warnings:
-        return []
-    is_detected = not entry.was_pooled and part.keys().isdisjoint(("roi", "mask", "landmarks"))
-    given = [name for name in part if name != "maps"]
-    return [entry.traces.regions, *given, *["detected"] * is_detected, *["regressors"] * has_regressors]

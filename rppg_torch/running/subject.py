@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,6 @@ def shown(subject: Mapping[str, Any]) -> dict[str, Any]:
 
 def _shown(value: Any) -> Any:
     if isinstance(value, str | os.PathLike):
-        return str(value)
+        return str(Path(value).absolute() if Path(value).is_dir() else value)  # so that reports can hide it
     is_short = not hasattr(value, "__len__") or (len(value) <= 4 and np.ndim(value) == 1)
     return np.asarray(value).tolist() if is_short else f"{len(value)} rows"

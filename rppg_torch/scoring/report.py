@@ -12,10 +12,12 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from rppg_torch.report.page import INK, MUTED, PULSE, RULE, SERIES, embed, render_page
+from rppg_torch.report.drawing import INK, MUTED, PULSE, RULE, SERIES, embed
+from rppg_torch.report.folders import FolderNames
+from rppg_torch.report.page import render_page
 from rppg_torch.running.checkpoint import Checkpoint, Outcome
-from rppg_torch.running.paragraph import describe_evaluation
 from rppg_torch.scoring import tables
+from rppg_torch.scoring.paragraph import methods_paragraph
 from rppg_torch.scoring.review import EXCERPT_S
 from rppg_torch.scoring.summary import Evaluation, figures
 
@@ -30,11 +32,11 @@ _WITHHELD = "#b4bac5"
 def render_report(evaluation: Evaluation, outcomes: Checkpoint) -> str:
     """One self-contained page, whose size does not grow with the dataset."""
     methods = {label: found for label, found in evaluation.methods.items() if found["recordings"]}
-    points = _sample_windows(methods, outcomes)
+    points, folders = _sample_windows(methods, outcomes), tables.folders_of(evaluation)
     plots = {
         label: embed(
             partial(_bland_altman, points=points[label], summary=summary, colour=SERIES[index % len(SERIES)]),
-            alt=f"Bland-Altman plot of {label}",
+            alt=f"Bland-Altman plot of {folders.hide(label)}",
         )
         for index, (label, summary) in enumerate(methods.items())
         if len(points[label])
@@ -42,6 +44,7 @@ def render_report(evaluation: Evaluation, outcomes: Checkpoint) -> str:
     n_drawn = MAX_DRAWN if len(methods) <= _FEW_METHODS else MAX_DRAWN // 2
     return render_page(
         "scoring/templates/evaluation.html",
+        folders,
         title=f"Evaluation of {PurePath(evaluation.settings['root'] or 'recordings').name}",
         evaluation=evaluation,
         methods=methods,
@@ -50,10 +53,10 @@ def render_report(evaluation: Evaluation, outcomes: Checkpoint) -> str:
         plots=plots,
         groups={column: values for column, values in evaluation.groups.items() if len(values) > 1},
         hardest=_hardest(methods, outcomes),
-        worst={label: _worst(label, outcomes, n_drawn) for label in methods},
+        worst={label: _worst(label, outcomes, n_drawn, folders) for label in methods},
         withheld={label: _withheld(label, outcomes) for label in methods},
         most=MAX_LISTED,
-        paragraph=describe_evaluation(evaluation, outcomes),
+        paragraph=methods_paragraph(evaluation, outcomes),
     )
 
 
@@ -123,7 +126,7 @@ def _withheld(label: str, outcomes: Iterable[Outcome]) -> list[tuple[str, int]]:
     return counts.most_common(MAX_LISTED)
 
 
-def _worst(label: str, outcomes: Checkpoint, count: int) -> list[dict[str, Any]]:
+def _worst(label: str, outcomes: Checkpoint, count: int, folders: FolderNames) -> list[dict[str, Any]]:
     """The recordings with a method's largest errors, each with its figure."""
     drawable = (outcome for outcome in outcomes if "excerpt" in outcome.results.get(label, ()))
     return [
@@ -133,7 +136,9 @@ def _worst(label: str, outcomes: Checkpoint, count: int) -> list[dict[str, Any]]
             "withheld": _withheld(label, [outcome]),
             "plot": embed(
                 partial(_beside_reference, found=outcome.results[label]),
-                alt=f"The reference of {outcome.recording} with its beats, beside the pulse of {label}",
+                alt=folders.hide(
+                    f"The reference of {outcome.recording} with its beats, beside {label}'s pulse"
+                ),
                 height_in=3.6,
             ),
         }

@@ -20,6 +20,7 @@ def review(
     outcome: Outcome, reference: Reference, truth: Truth, faces: Mapping[str, FaceResult | None]
 ) -> None:
     """Add the warnings and the excerpts to a scored recording, or fail it if no window has a reference."""
+    outcome.reference_kind = _kind_of(reference, truth)
     errors_bpm = {label: _errors_bpm(found["windows"]) for label, found in outcome.results.items()}
     unscored = np.isnan(next(iter(outcome.results.values()))["windows"]["reference_bpm"])
     ends_s = truth.starts_s + truth.lengths_s
@@ -52,6 +53,15 @@ def review(
         worst = np.nanargmax(errors_bpm[label])
         start_s = max(truth.starts_s[worst] + (truth.lengths_s[worst] - EXCERPT_S) / 2, truth.time_s[0])
         outcome.results[label]["excerpt"] = _excerpt(reference, *its_series, float(start_s))
+
+
+def _kind_of(reference: Reference, truth: Truth) -> str:
+    """What the reference's rates were taken from: `spectrum`, `beats`, `readings` or `one rate`."""
+    if truth.is_unjudged:
+        return "spectrum"
+    if len(reference.beats_s) > 1:
+        return "beats"
+    return "readings" if len(reference.rates_bpm) > 1 else "one rate"
 
 
 def _errors_bpm(windows: Mapping[str, list[Any]]) -> np.ndarray:

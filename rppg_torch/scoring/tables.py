@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from rppg_torch._files import to_json
+from rppg_torch.report.folders import FolderNames
 from rppg_torch.scoring.statistics import MISSING_ERROR_BPM, too_few
 from rppg_torch.scoring.summary import FORMAT, Evaluation
 
@@ -84,6 +85,11 @@ _LATEX = {
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
 }
+
+
+def folders_of(evaluation: Evaluation) -> FolderNames:
+    """What keeps the names of folders outside its dataset from the tables and the report."""
+    return FolderNames(filter(None, [evaluation.settings["root"]]))
 
 
 def caption(evaluation: Evaluation) -> str:
@@ -217,7 +223,9 @@ def _tables(evaluation: Evaluation, columns: Sequence[Column], *, scored_only: b
                 "Accuracy under one reader", under_one_reader(evaluation), evaluation.one_reader["methods"]
             )
         )
-    return [*found, *filter(None, [differences(evaluation)])]
+    return [
+        Table(*folders_of(evaluation).hide(table)) for table in (*found, differences(evaluation)) if table
+    ]
 
 
 def _of_methods(
@@ -258,4 +266,5 @@ def _made_by(evaluation: Evaluation) -> str:
 
 
 def _provenance(evaluation: Evaluation) -> str:
-    return to_json({"format": FORMAT, "settings": evaluation.settings, "versions": evaluation.versions})
+    settings = folders_of(evaluation).hide(evaluation.settings)
+    return to_json({"format": FORMAT, "settings": settings, "versions": evaluation.versions})

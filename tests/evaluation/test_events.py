@@ -6,7 +6,7 @@ import pytest
 from rppg_torch import Traces, UsageError, measure
 from rppg_torch.face import FRONT_ENDS
 from rppg_torch.methods import METHODS
-from rppg_torch.report.citations import references_in
+from rppg_torch.report.wording import references_in
 from rppg_torch.vitals.readers import READERS
 
 EVENTS = """\

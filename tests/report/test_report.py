@@ -9,8 +9,7 @@ from matplotlib.figure import Figure
 
 from rppg_torch import __version__
 from rppg_torch.report import figures, render_report, write_report
-from rppg_torch.report.fit_report import _strip_edges
-from rppg_torch.report.spectrogram import spectrogram
+from rppg_torch.report.figures import _strip_edges, spectrogram
 from rppg_torch.result import FaceResult, Pulse, Result, Window
 
 

@@ -121,7 +121,7 @@ class Forehead(_Cells):
 class FaceBox(FrontEnd):
     """The plain mean of the face's box, or of the part of it that is in the frame."""
 
-    source: ClassVar[str] = "Kumar et al. 2015 (face averaging); Jiang et al."
+    source: ClassVar[str] = "Kumar et al. 2015 (face averaging); Jiang et al. 2014"
 
     def start(self, roi: Box | None) -> None:
         super().start(roi)

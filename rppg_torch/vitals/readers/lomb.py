@@ -21,7 +21,7 @@ class Lomb(SpectralReader):
         oversampling: `ofac`, the frequencies tried for each bin of the window's DFT.
     """
 
-    source = "Jiang, Gao, Wittek and Zhao, section II-C"
+    source = "Jiang, Gao, Wittek and Zhao 2014, section II-C"
 
     def __init__(self, *, band_bpm: tuple[float, float] = BAND_BPM, oversampling: int = 4) -> None:
         super().__init__(band_bpm=band_bpm)

@@ -28,7 +28,7 @@ class Peaks(RaggedReader):
         height: The least height of a beat, against the root mean square of the pulse around it.
     """
 
-    source = "Jiang, Gao, Wittek and Zhao, section II-C; Ruben 2015, section 2.2"
+    source = "Jiang, Gao, Wittek and Zhao 2014, section II-C; Ruben 2015, section 2.2"
 
     def __init__(self, *, band_bpm: tuple[float, float] = BAND_BPM, height: float = 0.5) -> None:
         super().__init__(band_bpm=band_bpm)
