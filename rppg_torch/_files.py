@@ -6,9 +6,14 @@ import json
 import math
 import os
 import re
+import shutil
+import signal
+import stat
+import tempfile
+import threading
 import time
 import uuid
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -22,6 +27,45 @@ _FORMULA = re.compile(r"[\s\x00-\x1f\u200b\ufeff]*[-=+@\t\r\n\uff0b\uff0d\uff1d\
 _NEGATIVE_NUMBER = re.compile(r"-\d*\.?\d+([eE][-+]?\d+)?")
 _RETRIES_S = (0.02, 0.05, 0.1, 0.3, 0.5)
 
+PRIVATE_FILE, PRIVATE_FOLDER = 0o600, 0o700
+"""The modes that admit the owner alone."""
+
+_cleanups: dict[object, tuple[int, Callable[[], object]]] = {}  # each with its process, since forks copy them
+
+
+@contextmanager
+def cleaning_up(action: Callable[[], object]) -> Iterator[None]:
+    """Run `action` when the block ends, even if SIGTERM ends it. A program's own handler is left alone.
+
+    Only the main thread can catch a signal, so the blocks of other threads need one of its own around them.
+    """
+    key, handler = object(), signal.getsignal(signal.SIGTERM)
+    catches = threading.current_thread() is threading.main_thread() and handler in (signal.SIG_DFL, terminate)
+    _cleanups[key] = os.getpid(), action
+    if catches:
+        signal.signal(signal.SIGTERM, terminate)
+    try:
+        yield
+    finally:
+        try:
+            action()
+        finally:
+            del _cleanups[key]
+            if catches:
+                signal.signal(signal.SIGTERM, handler)
+
+
+def terminate(number: int, frame: object) -> None:
+    """A handler of signals, which does all pending cleaning up and then lets the signal end the process."""
+    signal.signal(number, signal.SIG_IGN)
+    for process, action in reversed(list(_cleanups.values())):
+        if process == os.getpid():
+            with suppress(OSError):
+                action()
+    signal.signal(number, signal.SIG_DFL)
+    signal.raise_signal(number)
+    os._exit(128 + number)  # a container's first process ignores the signal
+
 
 @contextmanager
 def atomic_path(path: PathLike) -> Iterator[Path]:
@@ -30,14 +74,38 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
     scratch = target.parent / f".{uuid.uuid4().hex}.part{target.suffix}"
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
-        try:
+        with cleaning_up(lambda: scratch.unlink(missing_ok=True)):
+            if target.exists():
+                scratch.touch(PRIVATE_FILE)
             yield scratch
             _flush(scratch)
+            copy_access(target, scratch)
             _replace(scratch, target)
-        finally:
-            scratch.unlink(missing_ok=True)
     except OSError as error:
         raise UsageError(f"Cannot write {target}: {error.strerror or error}.") from None
+
+
+@contextmanager
+def scratch_folder() -> Iterator[Path]:
+    """A private temporary folder, which goes when the block ends."""
+    folder = Path(tempfile.mkdtemp(prefix="rppg-torch-"))
+    with cleaning_up(lambda: shutil.rmtree(folder, ignore_errors=True)):
+        yield folder
+
+
+def copy_access(old: Path, new: Path) -> None:
+    """Give a file the mode and the group of the one that it replaces, so that nobody gains access."""
+    if not old.is_file():
+        return
+    status = old.stat()
+    mode = stat.S_IMODE(status.st_mode)
+    if new.stat().st_gid != status.st_gid:
+        try:
+            os.chown(new, -1, status.st_gid)
+        except PermissionError:
+            mode &= ~stat.S_IRWXG
+    with suppress(PermissionError):  # some shared file systems have no modes
+        new.chmod(mode)
 
 
 def _flush(path: Path) -> None:

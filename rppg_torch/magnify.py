@@ -5,6 +5,7 @@ causal, so only one frame is held at a time. Movement is amplified too: the subj
 """
 
 from collections.abc import Iterable, Iterator
+from pathlib import Path
 from typing import Any
 
 import cv2
@@ -12,7 +13,7 @@ import numpy as np
 from scipy import signal
 
 from rppg_torch._files import PathLike
-from rppg_torch._outputs import spare_inputs
+from rppg_torch._outputs import Output
 from rppg_torch.dsp.checks import check_band, check_range
 from rppg_torch.extraction import Progress
 from rppg_torch.inputs.frame import Frame
@@ -36,6 +37,7 @@ def magnify(
     end: float | None = None,
     fps: float | None = None,
     timestamps: Any = None,
+    overwrite: bool = False,
     progress: Progress | None = None,
 ) -> list[str]:
     """Write a copy of a video, without its sound, in which changes of colour at pulse rates are amplified.
@@ -50,6 +52,7 @@ def magnify(
         end: The time at which to stop, in seconds.
         fps: Frames a second, in place of the source's own times.
         timestamps: Each frame's time in seconds, as a file or an array, in place of the source's own.
+        overwrite: Whether to replace files in the way that are not this command's own untouched output.
         progress: Called with the seconds done, and their total if it is known.
 
     Returns:
@@ -57,7 +60,7 @@ def magnify(
     """
     check_range("gain", gain, 0, 10_000)
     check_range("levels", levels, 0, 12)
-    spare_inputs([out], [source, timestamps])
+    output = Output.file("magnify", out, inputs=[source, timestamps], overwrite=overwrite)
     with open_frames(source, fps=fps, timestamps=timestamps, start=start, end=end) as frames:
         check_band(band, frames.fps)
 
@@ -67,7 +70,8 @@ def magnify(
                 if progress:
                     progress(time_s, frames.duration_s)
 
-        write_video(out, reported(), fps=frames.fps)
+        with output.writing() as draft:
+            write_video(draft / Path(out).name, reported(), fps=frames.fps)
     return frames.warnings
 
 

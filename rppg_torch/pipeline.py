@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import nn
 
-from rppg_torch._files import PathLike, remove, write_text
-from rppg_torch._outputs import check_out_folder, files_of, locked
+from rppg_torch._files import PathLike, write_text
+from rppg_torch._outputs import FILES, Output
 from rppg_torch.config import Config
 from rppg_torch.errors import UsageError
 from rppg_torch.estimator import Estimator
@@ -19,8 +19,6 @@ from rppg_torch.result import Result
 from rppg_torch.vitals import reasons
 
 __all__ = ["fit"]
-
-_PATIENCE_S = 30.0  # for another fit to finish writing, so that the work of this one is not lost
 
 
 def fit(
@@ -47,6 +45,7 @@ def fit(
     faces: int = 1,
     device: str | torch.device = "cpu",
     out: PathLike | None = None,
+    overwrite: bool = False,
     progress: Progress | None = None,
 ) -> Result:
     """Measure the pulse. An input with no trustworthy rate gives a result with a reason, not an error.
@@ -76,6 +75,7 @@ def fit(
         faces: The most faces to measure.
         device: Where the method runs.
         out: A folder for `result.json`, `rates.csv`, `pulse.csv` and `report.html`.
+        overwrite: Whether to replace files in the way that are not this command's own untouched output.
         progress: Called with the seconds of video read, and their total if it is known.
 
     Raises:
@@ -89,8 +89,7 @@ def fit(
         method=name, regions=named, reader=reader, window_s=window, hop_s=hop, band_bpm=band
     )
     estimator, device = Estimator(config, module, own), _usable(device)
-    if out is not None:
-        check_out_folder(out, "fit", inputs)
+    output = None if out is None else Output("fit", out, FILES["fit"], inputs=inputs, overwrite=overwrite)
     found = extract_faces(
         source,
         regions=estimator.front_end,
@@ -127,21 +126,18 @@ def fit(
         settings=estimator.settings | {"regions": used},
         provenance=found.faces[0].describe() if found.faces else {},
     )
-    if out is not None:
-        _write(result, Path(out), title=Path(source).name if isinstance(source, str | Path) else "")
+    if output:
+        _write(result, output, title=Path(source).name if isinstance(source, str | Path) else "")
     return result
 
 
-def _write(result: Result, out: Path, title: str) -> None:
-    """However it ends, the folder has the files of one fit only, and all of them if `result.json`."""
+def _write(result: Result, output: Output, title: str) -> None:
     from rppg_torch.report import render_report
 
     page = render_report(result, title=title)
-    with locked(out, patience_s=_PATIENCE_S):
-        check_out_folder(out, "fit", ())  # another command may have come in the meantime
-        remove(out / name for name in files_of("fit"))
-        write_text(out / "report.html", page)
-        result.save(out)
+    with output.writing() as draft:
+        write_text(draft / "report.html", page)
+        result.save(draft)
 
 
 def _usable(device: str | torch.device) -> torch.device:

@@ -1,4 +1,4 @@
-"""The arguments that `fit`, `extract`, `measure` and `evaluate` share."""
+"""The arguments that several commands share."""
 
 from pathlib import Path
 from typing import Annotated
@@ -88,4 +88,7 @@ Regressors = Annotated[
     ),
 ]
 Faces = Annotated[int, Option(metavar="N", help="The most faces to measure.", rich_help_panel=_SUBJECT)]
+Overwrite = Annotated[
+    bool, Option("--overwrite", help="Replace files that are not this command's own untouched output.")
+]
 Json = Annotated[bool, Option("--json", help="Print the whole result as JSON.")]

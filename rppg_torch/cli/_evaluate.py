@@ -44,6 +44,7 @@ def evaluate(
     landmarks: shared.Landmarks = None,
     face: shared.Face = None,
     track: shared.Track = None,
+    overwrite: shared.Overwrite = False,
     as_json: shared.Json = False,
     **run: Any,
 ) -> None:
@@ -55,6 +56,7 @@ def evaluate(
             root,
             methods=methods_named(methods),
             out=out,
+            overwrite=overwrite,
             config=config,
             protocol=protocol,
             regions=regions,

@@ -28,10 +28,10 @@ def extract(
     track: shared.Track = None,
     maps: shared.Maps = None,
     faces: shared.Faces = 1,
+    overwrite: shared.Overwrite = False,
 ) -> None:
     """Run only the video stage, and save its traces so that fits can be repeated cheaply."""
-    from rppg_torch._files import check_folder
-    from rppg_torch._outputs import spare_inputs
+    from rppg_torch._outputs import Output
     from rppg_torch.config import Config
     from rppg_torch.estimator import Estimator
     from rppg_torch.extraction import extract_faces
@@ -40,8 +40,8 @@ def extract(
 
     if out.suffix.lower() != ".npz" or out.resolve() == source.resolve():
         raise UsageError(f"--out must name a .npz file other than the input; got {out}.")
-    check_folder(out.parent)
-    spare_inputs([out], [source, config, timestamps, roi, mask, landmarks])
+    inputs = [source, config, timestamps, roi, mask, landmarks]
+    output = Output.file("extract", out, inputs=inputs, overwrite=overwrite)
     estimator = Estimator(Config.of(config).updated(regions=regions))
     with tuned_for_video(), progress_bar("Reading") as progress:
         found = extract_faces(
@@ -66,7 +66,8 @@ def extract(
     if not found.faces:
         print_row("No traces", reasons.NO_FACE)
         raise typer.Exit(EXIT_NO_RATE)
-    save_traces(out, found.faces)
+    with output.writing() as draft:
+        save_traces(draft / out.name, found.faces)
     for number, traces in enumerate(found.faces, 1):
         print_row(
             f"Face {number}",

@@ -38,6 +38,7 @@ def fit(
     out: Annotated[
         Path | None, Option(metavar="DIR", help="Write result.json, rates.csv, pulse.csv and report.html.")
     ] = None,
+    overwrite: shared.Overwrite = False,
     as_json: shared.Json = False,
 ) -> None:
     """Measure the pulse and its rate. Exits with 3 when no rate can be trusted."""
@@ -65,6 +66,7 @@ def fit(
             faces=faces,
             device=device,
             out=out,
+            overwrite=overwrite,
             progress=progress,
         )
     finish(result, out, as_json=as_json)

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from rppg_torch.cli._arguments import End, Fps, Start, Timestamps
+from rppg_torch.cli._arguments import End, Fps, Overwrite, Start, Timestamps
 from rppg_torch.cli._terminal import progress_bar, warn
 
 
@@ -25,6 +25,7 @@ def magnify(
     end: End = None,
     fps: Fps = None,
     timestamps: Timestamps = None,
+    overwrite: Overwrite = False,
 ) -> None:
     """Make the pulse of a still subject visible, by Eulerian colour magnification."""
     from rppg_torch.magnify import magnify as write_magnified
@@ -40,6 +41,7 @@ def magnify(
             end=end,
             fps=fps,
             timestamps=timestamps,
+            overwrite=overwrite,
             progress=progress,
         )
     for warning in warnings:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 import rppg_torch
-from rppg_torch._outputs import is_own
+from rppg_torch._outputs import files_written_with
 from rppg_torch.cli import _arguments as shared
 from rppg_torch.cli._own_methods import method_named
 from rppg_torch.cli._runs import finish, speaks_for_all, with_run_options
@@ -48,6 +48,7 @@ def measure(
     pages: Annotated[
         bool, Option(help="Write a report for each recording. It holds pictures of the face.")
     ] = True,
+    overwrite: shared.Overwrite = False,
     as_json: shared.Json = False,
     **run: Any,
 ) -> None:
@@ -56,6 +57,7 @@ def measure(
         found = rppg_torch.measure(
             inputs,
             out=out,
+            overwrite=overwrite,
             method=method_named(method),
             regions=regions,
             reader=reader,
@@ -89,7 +91,7 @@ def _text(found: "Measurement", out: Path) -> str:
         lines.append(f"{n_more} more are in {out / 'recordings.csv'}")
     counts = [f"{STATUSES[status]}: {count}." for status, count in reversed(found.counts.items()) if count]
     written = [f"Wrote {out / 'report.html'}"]
-    if is_own(out / "events.csv", "measure"):
+    if "events.csv" in files_written_with(out / "summary.json"):
         written.append(f"Each event has a row in {out / 'events.csv'}")
     if Results(out).holds_faces():
         written.append(f"The pages in {out / RESULTS} hold pictures of faces. --no-pages leaves them out.")

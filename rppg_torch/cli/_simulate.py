@@ -6,7 +6,8 @@ from typing import Annotated, Any
 import typer
 
 from rppg_torch._options import build
-from rppg_torch._outputs import spare_inputs
+from rppg_torch._outputs import Output
+from rppg_torch.cli._arguments import Overwrite
 from rppg_torch.cli._terminal import progress_bar
 from rppg_torch.errors import UsageError
 
@@ -39,9 +40,11 @@ def simulate(
             show_default="still",
         ),
     ] = None,
+    overwrite: Overwrite = False,
 ) -> None:
     """Write a clip, or a dataset, with a known pulse."""
-    from rppg_torch.simulate import Scene, write_clip, write_dataset
+    from rppg_torch.simulate import Scene, write_dataset
+    from rppg_torch.simulate.clip import encode
 
     portraits = portrait or []
     options: dict[str, Any] = {"rate_bpm": rate, "duration_s": duration, "fps": fps, "seed": seed}
@@ -52,9 +55,12 @@ def simulate(
         if subjects is not None or conditions is not None or len(portraits) > 1:
             raise UsageError(f"A dataset needs a folder, and {out} names a file. Drop its suffix.")
         beside = out.with_suffix(".truth.json")
-        spare_inputs([out, beside], [scene.portrait])
-        known = write_clip(out, scene)
-        known.save(beside)
+        output = Output(
+            "simulate", out.parent, [out.name, beside.name], inputs=[scene.portrait], overwrite=overwrite
+        )
+        with output.writing() as draft:
+            known = encode(draft / out.name, scene)
+            known.save(draft / beside.name)
         pulse = "no pulse" if known.rate_bpm is None else f"{known.rate_bpm:.1f} bpm"
         print(f"Wrote {out} ({scene.duration_s:g} s, {pulse}) and {beside}")
         return
@@ -63,7 +69,9 @@ def simulate(
     chosen |= {} if subjects is None else {"subjects": subjects}
     chosen |= {} if conditions is None else {"conditions": [name.strip() for name in conditions.split(",")]}
     with progress_bar("Simulating") as progress:
-        manifest = write_dataset(out, scene, portraits=portraits, progress=progress, **chosen)
+        manifest = write_dataset(
+            out, scene, portraits=portraits, overwrite=overwrite, progress=progress, **chosen
+        )
     print(f"Wrote {manifest} and its recordings")
 
 

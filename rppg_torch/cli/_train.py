@@ -5,8 +5,8 @@ from typing import Annotated, Any
 
 import typer
 
-from rppg_torch._outputs import spare_inputs
-from rppg_torch.cli._arguments import Json
+from rppg_torch._outputs import Output
+from rppg_torch.cli._arguments import Json, Overwrite
 from rppg_torch.cli._own_methods import OwnMethod
 from rppg_torch.cli._runs import Root, finish, with_run_options
 from rppg_torch.cli._terminal import progress_bar
@@ -46,6 +46,7 @@ def train(
         float | None, typer.Option(help="At its highest.", show_default="0.1; for a network, 0.001")
     ] = None,
     seed: Annotated[int, typer.Option(help="Fixes the split, the clips and a new network's weights.")] = 0,
+    overwrite: Overwrite = False,
     as_json: Json = False,
     **run: Any,
 ) -> None:
@@ -55,15 +56,17 @@ def train(
     from rppg_torch.training.progress import check_same_start
 
     own = None if method in (None, "joint") else OwnMethod.named(str(method))
-    spare_inputs([out], [own and own.weights])
+    if own:  # the Python call does not know these inputs
+        Output.file("train", out, inputs=[own.home, own.weights], overwrite=True)
     given = own.load(seed) if own else None
-    if given is not None:  # unlike a script's, its first weights are the same in every run
+    if given is not None and not overwrite:  # unlike a script's, its first weights are the same in every run
         check_same_start(out, given.state_dict())
 
     with progress_bar("Training") as progress:
         found = evaluation.train(
             root,
             out=out,
+            overwrite=overwrite,
             config=config,
             method=given,
             loss=loss,

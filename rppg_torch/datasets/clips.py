@@ -1,6 +1,7 @@
 """`Clips`: aligned face crops with their contact pulse, for any training loop."""
 
 import warnings
+import zipfile
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypedDict
@@ -11,8 +12,8 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from rppg_torch._crops import StoredCrops, as_clip
-from rppg_torch._files import PathLike, check_folder
-from rppg_torch.datasets.cache.entries import NO_FACE, Cache
+from rppg_torch._files import PathLike
+from rppg_torch.datasets.cache.entries import NO_FACE, Cache, digest
 from rppg_torch.datasets.cache.part import subject_of
 from rppg_torch.datasets.cache.references import judged_reference
 from rppg_torch.datasets.recording import Recording
@@ -100,7 +101,7 @@ class Clips(Dataset[Clip]):
         self.failed: list[dict[str, str]] = []
         self.warnings: list[str] = []
         recordings = select(all_under(root, dataset, self.warnings), only or {})
-        check_folder(store.folder)
+        store.create()
         cutter = _Cutter(recordings, store, {"size": self.size, "span": span}, self.frames, int(hop))
         self._cuts: list[_Cut] = []
         for done, cut in enumerate(in_workers(cutter, range(len(recordings)), workers), 1):
@@ -117,6 +118,10 @@ class Clips(Dataset[Clip]):
     @property
     def subjects(self) -> list[str]:
         return [cut.subject for cut in self._cuts for _ in cut.starts]
+
+    def _digest(self) -> str:
+        """A hash of every clip's pictures and labels."""
+        return digest(*(part for cut in self._cuts for part in cut.contents()))
 
     def __len__(self) -> int:
         return int(self._firsts[-1])
@@ -161,6 +166,11 @@ class _Cut:
     rates_bpm: np.ndarray
     warnings: list[str]
 
+    def contents(self) -> tuple[Any, ...]:
+        with zipfile.ZipFile(self.crops.path) as archive:
+            checksum = archive.getinfo("face0_crops.npy").CRC
+        return checksum, self.fps, self.pulse, self.starts, self.rates_bpm
+
 
 @dataclass(frozen=True)
 class _Cutter(Dataset[_Cut | str]):
@@ -201,7 +211,7 @@ class _Cutter(Dataset[_Cut | str]):
                 f"Its longest stretch with a face and a sound PPG has {longest} frames, and a clip needs "
                 f"{self.frames}."
             )
-        notes = [*traces.warnings, *entry.warnings, *reference.warnings]
+        notes = [*traces.warnings, *reference.warnings]
         if (lost_s := (~is_usable).sum() / traces.fps) >= _WORTH_TELLING_S:
             notes.append(f"{lost_s:.0f} s with no face or no sound PPG are in no clip.")
         rates_bpm = reference.rate_between(time_s[starts], time_s[starts + self.frames - 1])

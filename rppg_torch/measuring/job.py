@@ -1,12 +1,12 @@
 """The job of `measure`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import torch
 
 from rppg_torch._files import write_text
-from rppg_torch._version import __version__
 from rppg_torch.datasets import Recording
 from rppg_torch.datasets.cache.entries import NO_FACE, digest
 from rppg_torch.errors import reason_for
@@ -23,10 +23,9 @@ from rppg_torch.report.fit_report import render_recording
 from rppg_torch.report.folders import FolderNames
 from rppg_torch.result import FaceResult, Result
 from rppg_torch.running.checkpoint import Checkpoint, Outcome, RunLog
-from rppg_torch.running.earlier import set_aside
 from rppg_torch.running.job import Batch, Job
 from rppg_torch.running.preparation import Prepared
-from rppg_torch.running.run import versions
+from rppg_torch.running.run import draft_of, versions
 from rppg_torch.traces import Traces
 from rppg_torch.vitals import reasons
 
@@ -58,23 +57,24 @@ class Measuring(Job[Measurement]):
         names: FolderNames,
     ) -> None:
         self.label, self.settings = estimator.config.method, estimator.settings
-        fingerprint = digest(self.settings, pages, __version__) if resumable else None
+        fingerprint = digest(self.settings, pages) if resumable else None
         super().__init__({self.label: estimator}, fingerprint, warnings)
-        self.results, self.pages, self.names = Results(folder), pages, names
+        self.earlier, self.results = Results(folder), Results(draft_of(folder, self.command))
+        self.pages, self.names = pages, names
         self.sources = [str(recording.source) for recording in recordings]
         self.folders = folders_for([names.hide(recording.name) for recording in recordings])
-        self.unwritten = () if any(map(events_of, recordings)) else ("events.csv",)
-
-    def begin(self, folder: Path) -> None:
-        self.results.check(self.folders)
-        was_finished = (folder / "summary.json").exists()  # otherwise its results are there to resume from
-        set_aside(folder, self.command, self.results.files() if was_finished else ())
+        self.has_events = any(map(events_of, recordings))
+        own = (RESULT, PAGE) if pages else (RESULT,)
+        self.more_files = tuple(f"{one}/{name}" for one in self.folders for name in own)
+        self.more_files += ("events.csv",) * self.has_events
 
     def process(self, batch: Batch, device: torch.device) -> None:
         for item in (item for item in batch if self.pages and item.traces):
-            item.traces[self.label] = self.results.with_pictures(
-                item.paths[self.label], item.traces[self.label]
-            )
+            entry, traces = item.paths[self.label], item.traces[self.label]
+            if (pictured := self.results.with_pictures(entry, traces)) is traces:
+                pictured = self.earlier.with_pictures(entry, traces)
+                self.results.keep_pictures(entry, pictured)
+            item.traces[self.label] = pictured
         faces = self.estimate(self.label, batch)
         for item, outcome in batch.items():
             if not outcome.failures:
@@ -106,7 +106,7 @@ class Measuring(Job[Measurement]):
         failed = [{"recording": one["recording"], "reason": one["reason"]} for one in log.failed]
         paragraph = methods_paragraph(self.estimators[self.label], outcomes, versions())
         return Measurement(
-            rows, failed, log.warnings, self.settings, versions(), log.counts, self.results.out, paragraph
+            rows, failed, log.warnings, self.settings, versions(), log.counts, self.earlier.out, paragraph
         )
 
     def write(self, summary: Measurement, outcomes: Checkpoint, folder: Path) -> None:
@@ -114,7 +114,9 @@ class Measuring(Job[Measurement]):
         self.results.keep_only(
             files, {found["pictures"] for one in outcomes for found in one.results.values()}
         )
-        write_outputs(folder, summary, outcomes, self.names, has_events=not self.unwritten)
+        write_outputs(
+            folder, replace(summary, folder=folder), outcomes, self.names, has_events=self.has_events
+        )
 
     def _record(self, item: Prepared, outcome: Outcome, face: FaceResult | None) -> None:
         traces, folder = item.traces[self.label], self.folders[item.index]

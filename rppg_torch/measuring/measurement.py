@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from rppg_torch._files import to_json
 from rppg_torch._options import check_name
-from rppg_torch._outputs import is_own
+from rppg_torch._outputs import files_written_with
 from rppg_torch._pandas import read_frame
 from rppg_torch.errors import InputError, UsageError
 from rppg_torch.report.status import STATUSES
@@ -76,7 +76,7 @@ class Measurement:
     def to_pandas(self, table: str = "recordings") -> "DataFrame":
         """The `recordings`, `windows`, `beats` or `events`, with the columns of their CSV files."""
         check_name(table, ("recordings", "windows", "beats", "events"), "table")
-        if table == "events" and not is_own(self.folder / "events.csv", "measure"):
+        if table == "events" and "events.csv" not in files_written_with(self.folder / "summary.json"):
             raise UsageError(
                 "No recording has events. Name each one's table in a manifest's `events` column."
             )

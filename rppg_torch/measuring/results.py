@@ -3,7 +3,7 @@
 import re
 import zipfile
 import zlib
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -13,7 +13,6 @@ import numpy as np
 import torch
 
 from rppg_torch._files import atomic_path, remove
-from rppg_torch._outputs import in_the_way, is_free, is_own
 from rppg_torch.datasets.cache.entries import digest, unless_there
 from rppg_torch.traces import Traces
 
@@ -28,31 +27,15 @@ _LONGEST_NAME = 60  # characters, which at four bytes each still fit a file name
 
 @dataclass(frozen=True)
 class Results:
-    """The `results` in `out`. It may also hold the user's own folders, such as those of `fit`."""
+    """The `results` in `out`, which is a finished measurement or the draft of one."""
 
     out: Path
 
-    def check(self, folders: Sequence[str]) -> None:
-        """Raise if one of the recordings' folders holds what is not a measurement's."""
-        for folder in (self.out / name for name in folders):
-            foreign = [path for path in (folder / RESULT, folder / PAGE) if not is_free(path, "fit")]
-            if foreign or _is_of_a_fit(folder):
-                raise in_the_way(foreign[0] if foreign else folder, "measure")
-
-    def files(self) -> Iterator[Path]:
-        """Every result and page that a measurement has left."""
-        for name in (RESULT, PAGE):
-            for path in list(self.out.glob(f"{RESULTS}/*/{name}")):
-                if not _is_of_a_fit(path.parent) and is_own(path, "fit"):
-                    yield path
-
     def keep_only(self, files: Collection[str], pictures: Collection[str]) -> None:
-        """Remove what other runs left, which must not pass for this one's, and their pictures of faces."""
-        remove([path for path in self.files() if path.relative_to(self.out).as_posix() not in files])
-        remove([path for path in self.out.glob(f"{RESULTS}/{_FACES}/*") if path.name not in pictures])
-        for folder in self.out.glob(f"{RESULTS}/*"):
-            with suppress(OSError):
-                folder.rmdir()
+        """Remove from a draft what a killed run with other recordings or settings has left."""
+        kept = {*files, *(f"{RESULTS}/{_FACES}/{name}" for name in pictures)}
+        found = list(self.out.glob(f"{RESULTS}/*/*"))
+        remove(path for path in found if path.relative_to(self.out).as_posix() not in kept)
 
     def holds_faces(self) -> bool:
         return any(self.out.glob(f"{RESULTS}/{_FACES}/*"))
@@ -96,7 +79,3 @@ def folders_for(names: Sequence[str]) -> list[str]:
         taken.add(folder.casefold())
         paths.append(f"{RESULTS}/{folder}")
     return paths
-
-
-def _is_of_a_fit(folder: Path) -> bool:
-    return is_own(folder / "rates.csv", "fit")

@@ -12,8 +12,8 @@ from typing import Any
 
 from torch import nn
 
-from rppg_torch._files import PathLike
-from rppg_torch._outputs import files_of, is_own
+from rppg_torch._files import PathLike, cleaning_up
+from rppg_torch._outputs import FILES, is_folder_of
 from rppg_torch.config import Config
 from rppg_torch.datasets import Recording
 from rppg_torch.datasets.cache.entries import Cache
@@ -26,7 +26,7 @@ from rppg_torch.face import FrontEnd
 from rppg_torch.inputs.sources import check_timing
 from rppg_torch.measuring.job import Measuring
 from rppg_torch.measuring.measurement import Measurement
-from rppg_torch.measuring.results import PAGE, RESULT, RESULTS, Results
+from rppg_torch.measuring.results import PAGE, RESULT, RESULTS
 from rppg_torch.measuring.segments import Segments
 from rppg_torch.measuring.sources import Input, list_recordings
 from rppg_torch.report.folders import FolderNames
@@ -39,6 +39,7 @@ def measure(
     inputs: Input | Iterable[Input],
     *,
     out: PathLike | None = None,
+    overwrite: bool = False,
     method: str | nn.Module | None = None,
     regions: str | FrontEnd | None = None,
     reader: str | None = None,
@@ -72,6 +73,7 @@ def measure(
         inputs: One or several of: a recording, a folder of them, or a manifest. A manifest's rows need no
             reference, and may have `start_s`, `end_s` and a table of `events`.
         out: A folder for the tables, the overview and each `result.json`. A killed run resumes from it.
+        overwrite: Whether to replace files in the way that are not this command's own untouched output.
         method, regions, reader, config, window, hop, band, maps: As in `fit`.
         roi, mask, landmarks, face, track: As in `fit`, for each recording whose manifest does not say.
         fps: Frames a second, for each recording whose manifest gives neither `fps` nor `timestamps`.
@@ -96,13 +98,9 @@ def measure(
 
     warnings: list[str] = []
     given = [inputs] if isinstance(inputs, str | os.PathLike | Recording) else list(inputs)
-    is_output = partial(
-        _is_output, out=None if out is None else Path(out).resolve(), cache=store.folder.resolve()
-    )
+    is_output = partial(_is_output, cache=store.folder.resolve())
     found = list_recordings(given, dataset=options.dataset, is_output=is_output, warnings=warnings)
     recordings = select([_timed(recording, fps) for recording in found], options.only)
-    if lost := next(filter(is_output, {recording.reference_path for recording in recordings}), None):
-        raise UsageError(f"{lost} is an input, but lies where this run writes. Choose another out or cache.")
     read = [config_file, *subject.values(), *paths_read(found)]
 
     manifests = {one.reference_path: None for one in found if isinstance(one, Listed) and one.line}
@@ -113,18 +111,18 @@ def measure(
         job = Measuring(
             estimator, recordings, folder, warnings, resumable=module is None, pages=pages, names=names
         )
-        preparation = Segments(recordings, estimators, store, subject, Results(folder) if pages else None)
-        return run_job(job, preparation, options, out=folder, inputs=read, progress=progress)
+        preparation = Segments(recordings, estimators, store, subject, job.results if pages else None)
+        return run_job(
+            job, preparation, options, out=folder, overwrite=overwrite, inputs=read, progress=progress
+        )
 
     if out is not None:
         return run(Path(out).absolute())
     scratch = Path(tempfile.mkdtemp(prefix="rppg-torch-"))
-    try:
+    delete, measurement = partial(shutil.rmtree, scratch, ignore_errors=True), None
+    with cleaning_up(lambda: measurement or delete()):
         measurement = run(scratch)
-    except BaseException:
-        shutil.rmtree(scratch, ignore_errors=True)
-        raise
-    weakref.finalize(measurement, shutil.rmtree, scratch, ignore_errors=True)
+    weakref.finalize(measurement, delete)
     return measurement
 
 
@@ -136,9 +134,10 @@ def _timed(recording: Recording, fps: float | None) -> Recording:
     return replace(recording, numbers={"fps": float(fps)} | recording.numbers)
 
 
-def _is_output(path: Path, *, out: Path | None, cache: Path) -> bool:
+def _is_output(path: Path, *, cache: Path) -> bool:
     """Whether a file is one that a run has written."""
     path = path.resolve()
-    if out is not None and path.name in (RESULT, PAGE) and path.is_relative_to(out / RESULTS):
-        return True
-    return is_own(path, "measure") if path.name in files_of("measure") else path.is_relative_to(cache)
+    if path.name in (RESULT, PAGE) and path.parent.parent.name == RESULTS:
+        return is_folder_of("measure", path.parents[2])
+    is_table = path.name in (*FILES["measure"], "events.csv")
+    return is_folder_of("measure", path.parent) if is_table else path.is_relative_to(cache)

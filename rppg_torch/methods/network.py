@@ -1,9 +1,8 @@
 """A user's video network as a method."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from itertools import chain
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,14 +17,10 @@ from rppg_torch.methods._base import Method
 from rppg_torch.methods._chunks import chunk_starts, join_chunks, runs_of
 from rppg_torch.methods._own import put_back
 from rppg_torch.methods._shapes import INPUTS, OUTPUTS, as_pulse
-from rppg_torch.model.tunable import with_attributes
 from rppg_torch.signals import BAND_BPM, Estimate, Signals
 from rppg_torch.traces import Traces
 
 _SCALE_MEMORY_S = 30.0  # long beside a window, so that the pulse keeps its own amplitude within one
-
-Store = Callable[[Crops, Callable[[], Tensor]], Tensor]
-"""Gives what the network made of some crops before, or else calls for it and keeps it."""
 
 
 class VideoNetwork(Method):
@@ -50,7 +45,6 @@ class VideoNetwork(Method):
     """
 
     regions = "crop"
-    _store: Store | None = None
 
     def __init__(
         self,
@@ -115,14 +109,9 @@ class VideoNetwork(Method):
                         row[run] = keep_band(self._pulse(crops[run], fps, pulse), fps, band_bpm)
         return Estimate(pulse)
 
-    def _kept_in(self, store: Store) -> Self:
-        """The same network, which asks `store` before it runs."""
-        return with_attributes(self, _store=store)
-
     def _pulse(self, crops: Crops, fps: float, like: Tensor) -> Tensor:
         starts = chunk_starts(len(crops), self.frames)
-        run = partial(self._chunks, crops, starts, like)
-        chunks = self._store(crops, run).to(like) if self._store else run()
+        chunks = self._chunks(crops, starts, like)
         return join_chunks(chunks, starts, _SCALE_MEMORY_S * fps)
 
     def _chunks(self, crops: Crops, starts: Sequence[int], like: Tensor) -> Tensor:

@@ -57,6 +57,11 @@ class Outcome:
         else:
             self.failures.append({"method": method, "reason": reason})
 
+    @property
+    def succeeded(self) -> list[str]:
+        """The methods that gave a result."""
+        return [method for method in self.results if not self.failure_of(method)]
+
     def failure_of(self, method: str) -> str:
         """Why a method has no result; empty if it did not fail."""
         return " ".join(one["reason"] for one in self.failures if one.get("method", method) == method)

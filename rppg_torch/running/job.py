@@ -29,19 +29,16 @@ class Job(ABC, Generic[Summary]):
 
     Attributes:
         command: The one whose files it writes.
-        unwritten: Those of the command's files that this job has nothing for.
+        more_files: Those that it may write beside the command's usual ones.
     """
 
     command: ClassVar[str]
-    unwritten: tuple[str, ...] = ()
+    more_files: tuple[str, ...] = ()
 
     def __init__(
         self, estimators: Mapping[str, Estimator], fingerprint: str | None, warnings: list[str]
     ) -> None:
         self.estimators, self.fingerprint, self.warnings = dict(estimators), fingerprint, warnings
-
-    def begin(self, folder: Path) -> None:
-        """Make the folder ready for the first result. Only the first process does."""
 
     @abstractmethod
     def process(self, batch: Batch, device: torch.device) -> None:
@@ -53,7 +50,7 @@ class Job(ABC, Generic[Summary]):
 
     @abstractmethod
     def write(self, summary: Summary, outcomes: Checkpoint, folder: Path) -> None:
-        """Write the run's files. Only the first process does."""
+        """Write the run's files into the draft of its output. Only the first process does."""
 
     def note_failure(self, item: Prepared, outcome: Outcome) -> None:
         """Add to the outcome of a recording that failed, at whatever stage."""

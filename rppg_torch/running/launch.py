@@ -4,17 +4,16 @@ import logging
 import os
 import pickle
 import signal
-import tempfile
 import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 
+from rppg_torch._files import scratch_folder, terminate
 from rppg_torch.errors import UsageError
 from rppg_torch.running.options import RunOptions
 from rppg_torch.running.strategies import LOGGERS, distribution, silence
@@ -26,13 +25,13 @@ def quiet_trainer(options: RunOptions, **arguments: Any) -> Iterator[Trainer]:
     environment, levels = dict(os.environ), {name: logging.getLogger(name).level for name in LOGGERS}
     trainer = None
     try:
-        with warnings.catch_warnings(), tempfile.TemporaryDirectory() as scratch:
+        with warnings.catch_warnings(), scratch_folder() as scratch:
             silence()
             trainer = Trainer(
                 accelerator=_accelerator(options),
                 devices=options.devices,
                 num_nodes=options.nodes,
-                **distribution(options, Path(scratch)),
+                **distribution(options, scratch),
                 callbacks=[_StayKillable()],
                 logger=False,
                 enable_checkpointing=False,
@@ -79,7 +78,8 @@ class _StayKillable(Callback):
     """Lightning swallows SIGTERM while it predicts, and exits with 0 at it while it trains."""
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        self._handler = signal.getsignal(signal.SIGTERM)
+        handler = signal.getsignal(signal.SIGTERM)
+        self._handler = terminate if handler == signal.SIG_DFL else handler
 
     def on_predict_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if threading.current_thread() is threading.main_thread() and self._handler is not None:

@@ -129,7 +129,7 @@ class Preparation(Dataset[Prepared]):
             prepared.traces |= dict.fromkeys(sharing, traces)
             prepared.extracted |= entry.extracted
             prepared.used += [traces.describe()] * (NO_FACE not in traces.warnings)
-            prepared.warnings += traces.warnings + entry.warnings
+            prepared.warnings += traces.warnings
             for wanted in (name_of(self._front_ends[label][0]) for label in sharing):
                 if traces.regions not in (wanted, "table"):
                     prepared.warnings.append(f"The traces were pooled as {traces.regions!r}, not {wanted!r}.")

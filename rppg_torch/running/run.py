@@ -2,7 +2,6 @@
 
 import platform
 import shutil
-import tempfile
 import threading
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -10,10 +9,9 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from rppg_torch._files import PathLike, check_folder, write_text
-from rppg_torch._outputs import UNFINISHED, check_out_folder, locked
+from rppg_torch._files import PRIVATE_FOLDER, PathLike, check_folder, remove, scratch_folder
+from rppg_torch._outputs import FILES, UNFINISHED, Output
 from rppg_torch._version import __version__
-from rppg_torch.datasets.cache.networks import keeping_outputs
 from rppg_torch.errors import UsageError
 from rppg_torch.extraction import Progress
 from rppg_torch.methods._own import put_back
@@ -32,6 +30,7 @@ def run_job(
     options: RunOptions,
     *,
     out: PathLike | None,
+    overwrite: bool,
     inputs: Iterable[Any],
     progress: Progress | None,
 ) -> Summary:
@@ -39,31 +38,36 @@ def run_job(
 
     `inputs` are the paths that it reads, none of which it may replace.
     """
-    check_folder(preparation.cache.folder)
+    preparation.cache.create()
     check_out(out, options)
-    if out is not None:
-        check_out_folder(out, job.command, inputs, but=job.unwritten)
+    names = [*FILES[job.command], *job.more_files]
+    output = None if out is None else Output(job.command, out, names, inputs=inputs, overwrite=overwrite)
 
     from rppg_torch.running.launch import quiet_trainer
     from rppg_torch.running.module import JobModule, RecordingData
 
-    with quiet_trainer(options) as trainer, _checkpoint(job, out, len(preparation), options) as checkpoint:
-        estimators = job.estimators.values()
-        with (
-            _watching(checkpoint, progress),
-            put_back(estimators),
-            keeping_outputs(job.estimators, preparation.cache, job.warnings),
-        ):
+    with (
+        quiet_trainer(options) as trainer,
+        _checkpoint(output, len(preparation), options) as checkpoint,
+    ):
+        with _watching(checkpoint, progress), put_back(job.estimators.values()):
             data = RecordingData(preparation, options)
             trainer.predict(JobModule(job, checkpoint), datamodule=data, return_predictions=False)
         trainer.strategy.barrier()
         summary = job.summarise(checkpoint)
         trainer.strategy.barrier()
-        if out is not None and trainer.is_global_zero:
-            job.write(summary, checkpoint, Path(out))
+        if output and trainer.is_global_zero:
+            draft = draft_of(output.folder, job.command)
+            job.write(summary, checkpoint, draft)
+            output.replace_with(draft, (one.recording for one in checkpoint for _ in one.succeeded))
             shutil.rmtree(checkpoint.folder)
         trainer.strategy.barrier()  # a launcher ends every process once one exits with an error code
     return summary
+
+
+def draft_of(out: Path, command: str) -> Path:
+    """The folder in which a run's files wait until all of them are written."""
+    return out.absolute() / UNFINISHED / f"{command}.draft"
 
 
 def check_out(out: PathLike | None, options: RunOptions) -> None:
@@ -83,20 +87,35 @@ def versions() -> dict[str, str]:
 
 
 @contextmanager
-def _checkpoint(job: Job[Any], out: PathLike | None, size: int, options: RunOptions) -> Iterator[Checkpoint]:
+def _checkpoint(output: Output | None, size: int, options: RunOptions) -> Iterator[Checkpoint]:
     """The first process holds `out` for all. The others wait for it before they write anything."""
     from rppg_torch.running.strategies import cluster
 
     with ExitStack() as stack:
-        if out is None:
-            folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        if output is None:
+            folder = stack.enter_context(scratch_folder())
         else:
-            folder, launcher = Path(out, UNFINISHED).absolute(), cluster(options)
+            draft, launcher = draft_of(output.folder, output.command), cluster(options)
+            folder = draft.parent
             if launcher is None or launcher.global_rank() == 0:
-                stack.enter_context(locked(out))
-                check_out_folder(out, job.command, (), but=job.unwritten)  # another run may just have ended
-                job.begin(Path(out))
-                write_text(folder / job.command, "")
+                stack.enter_context(output.locked())
+                output.check()  # another run may just have ended
+                if other := next((one for one in folder.glob("*.draft") if one != draft), None):
+                    if not output.overwrite:
+                        raise UsageError(
+                            f"{output.folder} holds an unfinished run of `{other.stem}`. Finish it, choose "
+                            "another out, or add --overwrite."
+                        )
+                    shutil.rmtree(folder)
+                folder.mkdir(PRIVATE_FOLDER, exist_ok=True)
+                draft.mkdir(exist_ok=True)
+                remove(
+                    [
+                        *draft.rglob(".*.part.*"),
+                        *folder.glob(".*.part.*"),
+                        *filter(Path.is_file, draft.iterdir()),
+                    ]
+                )
         yield Checkpoint(folder, size)
 
 

@@ -6,12 +6,10 @@ from typing import Any
 
 import torch
 
-from rppg_torch._version import __version__
 from rppg_torch.datasets.cache.entries import NO_FACE, digest
 from rppg_torch.errors import reason_for
 from rppg_torch.estimator import Estimator
 from rppg_torch.running.checkpoint import Checkpoint, Outcome
-from rppg_torch.running.earlier import set_aside
 from rppg_torch.running.job import Batch, Job
 from rppg_torch.running.preparation import Prepared
 from rppg_torch.running.run import versions
@@ -44,7 +42,7 @@ class Scoring(Job[Evaluation]):
         warnings: list[str],
     ) -> None:
         # A user's module may have been edited since a killed run, and no hash would show it.
-        fingerprint = None if settings.modules() else digest(described["id"], __version__)
+        fingerprint = None if settings.modules() else digest(described["id"])
         super().__init__(estimators, fingerprint, warnings)
         self.settings, self.described = settings, described
         self.rereaders = {} if settings.protocol == "toolbox" else one_reader.replacements(estimators)
@@ -86,7 +84,6 @@ class Scoring(Job[Evaluation]):
     def write(self, summary: Evaluation, outcomes: Checkpoint, folder: Path) -> None:
         from rppg_torch.scoring.outputs import write_outputs  # it loads Matplotlib
 
-        set_aside(folder, self.command)
         write_outputs(folder, summary, outcomes)
 
     def _truth(self, item: Prepared, outcome: Outcome) -> Truth | None:

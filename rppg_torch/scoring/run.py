@@ -27,6 +27,7 @@ def evaluate(
     *,
     methods: Methods | None = None,
     out: PathLike | None = None,
+    overwrite: bool = False,
     config: PathLike | None = None,
     dataset: str | None = None,
     only: Mapping[str, Any] | None = None,
@@ -59,6 +60,7 @@ def evaluate(
         methods: Names, config files, `Config`s, or modules called as `method(colour, fps=...)`: a list
             of them, or a mapping from labels to them. By default `joint`.
         out: A folder for the summary, tables and report. A killed run resumes from it.
+        overwrite: Whether to replace files in the way that are not this command's own untouched output.
         config: A YAML file of settings, which the other arguments replace.
         protocol: `beats`, the default, or `toolbox`.
         regions: One front end for every method, by its name or as an object.
@@ -82,7 +84,9 @@ def evaluate(
     preparation = Preparation(select(found, settings.only), estimators, Cache.at(settings.cache), subject)
     job = Scoring(estimators, settings, _describe(root, settings, estimators, subject), warnings)
     inputs = [config, *subject.values(), *paths_read(found)]
-    evaluation = run_job(job, preparation, settings, out=out, inputs=inputs, progress=progress)
+    evaluation = run_job(
+        job, preparation, settings, out=out, overwrite=overwrite, inputs=inputs, progress=progress
+    )
     return evaluation if out is None else replace(evaluation, folder=Path(out).absolute())
 
 

@@ -9,9 +9,10 @@ import numpy as np
 
 from rppg_torch._files import PathLike, write_csv
 from rppg_torch._options import build, check_name
+from rppg_torch._outputs import Output
 from rppg_torch.errors import UsageError
 from rppg_torch.simulate.chance import generator
-from rppg_torch.simulate.clip import write_clip
+from rppg_torch.simulate.clip import encode
 from rppg_torch.simulate.physiology import truth
 from rppg_torch.simulate.scene import LIMITS, Scene
 
@@ -39,18 +40,20 @@ def write_dataset(
     conditions: Sequence[str] | Mapping[str, Mapping[str, Any]] = ("still",),
     melanin: Sequence[float] = (0.0, 0.3, 0.6),
     portraits: Sequence[str | Path] = (),
+    overwrite: bool = False,
     progress: Callable[[float, float], None] | None = None,
 ) -> Path:
     """Record every subject in every condition, each with a contact PPG and beat times.
 
     Args:
-        folder: Where to write. The manifest comes last, so it never lists a missing file.
+        folder: Where to write. The files appear once all of them are made.
         scene: What the recordings share. Subjects' rates are spread from 0.8 to 1.4 times its rate, and
             their breathing, waveform and pulse colour differ too.
         subjects: How many people.
         conditions: Names in `CONDITIONS`, or your own names with the `Scene` settings that each changes.
         melanin: Skin tones, which subjects take in turn.
         portraits: Pictures, which subjects take in turn. By default, that of `scene`.
+        overwrite: Whether to replace files in the way that are not this command's own untouched output.
         progress: Called with the recordings done and their total.
 
     Returns:
@@ -58,24 +61,26 @@ def write_dataset(
     """
     if not 1 <= subjects <= _MAX_SUBJECTS or not conditions or not melanin:
         raise UsageError(f"A dataset needs 1 to {_MAX_SUBJECTS} subjects, a condition and a skin tone.")
-    manifest = Path(folder, "manifest.csv")
-    if manifest.is_file() and not manifest.read_bytes().startswith(",".join(_COLUMNS).encode()):
-        raise UsageError(f"{manifest} belongs to another dataset. Choose a new folder.")
     changes = _changes(conditions)
     plan = [
         (f"subject{number:02d}", condition, _recording(person, condition, change))
         for number, person in enumerate(_people(scene or Scene(), subjects, melanin, portraits), 1)
         for condition, change in changes.items()
     ]
+    files = {f"{subject}/{condition}": _files_of(subject, condition, one) for subject, condition, one in plan}
+    names = ["manifest.csv", *(name for three in files.values() for name in three)]
+    inputs = [recording.portrait for _, _, recording in plan]
     rows = []
-    for subject, condition, recording in plan:
-        name = f"{subject}/{condition}"
-        video, ppg, beats = _write_recording(Path(folder), name, recording)
-        rows.append([name, video, subject, ppg, beats, condition, recording.melanin, _MANIFEST_FORMAT])
-        if progress:
-            progress(len(rows), len(plan))
-    write_csv(manifest, _COLUMNS, rows)
-    return manifest
+    with Output("simulate", folder, names, inputs=inputs, overwrite=overwrite).writing(files) as draft:
+        for (subject, condition, recording), (name, (video, ppg, beats)) in zip(
+            plan, files.items(), strict=True
+        ):
+            _write_recording(recording, draft / video, draft / ppg, draft / beats)
+            rows.append([name, video, subject, ppg, beats, condition, recording.melanin, _MANIFEST_FORMAT])
+            if progress:
+                progress(len(rows), len(plan))
+        write_csv(draft / "manifest.csv", _COLUMNS, rows)
+    return Path(folder, "manifest.csv")
 
 
 def _changes(conditions: Sequence[str] | Mapping[str, Mapping[str, Any]]) -> Mapping[str, Mapping[str, Any]]:
@@ -122,11 +127,14 @@ def _recording(person: Scene, condition: str, change: Mapping[str, Any]) -> Scen
     return build(Scene, {**vars(person), "seed": seed, **change}, "scene")
 
 
-def _write_recording(folder: Path, name: str, scene: Scene) -> tuple[str, str, str]:
-    suffix = ".mp4" if scene.codec in (None, "h264") else ".mkv"
-    video, ppg, beats = f"{name}{suffix}", f"{name}.ppg.csv", f"{name}.beats.csv"
-    write_clip(folder / video, scene)
+def _files_of(subject: str, condition: str, scene: Scene) -> list[str]:
+    """The video, the contact PPG and the beat times."""
+    video_suffix = ".mp4" if scene.codec in (None, "h264") else ".mkv"
+    return [f"{subject}/{condition}{suffix}" for suffix in (video_suffix, ".ppg.csv", ".beats.csv")]
+
+
+def _write_recording(scene: Scene, video: Path, ppg: Path, beats: Path) -> None:
+    encode(video, scene)
     contact = truth(replace(scene, fps=_PPG_HZ, jitter_ms=0, dropped=0))
-    write_csv(folder / ppg, ["time_s", "ppg"], np.stack([contact.time_s, contact.pulse], 1).round(5).tolist())
-    write_csv(folder / beats, ["beat_s"], contact.beats_s[:, None].round(5).tolist())
-    return video, ppg, beats
+    write_csv(ppg, ["time_s", "ppg"], np.stack([contact.time_s, contact.pulse], 1).round(5).tolist())
+    write_csv(beats, ["beat_s"], contact.beats_s[:, None].round(5).tolist())

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from rppg_torch.config import SHORTEST_S
 from rppg_torch.datasets import Reference
-from rppg_torch.errors import RppgError
+from rppg_torch.errors import RppgError, UsageError
 from rppg_torch.methods import Method
 from rppg_torch.running.preparation import Prepared
 from rppg_torch.traces import Traces
@@ -57,6 +57,7 @@ class Learner(LightningModule):
         self.losses: list[float] = []
         self.failures: dict[str, str] = {}
         self.warnings: dict[str, list[str]] = {}
+        self._reached: set[int] = set()
         self._chance = np.random.default_rng(seed)
 
     def forward(self, clip: Traces, reference: Reference) -> Tensor | None:
@@ -81,6 +82,10 @@ class Learner(LightningModule):
             self.failures[batch.recording.name] = str(error)
             return None
         if loss is not None:
+            if not loss.requires_grad:
+                raise UsageError(
+                    f"This loss depends on none of the parameters to learn: {', '.join(self.unreached())}."
+                )
             self.losses.append(loss.item())
         return loss
 
@@ -88,6 +93,12 @@ class Learner(LightningModule):
         for parameter in self.learnt:
             if parameter.grad is not None:  # one degenerate clip must not poison Adam's moments
                 parameter.grad.nan_to_num_(0.0, 0.0, 0.0)
+                self._reached.add(id(parameter))
+
+    def unreached(self) -> list[str]:
+        """The names of the parameters that should be learnt, but have had no gradient."""
+        named = self.method.named_parameters()
+        return [name for name, x in named if x.requires_grad and id(x) not in self._reached]
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
         for parameter in self.learnt:

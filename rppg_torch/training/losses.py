@@ -10,6 +10,7 @@ from rppg_torch.datasets import Reference
 from rppg_torch.methods import Joint, Method
 from rppg_torch.model import Posterior
 from rppg_torch.model.posterior.count import Count
+from rppg_torch.signals import Signals
 from rppg_torch.traces import Traces
 from rppg_torch.vitals.confidence import Belief, Doubt, calibration
 
@@ -38,7 +39,9 @@ def rate_loss(method: Method, clip: Traces, reference: Reference) -> Tensor | No
     is_scored = np.isfinite(rate_bpm) & (share_seen >= _LEAST_SEEN)
     if not is_scored.any():
         return None
-    posterior = method.model(**clip.inputs()).posterior
+    inputs = clip.inputs()
+    signals = Signals.of(inputs.pop("colour"), inputs.pop("fps"), **inputs)
+    posterior = method.estimate(signals).posterior  # not its model alone: a subclass may add stages
     near, far = log_posterior(posterior, start_s[is_scored], window_s, rate_bpm[is_scored])
     return -(near + far).mean()
 

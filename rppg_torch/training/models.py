@@ -20,7 +20,6 @@ from rppg_torch.methods import Joint, Ruben
 from rppg_torch.running.preparation import Preparation
 from rppg_torch.training.losses import LOSSES
 from rppg_torch.training.plan import Learnt, Plan
-from rppg_torch.training.weights import save_weights
 
 _HEART = "heart."
 _LOG_RANGE = math.log(0.999e3)  # a config of `Joint` takes values from 1e-3 to 1e3
@@ -75,12 +74,10 @@ class ModelTraining:
             cause = " {recording}: {reason}".format(**failed[0]) if failed else ""
             raise InputError(f"No training recording has 5 s of a face with a reference.{cause}")
 
+        if self.given is not None and (unreached := learner.unreached()):
+            warnings.append(f"The loss does not depend on {', '.join(unreached)}, which stayed untrained.")
         final = _hyperparameters(trained)
         config = replace(start, method_options=start.method_options | _as_options(final, start))
-        if plan.out and self.given is None:
-            config.save(plan.out)
-        elif plan.out:
-            save_weights(plan.out, trained.state_dict())
         before, after = (start, config) if self.given is None else (self.given, trained)
         changes = {name: {"before": initial[name], "after": value} for name, value in final.items()}
         return Learnt(before, after, trained, config, learner.losses, failed, warnings, changes)

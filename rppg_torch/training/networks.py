@@ -10,20 +10,26 @@ import torch
 from torch import nn
 from torch.nn.parameter import is_lazy
 
-from rppg_torch._files import remove
 from rppg_torch.config import Config
 from rppg_torch.datasets import Clips
 from rppg_torch.datasets.cache.entries import digest
 from rppg_torch.datasets.clips import SkippedWarning
 from rppg_torch.datasets.workers import in_workers
-from rppg_torch.errors import UsageError
+from rppg_torch.errors import RppgError, UsageError
 from rppg_torch.estimator import Estimator
 from rppg_torch.methods import VideoNetwork
 from rppg_torch.methods._own import copied, put_back
 from rppg_torch.training.clip_losses import ClipLoss, clip_loss
 from rppg_torch.training.plan import Learnt, Plan
-from rppg_torch.training.progress import Progressed, checkpoint_of, copy_of, is_alike
-from rppg_torch.training.weights import put_weights, save_weights
+from rppg_torch.training.progress import (
+    Progressed,
+    checkpoint_of,
+    copy_of,
+    is_alike,
+    is_close,
+    of_another_run,
+)
+from rppg_torch.training.weights import put_weights
 
 _STARTS_A_CLIP = 8  # clips overlap, so that a network meets each beat at several places
 _CHECKPOINTS = 20  # at least so many in a run
@@ -50,21 +56,58 @@ class NetworkTraining:
         done = Progressed(settings, copy_of(before.state_dict()))
         checkpoint = None if plan.out is None else checkpoint_of(plan.out)
         if checkpoint and checkpoint.exists():
-            done, weights = Progressed.load(checkpoint, settings)
-            is_same = is_alike(done.start, before.state_dict())
-            unused = (
-                "" if is_same else " That run began with other weights than those given, which were not used."
-            )
-            notes.insert(0, f"Resumed after step {len(done.losses)}, from {checkpoint}.{unused}")
-            put_weights(before, done.start, checkpoint)
-            put_weights(trained, weights, checkpoint)
+            try:
+                done, note = self._resumed(checkpoint, settings, before, trained, clips, plan)
+                notes.insert(0, note)
+            except RppgError:
+                if not plan.overwrite:
+                    raise
+                trained = copied(before)
         if len(done.losses) < plan.steps:
             self._fit(trained, clips, plan, done, checkpoint)
-        if plan.out and checkpoint:
-            save_weights(plan.out, trained.state_dict())
-            remove([checkpoint])
         config = Estimator(Config(), trained).config
         return Learnt(before, trained, trained, config, done.losses, clips.failed, notes)
+
+    def _resumed(
+        self,
+        path: Path,
+        settings: dict[str, Any],
+        before: VideoNetwork,
+        trained: VideoNetwork,
+        clips: Clips,
+        plan: Plan,
+    ) -> tuple[Progressed, str]:
+        """Give both networks the weights of a checkpoint. Returns its progress, and a note for the user."""
+        done, weights = Progressed.load(path, settings)
+        put_weights(trained, weights, path)
+        note = f"Resumed after step {len(done.losses)}, from {path}."
+        if done.probe is None:
+            note += " It is of an earlier release, so a change of the code or the references goes unnoticed."
+        elif not is_close(done.probe, self._probe(trained, clips, plan)):
+            raise of_another_run(path, ["code"])
+        if not is_alike(done.start, before.state_dict()):
+            note += " That run began with other weights than those given, which were not used."
+        put_weights(before, done.start, path)
+        return done, note
+
+    def _probe(self, network: VideoNetwork, clips: Clips, plan: Plan) -> list[float]:
+        """What the code makes of the first batch: the loss, its gradient's size, and each pulse's size.
+
+        An edit may lie in any file that the network or the loss imports or reads, so the code is known by
+        what it does. It runs on a copy on the CPU, where the same seed always draws the same numbers.
+        """
+        from rppg_torch.training.network_learner import Steps
+
+        batch, network = Steps(clips, self.batch_size, plan.seed)[0], copied(network).cpu()
+        _set_training(network)
+        with torch.random.fork_rng([]), torch.enable_grad():
+            torch.default_generator.manual_seed(plan.seed)
+            pulse = network.pulse_of(batch["crops"])
+            loss = self.loss(pulse, batch)
+        learnt = [parameter for parameter in network.parameters() if parameter.requires_grad]
+        gradients = torch.autograd.grad(loss, learnt, allow_unused=True, materialize_grads=True)
+        steepness = torch.stack([gradient.norm() for gradient in gradients]).norm()
+        return [loss.item(), steepness.item(), *pulse.norm(dim=-1).tolist()]
 
     def _clips(self, plan: Plan) -> Clips:
         network, options = self.network, plan.options
@@ -95,6 +138,7 @@ class NetworkTraining:
         return {
             "network": digest(type(network.module).__qualname__, form, shapes),
             "recordings": digest([recording.name for recording in plan.recordings], clips.subjects),
+            "pictures or references": clips._digest(),
             "loss": self.loss_name,
             "steps": plan.steps,
             "batch size": self.batch_size,
@@ -113,6 +157,7 @@ class NetworkTraining:
         def on_step() -> None:
             nonlocal saved_at
             if checkpoint and (len(done.losses) % every == 0 or time.monotonic() - saved_at > _CHECKPOINT_S):
+                done.probe = self._probe(network, clips, plan)
                 done.save(checkpoint, network.state_dict())
                 saved_at = time.monotonic()
             plan.progress(len(done.losses), plan.steps)

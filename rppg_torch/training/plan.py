@@ -20,6 +20,7 @@ class Plan:
 
     recordings: Sequence[Recording]
     out: Path | None
+    overwrite: bool
     steps: int
     learning_rate: float
     seed: int

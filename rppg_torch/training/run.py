@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from rppg_torch._files import PathLike, check_folder, to_json
-from rppg_torch._outputs import spare_inputs
+from rppg_torch._files import PathLike, remove, to_json
+from rppg_torch._outputs import Output
 from rppg_torch.config import Config
 from rppg_torch.datasets import Recording
+from rppg_torch.datasets.cache.entries import Cache
 from rppg_torch.datasets.selection import all_under, paths_read, select
 from rppg_torch.dsp.checks import check_range
 from rppg_torch.errors import InputError, UsageError
@@ -22,6 +23,8 @@ from rppg_torch.training.clip_losses import ClipLoss
 from rppg_torch.training.models import ModelTraining
 from rppg_torch.training.networks import NetworkTraining
 from rppg_torch.training.plan import Plan, Trainable
+from rppg_torch.training.progress import checkpoint_of
+from rppg_torch.training.weights import save_weights
 
 FORMAT = 1
 MAX_STEPS = 10_000_000
@@ -68,6 +71,7 @@ def train(
     root: PathLike | Sequence[Recording],
     *,
     out: PathLike | None = None,
+    overwrite: bool = False,
     config: Config | PathLike | None = None,
     method: Trainable | None = None,
     loss: str | ClipLoss | None = None,
@@ -90,6 +94,8 @@ def train(
         out: The YAML file to write, which `fit` and `evaluate` take. With `method`, an `.npz` of its
             `state_dict`, which `load_weights` reads. A network's run keeps a checkpoint beside it, and
             resumes from that if it was killed.
+        overwrite: Whether to replace a file that is not the untouched output of `train`, and the checkpoint
+            of another run.
         config: A config of the joint method to start from.
         method: In place of `config`, a `VideoNetwork`, or a `Joint` or a `Ruben` with learnable terms or
             hyperparameters. In a copy of it, every parameter that requires a gradient is trained.
@@ -115,11 +121,19 @@ def train(
         _check_out(target, holds_weights=method is not None)
     warnings: list[str] = []
     found = all_under(root, options.dataset, warnings)
-    spare_inputs([target] if target else [], [config, *paths_read(found)])
+    output = target and Output.file("train", target, inputs=[config, *paths_read(found)], overwrite=overwrite)
+    Cache.at(cache).create()
     learning, testing = split_by_subject(select(found, options.only), held_out, seed)
     steps, learning_rate = steps or training.STEPS, learning_rate or training.LEARNING_RATE
     on_progress = progress or (lambda done, total: None)
-    learnt = training.run(Plan(learning, target, steps, learning_rate, seed, options, on_progress))
+    learnt = training.run(Plan(learning, target, overwrite, steps, learning_rate, seed, options, on_progress))
+    if target and output:
+        with output.writing() as draft:
+            if method is None:
+                learnt.config.save(draft / target.name)
+            else:
+                save_weights(draft / target.name, learnt.method.state_dict())
+        remove([checkpoint_of(target)] if isinstance(method, VideoNetwork) else [])
 
     machine: dict[str, Any] = {"cache": cache, "workers": workers, "accelerator": accelerator}
     compared, config = {"before": learnt.before, "after": learnt.after}, learnt.config
@@ -185,7 +199,6 @@ def _training_of(
 
 
 def _check_out(out: Path, *, holds_weights: bool) -> None:
-    check_folder(out.parent)
     example = "learnt.npz" if holds_weights else "learnt.yaml"
     if out.is_dir():
         raise UsageError(f"{out} is a folder. Name a file, such as {out / example}.")

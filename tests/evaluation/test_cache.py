@@ -1,13 +1,14 @@
 import shutil
+from pathlib import Path
 
 import av
-import cv2
 import numpy as np
 import pytest
 
 from rppg_torch import Traces, evaluate
 from rppg_torch.datasets import Recording, find_recordings
 from rppg_torch.datasets.cache import entries as cache
+from rppg_torch.datasets.cache import keys
 from rppg_torch.datasets.cache.references import fetch_reference
 from rppg_torch.datasets.manifest import Listed
 from rppg_torch.inputs.video.writer import write_video
@@ -58,12 +59,43 @@ def test_the_key_is_the_content_the_settings_and_the_versions(write_tables, tmp_
     assert extracts()
     (root / "manifest.csv").write_text((root / "manifest.csv").read_text().replace(",30,", ",25,"))
     assert extracts()
-    for library in (cache, av, cv2):
-        monkeypatch.setattr(library, "__version__", "99")
-        assert extracts() and not extracts()
+    monkeypatch.setattr(cache, "CODE", "edited")
+    assert extracts() and not extracts()
     for path in store.folder.rglob("*.npz"):
         path.write_bytes(path.read_bytes()[:200])
     assert extracts() and not extracts()
+
+
+def test_any_edit_of_the_package_or_a_new_decoder_changes_the_key(tmp_path, monkeypatch):
+    package = Path(keys.__file__).parents[2]
+    copy = shutil.copytree(package, tmp_path / "package", ignore=shutil.ignore_patterns("__pycache__"))
+    monkeypatch.setattr(keys, "__file__", str(copy / Path(keys.__file__).relative_to(package)))
+    found = [keys.CODE, keys._hash_of_code()]
+    for name in ("face/pose.py", "vitals/calibration.json"):
+        (copy / name).write_text((copy / name).read_text() + " ")
+        found.append(keys._hash_of_code())
+    monkeypatch.setattr(av, "__version__", "99")
+    assert found[0] == found[1] and len({*found, keys._hash_of_code()}) == 4
+
+
+def test_an_edit_of_a_users_layout_is_noticed(tmp_path):
+    def duration_s(count):
+        source = (
+            f"class Take(Recording):\n def fps(self): return 10.0\n def frames(self): return black({count})"
+        )
+        exec(source, names := {"Recording": Recording, "black": lambda n: np.zeros((n, 32, 32, 3), np.uint8)})
+        return store.fetch(names["Take"]("a", "s1", Path(__file__), Path()), "grid", {}).traces.duration_s
+
+    store = cache.Cache.at(tmp_path)
+    assert [duration_s(10), duration_s(20)] == pytest.approx([1, 2])
+
+
+def test_code_that_imports_the_users_files_as_it_runs_has_no_lasting_key():
+    def key(module):
+        exec(f"def pool(frame):\n import {module}", names := {})
+        return keys.describe(names["pool"], str)
+
+    assert key("numpy.linalg") == key("numpy.linalg") and key("helpers") != key("helpers")
 
 
 def test_a_reference_is_read_again_only_when_it_may_have_changed(write_tables, tmp_path, monkeypatch):

@@ -142,7 +142,7 @@ def test_an_interrupted_run_resumes_and_leaves_no_stale_result(write_tables, tmp
     options = {"method": "pos", "out": tmp_path / "out", "batch_size": 1, "workers": 0}
     with pytest.raises(KeyboardInterrupt):
         measure(root, **options)
-    (tmp_path / "out/results/r1/result.json").unlink()
+    (tmp_path / "out/.unfinished/measure.draft/results/r1/result.json").unlink()
     (root / "2.txt").unlink()
     resumed = measure(root, **options)
     assert (done[4:], resumed.run["resumed"]) == ([1, 3, 4], 1)

@@ -1,4 +1,4 @@
-"""Video networks: their clips, their training, their kept outputs, and their names on the command line."""
+"""Video networks: their clips, their training, and their names on the command line."""
 
 import importlib
 import json
@@ -6,7 +6,6 @@ import pickle
 import runpy
 import shutil
 import sys
-import threading
 from pathlib import Path
 from types import ModuleType
 
@@ -46,7 +45,7 @@ def cache(dataset, tmp_path_factory):
 
 @pytest.fixture
 def run(cache, tmp_path):
-    """The options of a run whose cache holds the crops, and no network's outputs."""
+    """The options of a run whose cache holds the crops."""
     return {"cache": shutil.copytree(cache, tmp_path / "cache"), "workers": 0}
 
 
@@ -184,7 +183,7 @@ def test_a_killed_training_resumes_to_the_same_weights(dataset, run, tmp_path):
     with pytest.raises(Killed):
         train(dataset, method=given, out=out, progress=kill, **options)
     assert load_weights(checkpoint).keys() == given.state_dict().keys() and not out.exists()
-    with pytest.raises(UsageError, match="differs in its recordings, loss, seed"):
+    with pytest.raises(UsageError, match="differs in its recordings, pictures or references, loss, seed"):
         train(dataset, method=given, out=out, loss="mse", seed=1, **options)
 
     steps = []
@@ -194,6 +193,26 @@ def test_a_killed_training_resumes_to_the_same_weights(dataset, run, tmp_path):
     assert "other weights than those given" in resumed.warnings[0]
     assert (resumed.losses, resumed.before) == (whole.losses, whole.before)
     torch.testing.assert_close(load_weights(out), dict(whole.method.state_dict()), rtol=0, atol=0)
+
+
+def test_a_resumed_training_notices_new_code_and_new_references(dataset, run, tmp_path, monkeypatch):
+    def stop(done, total):
+        raise KeyboardInterrupt
+
+    root = shutil.copytree(dataset, tmp_path / "dataset")
+    options = {"method": network(), "out": tmp_path / "net.npz", "steps": 2, **run}
+    with pytest.raises(KeyboardInterrupt):
+        train(root, progress=stop, **options)
+    forward = Mixer.forward
+    with monkeypatch.context() as patch, pytest.raises(UsageError, match=r"differs in its code\."):
+        patch.setattr(Mixer, "forward", lambda self, crops: 2 * forward(self, crops))
+        train(root, **options)
+    for path in root.glob("*/*.ppg.csv"):
+        np.savetxt(path, np.loadtxt(path, delimiter=",", skiprows=1) + np.array([0.2, 0]), "%.5f", ",")
+    with pytest.raises(UsageError, match=r"differs in its pictures or references\."):
+        train(root, **options)
+    again = train(root, overwrite=True, **options)
+    assert len(again.losses) == 2 and not any("Resumed" in warning for warning in again.warnings)
 
 
 def test_frozen_weights_stay_and_a_loss_may_be_a_function(dataset, run):
@@ -217,33 +236,8 @@ def test_what_cannot_be_trained_says_why(dataset, tables, run):
         train(tables, method=network(), **run)
 
 
-def test_a_network_runs_once_for_any_reader_until_it_changes(dataset, run, monkeypatch):
-    def scored(method, **options):
-        before = method.module.n_calls
-        found = evaluate(dataset, methods={"net": method}, only={"subject": "subject01"}, **run, **options)
-        return method.module.n_calls - before, found.methods["net"]["mae_bpm"]
-
+def test_a_network_runs_in_every_run_but_once_for_two_readers(dataset, run):
     given = network()
-    n_calls, mae_bpm = scored(given)
-    assert n_calls == 5 and scored(given) == scored(network()) == (0, mae_bpm)
-    for options in ({"reader": "fft"}, {"protocol": "toolbox"}, {"band": (50, 150)}):
-        assert scored(given, **options)[0] == 0
-    measured = rppg_torch.measure(dataset / "subject01/still.mkv", method=given, **run)
-    assert measured.recordings[0]["rate_bpm"] and given.module.n_calls == 5
-
-    for path in run["cache"].glob("*/networks/*"):
-        path.write_bytes(bytes(path.stat().st_size))
-    assert scored(given) == (5, mae_bpm)
-    given.module.mix.data[0] = 0.2
-    assert scored(given)[0] == scored(network(power=2))[0] == 5
-    forward = Mixer.forward
-    monkeypatch.setattr(Mixer, "forward", lambda self, crops: -forward(self, crops))
-    assert scored(network())[0] == 5
-
-
-def test_a_network_that_cannot_be_looked_into_runs_each_time_but_once_for_two_readers(dataset, run):
-    given = network()
-    given.module.lock = threading.Lock()
     methods = {
         "net": given,
         "pos": {
@@ -255,8 +249,8 @@ def test_a_network_that_cannot_be_looked_into_runs_each_time_but_once_for_two_re
     }
     for n_runs in (1, 2):
         found = evaluate(dataset, methods=methods, only={"subject": "subject01"}, **run)
-        assert given.module.n_calls == 5 * n_runs and "net are not kept" in found.warnings[0]
-    assert found.one_reader and not list(run["cache"].glob("*/networks/*"))
+        assert given.module.n_calls == 5 * n_runs
+    assert found.one_reader
 
 
 OWN = """
@@ -335,8 +329,8 @@ def test_no_config_and_no_python_argument_runs_code(cli, tables, own):
 
 def test_an_edit_of_a_file_that_a_network_calls_into_is_noticed(dataset, run, own, monkeypatch):
     (own / "net.py").write_text(
-        "import torch, layers_of_mine\nclass Net(torch.nn.Module):\n"
-        "    def forward(self, crops):\n        return layers_of_mine.pool(crops)\n"
+        "import torch\nclass Net(torch.nn.Module):\n"
+        "    def forward(self, crops):\n        import layers_of_mine\n        return layers_of_mine.pool(crops)\n"
     )
     (own / "layers_of_mine.py").write_text("def pool(crops):\n    return -crops[:, 1].mean((-2, -1))\n")
     monkeypatch.syspath_prepend(own)

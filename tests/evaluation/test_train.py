@@ -183,6 +183,30 @@ def test_the_rate_loss_brings_a_wrong_prior_back(write_tables, tmp_path):
     assert found.before["mae_bpm"] > 30 and found.after["mae_bpm"] < 1
 
 
+class Mixed(methods.Joint):
+    """It mixes the channels before the model, and holds a parameter that it never uses."""
+
+    def __init__(self):
+        super().__init__()
+        self.mix, self.idle = torch.nn.Parameter(torch.eye(3)), torch.nn.Parameter(torch.ones(1))
+
+    def estimate(self, signals):
+        return super().estimate(replace(signals, colour=self.mix @ signals.colour))
+
+
+@pytest.mark.parametrize("loss", ["rate", "waveform"])
+def test_a_subclass_trains_its_own_parameters_and_those_that_cannot_be_are_named(
+    write_tables, tmp_path, loss
+):
+    root, method = write_tables(tmp_path / "data", (60, 72, 66), noise=0.3), Mixed()
+    found = train(root, method=method, loss=loss, steps=1, learning_rate=0.01)
+    assert (found.method.mix - torch.eye(3)).abs().max().item() == pytest.approx(0.01, rel=0.05)
+    assert "The loss does not depend on idle, which stayed untrained." in found.warnings
+    method.mix.requires_grad_(False)
+    with pytest.raises(UsageError, match="none of the parameters to learn: idle"):
+        train(root, method=method, loss=loss, steps=1)
+
+
 def test_a_loss_that_cannot_be_used_says_why(tables):
     with pytest.raises(UsageError, match="Did you mean 'rate'"):
         train(tables, loss="rates")

@@ -9,17 +9,13 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import av
-import cv2
 import numpy as np
 
-from rppg_torch._files import PathLike, write_text
-from rppg_torch._version import __version__
-from rppg_torch.datasets.cache.keys import describe
+from rppg_torch._files import PRIVATE_FILE, PRIVATE_FOLDER, PathLike, check_folder, write_text
+from rppg_torch.datasets.cache.keys import CODE, describe
 from rppg_torch.datasets.recording import Recording
 from rppg_torch.errors import InputError, UsageError
 from rppg_torch.extraction import extract_faces
-from rppg_torch.extraction.life import Life
 from rppg_torch.inputs.kinds import kind_of
 from rppg_torch.inputs.tables.sidecar import sidecars_of
 from rppg_torch.traces import Traces
@@ -31,16 +27,7 @@ NO_FACE = "No face was found, so every window counts as missed."
 
 OnPictures = Callable[[Path, Traces], None]
 
-_FIRST_RELEASE, _SECOND_RELEASE = "0.1.0", "0.2.2"
 _LONGEST_PLAIN = 4
-_DATED = (
-    "Its traces were cached before the decoders' versions were noted, and may differ from those of `fit`. "
-    "Delete {path} to extract them again."
-)
-_NOT_CHOSEN = (
-    "Its traces show no clear pulse, and were cached by a release that tried no other face, skin or video "
-    "track. Delete {path} to extract them again."
-)
 _NO_FACE_FPS = 30.0
 
 
@@ -67,7 +54,6 @@ class Entry(NamedTuple):
     traces: Traces
     was_pooled: bool
     extracted: bool = False
-    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -82,6 +68,21 @@ class Cache:
         if folder is None:
             folder = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "rppg-torch")
         return cls(Path(folder).expanduser().absolute() / f"format-{FORMAT}")
+
+    def create(self) -> None:
+        """Make the folder, for its owner alone. Raises now, before any long work, if it cannot be written."""
+        check_folder(self.folder)
+        root = self.folder.parent
+        try:
+            self.folder.mkdir(PRIVATE_FOLDER, parents=True, exist_ok=True)
+            self.folder.chmod(PRIVATE_FOLDER)
+            if list(root.iterdir()) == [self.folder]:  # a folder with other files is the user's to set
+                with suppress(PermissionError):
+                    root.chmod(PRIVATE_FOLDER)
+        except OSError as error:
+            raise UsageError(
+                f"Cannot make {self.folder} private: {error.strerror}. Choose a cache of your own."
+            ) from None
 
     def fetch(
         self,
@@ -98,30 +99,14 @@ class Cache:
         """
         frames, fps, timestamps = video_of(recording)
         # Several recordings may take their frames from one array file.
-        decoder = None if isinstance(frames, Path) else (type(recording).__name__, recording.name)
-        files = {name: self.content(path) for name, value in options.items() if (path := _as_file(value))}
+        decoder = None if isinstance(frames, Path) else (self._key_of(type(recording)), recording.name)
+        chosen = {name: self._key_of(_as_file(value) or value) for name, value in options.items()}
         content = self.content(frames if isinstance(frames, Path) else recording.source)
         was_pooled = isinstance(frames, Path) and kind_of(frames) in ("traces", "table")
-        inputs = (content, decoder, fps, timestamps, self._key_of(regions), dict(options), files)
-        rest = {name: self._key_of(value) for name, value in part.items()}, *_decoder_versions()
-        path = self._entry(__version__, *inputs, *rest)
+        inputs = (content, decoder, fps, timestamps, self._key_of(regions), chosen)
+        path = self._entry(CODE, *inputs, {name: self._key_of(value) for name, value in part.items()})
         with suppress(InputError):
             return Entry(path, Traces.load(path), was_pooled)
-        # Entries of earlier releases may have taken days, so they are used wherever they still hold.
-        earlier = [
-            self._entry(_SECOND_RELEASE, *inputs, *rest),
-            *[self._entry(_FIRST_RELEASE, *inputs)] * (not part),
-        ]
-        is_tracked = "roi" in part and "tracker" in options  # such a box then stayed fixed
-        for old in [] if is_tracked else filter(Path.exists, earlier):
-            with suppress(InputError):
-                if NO_FACE in (traces := Traces.load(old)).warnings:
-                    break
-                doubts = [_DATED] * (old != earlier[0])
-                doubts += [_NOT_CHOSEN] * (not (was_pooled or "roi" in part or self._has_pulse(old, traces)))
-                return Entry(
-                    old, traces, was_pooled, warnings=tuple(text.format(path=old) for text in doubts)
-                )
         found = extract_faces(
             frames, regions=regions, options=options, fps=fps, timestamps=timestamps, **part
         )
@@ -133,13 +118,9 @@ class Cache:
             if found.faces
             else _unseen(part.get("start", 0.0), found.duration_s, found.warnings)
         )
-        with unless_there(path):
+        with private_entry(path):
             traces.save(path)
         return Entry(path, traces, was_pooled, extracted=True)
-
-    def _has_pulse(self, path: Path, traces: Traces) -> bool:
-        """If an earlier release's entry has, its subject is the one that would be chosen today."""
-        return remembered(self.folder / "pulses" / path.stem, lambda: str(Life.of(traces).is_clear)) == "True"
 
     def _key_of(self, value: Any) -> Any:
         """Names, numbers and short lists of them stand as they are."""
@@ -179,16 +160,25 @@ def unless_there(path: Path) -> Iterator[None]:
             raise
 
 
-def remembered(memo: Path, compute: Callable[[], str]) -> str:
+@contextmanager
+def private_entry(path: Path) -> Iterator[None]:
+    """Around the writing of a file in the cache, which only its owner may then read."""
+    with suppress(OSError):  # the writing says why
+        path.parent.mkdir(PRIVATE_FOLDER, parents=True, exist_ok=True)
+    with unless_there(path):
+        yield
+        path.chmod(PRIVATE_FILE)
+
+
+def remembered(path: Path, compute: Callable[[], str]) -> str:
     """A word that is stored with a hash of it and of the file's name, so that no damage passes for it."""
-    path = memo.with_suffix(".checked")  # earlier releases, which may share the cache, kept the bare word
     with suppress(OSError):
         word, _, check = path.read_text(errors="replace").partition(" ")
-        if check == digest(FORMAT, memo.name, word):
+        if check == digest(FORMAT, path.name, word):
             return word
     word = compute()
-    with unless_there(path):
-        write_text(path, f"{word} {digest(FORMAT, memo.name, word)}")
+    with private_entry(path):
+        write_text(path, f"{word} {digest(FORMAT, path.name, word)}")
     return word
 
 
@@ -196,10 +186,6 @@ def video_of(recording: Recording) -> tuple[Path | Iterable[np.ndarray], float |
     """The `source`, `fps` and `timestamps` that `extract` takes. Frame times win over a frame rate."""
     timestamps = recording.timestamps()
     return recording.frames(), recording.fps() if timestamps is None else None, timestamps
-
-
-def _decoder_versions() -> tuple[Any, ...]:
-    return av.__version__, av.library_versions, cv2.__version__
 
 
 def _as_file(option: Any) -> Path | None:

@@ -1,5 +1,6 @@
-"""Describe a user's region, front end or network, so that it can enter the cache's key."""
+"""Hashes for the cache's keys: of this package's code, and of a user's region or front end."""
 
+import dis
 import hashlib
 import inspect
 import logging
@@ -9,10 +10,13 @@ import sys
 import uuid
 from collections.abc import Callable, Iterator, Mapping
 from functools import cache, cached_property, partial
+from importlib import metadata
 from pathlib import Path
 from types import CodeType, EllipsisType, FunctionType, ModuleType
 from typing import Any
 
+import av
+import cv2
 import numpy as np
 import torch
 from torch.nn.parameter import is_lazy
@@ -28,8 +32,24 @@ _RELEASED = (
     "av",
     "skimage",
 )  # known by version
+_LOADERS = {"__import__", "import_module", "exec", "run_path", "exec_module"}
 _DEEPEST = 200
 _BYTES_AT_ONCE = 2**24
+
+
+def _hash_of_code() -> str:
+    """Of every file of this package, and the versions of the libraries that decode, detect and compute."""
+    package = Path(__file__).parents[2]
+    files = sorted(path for path in package.rglob("*") if path.suffix in (".py", ".json"))
+    versions = av.__version__, av.library_versions, cv2.__version__, np.__version__, torch.__version__
+    total = hashlib.sha256(repr((*versions, metadata.version("scipy"))).encode())
+    for path in files:
+        total.update(hashlib.sha256(path.read_bytes()).digest())
+    return total.hexdigest()
+
+
+CODE = _hash_of_code()
+"""It is taken at import, so that it is of the code that runs even if the files are edited meanwhile."""
 
 
 def describe(value: Any, content: Callable[[Path], str]) -> str:
@@ -93,7 +113,7 @@ def _members(value: Any) -> list[Any] | None:
     if isinstance(value, set | frozenset):
         return sorted(value, key=repr)
     if isinstance(value, CodeType):
-        return [value.co_code, value.co_names, *value.co_consts]
+        return None if _loads_code(value) else [value.co_code, value.co_names, *value.co_consts]
     if isinstance(value, staticmethod | classmethod | property):
         return [value.fget if isinstance(value, property) else value.__func__]
     if isinstance(value, partial):
@@ -113,6 +133,13 @@ def _members(value: Any) -> list[Any] | None:
     if not hasattr(value, "__dict__") or isinstance(value, Iterator):
         return None
     return [type(value), vars(value)]
+
+
+def _loads_code(code: CodeType) -> bool:
+    """Whether it fetches more of the user's code as it runs, which no look at the object would find."""
+    imported = (step.argval for step in dis.get_instructions(code) if step.opname == "IMPORT_NAME")
+    packages = {name.partition(".")[0] for name in imported}
+    return bool(packages - {*_RELEASED, *sys.stdlib_module_names} or _LOADERS.intersection(code.co_names))
 
 
 def _code_of(value: Any) -> list[Any]:

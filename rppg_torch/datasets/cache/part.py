@@ -23,7 +23,7 @@ def subject_of(own: Mapping[str, Any], for_all: Mapping[str, Any]) -> dict[str, 
 
 
 def _usual_form(name: str, value: Any) -> Any:
-    """Paths as `Path`, and a fixed box as four floats, by which earlier releases keyed it."""
+    """Paths as `Path`, and a fixed box as four floats, so that all of its spellings share an entry."""
     if name == "roi" and isinstance(value, str):
         value = box_in_text(value) or value
     if name in ("roi", "mask", "landmarks") and isinstance(value, str | os.PathLike):

@@ -4,16 +4,15 @@ import json
 import zipfile
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from rppg_torch._files import atomic_path
-from rppg_torch._version import __version__
 from rppg_torch.config import Config
-from rppg_torch.datasets.cache.entries import FORMAT, Cache, digest, unless_there
+from rppg_torch.datasets.cache.entries import FORMAT, Cache, digest, private_entry
+from rppg_torch.datasets.cache.keys import CODE
 from rppg_torch.datasets.discovery import LAYOUTS
 from rppg_torch.datasets.manifest import Listed
 from rppg_torch.datasets.recording import Recording
@@ -42,7 +41,7 @@ def fetch_reference(cache: Cache, recording: Recording, traces: Traces) -> Refer
     with suppress(OSError, EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile):
         return _load(path)
     reference = recording.reference(traces)
-    with unless_there(path):
+    with private_entry(path):
         _save(path, reference)
     return reference
 
@@ -62,8 +61,7 @@ def _entry(cache: Cache, recording: Recording, traces: Traces) -> Path | None:
         return None
     clock = [recording.fps(), traces.fps, traces.start_s, traces.duration_s]
     pulse = [traces.colour.numpy()] * seeks_offset(recording)
-    form = __version__, [item.name for item in fields(Reference)]
-    key = digest(form, recording.layout, vars(recording), contents, recording.timestamps(), clock, *pulse)
+    key = digest(CODE, recording.layout, vars(recording), contents, recording.timestamps(), clock, *pulse)
     return cache.folder / "references" / f"{key}.npz"
 
 
