@@ -71,7 +71,7 @@ def write_dataset(
     names = ["manifest.csv", *(name for three in files.values() for name in three)]
     inputs = [recording.portrait for _, _, recording in plan]
     rows = []
-    with Output("simulate", folder, names, inputs=inputs, overwrite=overwrite).writing(files) as draft:
+    with Output("simulate", folder, names, inputs=inputs, overwrite=overwrite).writing(list(files)) as draft:
         for (subject, condition, recording), (name, (video, ppg, beats)) in zip(
             plan, files.items(), strict=True
         ):

@@ -330,7 +330,8 @@ def test_no_config_and_no_python_argument_runs_code(cli, tables, own):
 def test_an_edit_of_a_file_that_a_network_calls_into_is_noticed(dataset, run, own, monkeypatch):
     (own / "net.py").write_text(
         "import torch\nclass Net(torch.nn.Module):\n"
-        "    def forward(self, crops):\n        import layers_of_mine\n        return layers_of_mine.pool(crops)\n"
+        "    def forward(self, crops):\n        import layers_of_mine\n"
+        "        return layers_of_mine.pool(crops)\n"
     )
     (own / "layers_of_mine.py").write_text("def pool(crops):\n    return -crops[:, 1].mean((-2, -1))\n")
     monkeypatch.syspath_prepend(own)

@@ -35,7 +35,7 @@ def test_each_codec_keeps_the_frames(tmp_path, name, codec, tolerance):
     write_clip(tmp_path / name, scene)
     found = np.stack([frame.to_ndarray(format="rgb24") for frame in decode(tmp_path / name)]).astype(float)
     assert np.abs(found - np.stack([rgb for rgb, _ in frames(scene)])).mean() <= tolerance
-    assert [path.name for path in tmp_path.iterdir()] == [name]
+    assert [path.name for path in tmp_path.iterdir() if path.suffix != ".record"] == [name]
 
 
 def test_uneven_times_and_odd_sizes_reach_the_file(tmp_path):
@@ -66,7 +66,7 @@ def test_bit_rate_and_key_frames(tmp_path):
 def test_a_refused_clip_leaves_the_old_file(tmp_path, name, settings, cause):
     (tmp_path / name).write_text("old")
     with pytest.raises(UsageError, match=cause):
-        write_clip(tmp_path / name, Scene(**TINY, **settings))
+        write_clip(tmp_path / name, Scene(**TINY, **settings), overwrite=True)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
 
@@ -121,5 +121,5 @@ def test_a_dataset_takes_conditions_of_ones_own_but_stays_in_its_folder(tmp_path
 
 def test_a_dataset_never_replaces_a_users_manifest(tmp_path):
     (tmp_path / "manifest.csv").write_text("video,ppg\n")
-    with pytest.raises(UsageError, match="another dataset"):
+    with pytest.raises(UsageError, match="written by `simulate`"):
         write_dataset(tmp_path)
