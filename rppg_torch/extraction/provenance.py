@@ -23,7 +23,7 @@ def noting(traces: Traces, **arguments: Any) -> Traces:
 
 def options_of(regions: Any, options: Mapping[str, Any] | None) -> dict[str, Any]:
     """A front end's options that are not its defaults, whether it is given by name or as an object."""
-    defaults = {"detector": FrontEnd.detector, "tracker": FrontEnd.tracker}
+    defaults: dict[str, Any] = {"detector": FrontEnd.detector, "tracker": FrontEnd.tracker}
     if is_dataclass(regions):
         defaults |= {item.name: item.default for item in fields(regions) if item.init}
     own = {name: getattr(regions, name, usual) for name, usual in defaults.items()}

@@ -58,7 +58,8 @@ def render_overview(measurement: Measurement, outcomes: Checkpoint, folders: Fol
 
 def methods_paragraph(estimator: Estimator, outcomes: Iterable[Outcome], versions: Mapping[str, str]) -> str:
     """What was done, in words for a paper."""
-    settings, used, given = estimator.settings, [], {}
+    settings, used = estimator.settings, []
+    given: dict[str, Any] = {}  # every measure that some row has a value for
     n_all = n_rated = n_events = n_short = 0
     for outcome in outcomes:
         n_all += 1

@@ -78,4 +78,4 @@ class FolderNames:
                 if place.is_relative_to(root):
                     base = root if len(self._roots) == 1 else root.parent
                     return place.relative_to(base).as_posix() + slash
-        return f"[folder {hashlib.sha256(os.fsencode(path)).hexdigest()[:4]}]{slash}"
+        return f"[folder {hashlib.sha256(os.fsencode(abspath(path))).hexdigest()[:4]}]{slash}"

@@ -137,7 +137,7 @@ def _worst(label: str, outcomes: Checkpoint, count: int, folders: FolderNames) -
             "plot": embed(
                 partial(_beside_reference, found=outcome.results[label]),
                 alt=folders.hide(
-                    f"The reference of {outcome.recording} with its beats, beside {label}'s pulse"
+                    f"The reference of {outcome.recording} with its beats, beside the pulse of {label}"
                 ),
                 height_in=3.6,
             ),

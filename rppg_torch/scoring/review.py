@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rppg_torch.datasets import Reference
-from rppg_torch.datasets.alignment import better_offset_s
+from rppg_torch.datasets.synchronisation import better_offsets_s
 from rppg_torch.result import FaceResult
 from rppg_torch.running.checkpoint import Outcome
 from rppg_torch.scoring.truth import Truth
@@ -39,20 +39,29 @@ def review(
         outcome.warnings.append(
             f"Its reference was taken as it is, as rPPG-Toolbox does, though it shows {'; '.join(faulty)}."
         )
-    pulses = {label: face.pulse for label, face in faces.items() if face and len(face.pulse.time_s)}
-    if not pulses:
+    seen = {label: face for label, face in faces.items() if face and len(face.pulse.time_s)}
+    if not seen:
         return
-    best = min(pulses, key=lambda label: np.nanmean(errors_bpm[label]))
-    series = {label: (np.asarray(pulse.time_s), np.asarray(pulse.value)) for label, pulse in pulses.items()}
-    if np.nanmean(errors_bpm[best]) > _CLOSE_BPM and (offset_s := better_offset_s(reference, *series[best])):
-        outcome.warnings.append(
-            f"The reference matches the pulse of {best} much better with {offset_s:+.1f} s added to its "
-            "times. Check their synchronisation; in a manifest, add that to `offset_s`, or set it to `auto`."
-        )
-    for label, its_series in series.items():
+    best = min(seen, key=lambda label: np.nanmean(errors_bpm[label]))
+    if np.nanmean(errors_bpm[best]) > _CLOSE_BPM:
+        outcome.warnings += _offset_advice(reference, np.array(seen[best].beats_s), best)
+    for label, face in seen.items():
         worst = np.nanargmax(errors_bpm[label])
         start_s = max(truth.starts_s[worst] + (truth.lengths_s[worst] - EXCERPT_S) / 2, truth.time_s[0])
-        outcome.results[label]["excerpt"] = _excerpt(reference, *its_series, float(start_s))
+        outcome.results[label]["excerpt"] = _excerpt(
+            reference, face.pulse.time_s, face.pulse.value, float(start_s)
+        )
+
+
+def _offset_advice(reference: Reference, beats_s: np.ndarray, label: str) -> list[str]:
+    if not (offsets_s := better_offsets_s(reference, beats_s)):
+        return []
+    amounts = " or ".join(f"{offset_s:+.1f} s" for offset_s in offsets_s)
+    remedy = "; in a manifest, add that to `offset_s`, or set it to `auto`" * (len(offsets_s) == 1)
+    return [
+        f"The reference matches the beats of {label} much better with {amounts} added to its times. "
+        f"Check their synchronisation{remedy}."
+    ]
 
 
 def _kind_of(reference: Reference, truth: Truth) -> str:

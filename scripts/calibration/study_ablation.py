@@ -56,7 +56,8 @@ def leave_runners_out(cases: list[Case]) -> str:
     errors = list(zip(*(errors_with(cases, constants) for constants in REGRESSIONS), strict=True))
     loss = np.array([[np.log1p(e).mean() for e in row] for row in errors])
     chosen = [np.delete(loss, runner, 0).mean(0).argmin() for runner in range(len(cases))]
-    return describe(cases, [row[index] for row, index in zip(errors, chosen, strict=True)], "running")
+    left_out = [row[index] for row, index in zip(errors, chosen, strict=True)]
+    return f"{describe(cases, left_out, 'running')}; MAE {np.concatenate(left_out).mean():.2f} bpm"
 
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)

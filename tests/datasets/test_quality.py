@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
+from scipy import signal
 
 from rppg_torch import simulate
 from rppg_torch.datasets import Reference
-from rppg_torch.datasets.alignment import better_offset_s
 from rppg_torch.datasets.references import quality
 from rppg_torch.datasets.references.beat_lists import read_beats
+from rppg_torch.datasets.synchronisation import better_offsets_s
 
 HZ = 125
 TIME_S = np.arange(80 * HZ) / HZ
@@ -92,17 +93,22 @@ def test_a_held_false_reading_is_no_rate_but_a_sprint_is():
     assert not Reference.from_rates(time_s, 70 + 70 * np.exp(-(((time_s - 40) / 10) ** 2))).faults
 
 
+def beats_of(pulse):
+    smooth = signal.sosfiltfilt(signal.butter(2, (0.7, 2.5), "bandpass", fs=HZ, output="sos"), pulse)
+    return TIME_S[signal.find_peaks(smooth, height=0)[0]]
+
+
 @pytest.mark.parametrize("offset_s", [0, 0.3, 4, -17])
 def test_an_offset_is_found_and_a_delay_of_the_pulse_is_none(offset_s):
     pulse = np.cos(2 * np.pi * TURNS) + np.random.default_rng(0).normal(0, 0.5, len(TIME_S))
-    found_s = better_offset_s(Reference(BEATS_S - offset_s), TIME_S, pulse)
-    assert found_s == (pytest.approx(offset_s, abs=0.3) if abs(offset_s) > 1 else None)
+    found_s = better_offsets_s(Reference(BEATS_S - offset_s), beats_of(pulse))
+    assert found_s == ([pytest.approx(offset_s, abs=0.3)] if abs(offset_s) > 1 else [])
 
 
 def test_noise_or_a_steady_heart_suggests_no_offset():
     noise = np.random.default_rng(0).normal(size=len(TIME_S))
-    assert better_offset_s(Reference(BEATS_S), TIME_S, noise) is None
-    assert better_offset_s(Reference(np.arange(5, 80, 0.8)), TIME_S, np.cos(2.5 * np.pi * TIME_S)) is None
+    assert better_offsets_s(Reference(BEATS_S), beats_of(noise)) == []
+    assert better_offsets_s(Reference(np.arange(5, 80, 0.8)), beats_of(np.cos(2.5 * np.pi * TIME_S))) == []
 
 
 def test_clean_real_references_lose_nothing(data):

@@ -1,4 +1,4 @@
-"""`offset_s` of `auto`."""
+"""`offset_s` of `auto`, and the advice on a reference that is out of step."""
 
 import re
 
@@ -7,7 +7,7 @@ import pytest
 
 from rppg_torch import InputError, evaluate
 from rppg_torch.datasets import Reference
-from rppg_torch.datasets.synchronisation import find_offset_s
+from rppg_torch.datasets.synchronisation import better_offsets_s, find_offset_s
 
 
 def heart(seed, spread_s=0.04):
@@ -44,6 +44,7 @@ def test_an_offset_is_found_recorded_and_gives_the_same_scores_as_its_number(tmp
 
 EVEN_S = np.arange(0, 60, 0.8)
 BREATHING_S = EVEN_S + 0.08 * np.sin(2 * np.pi * EVEN_S / 4)
+SLOW_S = EVEN_S + 0.2 * np.sin(2 * np.pi * EVEN_S / 12)
 
 
 @pytest.mark.parametrize(
@@ -61,3 +62,27 @@ BREATHING_S = EVEN_S + 0.08 * np.sin(2 * np.pi * EVEN_S / 4)
 def test_an_offset_in_doubt_is_refused(reference_s, camera_s, message):
     with pytest.raises(InputError, match=message):
         find_offset_s(Reference(reference_s), camera_s)
+
+
+def test_chance_agreement_is_not_advised_and_a_true_offset_is():
+    for seed in range(20):
+        beats_s = heart(seed)
+        seen_s = (beats_s + np.random.default_rng(seed).normal(0.25, 0.04, len(beats_s)))[20:70]
+        smoothed_s = np.convolve(seen_s, np.ones(9) / 9, "valid")  # as a faint pulse is followed
+        assert better_offsets_s(Reference(beats_s), seen_s) == []
+        assert better_offsets_s(Reference(beats_s), smoothed_s) == []
+        assert better_offsets_s(Reference(beats_s - 6), seen_s)[0] == pytest.approx(6, abs=0.6)
+    assert better_offsets_s(Reference(EVEN_S + 7), EVEN_S) == []
+
+
+def test_both_are_named_of_two_offsets_that_fit_alike():
+    found_s = better_offsets_s(Reference(SLOW_S + 6), SLOW_S)
+    assert len(found_s) == 2 and np.cos(2 * np.pi * np.array(found_s) / 12) == pytest.approx(-1, abs=0.02)
+
+
+def test_a_real_recording_that_is_in_step_gets_no_advice(data, tmp_path):
+    """Its pulse is faint and its heart uneven, so that no offset fits well."""
+    folder = data / "pure/05-02_talking"
+    (tmp_path / "manifest.csv").write_text(f"traces,ppg\n{folder}/colour.csv,{folder}/ppg.csv\n")
+    found = evaluate(tmp_path, workers=0)
+    assert found.methods["joint"]["mae_bpm"] > 0.5 and "much better" not in " ".join(found.warnings)

@@ -79,3 +79,15 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
+
+
+def test_the_readme_gives_each_sets_figures_as_the_page_of_accuracy_does():
+    def rows(page, heading):
+        table = re.search(rf"^\| {heading}.*?\n\n", (ROOT / page).read_text(), re.MULTILINE | re.DOTALL)[0]
+        return [[cell.strip() for cell in line.split("|")[1:-1]] for line in table.strip().splitlines()[2:]]
+
+    *shown, left_out, runners = (row[1:] for row in rows("README.md", r"\[Recordings"))
+    scores = [[row[2].split()[0], *row[3:6]] for row in rows("docs/accuracy.md", r"Set \| Windows")]
+    assert [[mae.split()[0], *shares] for mae, *shares in (*shown, runners)] == scores
+    mae, within_5 = left_out[:2]
+    assert re.search(rf"gives {within_5} \S+ and an MAE of {mae}", (ROOT / "docs/accuracy.md").read_text())
