@@ -6,7 +6,7 @@ QUICK_TESTS := tests/dsp tests/datasets/test_layouts.py tests/inputs/test_displa
 	tests/pipeline/test_cli.py tests/pipeline/test_fit.py tests/report tests/released \
 	tests/evaluation/test_evaluate.py tests/evaluation/test_measure.py tests/evaluation/test_networks.py
 
-.PHONY: demo test test-lowest
+.PHONY: demo docs test test-lowest
 
 demo: .venv/demo.ready
 	$(BIN)/rppg-torch demo
@@ -16,6 +16,11 @@ test: .venv/test.ready
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+# The manual, as build/docs/html/index.html. Any warning fails the build.
+docs: .venv/docs.ready
+	rm -rf build/docs
+	$(BIN)/sphinx-build -M html . build/docs -c docs --fail-on-warning --quiet
 
 # Every dependency at its lower bound in pyproject.toml. Those releases need Python 3.11.
 test-lowest: $(LOWEST)/ready
@@ -39,3 +44,7 @@ $(BIN)/python:
 .venv/test.ready: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install -c constraints.txt -e ".[dev]"
 	touch $@ .venv/demo.ready
+
+.venv/docs.ready: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install -c constraints.txt -e ".[docs]"
+	touch $@

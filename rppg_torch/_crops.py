@@ -84,6 +84,7 @@ class Crops:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """`(time, size, size, channel)`."""
         return (len(self), *self._file.shape)
 
     def __len__(self) -> int:

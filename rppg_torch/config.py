@@ -66,6 +66,7 @@ class Config:
         return build(Config, vars(self) | changes, "config") if changes else self
 
     def to_dict(self) -> dict[str, Any]:
+        """The keys and values of its YAML file."""
         values = {item.name: getattr(self, item.name) for item in fields(self)}
         return {"format": FORMAT, **{name: _plain(value) for name, value in values.items()}}
 
@@ -80,6 +81,7 @@ class Config:
         return build(cls, settings, "config")
 
     def save(self, path: PathLike) -> None:
+        """Write a YAML file that `load` and `--config` read."""
         import yaml
 
         write_text(path, yaml.safe_dump(self.to_dict(), sort_keys=False, allow_unicode=True))

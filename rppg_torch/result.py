@@ -29,10 +29,15 @@ FORMAT = 1
 class Window:
     """The mean beat rate over one stretch of time.
 
-    `candidate_bpm` is the best guess whenever the window has skin data. `rate_bpm` repeats it only when
-    it can be trusted; otherwise `reason` says why not. `low_bpm` to `high_bpm` is a 95 % interval.
-    `irregular` is true where clear beats keep to no regular rhythm. It describes the pulse, and diagnoses
-    nothing. A pulse that is too weak to show its single beats is never marked.
+    Attributes:
+        start_s, end_s: Its span, from the input's first frame.
+        rate_bpm: The `candidate_bpm`, if it can be trusted.
+        candidate_bpm: The best guess, whenever the window has skin data.
+        low_bpm, high_bpm: A 95 % interval of a trusted rate.
+        confidence: The probability that `candidate_bpm` is within 5 bpm of the truth.
+        reason: Why there is no `rate_bpm`.
+        irregular: Whether clear beats keep to no regular rhythm. It describes the pulse, and diagnoses
+            nothing. A pulse that is too weak to show its single beats is never marked.
     """
 
     start_s: float
@@ -48,7 +53,13 @@ class Window:
 
 @dataclass(frozen=True, eq=False)
 class Pulse:
-    """The waveform. `value` rises with blood volume, and is NaN where the face was not seen."""
+    """The waveform.
+
+    Attributes:
+        time_s: `(time,)`, from the input's first frame.
+        value: `(time,)`, in the method's own unit. It rises with blood volume, and is NaN where the face was
+            not seen.
+    """
 
     time_s: np.ndarray
     value: np.ndarray
@@ -160,11 +171,21 @@ class Diagnostics:
 
 @dataclass(frozen=True, eq=False)
 class FaceResult:
-    """One person's pulse. `rate_bpm` sums up the trusted windows; without one, `reason` says why.
+    """One person's pulse.
 
-    `beats_s` are the systolic peaks in those windows. `beats_sd_s`, `beat_heights` and `beat_heights_sd` give
-    the standard deviation of each time, and each height over the mean with its standard error. `loop_s` is
-    the time after which the recording repeats itself, if it does. There are `maps` wherever there are beats.
+    Attributes:
+        rate_bpm: The mean of the trusted windows.
+        reason: Why there is no `rate_bpm`.
+        windows: A `Window` for each hop.
+        pulse: The waveform, as a `Pulse`.
+        beats_s: The systolic peaks within the trusted windows, from the input's first frame.
+        beats_sd_s: The standard deviation of each one's time.
+        beat_heights, beat_heights_sd: Each one's height over the mean, and its standard error.
+        variability: The HRV of those beats, as a `Variability`.
+        breathing_per_min, breathing_reason: The breathing rate, or why there is none.
+        loop_s: The time after which the recording repeats itself, if it does.
+        maps: The pulse in each region, as `Maps`, if there are beats.
+        diagnostics: What the report draws. It is not stored.
     """
 
     rate_bpm: float | None
@@ -232,7 +253,18 @@ class FaceResult:
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """The pulse of every face in one input, largest face first."""
+    """The pulse of every face in one input.
+
+    Attributes:
+        method: The name of the method.
+        duration_s: The length that was analysed.
+        faces: A `FaceResult` for each, the largest first.
+        reason: Why there are no `faces`.
+        warnings: What was skipped or assumed.
+        settings: The whole config that was used.
+        version: That of this package.
+        provenance: How the first face's traces were made, for the methods paragraph.
+    """
 
     method: str
     duration_s: float
@@ -249,6 +281,7 @@ class Result:
         return self.faces[0].rate_bpm if self.faces else None
 
     def to_dict(self) -> dict[str, Any]:
+        """What `result.json` holds."""
         plain = {item.name: getattr(self, item.name) for item in fields(self) if item.name != "faces"}
         return {"format": FORMAT, **plain, "faces": [face.to_dict() for face in self.faces]}
 

@@ -155,6 +155,7 @@ class Traces:
 
     @property
     def duration_s(self) -> float:
+        """The number of samples over `fps`."""
         return len(self.time_s) / self.fps
 
     @property

@@ -20,6 +20,7 @@ jobs:
           cache: pip
           cache-dependency-path: constraints.txt
       - run: make test
+      - run: make docs
 
   lowest:
     runs-on: ubuntu-latest

@@ -117,6 +117,7 @@ class Clips(Dataset[Clip]):
 
     @property
     def subjects(self) -> list[str]:
+        """The subject of each clip, by which to split them."""
         return [cut.subject for cut in self._cuts for _ in cut.starts]
 
     def _digest(self) -> str:

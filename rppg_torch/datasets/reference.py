@@ -56,7 +56,7 @@ class Reference:
 
     @classmethod
     def from_beats(cls, beats_s: np.ndarray) -> "Reference":
-        """Take rising beat times, and judge their intervals. NaN stands for beats that were lost."""
+        """Take rising beat times, `(beat,)`, and judge their intervals. NaN stands for lost beats."""
         beats_s = np.asarray(beats_s, dtype=float).ravel()
         known = np.flatnonzero(np.isfinite(beats_s))
         beats_s = beats_s[known]
@@ -65,18 +65,18 @@ class Reference:
 
     @classmethod
     def from_ppg(cls, time_s: np.ndarray, ppg: np.ndarray) -> "Reference":
-        """Find the beats of a contact PPG. Times may be uneven or repeat, and NaN marks a lost sample."""
+        """Find the beats of a contact PPG, `(sample,)`. Times may be uneven, and NaN marks a lost sample."""
         return _detect(time_s, ppg, "PPG", ppg_beats, quality.PPG_SHAPE)
 
     @classmethod
     def from_ecg(cls, time_s: np.ndarray, ecg: np.ndarray) -> "Reference":
-        """Find the R waves of one ECG lead."""
+        """Find the R waves of one ECG lead, `(sample,)`, in any unit."""
         reference = _detect(time_s, ecg, "ECG", ecg_beats, quality.ECG_SHAPE)
         return reference.with_waveform_of(cls())
 
     @classmethod
     def from_rates(cls, time_s: np.ndarray, rates_bpm: np.ndarray) -> "Reference":
-        """Take a device's readings. Those outside 30 to 250 bpm are fault codes."""
+        """Take a device's readings, `(reading,)`. Those outside 30 to 250 bpm are fault codes."""
         timed = np.isfinite(time_s)
         rates_bpm = np.where((rates_bpm >= MIN_BPM) & (rates_bpm <= MAX_BPM), rates_bpm, np.nan)
         if np.isnan(rates_bpm[timed]).all():
@@ -98,7 +98,7 @@ class Reference:
         return replace(self, faults=tuple(sorted({*self.faults, *found})))
 
     def rate_between(self, starts_s: np.ndarray, ends_s: np.ndarray) -> np.ndarray:
-        """Each window's beat intervals over the time that they span, in bpm.
+        """Each window's beat intervals over the time that they span, in bpm. All are `(window,)`.
 
         NaN where the reference does not cover the window: it meets a gap or a fault, or 2 s of it
         have no beat.

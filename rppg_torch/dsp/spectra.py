@@ -125,7 +125,10 @@ def welch(
     n_fft: int | None = None,
     n_samples: PerRow | None = None,
 ) -> Spectrum:
-    """The mean periodogram of half-overlapping segments of `length` samples, as `scipy.signal.welch`."""
+    """The mean periodogram of half-overlapping segments of `(..., time)`, as `scipy.signal.welch`.
+
+    Each has `length` samples. The other arguments are those of `periodogram`.
+    """
     total = np.atleast_1d(x.shape[-1] if n_samples is None else n_samples)[..., None]
     size = np.minimum(np.atleast_1d(length)[..., None], total)
     hop = size - size // 2
@@ -153,7 +156,10 @@ def autocorrelation(x: Tensor, short_length: PerRow) -> Tensor:
 def autocorrelation_psd(
     x: Tensor, fps: float, *, short_length: PerRow, n_fft: int | None = None, n_samples: PerRow | None = None
 ) -> Spectrum:
-    """The magnitude spectrum of `autocorrelation`, up to a factor. Here any padding comes *before* a row."""
+    """The magnitude spectrum of the correlation of `(..., time)` with its last `short_length` samples.
+
+    Its scale is arbitrary. Here any padding comes *before* a row's `n_samples`.
+    """
     n_lags = (x.shape[-1] if n_samples is None else n_samples) - short_length + 1
     power = periodogram(autocorrelation(x, short_length), fps, n_fft=n_fft, n_samples=n_lags)
     return Spectrum(power.power.clamp(min=torch.finfo(x.dtype).tiny).sqrt(), power.step_hz)

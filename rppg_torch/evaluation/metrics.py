@@ -11,7 +11,7 @@ __all__ = ["accurate_time", "rate_metrics"]
 
 
 def rate_metrics(reference_bpm: ArrayLike, estimate_bpm: ArrayLike) -> dict[str, float]:
-    """Pool any number of windows. What is undefined is NaN.
+    """Pool any number of windows, given as two arrays of one shape. What is undefined is NaN.
 
     Returns:
         `mae_bpm`, `rmse_bpm`, `mape_percent` and `within_5_bpm`, in which a missing estimate is 50 bpm

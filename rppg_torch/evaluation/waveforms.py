@@ -55,8 +55,8 @@ def macc(pulse: np.ndarray, reference: np.ndarray) -> np.ndarray:
 def beat_errors(beats_s: np.ndarray, reference_beats_s: np.ndarray) -> tuple[float, float]:
     """The RMSE of beat intervals in ms, and the share of beats missed (Kumar et al. 2015, section 5.4.2).
 
-    After the best lag within a second, a reference beat is found if an estimate lies within a quarter of
-    a beat of it. An interval counts when the beats at both of its ends were found.
+    Both are `(beat,)`, rising. After the best lag within a second, a reference beat is found if an estimate
+    lies within a quarter of a beat of it. An interval counts when the beats at both of its ends were found.
     """
     tables = stacked([beats_s], np.inf, least=2), stacked([reference_beats_s], least=2)
     offsets_s = agreement.beat_offsets_s(*map(torch.from_numpy, tables))[0, : len(reference_beats_s)]

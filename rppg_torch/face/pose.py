@@ -20,7 +20,7 @@ _PITCH_SLACK = 1.4
 
 
 class Box(NamedTuple):
-    """An upright rectangle."""
+    """An upright rectangle, by its top left corner and its size: in pixels, or in face widths."""
 
     x: float
     y: float

@@ -13,7 +13,7 @@ from matplotlib.ticker import FixedLocator, MaxNLocator
 
 from rppg_torch.dsp.spectra import periodogram
 from rppg_torch.report.drawing import INK, MUTED, PULSE, RULE, SERIES, Embed
-from rppg_torch.report.maps import can_draw, draw_maps
+from rppg_torch.report.pictures import can_map, draw_maps
 from rppg_torch.result import Diagnostics, FaceResult, Pulse
 
 _IRREGULAR = "#d98a00"
@@ -80,7 +80,7 @@ def _diagnostic_figures(face: FaceResult, embed: Embed) -> dict[str, Markup]:
     diagnostics, drawn = face.diagnostics, {}
     if diagnostics.polygons is not None:
         drawn["regions"] = embed(lambda figure: regions(figure, diagnostics), alt="Regions of the face")
-    if (maps := face.maps) and can_draw(maps):
+    if (maps := face.maps) and can_map(maps):
         drawn["maps"] = embed(
             lambda figure: draw_maps(figure, maps, diagnostics.picture, len(face.beats_s)),
             alt="The amplitude, lag and SNR of the pulse in each region",

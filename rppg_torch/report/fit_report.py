@@ -48,7 +48,7 @@ def render_recording(
 
 
 def _shown_of(face: FaceResult, band_bpm: tuple[float, float], *, is_quick: bool) -> dict[str, Any]:
-    from rppg_torch.report import drawing, figures, tracking  # they load Matplotlib
+    from rppg_torch.report import drawing, figures, pictures  # they load Matplotlib
 
     embed = drawing.embed_quickly if is_quick else drawing.embed
     return {
@@ -57,7 +57,7 @@ def _shown_of(face: FaceResult, band_bpm: tuple[float, float], *, is_quick: bool
         "n_irregular": sum(window.irregular for window in face.windows),
         "rates_bpm": [window.rate_bpm for window in face.windows if window.rate_bpm is not None],
         "reasons": withheld_reasons(face.windows),
-        "tracking": tracking.describe_tracking(face, embed),
+        "tracking": pictures.describe_tracking(face, embed),
         **figures.draw_face(face, band_bpm, embed),
     }
 

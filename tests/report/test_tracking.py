@@ -5,7 +5,7 @@ import numpy as np
 import rppg_torch
 from rppg_torch import simulate
 from rppg_torch.report import render_report
-from rppg_torch.report.tracking import describe_tracking
+from rppg_torch.report.pictures import describe_tracking
 from rppg_torch.traces import Absence
 
 

@@ -47,6 +47,7 @@ class Fit(Generic[S]):
 
     @property
     def predictor(self) -> Tensor:
+        """Ruben's taps, `(batch, tap)`, or the joint model's turns, `(batch, harmonic, time - 1, 2, 2)`."""
         return self.state.predictor
 
     @property

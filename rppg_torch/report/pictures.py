@@ -1,13 +1,15 @@
-"""The report's strip of the tracked face through time, with when it was lost and why."""
+"""The figures that show the person: the tracked face through time, and the maps of the pulse over it."""
 
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
 from rppg_torch.report.drawing import MUTED, SERIES, Embed, embed
-from rppg_torch.result import FaceResult
+from rppg_torch.result import FaceResult, Maps
 from rppg_torch.traces import Absence
 
 _WHY = {
@@ -24,6 +26,14 @@ _WHY = {
 _FOLLOWED, _LOST = SERIES[2], SERIES[3]
 _THUMBNAIL_IN = 0.72
 _MAX_LISTED = 50
+
+# A region's SNR times the number of beats. The band holds about two independent frequencies for each beat, so
+# at this value its lag is known to about 0.3 rad. Below it, its amplitude and lag are not drawn.
+_LEAST_SUMMED_SNR = 3.0
+_LEAST_LAG_MS = 20.0  # of the scale, so that an even pulse looks even
+_OUTLIERS = 5.0  # percent of the regions, which may lie past an end of a scale
+_OPACITY = 0.8
+_MARGIN = 0.08
 
 
 class Loss(NamedTuple):
@@ -42,7 +52,7 @@ def describe_tracking(face: FaceResult, embed: Embed = embed) -> dict[str, Any] 
     longest = sorted(losses, key=lambda loss: loss.start_s - loss.end_s)[:_MAX_LISTED]
     return {
         "figure": embed(
-            lambda figure: _draw(figure, face, absence, losses),
+            lambda figure: _draw_tracking(figure, face, absence, losses),
             alt="The tracked face through time, and when it was lost",
             wide=True,
             height_in=_THUMBNAIL_IN * has_pictures + 0.75,
@@ -64,7 +74,7 @@ def _losses(absence: np.ndarray, time_s: np.ndarray) -> list[Loss]:
     ]
 
 
-def _draw(figure: Figure, face: FaceResult, absence: np.ndarray, losses: list[Loss]) -> None:
+def _draw_tracking(figure: Figure, face: FaceResult, absence: np.ndarray, losses: list[Loss]) -> None:
     """As many thumbnails as fit, each joined to its moment on a bar that shows the losses."""
     time_s, strip = face.pulse.time_s, np.asarray(face.diagnostics.strip)
     taken_s = np.empty(0) if face.diagnostics.strip is None else np.asarray(face.diagnostics.strip_time_s)
@@ -87,3 +97,62 @@ def _draw(figure: Figure, face: FaceResult, absence: np.ndarray, losses: list[Lo
         xlim=edges_s[[0, -1]], ylim=(bar[0], 1 if len(taken_s) else sum(bar)), yticks=[], xlabel="Time (s)"
     )
     axes.spines["left"].set_visible(False)
+
+
+class _Panel(NamedTuple):
+    label: str
+    values: np.ndarray
+    colours: str
+    limits: tuple[float, float]
+
+
+def can_map(maps: Maps) -> bool:
+    return maps.polygons is not None and int(maps.snr_db.isfinite().sum()) > 1
+
+
+def draw_maps(figure: Figure, maps: Maps, picture: np.ndarray | None, n_beats: int) -> None:
+    """Amplitude, lag and SNR side by side. A stored result has no `picture`."""
+    polygons, snr_db = np.asarray(maps.polygons), maps.snr_db.numpy().ravel()
+    is_clear = n_beats * 10 ** (snr_db / 10) >= _LEAST_SUMMED_SNR
+    percent, lag_ms = (
+        np.where(is_clear, one.numpy().ravel(), np.nan) for one in (100 * maps.amplitude, 1000 * maps.lag_s)
+    )
+    reach_ms = max(_largest(np.abs(lag_ms)), _LEAST_LAG_MS)
+    panels = (
+        _Panel("Amplitude (% of green)", percent, "viridis", (0, _largest(percent) or 1)),
+        _Panel("Lag (ms)", lag_ms, "coolwarm", (-reach_ms, reach_ms)),
+        _Panel("SNR (dB)", snr_db, "plasma", (-_largest(-snr_db), float(np.nanmax(snr_db)))),
+    )
+    for axes, panel in zip(figure.subplots(1, len(panels)), panels, strict=True):
+        cells = _draw_panel(axes, panel, polygons.reshape(-1, *polygons.shape[2:]), picture)
+        bar = figure.colorbar(cells, ax=axes, label=panel.label, location="bottom", shrink=0.7, pad=0.03)
+        bar.outline.set_visible(False)
+
+
+def _draw_panel(
+    axes: Axes, panel: _Panel, polygons: np.ndarray, picture: np.ndarray | None
+) -> PolyCollection:
+    if picture is not None:
+        axes.imshow(picture.mean(2), cmap="gray", vmin=0, vmax=255, interpolation="bicubic")
+    is_known = np.isfinite(panel.values)
+    cells = PolyCollection(
+        list(polygons[is_known]),
+        array=panel.values[is_known],
+        cmap=panel.colours,
+        clim=panel.limits,
+        alpha=_OPACITY,
+        linewidths=0,
+        antialiased=False,
+    )
+    axes.add_collection(cells, autolim=False)
+    near, far = polygons.min((0, 1)), polygons.max((0, 1))
+    margin = _MARGIN * (far - near).max()
+    (left, top), (right, bottom) = near - margin, far + margin
+    axes.set(xlim=(left, right), ylim=(bottom, top), aspect="equal")
+    axes.set_axis_off()
+    return cells
+
+
+def _largest(values: np.ndarray) -> float:
+    known = values[np.isfinite(values)]
+    return float(np.percentile(known, 100 - _OUTLIERS)) if len(known) else 0.0
