@@ -14,15 +14,17 @@ from rppg_torch.datasets.recording import Recording
 from rppg_torch.datasets.reference import Reference
 from rppg_torch.datasets.references.beat_lists import UNUSED_RATE, read_beats
 from rppg_torch.datasets.references.columns import ECG, PPG, RATES
-from rppg_torch.datasets.references.series import read_series
+from rppg_torch.datasets.references.detection import MAX_BPM
+from rppg_torch.datasets.references.series import MAX_HZ, read_series
 from rppg_torch.datasets.span import whole_span
 from rppg_torch.datasets.subjects import locate, subject_columns, subject_in
 from rppg_torch.datasets.synchronisation import find_offset_s
 from rppg_torch.errors import InputError
 from rppg_torch.inputs.kinds import PACKED_TABLE_SUFFIXES, TABLE_SUFFIXES
+from rppg_torch.inputs.limits import MAX_DURATION_S, MAX_FPS
 from rppg_torch.inputs.tables import Table, read_table
 from rppg_torch.inputs.tables.cells import is_missing, to_number
-from rppg_torch.inputs.tables.device_times import Times
+from rppg_torch.inputs.tables.devices import Times
 from rppg_torch.inputs.tables.frame_times import read_frame_times
 from rppg_torch.pipeline import fit
 from rppg_torch.traces import Traces
@@ -40,7 +42,10 @@ _SIGNALS = {
 }
 _AUTO = "auto"
 _SEGMENT = ("start_s", "end_s")
-_NUMBERS = ("fps", "reference_hz", "offset_s", "rate_bpm", "format", *_SEGMENT)
+_LARGEST = {"fps": MAX_FPS, "reference_hz": MAX_HZ, "rate_bpm": MAX_BPM, "format": FORMAT} | dict.fromkeys(
+    ("offset_s", *_SEGMENT), MAX_DURATION_S
+)
+"""The columns of numbers, and the greatest value that makes sense in each."""
 COLUMNS = (
     "recording",
     "subject",
@@ -167,7 +172,7 @@ def read_manifest(path: Path, warnings: list[str], *, segments: bool = False) ->
     known: Sequence[str] = (*COLUMNS, *_SEGMENT) if segments else COLUMNS
     table = read_table(path, names=known)
     warnings += table.warnings
-    if len(table.cells) > MAX_RECORDINGS:
+    if table.n_rows > MAX_RECORDINGS:
         raise InputError(f"{path} is past the limit of {MAX_RECORDINGS:,} recordings. Split it.")
     columns = _columns(table, known, [_SOURCES] if segments else [_SOURCES, _REFERENCES], warnings)
     known = (
@@ -178,9 +183,13 @@ def read_manifest(path: Path, warnings: list[str], *, segments: bool = False) ->
     for name, column in columns.items():
         if name == "subject" or name not in known:
             warnings += table.near_twins(column)
+    numbers = {
+        name: _numbers(table, columns[name], name) for name in _LARGEST if name in columns and name in known
+    }
     lines: dict[str, int] = {}
-    for row in range(len(table.cells)):
-        recording = _recording(table, row, columns, known)
+    for row in range(table.n_rows):
+        filled = {name: float(one[row]) for name, one in numbers.items() if not math.isnan(one[row])}
+        recording = _recording(table, row, columns, known, filled)
         if (line := lines.setdefault(recording.name, recording.line)) != recording.line:
             raise InputError(
                 f"{path}, lines {line} and {recording.line} are both {recording.name!r}. "
@@ -211,7 +220,7 @@ def _events_column(table: Table, columns: dict[str, int], warnings: list[str]) -
     """`events` stays a label, such as a count of them, unless a cell names a table."""
 
     def names_a_table(column: int) -> bool:
-        cells = map(str.strip, table.cells[:, column])
+        cells = table.text(column)
         return any(cell.lower().endswith((*TABLE_SUFFIXES, *PACKED_TABLE_SUFFIXES)) for cell in cells)
 
     found = [name for name, column in columns.items() if "event" in name and names_a_table(column)]
@@ -222,15 +231,11 @@ def _events_column(table: Table, columns: dict[str, int], warnings: list[str]) -
     return ["events"] * ("events" in found)
 
 
-def _recording(table: Table, row: int, columns: dict[str, int], known: Sequence[str]) -> Listed:
-    manifest, line = Path(table.path), int(table.lines[row, 0])
-    cells = {name: text for name, column in columns.items() if (text := table.cells[row, column].strip())}
-    if finds_offset := cells.get("offset_s", "").lower() == _AUTO:
-        del cells["offset_s"]
-    numbers = {
-        name: _number(table, row, columns[name], name) for name in _NUMBERS if name in cells and name in known
-    }
-    numbers = {name: value for name, value in numbers.items() if not math.isnan(value)}
+def _recording(
+    table: Table, row: int, columns: dict[str, int], known: Sequence[str], numbers: dict[str, float]
+) -> Listed:
+    manifest, line = Path(table.path), int(table.lines[row])
+    cells = {name: text for name, column in columns.items() if (text := table.cell(row, column))}
     stated = numbers.get("format", FORMAT)
     check_format(int(stated) if stated % 1 == 0 else stated, FORMAT, manifest)
     source = cells.get("traces") or cells.get("video")
@@ -251,15 +256,21 @@ def _recording(table: Table, row: int, columns: dict[str, int], known: Sequence[
         numbers=numbers,
         column=cells.get("reference_column"),
         chosen=subject_in(table, row, {name: columns[name] for name in cells if name in known}),
-        finds_offset=finds_offset,
+        finds_offset=cells.get("offset_s", "").lower() == _AUTO,
     )
 
 
-def _number(table: Table, row: int, column: int, name: str) -> float:
-    value = to_number(table.cells[row, column])
-    if value is None or math.isinf(value):
-        other = f"write `{_AUTO}`, " * (name == "offset_s")
-        raise table.error(row, column, f"is not a number. Correct it, {other}or leave it empty")
-    if value <= 0 and name in ("fps", "reference_hz"):
-        raise table.error(row, column, "must be above 0")
-    return value
+def _numbers(table: Table, column: int, name: str) -> np.ndarray:
+    """`(row,)`, NaN where a cell is empty or asks for the offset to be found."""
+    cells = table.text(column)
+    is_given = np.array([name != "offset_s" or cell.lower() != _AUTO for cell in cells])
+    for row in np.flatnonzero(is_given).tolist():
+        value = to_number(cells[row])
+        if value is None or math.isinf(value):
+            other = f"write `{_AUTO}`, " * (name == "offset_s")
+            raise table.error(row, column, f"is not a number. Correct it, {other}or leave it empty")
+        if value <= 0 and name in ("fps", "reference_hz"):
+            raise table.error(row, column, "must be above 0")
+    values = np.full(len(cells), np.nan)
+    values[is_given] = table.rows(is_given).numbers(column, largest=_LARGEST[name])
+    return values

@@ -27,7 +27,7 @@ def subject_columns(table: Table, columns: Mapping[str, int]) -> list[str]:
         is_folder = name == "mask" and bool(text) and _holds_pictures(locate(folder, text))
         return is_box or is_folder or text.lower().endswith(_SUFFIXES)
 
-    cells = {name: set(map(str.strip, table.cells[:, columns[name]])) for name in _REGIONS if name in columns}
+    cells = {name: set(table.text(columns[name])) for name in _REGIONS if name in columns}
     return [_FACE, _TRACK, *(name for name, texts in cells.items() if any(is_region(name, x) for x in texts))]
 
 
@@ -35,7 +35,7 @@ def subject_in(table: Table, row: int, filled: Mapping[str, int]) -> dict[str, A
     """The arguments of `extract` that a row gives. `filled` are its filled columns, less labels."""
     chosen: dict[str, Any] = {}
     for name, column in filled.items():
-        text = table.cells[row, column].strip()
+        text = table.cell(row, column)
         if name in _REGIONS:
             box = (WHOLE_FRAME if text == WHOLE_FRAME else box_in_text(text)) if name == "roi" else None
             chosen[name] = box or locate(Path(table.path).parent, text)

@@ -40,7 +40,7 @@ def _as_measured(traces: Traces) -> Traces:
     """A front end marks its own gaps, but a user's table may have had them filled."""
     if traces.regions != "table":
         return traces
-    from rppg_torch.inputs.tables.filled import without_filled
+    from rppg_torch.inputs.tables.colour import without_filled
 
     return without_filled(traces)
 

@@ -13,10 +13,13 @@ from numpy.lib import format as npy
 from rppg_torch._files import PathLike
 from rppg_torch.errors import InputError, RppgError
 from rppg_torch.inputs.foreign import ZIP, zip_members
+from rppg_torch.inputs.limits import MAX_CELLS, MAX_SAMPLES
 
 MAX_UNPACKED_BYTES = 4 * 2**30
 
 _MAX_CHANNELS = 4
+
+_CHANNELS = ("red", "green", "blue")
 
 
 def holds_arrays(path: PathLike) -> bool:
@@ -89,3 +92,59 @@ def _reading(path: PathLike) -> Iterator[None]:
         raise
     except Exception as error:  # NumPy parses a header as Python, so damage can raise almost anything
         raise InputError(f"{path} is a damaged NumPy file: {error!s:.200}") from None
+
+
+def read_columns(path: PathLike, warnings: list[str]) -> tuple[list[str], list[np.ndarray], list[str]]:
+    """A file's arrays as a table: the columns' names, their values as `(row,)`, and lines of notes.
+
+    The longest axis is the rows, and single numbers are notes. Frames are left out, so that their times can
+    be read from the file that holds both.
+    """
+    shapes = {name: shape for name, shape in array_shapes(path).items() if not is_frames(shape)}
+    n_rows = max((max(shape, default=1) for shape in shapes.values()), default=0)
+    if not n_rows:
+        raise InputError(f"{path} holds frames, not a table.")
+    if n_rows > MAX_SAMPLES or sum(map(math.prod, shapes.values())) > MAX_CELLS:
+        raise InputError(
+            f"{path} is past the limit of {MAX_SAMPLES:,} rows or {MAX_CELLS:,} values. Split it."
+        )
+    columns: list[tuple[str, np.ndarray]] = []
+    notes = []
+    for name, shape in shapes.items():
+        if math.prod(shape) == 1:
+            notes.append(f"{name} = {load_array(path, name).item()}")
+        if n_rows in (shape or (1,)):
+            columns += _columns(name, np.atleast_1d(load_array(path, name)), n_rows, path)
+        elif math.prod(shape) > 1:
+            warnings.append(f"{path}: left out {name!r}, which does not have {n_rows} rows.")
+    return [name for name, _ in columns], [_as_cells(values, path) for _, values in columns], notes
+
+
+def _columns(name: str, array: np.ndarray, n_rows: int, path: PathLike) -> list[tuple[str, np.ndarray]]:
+    name = "" if name.startswith("arr_") else name  # what `savez` calls an array that was given no name
+    if array.dtype.names:
+        return [one for field in array.dtype.names for one in _columns(field, array[field], n_rows, path)]
+    by_time = np.moveaxis(array, array.shape.index(n_rows), -1)
+    series = by_time.reshape(*(length for length in by_time.shape[:-1] if length > 1), n_rows)
+    channels = _CHANNELS[::-1] if "bgr" in name.casefold() else _CHANNELS
+    if series.ndim == 1:
+        return [(name, series)]
+    if series.ndim == 2:
+        named = name and len(series) == 3
+        return [(f"{name} {channels[i]}" if named else "", values) for i, values in enumerate(series)]
+    if 3 not in series.shape[:2]:
+        raise InputError(f"{path} has an array of shape {array.shape}, with no axis of 3 colours.")
+    regions = series if series.shape[1] == 3 else series.swapaxes(0, 1)
+    return [
+        (f"{name} region {index} {channel}", values)
+        for index, region in enumerate(regions)
+        for channel, values in zip(channels, region, strict=True)
+    ]
+
+
+def _as_cells(values: np.ndarray, path: PathLike) -> np.ndarray:
+    if values.dtype.kind in "biuf":
+        return values.astype(np.float64)
+    if values.dtype.kind not in "MU":
+        raise InputError(f"{path} holds {values.dtype}. Save an array of real numbers.")
+    return np.char.strip(values.astype(str)).astype(object)

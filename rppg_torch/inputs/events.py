@@ -2,16 +2,17 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from rppg_torch.errors import InputError
+from rppg_torch.inputs.limits import MAX_DURATION_S
 from rppg_torch.inputs.tables import Table, read_table
 from rppg_torch.inputs.tables.cells import UNITS_S, to_moment_s, to_number, unit_s
-from rppg_torch.inputs.tables.timestamps import holds_moments
+from rppg_torch.inputs.tables.columns import holds_moments
 
 MAX_EVENTS = 10_000
 MAX_COLUMNS = 200
@@ -26,6 +27,8 @@ _HEADER = (
 )
 _PLAIN_NAME = re.compile(r"[a-z][a-z0-9_]*")
 _NO_VALUE = "n/a"
+_VAGUE = (("length",), ("offset",))  # with no unit of time, these may as well be a word's or a picture's
+_SAME_S = 0.1  # two durations that differ by less are one, rounded in two ways
 
 
 @dataclass(frozen=True)
@@ -55,25 +58,22 @@ def read_events(path: Path, warnings: list[str], *, stamps_s: np.ndarray | None 
         stamps_s: The frames' times on their own clock, which the table may share.
     """
     table = read_table(path, names=_HEADER)
-    if len(table.cells) > MAX_EVENTS or table.n_columns > MAX_COLUMNS:
+    if table.n_rows > MAX_EVENTS or table.n_columns > MAX_COLUMNS:
         raise InputError(f"{path} is past the limit of {MAX_EVENTS:,} events or {MAX_COLUMNS} columns.")
     warnings += table.warnings
-    onset, duration, kind = (_find(table, names) for names in (_ONSET, _DURATION, _KIND))
-    length = _find(table, _END) if duration is None else duration
-    if onset is None or length is None:
+    onset, kind = _find(table, _ONSET), _find(table, _KIND)
+    lengths = [column for name in _DURATION + _END if (column := _find(table, [name])) is not None]
+    if onset is None or not lengths:
         there = ", ".join(table.header or ())
         raise InputError(
             f"{path} needs columns named `onset` and `duration`, in seconds; it has {there:.300}."
         )
-    table = _without_closing_words(table, onset, warnings)
-    onsets_s, lengths_s = _seconds(table, onset), _seconds(table, length)
-    durations_s = lengths_s - onsets_s if duration is None else lengths_s
-    if (durations_s < 0).any():
-        complaint = "is before its onset" if duration is None else "is negative"
-        raise table.error(int((durations_s < 0).argmax()), length, f"{complaint}. Correct it")
+    table = _without_closing_words(table, warnings)
+    onsets_s = _seconds(table, onset)
+    length, durations_s = _agreed_durations_s(table, onset, lengths, warnings)
     onsets_s = onsets_s - _origin_s(onsets_s, stamps_s)
     if np.isnan(onsets_s).any():
-        line = table.lines[np.isnan(onsets_s).argmax(), onset]
+        line = table.lines[np.isnan(onsets_s).argmax()]
         warnings.append(f"{path}: events with no onset were not measured, the first on line {line}.")
     if kind is not None:
         warnings += table.near_twins(kind)
@@ -83,14 +83,14 @@ def read_events(path: Path, warnings: list[str], *, stamps_s: np.ndarray | None 
             row + 1,
             _known(onsets_s[row]),
             _known(durations_s[row]),
-            "" if kind is None else _text(cells[kind]),
-            {name: _text(cells[column]) for name, column in others.items()},
+            "" if kind is None else _text(table.cell(row, kind)),
+            {name: _text(table.cell(row, column)) for name, column in others.items()},
         )
-        for row, cells in enumerate(table.cells)
+        for row in range(table.n_rows)
     ]
 
 
-def _find(table: Table, names: tuple[str, ...]) -> int | None:
+def _find(table: Table, names: Sequence[str]) -> int | None:
     """The column with the earliest of `names`, whatever unit of time follows it."""
     bare = ["_".join(name[:-1] if unit_s(name[-1:]) else name) for name in table.names]
     for name in filter(bare.__contains__, names):
@@ -100,18 +100,56 @@ def _find(table: Table, names: tuple[str, ...]) -> int | None:
     return None
 
 
-def _without_closing_words(table: Table, onset: int, warnings: list[str]) -> Table:
-    first, *rest = map(str.strip, table.cells[-1])
-    if len(table.cells) < 2 or any(rest) or to_number(first) is not None or to_moment_s(first) is not None:
+def _agreed_durations_s(
+    table: Table, onset: int, columns: list[int], warnings: list[str]
+) -> tuple[int, np.ndarray]:
+    """Of the `columns` that could give the durations, the one that does, and `(event,)` seconds.
+
+    A vague name gives way to a plain one. The rest must agree, unless one is BIDS's own `duration`.
+    """
+    first, *rivals = [column for column in columns if table.names[column] not in _VAGUE] or columns
+    durations_s = _durations_s(table, onset, first)
+    for rival in rivals:
+        try:
+            rival_s = _durations_s(table, onset, rival)
+        except InputError:  # it holds something else
+            continue
+        if not (differs := np.abs(rival_s - durations_s) > _SAME_S).any():
+            durations_s = np.where(np.isnan(durations_s), rival_s, durations_s)
+            continue
+        row = int(differs.argmax())
+        complaint = f"gives {rival_s[row]:g} s, but {table.label(first)} gives {durations_s[row]:g} s"
+        if (table.names[onset], table.names[first]) != (("onset",), ("duration",)):
+            raise table.error(row, rival, f"{complaint}. Rename the one that is not the event's")
+        warnings.append(str(table.error(row, rival, f"{complaint}, which was used")))
+    return first, durations_s
+
+
+def _durations_s(table: Table, onset: int, column: int) -> np.ndarray:
+    durations_s, complaint = _seconds(table, column), "is negative"
+    if table.names[column][0] not in _DURATION:
+        # An `end` goes with a `start`, which may be on another clock than the `onset`.
+        start = None if table.names[column][0] == "offset" else _find(table, _ONSET[2:])
+        durations_s -= _seconds(table, onset if start is None else start)
+        complaint = "is before its onset"
+    if (durations_s < 0).any():
+        raise table.error(int((durations_s < 0).argmax()), column, f"{complaint}. Correct it")
+    return durations_s
+
+
+def _without_closing_words(table: Table, warnings: list[str]) -> Table:
+    first, *rest = (table.cell(-1, column) for column in range(table.n_columns))
+    if table.n_rows < 2 or any(rest) or to_number(first) is not None or to_moment_s(first) is not None:
         return table
-    warnings.append(f"{table.path}, line {table.lines[-1, onset]} is no event, and was skipped.")
+    warnings.append(f"{table.path}, line {table.lines[-1]} is no event, and was skipped.")
     return table.rows(slice(-1))
 
 
 def _seconds(table: Table, column: int) -> np.ndarray:
     if not holds_moments(table, column):
-        return table.numbers(column) * (unit_s(table.names[column]) or 1.0)
-    moments_s = list(map(to_moment_s, table.cells[:, column]))
+        unit = unit_s(table.names[column]) or 1.0
+        return table.numbers(column, largest=MAX_DURATION_S / unit) * unit
+    moments_s = list(map(to_moment_s, table.text(column)))
     if None in moments_s:
         raise table.error(moments_s.index(None), column, "is not a time like the others. Give all in seconds")
     return np.array(moments_s, dtype=float)
@@ -147,4 +185,4 @@ def _known(seconds: float) -> float | None:
 
 def _text(cell: str) -> str:
     """Only BIDS's own mark is no value here, since `None` or `null` may well be a condition."""
-    return "" if cell.strip().lower() == _NO_VALUE else cell.strip()
+    return "" if cell.lower() == _NO_VALUE else cell

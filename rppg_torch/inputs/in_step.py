@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from rppg_torch.errors import InputError
+from rppg_torch.inputs.limits import MAX_SAMPLES
 from rppg_torch.inputs.tables import Table
+from rppg_torch.inputs.tables.columns import column_seconds, is_named_as_time, is_row_number, time_columns
 from rppg_torch.inputs.tables.frame_times import numbers_of_files
-from rppg_torch.inputs.tables.roles import is_named_as_time, is_row_number, time_columns
-from rppg_torch.inputs.tables.timestamps import column_seconds
 from rppg_torch.inputs.timeline import FrameList, Timeline
 
 SLACK_FRAMES = 2
@@ -85,7 +85,7 @@ class Rows:
         Returns:
             The rows, and `(row,)` indices that put the table in their order.
         """
-        label, order = str(table.path), np.arange(len(table.cells))
+        label, order = str(table.path), np.arange(table.n_rows)
         numbers = _frame_numbers(table, values)
         if numbers is not None:
             order = np.argsort(numbers, kind="stable")
@@ -101,7 +101,7 @@ class Rows:
                 raise table.error(int(is_bad.argmax()), clocks[0], fix)
         # A row of separators alone is usually a frame with nothing in it, and a blank line may be one.
         empty = table.empty_lines, table.empty_lines + table.blank_lines
-        spacings = [np.argsort(np.r_[table.lines[:, 0], lines]) < len(order) for lines in empty]
+        spacings = [np.argsort(np.r_[table.lines, lines]) < len(order) for lines in empty]
         return cls(label, len(order), numbers, spacings=tuple(spacings)), order
 
     def unchecked(self, timeline: Timeline | None = None) -> Placement:
@@ -261,7 +261,7 @@ def _frame_numbers(table: Table, values: Collection[int]) -> np.ndarray | None:
     indices = [column for column in counters if table.names[column] in ((), ("index",), ("unnamed", "0"))]
     if named or indices:
         column = (named or indices)[0]
-        numbers = table.numbers(column)
+        numbers = table.numbers(column, largest=MAX_SAMPLES)
     elif found := numbers_of_files(table):
         column, numbers = found
     else:

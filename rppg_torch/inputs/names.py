@@ -6,8 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from rppg_torch.inputs.numbering import usual_step
-from rppg_torch.inputs.tables.cells import UNITS_S
-from rppg_torch.inputs.tables.moments import DAY_S, UNIX_S, midnight_s
+from rppg_torch.inputs.tables.cells import DAY_S, UNITS_S, UNIX_S, midnight_s
 
 _DIGITS = re.compile(r"[0-9]+")
 _WITH_UNIT = re.compile(r"(?<![0-9.])([0-9]+(?:\.[0-9]+)?)[ _]?(s|sec|ms|us|ns)(?![a-z0-9])", re.IGNORECASE)

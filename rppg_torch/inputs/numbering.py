@@ -3,8 +3,7 @@
 import numpy as np
 
 from rppg_torch.errors import InputError
-from rppg_torch.inputs.tables.cells import UNITS_S
-from rppg_torch.inputs.tables.moments import without_clock_digits
+from rppg_torch.inputs.tables.cells import UNITS_S, without_clock_digits
 
 _MIN_FPS = 5
 _MIN_TICKS = 16  # a smaller step could as well be every tenth frame or so

@@ -13,10 +13,8 @@ from rppg_torch.errors import InputError, RppgError, UsageError
 from rppg_torch.inputs.clock import MAX_GAP_S, Clock
 from rppg_torch.inputs.in_step import Rows
 from rppg_torch.inputs.tables import Table, read_table
-from rppg_torch.inputs.tables.device_times import spread_packets, steadiest_clock
-from rppg_torch.inputs.tables.roles import is_row_number, time_columns, value_columns
-from rppg_torch.inputs.tables.settings import stated_rates_hz
-from rppg_torch.inputs.tables.timestamps import FRAME_STEP_S
+from rppg_torch.inputs.tables.columns import FRAME_STEP_S, is_row_number, time_columns, value_columns
+from rppg_torch.inputs.tables.devices import spread_packets, stated_rates_hz, steadiest_clock
 from rppg_torch.inputs.timeline import Timeline
 from rppg_torch.signals import MAX_REGRESSORS
 from rppg_torch.traces import Traces
@@ -149,7 +147,7 @@ def _read(path: Path) -> Regressors:
         untimed, order = Rows.of_table(table, signals)
         return Regressors(values[:, order], untimed, path, warnings)
     if np.isnan(time_s).any():
-        line = table.lines[np.isnan(time_s).argmax(), 0]
+        line = table.lines[np.isnan(time_s).argmax()]
         warnings += (f"{path}: rows with no time were not used, the first on line {line}.",)
     time_s, rows = np.unique(time_s, return_index=True)  # in order, and each time once
     time_s, values = time_s[np.isfinite(time_s)], values[:, rows[np.isfinite(time_s)]]
@@ -165,7 +163,7 @@ def _row_times_s(table: Table, clocks: list[int]) -> np.ndarray | None:
     if clocks:
         return spread_packets(steadiest_clock(table, clocks, FRAME_STEP_S)[1].time_s)
     stated_hz = stated_rates_hz(table)
-    return np.arange(len(table.cells)) / stated_hz[0] if len(stated_hz) == 1 else None
+    return np.arange(table.n_rows) / stated_hz[0] if len(stated_hz) == 1 else None
 
 
 def _averaged(time_s: np.ndarray, values: np.ndarray, ticks_s: np.ndarray, fps: float) -> np.ndarray:

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rppg_torch import InputError, RppgError
-from rppg_torch.inputs.tables import colour, reader
+from rppg_torch.inputs.tables import reader
 from rppg_torch.inputs.tables.colour import read_colour_table
 
 N_ROWS, FPS = 40, 25
@@ -179,8 +179,6 @@ def test_real_tables(data):
 
 
 @pytest.mark.parametrize(("header", "fps"), [("time_s,g", None), ("n,g", 0.1)])
-def test_a_large_table_that_is_too_long_is_refused_by_its_ends(save, monkeypatch, header, fps):
-    monkeypatch.setattr(colour, "_LARGE_BYTES", 1000)
-    monkeypatch.setattr(colour, "read_table", None)
+def test_a_large_table_that_is_too_long_is_refused(save, header, fps):
     with pytest.raises(InputError, match=r"limit of 12 hours\. Split the table"):
         read_colour_table(save("\n".join([header, *(f"{2 * row},99" for row in range(30_000))])), fps=fps)

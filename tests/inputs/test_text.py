@@ -26,6 +26,30 @@ def test_an_assumed_code_page_is_reported(tmp_path):
     assert "line 2" in warnings[0] and "UTF-8" in warnings[0]
 
 
+def test_a_short_file_in_windows_1252(tmp_path):
+    for word in [
+        "Müller",
+        "Søren",
+        "João",
+        "tâche",
+        "Niccolò",
+        "Åsa",
+        "Muñoz",
+        "Größe",
+        "Hélène",
+        "µs",
+        "°C",
+    ]:
+        (tmp_path / "t.csv").write_bytes((text := f"video,subject\na.mp4,{word}\n").encode("cp1252"))
+        assert read_text(tmp_path / "t.csv") == text
+
+
+def test_padding_at_the_end_is_no_text(tmp_path):
+    for padding in (b"\x1a", bytes(512)):
+        (tmp_path / "t.csv").write_bytes(b"0.25,12\n" * 50 + padding)
+        assert read_text(tmp_path / "t.csv") == "0.25,12\n" * 50
+
+
 def test_what_is_not_text_is_refused(tmp_path):
     (tmp_path / "binary").write_bytes(bytes(range(256)))
     assert not is_text(tmp_path / "binary")

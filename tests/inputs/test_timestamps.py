@@ -65,8 +65,7 @@ def test_a_real_recorders_file(data):
 def test_grouped_thousands_are_not_read_as_decimals(tmp_path, mark):
     rows = [f"{index};{40 * index:,}".replace(",", mark) for index in range(40)]
     (tmp_path / "t.csv").write_text("\n".join(["frame;time_ms", *rows]))
-    with pytest.raises(InputError, match=r"line 27.*thousands separator"):
-        read_timestamps(tmp_path / "t.csv")
+    assert read_timestamps(tmp_path / "t.csv") == pytest.approx([index / 25 for index in range(40)])
 
 
 def test_three_decimals_beside_whole_numbers_are_decimals(tmp_path):

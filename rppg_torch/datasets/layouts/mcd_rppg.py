@@ -37,8 +37,8 @@ class McdRppg(Recording):
         names = ["_".join(name) for name in table.names]
         if absent := [name for name in _COLUMNS if name not in names]:
             raise InputError(f"{table.path} has no column {absent[0]!r}.")
-        for cells in table.cells:
-            row = dict(zip(names, map(str.strip, cells), strict=True))
+        for cells in zip(*table.columns, strict=True):
+            row = dict(zip(names, cells, strict=True))
             video, times, ppg = (folder.path / row[name] for name in ("video", "meta", "ppg_sync"))
             groups = {name: row[name] for name in _GROUPS if name in row}
             yield cls(folder.label(video.stem), row["patient_id"], video, ppg, groups, times)

@@ -12,12 +12,15 @@ from rppg_torch.datasets.references.intervals import beats_from_intervals
 from rppg_torch.datasets.references.series import agreed_rate_hz, sample_times
 from rppg_torch.errors import InputError
 from rppg_torch.inputs.tables import Table, read_table
-from rppg_torch.inputs.tables.cells import unit_s
-from rppg_torch.inputs.tables.device_times import Times, steadiest_clock
-from rppg_torch.inputs.tables.moments import UNIX_S
-from rppg_torch.inputs.tables.roles import counts_up, is_named_as_time, time_columns
-from rppg_torch.inputs.tables.settings import lift_bare_settings
-from rppg_torch.inputs.tables.timestamps import column_seconds, holds_moments
+from rppg_torch.inputs.tables.cells import UNIX_S, unit_s
+from rppg_torch.inputs.tables.columns import (
+    column_seconds,
+    counts_up,
+    holds_moments,
+    is_named_as_time,
+    time_columns,
+)
+from rppg_torch.inputs.tables.devices import Times, lift_bare_settings, steadiest_clock
 
 Form = Literal["marks", "intervals", "positions"]
 
@@ -44,6 +47,7 @@ def read_beats(
     """
     warnings = [] if warnings is None else warnings
     table, _ = lift_bare_settings(read_table(path), max_hz=0)
+    warnings += table.warnings
     index = _choose(table) if column is None else chosen_column(table, column)
     if (form := _form(table, index)) is None:
         table.numbers(index)  # names the cell at fault, if one is

@@ -6,7 +6,7 @@ from itertools import takewhile
 from rppg_torch.errors import InputError
 from rppg_torch.inputs.tables import Table
 from rppg_torch.inputs.tables.cells import words
-from rppg_torch.inputs.tables.roles import TIME_WORDS
+from rppg_torch.inputs.tables.columns import TIME_WORDS
 
 _DERIVED = {
     *("quality", "sqi", "status", "peak", "peaks", "onsets", "offsets", "phase", "gain", "flag", "marker"),

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rppg_torch.inputs.tables.device_times import unbroken_runs
+from rppg_torch.inputs.tables.devices import unbroken_runs
 
 _EXACT_S = 0.012
 _MIN_SLACK_S = 0.25

@@ -9,16 +9,21 @@ from rppg_torch.datasets.references.columns import Signal, check_meaning, chosen
 from rppg_torch.datasets.references.detection import MIN_BPM
 from rppg_torch.errors import InputError
 from rppg_torch.inputs.tables import Table, read_table
-from rppg_torch.inputs.tables.device_times import Times, spread_packets, steadiest_clock
-from rppg_torch.inputs.tables.roles import (
+from rppg_torch.inputs.tables.columns import (
     counts_up,
     find_count_column,
     is_named_as_time,
+    states_unit,
     time_columns,
     value_columns,
 )
-from rppg_torch.inputs.tables.settings import lift_bare_settings, stated_rates_hz
-from rppg_torch.inputs.tables.timestamps import states_unit
+from rppg_torch.inputs.tables.devices import (
+    Times,
+    lift_bare_settings,
+    spread_packets,
+    stated_rates_hz,
+    steadiest_clock,
+)
 
 MAX_HZ = 20_000
 
@@ -48,6 +53,7 @@ def read_series(
     table, bare_hz = lift_bare_settings(
         read_table(path), max_hz=MAX_HZ if signal.is_waveform else MIN_BPM - 1
     )
+    warnings += table.warnings
     index = signal.find(table, warnings) if column is None else chosen_column(table, column)
     index = _only_other(table, signal, warnings) if index is None else index
     times, values = (
@@ -127,8 +133,8 @@ def _sample_numbers(table: Table, values: int) -> np.ndarray:
     column = find_count_column(table, ignoring=(values,))
     numbers = np.empty(0) if column is None else table.known_numbers(column)
     steps = np.diff(numbers)
-    if len(numbers) != len(table.cells) or not len(steps) or np.median(steps) != 1:
-        return np.arange(len(table.cells))
+    if len(numbers) != table.n_rows or not len(steps) or np.median(steps) != 1:
+        return np.arange(table.n_rows)
     return np.r_[0, np.cumsum(steps % (np.ptp(numbers) + 1))]
 
 

@@ -1,5 +1,6 @@
 """`roi`: a rectangle that stands in for a face. It may be fixed, or given for each frame."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,7 @@ from rppg_torch.face.pose import Box
 from rppg_torch.face.regions.by_frame import ByFrame, read_given
 from rppg_torch.inputs.frame import Frame
 from rppg_torch.inputs.in_step import Rows
+from rppg_torch.inputs.limits import MAX_SIDE_PX
 from rppg_torch.inputs.tables import Table
 
 WHOLE_FRAME = "frame"
@@ -18,7 +20,9 @@ _LEFT, _TOP = ("x", "left", "x1", "xmin", "x_min", "x_1"), ("y", "top", "y1", "y
 _RIGHT, _BOTTOM = ("right", "x2", "xmax", "x_max", "x_2"), ("bottom", "y2", "ymax", "y_max", "y_2")
 _MIDDLE = ("cx", "x_center", "center_x", "x_centre"), ("cy", "y_center", "center_y", "y_centre")
 _SIZE = ("width", "w"), ("height", "h")
+_FILLERS = ("px", "pixels", "box", "bbox", "roi", "face", "rect")  # words of a column's name that say nothing
 _ROUNDING_PX = 1e-6
+_LARGEST = 3.0  # times the frame's side
 
 
 @dataclass(frozen=True)
@@ -99,9 +103,6 @@ class MovingBox:
         return box
 
 
-_LARGEST = 3.0  # times the frame's side
-
-
 def read_boxes(roi: Any) -> FixedBox | MovingBox:
     """Check a user's `roi`: `frame`, four numbers, `(time, 4)` of them, or a file of either."""
     if isinstance(roi, str) and roi == WHOLE_FRAME:
@@ -130,6 +131,8 @@ def box_in_text(text: str) -> list[float] | None:
     """The four numbers of a flag or of a manifest's cell, such as `10 20 64 64`, or `None` for other text."""
     words = text.strip("()[] ").replace(";", " ").split()
     has_decimal_commas = len(words) == 4 and not any(word.endswith(",") for word in words)
+    if has_decimal_commas and any(re.fullmatch(r"[1-9],\d{3}", word) for word in words):
+        raise UsageError(f"roi {text!r} could have a decimal comma or a thousands separator. Remove it.")
     words = (
         [word.replace(",", ".") for word in words]
         if has_decimal_commas
@@ -150,12 +153,14 @@ def _of_table(table: Table) -> ByFrame:
     def pair(*spellings: tuple[str, ...]) -> np.ndarray | None:
         names = ["_".join(part for part in parts if part not in _FILLERS) for parts in table.names]
         columns = [next((names.index(x) for x in one if x in names), None) for one in spellings]
-        found = [table.numbers(column) for column in columns if column is not None]
+        found = [table.numbers(column, largest=MAX_SIDE_PX) for column in columns if column is not None]
         used.extend(column for column in columns if column is not None)
         return np.column_stack(found) if len(found) == 2 else None
 
     if table.header is None and table.n_columns == 4:
-        return ByFrame.of_table(table, np.column_stack([table.numbers(c) for c in range(4)]), range(4))
+        return ByFrame.of_table(
+            table, np.column_stack([table.numbers(c, largest=MAX_SIDE_PX) for c in range(4)]), range(4)
+        )
     corner, size, far_corner, middle = pair(_LEFT, _TOP), pair(*_SIZE), pair(_RIGHT, _BOTTOM), pair(*_MIDDLE)
     if size is None and corner is not None and far_corner is not None:
         size = far_corner - corner
@@ -167,9 +172,6 @@ def _of_table(table: Table) -> ByFrame:
             f"it has {', '.join(table.header) if table.header else f'{table.n_columns} with no names':.200}."
         )
     return ByFrame.of_table(table, np.hstack([corner, size]), used)
-
-
-_FILLERS = ("px", "pixels", "box", "bbox", "roi", "face", "rect")  # words of a column's name that say nothing
 
 
 def _in_pixels(fractions: Box, frame: Frame) -> Box:

@@ -10,6 +10,7 @@ from rppg_torch.errors import InputError, UsageError
 from rppg_torch.face.pose import LANDMARKS, Box, Pose, to_complex
 from rppg_torch.face.regions.by_frame import ByFrame, read_given
 from rppg_torch.inputs.frame import Frame
+from rppg_torch.inputs.limits import MAX_SIDE_PX
 from rppg_torch.inputs.tables import Table
 
 _MEDIAPIPE = ([33, 133], [362, 263], [1], [61], [291])
@@ -110,7 +111,8 @@ def _of_table(table: Table) -> ByFrame:
         if not points or len(named) != 2 * len(points):
             raise InputError(f"{table.path} needs an x and a y column for each point, named as x_0 and y_0.")
         columns = [(named["x", point], named["y", point]) for point in points]
-    rows = np.array([[table.numbers(column) for column in pair] for pair in columns]).transpose(2, 0, 1)
+    pairs = [[table.numbers(column, largest=MAX_SIDE_PX) for column in pair] for pair in columns]
+    rows = np.transpose(pairs, (2, 0, 1))
     if ("success",) in table.names:
         rows[table.numbers(table.names.index(("success",))) == 0] = np.nan
     return ByFrame.of_table(table, rows, {column for pair in columns for column in pair})

@@ -9,11 +9,10 @@ from rppg_torch._files import PathLike
 from rppg_torch.errors import InputError
 from rppg_torch.inputs.names import numbers_in_names, times_in_names
 from rppg_torch.inputs.numbering import counted_times, runs_at, stamps_by_number
+from rppg_torch.inputs.tables.columns import column_seconds, find_count_column, find_time_column, states_unit
+from rppg_torch.inputs.tables.devices import stated_fps
 from rppg_torch.inputs.tables.reader import read_table
-from rppg_torch.inputs.tables.roles import find_count_column, find_time_column
-from rppg_torch.inputs.tables.settings import stated_fps
 from rppg_torch.inputs.tables.table import Table
-from rppg_torch.inputs.tables.timestamps import column_seconds, states_unit
 
 _TICK_WORDS = {"pts", "dts", "tick", "ticks"}
 _POSSIBLE_FPS = (3.5, 260)
@@ -39,7 +38,9 @@ def read_frame_times(path: PathLike, warnings: list[str] | None = None) -> np.nd
             f"{path} has no column of rising times (frame numbers are not times). "
             "Name the column `time_s` or `time_ms` in a header."
         )
-    time_s = _frame_seconds(table, column, [] if warnings is None else warnings)
+    warnings = [] if warnings is None else warnings
+    warnings += table.warnings
+    time_s = _frame_seconds(table, column, warnings)
     if np.isnan(time_s).any():
         raise table.error(int(np.isnan(time_s).argmax()), column, "is not a time. Give every frame its time")
     return time_s
@@ -56,9 +57,9 @@ def row_times(
     if stamps_s is not None:
         if counted := frame_numbers(table, colours):
             stamps_s = stamps_by_number(counted[0], stamps_s, counted[1])
-        if stamps_s.shape != (len(table.cells),) or not np.isfinite(stamps_s).all():
+        if stamps_s.shape != (table.n_rows,) or not np.isfinite(stamps_s).all():
             raise InputError(
-                f"{table.path} has {len(table.cells)} rows, so it needs as many times; got {stamps_s.size}."
+                f"{table.path} has {table.n_rows} rows, so it needs as many times; got {stamps_s.size}."
             )
         return stamps_s
     if fps is None:
@@ -74,12 +75,12 @@ def row_times(
 
 def _at_rate(table: Table, colours: Collection[int], fps: float, warnings: list[str]) -> np.ndarray:
     """Even times, but for the dropped frames that frame numbers or the table's own times show."""
-    even_s = np.arange(len(table.cells)) / fps
+    even_s = np.arange(table.n_rows) / fps
     counted = frame_numbers(table, colours)
     counted_s = counted_times(counted[0], fps, counted[1], warnings) if counted else even_s
     if counted_s[-1] > even_s[-1]:
         return counted_s
-    if empty := [line for line in table.empty_lines if table.lines[0, 0] < line < table.lines[-1, 0]]:
+    if empty := [line for line in table.empty_lines if table.lines[0] < line < table.lines[-1]]:
         warnings.append(f"Skipped line {empty[0]}, which is empty. For a lost frame, write NaN.")
     try:
         column = find_time_column(table, ignoring=colours)
@@ -127,12 +128,12 @@ def _check_rising(table: Table, column: int, numbers: np.ndarray) -> None:
 
 
 def _file_column(table: Table) -> int | None:
-    return next((c for c, cell in enumerate(table.cells[0]) if cell.strip().lower().endswith(_IMAGES)), None)
+    return next((c for c in range(table.n_columns) if table.cell(0, c).lower().endswith(_IMAGES)), None)
 
 
 def _file_names(table: Table) -> list[str]:
     column = _file_column(table)
-    return [] if column is None else [PureWindowsPath(cell.strip()).stem for cell in table.cells[:, column]]
+    return [] if column is None else [PureWindowsPath(cell).stem for cell in table.text(column)]
 
 
 def _frame_seconds(table: Table, column: int, warnings: list[str]) -> np.ndarray:
@@ -164,5 +165,5 @@ def _frame_seconds(table: Table, column: int, warnings: list[str]) -> np.ndarray
 def _time_base_s(table: Table) -> float | None:
     """The length of a tick, from a column such as `1/90000`."""
     column = table.find("time_base", "timebase")
-    top, _, bottom = ("" if column is None else table.cells[0, column].strip()).partition("/")
+    top, _, bottom = ("" if column is None else table.cell(0, column)).partition("/")
     return int(top) / int(bottom) if top.isdecimal() and bottom.isdecimal() and int(bottom) else None

@@ -5,7 +5,9 @@ from collections import Counter
 from collections.abc import Collection
 
 from rppg_torch.inputs.tables.cells import HOUR_WORDS, UNITS_S, is_missing, is_value, to_number, unit_s, words
-from rppg_torch.inputs.tables.dialect import Row, filled_width
+
+Row = tuple[int, list[str]]
+"""The number of the line that a row starts on, and its cells."""
 
 _MAX_SUMMARY_ROWS = 3
 _UNIT = re.compile(
@@ -45,6 +47,11 @@ def find_header(rows: list[Row], names: Collection[str], lines: list[str]) -> tu
     if channels and start < len(cells) and _counts_samples(cells[start], channels):
         start += 1
     return [channels.get(column, name) for column, name in enumerate(header)], start
+
+
+def filled_width(cells: list[str]) -> int:
+    """The number of cells up to the last that is not empty."""
+    return next((index for index in range(len(cells), 0, -1) if cells[index - 1]), 0)
 
 
 def is_closing(row: list[str], data: list[str]) -> bool:
@@ -105,9 +112,7 @@ def _is_data(row: list[str], numeric: list[int]) -> bool:
     cells = [row[index] for index in numeric if index < len(row)]
     n_values = sum(map(is_value, cells))
     clean = all(is_value(cell) or is_missing(cell) for cell in cells)
-    return 2 * n_values > len(numeric) or (
-        clean and len(cells) == len(numeric) and any(map(str.strip, cells))
-    )
+    return 2 * n_values > len(numeric) or (clean and len(cells) == len(numeric) and any(cells))
 
 
 def _is_units(row: list[str], above: list[str], *, strictly: bool = False) -> bool:
@@ -144,7 +149,7 @@ def _numbers_its_columns(rows: list[list[str]]) -> bool:
     """Whether the first row is `0,1,2`, as pandas heads columns that have no names, and not a sample."""
     if len(rows) < 3:
         return False
-    first = [cell.strip() for cell in rows[0][: filled_width(rows[0])]]
+    first = rows[0][: filled_width(rows[0])]
     indexed = not first[0]
     labels = [to_number(cell) for cell in first[indexed:]]
     if labels not in (list(range(len(labels))), list(range(1, len(labels) + 1))):

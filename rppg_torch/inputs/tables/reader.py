@@ -1,36 +1,44 @@
-"""The one reader of delimited text, as people and spreadsheets really save it."""
+"""The one reader of delimited text, as people, spreadsheets and devices really save it."""
 
+import csv
 import io
 import re
-from array import array
-from collections import deque
-from collections.abc import Collection, Iterable, Iterator
-from itertools import chain, islice
+from collections.abc import Collection, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from itertools import chain, islice, pairwise, repeat
 
 import numpy as np
 
 from rppg_torch._files import PathLike
 from rppg_torch.errors import InputError
-from rppg_torch.inputs.arrays import holds_arrays
+from rppg_torch.inputs.arrays import holds_arrays, read_columns
 from rppg_torch.inputs.limits import MAX_CELLS, MAX_SAMPLES
-from rppg_torch.inputs.tables.cells import is_missing
-from rppg_torch.inputs.tables.dialect import Row, filled_width, find_separator, split_rows
-from rppg_torch.inputs.tables.header import find_header, is_closing
-from rppg_torch.inputs.tables.saved_arrays import read_saved_arrays
-from rppg_torch.inputs.tables.sidecar import Sidecar
-from rppg_torch.inputs.tables.table import Table
+from rppg_torch.inputs.tables.cells import CLOCK, DATE, is_missing, is_value, to_moment_s, to_number
+from rppg_torch.inputs.tables.devices import with_sidecar
+from rppg_torch.inputs.tables.header import Row, filled_width, find_header, is_closing
+from rppg_torch.inputs.tables.table import Table, uses_of_marks
 from rppg_torch.inputs.text import read_text
 
+_SPACES, _ONE_COLUMN = " ", "\x1f"  # the separators of tables that have none
 _SAMPLE_ROWS = 200
-_END_CHARS = 2**16
+_NOTE_CHARS = 2**16
+_LONG_CHARS = 2**19  # a shorter table is split in less time than it takes to import pandas
 _MAX_SERIES_IN_ROWS = 4
 _MAX_CLOSING_ROWS = 3
+
 # A line that is not blank. A cell in quotation marks may carry it on to the next.
 _LINE = re.compile(r'(?=\S)(?:(?<![^,;\t|\n])"(?:[^"]|""){0,4096}+"(?![^,;\t|\n])|[^"\n]+|")++')
 _MARKUP = {
     "JSON": re.compile(r'\s*(\{\s*"|\[\s*[{\[]|\[\s*-?[\d.]+\s*,)'),
     "XML or HTML": re.compile(r"\s*<[?!A-Za-z].*>"),
 }
+_COMMENT = re.compile(r"# .*|#[^,;\t|]*", re.DOTALL)
+_QUOTED = re.compile(r'"[^"]*"')
+_DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+)?([eE][+-]?\d+)?|nan", re.IGNORECASE)
+_IN_GROUPS = re.compile(r"\d{1,3}([ ,]\d{3})*([.,]\d+)?")
+_TOKEN = re.compile(rf'"[^"]*"|(?:(?:{DATE}) )?{CLOCK}\S*(?: (?:{DATE})(?!\S))?|\S+(?: [(\[][^)\]]*[)\]])?')
+_NEEDS_CARE = re.compile(r'[":(\[]')
 
 
 def read_table(path: PathLike, *, names: Collection[str] = ()) -> Table:
@@ -43,103 +51,274 @@ def read_table(path: PathLike, *, names: Collection[str] = ()) -> Table:
         path: The file.
         names: For a table of words, column names in `snake_case` by which to know its header.
     """
-    if holds_arrays(path):
-        return read_saved_arrays(path)
     warnings: list[str] = []
-    table = _parse(read_text(path, warnings=warnings), path, names, warnings)
-    return sidecar.added_to(table) if table.header is None and (sidecar := Sidecar.of(path)) else table
-
-
-def read_ends(path: PathLike) -> tuple[Table, int]:
-    """Only the first and the last rows of a long text table, and about how many it has, at little cost."""
-    text = read_text(path)
-    _sample(text, path)
-    head, tail = text[:_END_CHARS].rpartition("\n")[0], text[-_END_CHARS:].partition("\n")[2]
-    table = _parse(f"{head}\n{tail}", path, (), [])
-    return table, text.count("\n") * len(table.cells) // int(table.lines[-1, 0])
+    if holds_arrays(path):
+        header, columns, notes = read_columns(path, warnings)
+        lines = 1 + np.arange(len(columns[0]))
+        return Table(path, header if any(header) else None, columns, lines, warnings, notes)
+    text = read_text(path, warnings=warnings if names else None)  # a code page changes no number
+    table = _parse(text, path, names, warnings)
+    if table.header is None and table.n_rows <= _MAX_SERIES_IN_ROWS < table.n_columns / 4:
+        series, lines = list(np.stack(table.columns, 1)), np.full(table.n_columns, table.lines[0])
+        return Table(path, None, series, lines, warnings, table.notes, column_lines=table.lines.tolist())
+    kept = [
+        column
+        for column in range(table.n_columns)
+        if (table.header and table.header[column]) or not table.is_text(column) or any(table.columns[column])
+    ]
+    table = replace(table, columns=[table.columns[column] for column in kept])
+    return replace(table, header=[table.header[c] for c in kept]) if table.header else with_sidecar(table)
 
 
 def _parse(text: str, path: PathLike, names: Collection[str], warnings: list[str]) -> Table:
-    separator = find_separator(_sample(text, path), path)
-    empty_lines: list[int] = []
-    blank_lines: list[int] = []
-    rows = _filled(split_rows(io.StringIO(text), separator, path), empty_lines, blank_lines)
-    top = list(islice(rows, _SAMPLE_ROWS))
-    above = text[:_END_CHARS].split("\n")
+    """Find the layout from the first rows, and then read the rest."""
+    n_lines = text.count("\n")
+    if n_lines > MAX_SAMPLES + _SAMPLE_ROWS:
+        raise InputError(f"{path} is past the limit of {MAX_SAMPLES:,} rows. Split it.")
+    separator, above = _find_separator(text, path), text[:_NOTE_CHARS].split("\n")
+    top = list(islice((row for row in _split(text, separator, path) if any(row[1])), _SAMPLE_ROWS))
     header, start = find_header(top, names, above) if top else (None, 0)
     if names and header is None:
         raise InputError(f"{path} has no header. Name its columns on the first line: {', '.join(names)}.")
-    width = len(header) if header else max((len(cells) for _, cells in top[start:]), default=0)
-    if width * (text.count("\n") - text.count("\n\n")) > MAX_CELLS:
-        raise InputError(f"{path} is past the limit of {MAX_CELLS:,} values. Split it, or remove columns.")
-    body = chain(top[start:], rows)
-    cells, lines = _gather(body if names else _without_closing(body), width, path)
-    notes = above[: lines[0, 0] - 1]
-    last_above = top[start - 1][0] if start else 0
-    empty_lines, blank_lines = ([n for n in found if n > last_above] for found in (empty_lines, blank_lines))
-    if header is None and len(cells) <= _MAX_SERIES_IN_ROWS and width > 4 * _MAX_SERIES_IN_ROWS:
-        return Table(path, None, cells.T, lines.T, [], warnings, notes)
-    kept = [i for i in range(width) if (header and header[i]) or any(map(str.strip, cells[:, i]))]
-    header = header and [header[i] for i in kept]
-    return Table(
-        path, header, cells[:, kept], lines[:, : len(kept)], empty_lines, warnings, notes, blank_lines
-    )
-
-
-def _sample(text: str, path: PathLike) -> list[str]:
-    """The first lines that are not blank, of a text that could be a table within the limits."""
-    if text.count("\n") > MAX_SAMPLES + _SAMPLE_ROWS:
-        raise InputError(f"{path} is past the limit of {MAX_SAMPLES:,} rows. Split it.")
-    for kind, opening in _MARKUP.items():
-        if opening.match(text[:4096]):
-            raise InputError(f"{path} is {kind}, not a table. Save its values as CSV.")
-    sample = [line[0][:4096] for line in islice(_LINE.finditer(text), _SAMPLE_ROWS)]
-    if not sample:
-        raise InputError(f"{path} is empty.")
-    return sample
-
-
-def _filled(rows: Iterable[Row], empty_lines: list[int], blank_lines: list[int]) -> Iterator[Row]:
-    """The rows that hold something. The lines of those with only separators go to `empty_lines`."""
-    for row in rows:
-        if "".join(row[1]).strip():
-            yield row
-        else:
-            (empty_lines if len(row[1]) > 1 else blank_lines).append(row[0])
-
-
-def _without_closing(rows: Iterable[Row]) -> Iterator[Row]:
-    """All but the remarks, such as `Logging stopped`, that follow the last row of values."""
-    last: deque[Row] = deque()
-    for row in rows:
-        last.append(row)
-        if len(last) > _MAX_CLOSING_ROWS + 1:
-            yield last.popleft()
-    while len(last) > 1 and any(is_closing(last[-1][1], cells) for _, cells in list(last)[:-1]):
-        last.pop()
-    yield from last
-
-
-def _gather(rows: Iterable[Row], width: int, path: PathLike) -> tuple[np.ndarray, np.ndarray]:
-    flat: list[str] = []
-    lines = array("q")
-    for line, cells in rows:
-        if cells[0].startswith("#") and _is_comment(cells):
-            continue
-        if len(cells) != width:
-            if filled_width(cells) > width:
-                raise InputError(
-                    f"{path}, line {line} has {filled_width(cells)} values, but there are {width} columns. "
-                    "Put quotation marks around a value that holds the separator, such as a decimal comma."
-                )
-            cells = (cells + [""] * width)[:width]
-        flat += cells
-        lines.append(line)
-    if not flat:
+    if not top[start:]:
         raise InputError(f"{path} has no rows of data.")
-    table = np.array(flat, dtype=object).reshape(-1, width)
-    return table, np.broadcast_to(np.array(lines)[:, None], table.shape)
+    width = len(header) if header else max(len(cells) for _, cells in top[start:])
+    if width * n_lines > MAX_CELLS and width * (n_lines - text.count("\n\n")) > MAX_CELLS:
+        raise InputError(f"{path} is past the limit of {MAX_CELLS:,} values. Split it, or remove columns.")
+    notes, mark = above[: top[start][0] - 1], "," if separator == ";" else "."
+    table = Table(path, header, [], np.empty(0, int), warnings, notes, decimal_mark=mark)
+    n_above = top[start - 1][0] if start else 0
+    if len(text) > _LONG_CHARS and len(top) == _SAMPLE_ROWS and not names:
+        with suppress(ValueError):
+            return _with_plain_rows(table, text, n_above, separator, _columns(top[start:], width, path))
+    rows = [row for row in _split(text, separator, path) if row[0] > n_above]
+    return _with_rows(table, rows, width, of_words=bool(names))
+
+
+def _with_rows(table: Table, rows: list[Row], width: int, *, of_words: bool) -> Table:
+    """Fill a table with the rows below its header, less the empty ones, comments and closing remarks."""
+    empty = [line for line, cells in rows if len(cells) > 1 and not any(cells)]
+    blank = [line for line, cells in rows if len(cells) < 2 and not any(cells)]
+    rows = [row for row in rows if any(row[1])]
+    last = rows[-1 - _MAX_CLOSING_ROWS :]
+    while not of_words and any(is_closing(last[-1][1], cells) for _, cells in last[:-1]):
+        del last[-1], rows[-1]
+    comments = {line: cells for line, cells in rows if cells[0].startswith("#") and _is_comment(cells)}
+    if len(comments) < len(rows) or not of_words:  # where every row has a `#`, it is a part of their names
+        rows = [row for row in rows if row[0] not in comments]
+        if skipped := [line for line, cells in comments.items() if _could_be_row(cells, of_words=of_words)]:
+            lines = ", ".join(map(str, skipped[:10])) + (" and more" if skipped[10:] else "")
+            table.warnings.append(f"{table.path}: skipped as comments, for their `#`: line {lines}.")
+            empty = sorted(empty + skipped)
+    if not rows:
+        raise InputError(f"{table.path} has no rows of data.")
+    columns, numbers = _columns(rows, width, table.path), np.array([line for line, _ in rows])
+    return replace(table, columns=columns, lines=numbers, empty_lines=empty, blank_lines=blank)
 
 
 def _is_comment(cells: list[str]) -> bool:
     return cells[0].startswith("# ") or (filled_width(cells) == 1 and not is_missing(cells[0]))
+
+
+def _could_be_row(comment: list[str], *, of_words: bool) -> bool:
+    first = comment[0].lstrip("# ")
+    if of_words:
+        return filled_width(comment) > 1 or len(first.split()) == 1
+    return 2 * sum(map(is_value, [first, *comment[1:]])) >= filled_width(comment)
+
+
+def _columns(rows: list[Row], width: int, path: PathLike) -> list[np.ndarray]:
+    flat: list[str] = []
+    for line, cells in rows:
+        if len(cells) > width and filled_width(cells) > width:
+            raise InputError(
+                f"{path}, line {line} has {filled_width(cells)} values, but there are {width} columns. "
+                "Put quotation marks around a value that holds the separator, such as a decimal comma."
+            )
+        flat += cells if len(cells) == width else islice(chain(cells, repeat("")), width)
+    return list(np.array(flat, dtype=object).reshape(-1, width).T)
+
+
+def _with_plain_rows(
+    table: Table, text: str, n_above: int, separator: str, sample: list[np.ndarray]
+) -> Table:
+    """As `_with_rows`, but by pandas, which is many times faster. `sample` holds the first rows' columns.
+
+    Raises:
+        ValueError: Some row needs more care, such as a comment, a damaged value or grouped digits.
+    """
+    import pandas
+
+    body = text.split("\n", n_above)[-1]
+    numeric = [column for column, cells in enumerate(sample) if _holds_numbers(cells)]
+    if "#" in body or not numeric or (separator == _SPACES and len(numeric) < len(sample)):
+        raise ValueError
+    mark = "," if any("," in cell for column in numeric for cell in sample[column]) else "."
+    frame = pandas.read_csv(
+        io.BytesIO(body.encode()),
+        sep=r"\s+" if separator == _SPACES else separator,
+        header=None,
+        dtype={column: float if column in numeric else object for column in range(len(sample))},
+        decimal=mark,
+        keep_default_na=False,
+        na_values={column: ["", "nan", "NaN", "NA", "n/a", "null", "None"] for column in numeric},
+        skip_blank_lines=False,
+        skipinitialspace=True,
+    )
+    if frame.shape != (body.count("\n") + (not body.endswith("\n")), len(sample)):
+        raise ValueError
+    columns = [frame[c].to_numpy() if c in numeric else _stripped(frame[c].fillna("")) for c in frame]
+    if any(_may_be_grouped(columns[column], sample[column], mark) for column in numeric):
+        raise ValueError
+    # Rows with no number are few, and are told apart as in a short table.
+    is_kept = ~np.logical_and.reduce([np.isnan(columns[column]) for column in numeric])
+    lines, empty, blank = body.split("\n") if not is_kept.all() else [], list[int](), list[int]()
+    for row in np.flatnonzero(~is_kept).tolist():
+        is_kept[row] = bool(lines[row].strip(f'{separator} \t"'))
+        if is_kept[row] and row >= len(is_kept) - _SAMPLE_ROWS and len(numeric) < len(sample):
+            raise ValueError  # it may be a closing remark
+        if not is_kept[row]:
+            (empty if separator != _SPACES and separator in lines[row] else blank).append(n_above + 1 + row)
+    table = replace(table, columns=columns, lines=n_above + 1 + np.arange(len(frame)))
+    return replace(table if is_kept.all() else table.rows(is_kept), empty_lines=empty, blank_lines=blank)
+
+
+def _stripped(cells: Collection[str]) -> np.ndarray:
+    return np.array(list(map(str.strip, cells)), dtype=object)
+
+
+def _holds_numbers(cells: np.ndarray) -> bool:
+    """A date such as `20240131100000.033` is spelled as a number, but has more digits than one keeps."""
+    known = [cell for cell in cells if not is_missing(cell)]
+    return bool(known) and all(to_number(cell) is not None for cell in known) and not to_moment_s(known[0])
+
+
+def _may_be_grouped(values: np.ndarray, sample: np.ndarray, mark: str) -> bool:
+    """Whether a column has numbers with and without `mark`, and no proof that it is a decimal mark."""
+    if (mark, "decimal") in uses_of_marks(sample):
+        return False
+    sizes = np.abs(values[np.isfinite(values)])
+    fractions = sizes[sizes != np.floor(sizes)]
+    is_mixed = any(mark not in cell and to_number(cell) for cell in sample if is_value(cell))
+    return bool(len(fractions) and (is_mixed or sizes.max() >= 2 * fractions.max()))
+
+
+# What separates the cells, and where a row ends.
+
+
+def _split(text: str, separator: str, path: PathLike) -> Iterator[Row]:
+    """Every row's cells, stripped of spaces. A quoted cell may span lines, but not swallow rows."""
+    lines = (found[0] for found in re.finditer(r".*\n|.+", text))
+    if separator == _SPACES:
+        yield from enumerate(map(_tokens, lines), 1)
+        return
+    taken: list[str] = []
+
+    def noted(line: str) -> str:
+        taken.append(line)
+        if line.startswith("# ") and len(taken) == 1 and line.count('"') % 2:
+            return line.replace('"', "'")  # in a comment, it opens no cell
+        # Unlike a blank line, this is how CSV writers mark a missing value.
+        return "NaN" if separator == _ONE_COLUMN and line.strip() == '""' else line
+
+    number, width = 1, 0
+    try:
+        for cells in csv.reader(map(noted, lines), delimiter=separator, skipinitialspace=True):
+            if len(taken) > 1 and ('"' not in taken[-1] or _are_rows(taken, separator, width)):
+                raise csv.Error
+            yield number, list(map(str.strip, cells))
+            number, width = number + len(taken), max(width, len(cells))
+            taken.clear()
+    except csv.Error:
+        raise InputError(
+            f"{path}, line {number}: a quotation mark is not closed, and would swallow the rows below it. "
+            "Remove it, or close it."
+        ) from None
+
+
+def _are_rows(lines: list[str], separator: str, width: int) -> bool:
+    """Whether a quoted cell runs on over lines that would be rows of `width` cells by themselves."""
+
+    def layout(line: str) -> list[bool]:
+        return [is_value(cell.strip(' "\n')) for cell in line.split(separator)]
+
+    def is_full(line: str) -> bool:  # in prose, a space follows each comma
+        is_spaced = first.count(f"{separator} ") == first.count(separator)
+        return line.count(separator) - line.count(f"{separator} ") * (not is_spaced) >= width - 1 > 0
+
+    first, *rest = lines
+    opening = layout(first)[: first.partition('"')[0].count(separator) or None]
+    if any(opening):
+        return any(layout(line)[: len(opening)] == opening for line in rest)
+    return is_full(first) and any(map(is_full, rest))
+
+
+def _tokens(line: str) -> list[str]:
+    """The cells of a line that spaces separate."""
+    if line.startswith(("# ", "% ")):  # the mark stays on the first cell, as with other separators
+        first, *rest = _tokens(line[2:].lstrip("#% ")) or [""]
+        return [f"# {first}", *rest]
+    if not _NEEDS_CARE.search(line):
+        return line.split()
+    return [token[0].strip('" ') for token in _TOKEN.finditer(line)]
+
+
+def _find_separator(text: str, path: PathLike) -> str:
+    for kind, opening in _MARKUP.items():
+        if opening.match(text[:4096]):
+            raise InputError(f"{path} is {kind}, not a table. Save its values as CSV.")
+    lines = [line[0][:4096] for line in islice(_LINE.finditer(text), _SAMPLE_ROWS)]
+    if not lines:
+        raise InputError(f"{path} is empty.")
+    declared = re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "), re.IGNORECASE)
+    if declared and (declared[1] in lines[-1] or is_value(lines[-1])):  # it may outlive a change of separator
+        return declared[1]
+    bare = [_QUOTED.sub("x", line).strip(" ") for line in lines if not _COMMENT.fullmatch(line)]
+    body = bare[len(bare) // 2 :]  # titles and notes are at the top
+    if not body or _are_grouped_times(body):
+        return _ONE_COLUMN
+    for separator in "\t;|":
+        if 2 * sum(separator in line for line in body) > len(body) and not _is_within_cells(separator, bare):
+            return separator
+    if any("," in line for line in body) and all(_DECIMAL_COMMA.fullmatch(line) for line in body):
+        return _comma_or_point(bare, path)
+    if 2 * sum(map(_is_comma_separated, body)) > len(body):
+        return ","
+    return _SPACES if 2 * sum(len(_tokens(line)) > 1 for line in body) > len(body) else _ONE_COLUMN
+
+
+def _are_grouped_times(lines: list[str]) -> bool:
+    """Whether each line is one rising number such as `1 033`. No separate value starts with a zero."""
+    if not all(map(_IN_GROUPS.fullmatch, lines)) or not any(re.search(r"[ ,]0\d\d\b", x) for x in lines):
+        return False
+    return bool((np.diff(np.array(list(map(to_number, lines)), dtype=float)) > 0).all())
+
+
+def _is_within_cells(mark: str, lines: list[str]) -> bool:
+    """Whether the lines that hold `mark` continue a comma-separated table whose header lacks it."""
+    first = next(index for index, line in enumerate(lines) if mark in line)
+    n_commas = lines[first - 1].count(",") if first else 0
+    return n_commas > 0 and all(line.count(",") == n_commas for line in lines[first:])
+
+
+def _is_comma_separated(line: str) -> bool:
+    """Whether a line has commas, other than decimal ones in numbers that stand apart."""
+    tokens = _tokens(line)
+    apart = len(tokens) > 1 and all(is_value(x) and not re.search(r",$|^[\d.]+,\d+\.", x) for x in tokens)
+    return "," in line and not apart
+
+
+def _comma_or_point(lines: list[str], path: PathLike) -> str:
+    """Decide whether lines such as `12,5` hold one number or two."""
+    first = next(index for index, line in enumerate(lines) if _DECIMAL_COMMA.fullmatch(line))
+    if first:
+        return "," if "," in lines[first - 1] else _ONE_COLUMN
+    parts = [line.partition(",") for line in lines if _DECIMAL_COMMA.fullmatch(line)]
+    if any(not after or re.match(r"0\d|.*[eE]", after) for _, _, after in parts):
+        return _ONE_COLUMN
+    if all(float(one[0]) < float(other[0]) for one, other in pairwise(parts)):
+        return ","
+    raise InputError(
+        f"{path}: {lines[0]!r} on the first line could be one number with a decimal comma, or two numbers. "
+        "Add a header line that names the columns."
+    )

@@ -40,13 +40,13 @@ class FrameArray:
     def times(self, fps: float | None, stamps_s: np.ndarray | None) -> np.ndarray | None:
         """Each frame's seconds: by `stamps_s`, `fps`, or the times or rate saved with them; or `None`."""
         from rppg_torch.inputs.tables import read_table
+        from rppg_torch.inputs.tables.devices import stated_fps
         from rppg_torch.inputs.tables.frame_times import row_times
-        from rppg_torch.inputs.tables.settings import stated_fps
 
         if stamps_s is not None:
             return stamps_s
         table = read_table(self._path) if len(self._shapes) > 1 else None
-        if table and len(table.cells) == len(self):
+        if table and table.n_rows == len(self):
             time_s = row_times(table, (), fps, None, self.warnings)
             if np.isnan(time_s).any():
                 raise InputError(f"{self._path} lacks the time of a frame. Give --fps or --timestamps.")
