@@ -105,7 +105,7 @@ def measure(
 
     manifests = {one.reference_path: None for one in found if isinstance(one, Listed) and one.line}
     folders = [one for one in given if not isinstance(one, Recording) and Path(one).expanduser().is_dir()]
-    names = FolderNames([*folders, *manifests])
+    names = FolderNames([*folders, *manifests], [one.name for one in recordings])
 
     def run(folder: Path) -> Measurement:
         job = Measuring(

@@ -86,7 +86,9 @@ def text_of(path):
 
 
 def test_an_evaluation_names_no_outside_folder(study, cli):
-    methods = "pos,secret home/secret a/net.py:Green,secret home/secret-b/net.py:Green"
+    methods = "pos,secret home/secret a/net.py:Green,secret home/secret-b/net.py:Green,secret_lab.net:Green"
+    Path("secret_lab").mkdir()
+    Path("secret_lab/net.py").write_text(NETWORK)
     assert cli("evaluate", study, "--methods", methods, "--out", "out", "--workers", 0).code == 1
     for name in ("table.md", "table.tex", "report.html"):
         text = text_of(Path("out", name))
@@ -106,3 +108,13 @@ def test_a_measurement_and_a_fit_name_no_outside_folder(study):
     rppg_torch.report.write_report(result, "fit.html")
     for page in (Path("out/report.html"), Path("fit.html"), *pages):
         assert "secret" not in text_of(page) and Path.cwd().name not in text_of(page)
+
+
+def test_inputs_of_one_name_keep_the_folders_that_tell_them_apart(skin, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("p01", "p02"):
+        Path(name).mkdir()
+        np.savetxt(f"{name}/v.txt", skin()[0][0].T)
+    rppg_torch.measure(["p01/v.txt", "p02/v.txt"], fps=30, out="out", method="green", pages=False, workers=0)
+    page = Path("out/report.html").read_text()
+    assert "p01/v.txt" in page and "p02/v.txt" in page and tmp_path.name not in page
