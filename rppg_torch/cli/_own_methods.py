@@ -24,7 +24,7 @@ _folders: set[Path] = set()  # that methods were loaded from
 
 
 @dataclass(frozen=True)
-class OwnMethod:
+class NamedMethod:
     """`HOME:NAME` or `HOME:NAME@WEIGHTS`.
 
     Attributes:
@@ -38,7 +38,7 @@ class OwnMethod:
     weights: Path | None
 
     @classmethod
-    def named(cls, text: str) -> "OwnMethod":
+    def parse(cls, text: str) -> "NamedMethod":
         if not (match := _NAMED.fullmatch(text)):
             raise UsageError(
                 f"Name your own method as FILE.py:NAME or package.module:NAME; got {text!r:.80}."
@@ -116,7 +116,7 @@ class OwnMethod:
 
 def method_named(text: str | None) -> Any:
     """The user's module if `text` names one, and otherwise `text`."""
-    return OwnMethod.named(text).load() if text and _is_own(text) else text
+    return NamedMethod.parse(text).load() if text and _is_own(text) else text
 
 
 def methods_named(text: str | None) -> Any:
@@ -128,7 +128,7 @@ def methods_named(text: str | None) -> Any:
 
     if twice := next((name for name in names if names.count(name) > 1), None):
         raise UsageError(f"Two methods are called {twice!r}. Drop one.")
-    labels = [OwnMethod.named(name).label if _is_own(name) else label_of(name) for name in names]
+    labels = [NamedMethod.parse(name).label if _is_own(name) else label_of(name) for name in names]
     return {
         label if labels.count(label) == 1 else name: method_named(name)
         for label, name in zip(labels, names, strict=True)

@@ -1,8 +1,10 @@
-"""Exit codes, warnings and progress, which every command shares."""
+"""Exit codes, rows, warnings and progress, which every command shares."""
 
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+
+import typer
 
 EXIT_SOME_FAILED = 1
 EXIT_BAD_INPUT = 2
@@ -12,6 +14,10 @@ EXIT_NO_RATE = 3
 def printable(text: str) -> str:
     """One line, with no control character from a user's file."""
     return "".join(character if character.isprintable() else " " for character in text)
+
+
+def print_row(label: str, text: str) -> None:
+    typer.echo(f"{typer.style(f'{label:<13}', bold=True)}{text}")
 
 
 def warn(message: str, *, label: str = "warning") -> None:

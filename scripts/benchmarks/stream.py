@@ -8,9 +8,9 @@ import time
 
 import numpy as np
 
-from rppg_torch import Stream
+from rppg_torch import Stream, extract
 from rppg_torch.datasets import find_recordings
-from rppg_torch.evaluation.experiments.clips import Clip
+from rppg_torch.datasets.cache.entries import video_of
 from rppg_torch.evaluation.metrics import rate_metrics
 from rppg_torch.inputs.sources import open_frames
 
@@ -20,9 +20,9 @@ parser.add_argument("--method", default="joint")
 arguments = parser.parse_args()
 
 first_s, rows, video_s, busy_s = [], [], 0.0, 0.0
-for clip in map(Clip.recorded, find_recordings(arguments.dataset)):
+for recording in find_recordings(arguments.dataset):
     stream, readings = Stream(arguments.method), []
-    with open_frames(**clip.source()) as frames:
+    with open_frames(**video_of(recording)) as frames:
         for frame in frames:
             rgb = frame.rgb().clip(0, 255).round().astype(np.uint8)  # as a camera would give it
             start = time.perf_counter()
@@ -32,7 +32,8 @@ for clip in map(Clip.recorded, find_recordings(arguments.dataset)):
     time_s, candidate_bpm, rate_bpm = np.array(readings, dtype=float).T
     video_s += time_s[-1]
     first_s.append(time_s[np.isfinite(rate_bpm)].min(initial=np.inf))
-    reference_bpm = clip.reference().rate_between(time_s - 10, time_s)
+    clock = extract(**video_of(recording), regions="box", roi=(0, 0, 16, 16))  # some layouts need its length
+    reference_bpm = recording.reference(clock).rate_between(time_s - 10, time_s)
     rows.append(
         np.stack([reference_bpm, candidate_bpm, rate_bpm])[:, (time_s >= 10) & np.isfinite(reference_bpm)]
     )

@@ -1,11 +1,10 @@
 from dataclasses import replace
 
 import pytest
+from experiments import EXPERIMENTS, main
+from papers.experiment import Clip, Condition
 
-from rppg_torch import UsageError, simulate
-from rppg_torch.evaluation.experiments import EXPERIMENTS, run_experiments
-from rppg_torch.evaluation.experiments._base import Condition
-from rppg_torch.evaluation.experiments.clips import Clip
+from rppg_torch import simulate
 
 SCENE = simulate.Scene(duration_s=12, fps=15, motion=0, breathing_depth=0)
 
@@ -39,21 +38,22 @@ def test_the_tracked_box_stays_on_the_detected_one():
     assert 0.85 < min(precision, recall) <= max(precision, recall) < 1
 
 
-def test_a_table_marks_what_is_simulated_and_names_what_it_skipped(tmp_path, monkeypatch):
+def test_a_table_marks_what_is_simulated_and_names_what_it_skipped(tmp_path, monkeypatch, capsys):
     short = replace(SCENE, duration_s=6)
     one_row = replace(EXPERIMENTS["kalman"], conditions=[Condition("brief", [short], "theirs")])
     monkeypatch.setitem(EXPERIMENTS, "kalman", one_row)
     simulate.write_dataset(tmp_path, short, subjects=2)
     next(tmp_path.glob("subject02/*.mp4")).write_bytes(b"not a video")
-    skipped = []
-    (table,) = run_experiments(["kalman"], dataset=tmp_path, skipped=skipped.append)
-    simulated, real = (line.strip("| ").split(" | ") for line in table.splitlines()[-2:])
+    main(["--only", "kalman", "--dataset", str(tmp_path)])
+    table, skipped = (text.strip().splitlines() for text in capsys.readouterr())
+    simulated, real = (line.strip("| ").split(" | ") for line in table[-2:])
     assert (simulated[:2], simulated[-1], real[:2]) == (["Simulated: brief", "1"], "theirs", ["Dataset", "1"])
     assert max(map(float, real[2:4])) < 5
     assert len(skipped) == 1
     assert "subject02" in skipped[0]
 
 
-def test_a_misspelt_experiment_is_refused():
-    with pytest.raises(UsageError, match="Did you mean 'kalman'"):
-        next(run_experiments(["kalmann"]))
+def test_a_misspelt_experiment_is_refused(capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(["--only", "kalmann"])
+    assert "invalid choice: 'kalmann'" in capsys.readouterr().err

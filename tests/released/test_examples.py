@@ -10,7 +10,7 @@ import matplotlib.pyplot as plt
 import pytest
 import typer
 
-from rppg_torch.cli._app import app
+from rppg_torch.cli import app
 
 ROOT = Path(__file__).parents[2]
 EXAMPLES = sorted(Path(__file__).with_name("0.3.0").glob("examples/*.md"))

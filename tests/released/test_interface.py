@@ -11,7 +11,7 @@ from pathlib import Path
 
 import typer
 
-from rppg_torch.cli._app import app
+from rppg_torch.cli import app
 
 
 def listed(claim):

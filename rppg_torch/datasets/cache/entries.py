@@ -3,7 +3,7 @@
 import hashlib
 import json
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -97,7 +97,7 @@ class Cache:
         `regions` is a front end's name or a user's object, and `part` holds more arguments of `extract`.
         `on_pictures` gets the path of a new entry and its traces, while they still have their pictures.
         """
-        frames, fps, timestamps = video_of(recording)
+        frames, fps, timestamps = video_of(recording).values()
         # Several recordings may take their frames from one array file.
         decoder = None if isinstance(frames, Path) else (self._key_of(type(recording)), recording.name)
         chosen = {name: self._key_of(_as_file(value) or value) for name, value in options.items()}
@@ -182,10 +182,11 @@ def remembered(path: Path, compute: Callable[[], str]) -> str:
     return word
 
 
-def video_of(recording: Recording) -> tuple[Path | Iterable[np.ndarray], float | None, np.ndarray | None]:
+def video_of(recording: Recording) -> dict[str, Any]:
     """The `source`, `fps` and `timestamps` that `extract` takes. Frame times win over a frame rate."""
     timestamps = recording.timestamps()
-    return recording.frames(), recording.fps() if timestamps is None else None, timestamps
+    fps = recording.fps() if timestamps is None else None
+    return {"source": recording.frames(), "fps": fps, "timestamps": timestamps}
 
 
 def _as_file(option: Any) -> Path | None:

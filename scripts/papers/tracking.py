@@ -3,11 +3,10 @@
 import time
 
 import numpy as np
+from papers.experiment import Clip, Condition, Experiment
 
 from rppg_torch import face
 from rppg_torch.errors import InputError
-from rppg_torch.evaluation.experiments._base import Condition, Experiment
-from rppg_torch.evaluation.experiments.clips import Clip
 from rppg_torch.inputs.frame import Frame
 from rppg_torch.inputs.sources import open_frames
 from rppg_torch.simulate import Scene

@@ -1,9 +1,9 @@
-"""Simulated and real clips, behind the one interface that the experiments measure."""
+"""What an experiment is, and the simulated and real clips that it measures."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cache
-from typing import Any
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -41,8 +41,7 @@ class Clip:
 
     @classmethod
     def recorded(cls, recording: Recording) -> "Clip":
-        def source() -> dict[str, Any]:
-            return dict(zip(("source", "fps", "timestamps"), video_of(recording), strict=True))
+        source = partial(video_of, recording)
 
         @cache
         def reference() -> Reference:  # some layouts need the whole video's length, but none needs its face
@@ -56,6 +55,33 @@ class Clip:
             options = {"tracker": tracker}
             self._traces[key] = extract(**self.source(), regions=regions, options=options, end=_DURATION_S)
         return self._traces[key]
+
+
+class Condition(NamedTuple):
+    """One row of simulated results: its scenes, and what the paper found in its nearest real setting."""
+
+    label: str
+    scenes: Sequence[simulate.Scene]
+    paper: str
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """One table.
+
+    Attributes:
+        title: The question, and where it was asked.
+        columns: The name of each figure.
+        measure: Gives one clip's figures. A row holds their means over its clips.
+        conditions: The simulated rows.
+        paper: What the paper found overall, to stand beside a real dataset.
+    """
+
+    title: str
+    columns: tuple[str, ...]
+    measure: Callable[[Clip], Sequence[float]]
+    conditions: Sequence[Condition]
+    paper: str
 
 
 def pulse_of(traces: Traces, method: str, **options: Any) -> Tensor:

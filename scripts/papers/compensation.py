@@ -3,10 +3,9 @@
 from itertools import product
 
 import numpy as np
+from papers.experiment import Clip, Condition, Experiment, pulse_of, read_rates
 
 from rppg_torch.errors import InputError
-from rppg_torch.evaluation.experiments._base import Condition, Experiment
-from rppg_torch.evaluation.experiments.clips import Clip, pulse_of, read_rates
 from rppg_torch.evaluation.metrics import accurate_time
 from rppg_torch.simulate import Scene
 

@@ -3,10 +3,9 @@
 from typing import Any
 
 import numpy as np
+from papers.experiment import Clip, Condition, Experiment, pulse_of
 
 from rppg_torch.errors import InputError
-from rppg_torch.evaluation.experiments._base import Condition, Experiment
-from rppg_torch.evaluation.experiments.clips import Clip, pulse_of
 from rppg_torch.evaluation.waveforms import waveform_snr_db
 from rppg_torch.simulate import Scene
 from rppg_torch.traces import Traces

@@ -4,14 +4,13 @@ from itertools import chain
 
 import numpy as np
 import torch
+from papers.experiment import Clip, Condition, Experiment
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from rppg_torch import face
 from rppg_torch.dsp import band_pass, measure_snr, snr_per_pixel
 from rppg_torch.errors import InputError
-from rppg_torch.evaluation.experiments._base import Condition, Experiment
-from rppg_torch.evaluation.experiments.clips import Clip
 from rppg_torch.inputs.frame import Lattice
 from rppg_torch.inputs.sources import open_frames
 from rppg_torch.signals import green_of

@@ -1,10 +1,9 @@
 """Jiang et al., table I: the Kalman filter against ICA, one rate for 30 s of the face's box."""
 
 import numpy as np
+from papers.experiment import Clip, Condition, Experiment, pulse_of, read_rates
 
 from rppg_torch.errors import InputError
-from rppg_torch.evaluation.experiments._base import Condition, Experiment
-from rppg_torch.evaluation.experiments.clips import Clip, pulse_of, read_rates
 from rppg_torch.evaluation.metrics import rate_metrics
 from rppg_torch.simulate import Scene
 
