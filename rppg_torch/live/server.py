@@ -12,16 +12,19 @@ from tempfile import TemporaryDirectory
 import ifaddr
 import segno
 import uvicorn
+from fastapi import FastAPI
+from fastapi.responses import FileResponse
+from fastapi.staticfiles import StaticFiles
 
 from rppg_torch._files import PathLike
 from rppg_torch.errors import InputError, UsageError
-from rppg_torch.live.access import LOOPBACK_NAMES, Access
-from rppg_torch.live.app import create_app
-from rppg_torch.live.canvas import max_message_bytes
-from rppg_torch.live.certificates import make_certificate, read_certificate
-from rppg_torch.live.limits import Limits
+from rppg_torch.live.access import LOOPBACK_NAMES, Access, Guard, Limits, make_certificate, read_certificate
+from rppg_torch.live.cameras import Cameras, RequestTransport, SocketTransport, max_message_bytes
+from rppg_torch.live.uploads import Uploads
 from rppg_torch.stream import Stream
 
+_STATIC = Path(__file__).with_name("static")
+_REPORT_STYLE = Path(__file__).parents[1] / "report" / "templates" / "style.css"
 _MAX_CONNECTIONS = 64
 _SHUTDOWN_S = 1
 
@@ -54,7 +57,14 @@ def serve(
 
 @dataclass(frozen=True)
 class Site:
-    """A server that is ready to run. `hosts` lead to it; `fingerprint` is that of a self-made certificate."""
+    """A server that is ready to run.
+
+    Attributes:
+        config: For uvicorn.
+        hosts: The names and addresses that lead to it.
+        token: What every request must carry, if anything.
+        fingerprint: The SHA-256 of its certificate, if the server made that itself.
+    """
 
     config: uvicorn.Config
     hosts: list[str]
@@ -107,7 +117,7 @@ def prepare(
             make_certificate(certificate, names)
             _, fingerprint = read_certificate(certificate)
         config = uvicorn.Config(
-            create_app(method=method, access=Access(tuple(names), token), limits=limits),
+            _create_app(method=method, access=Access(tuple(names), token), limits=limits),
             ssl_certfile=certificate,
             ssl_keyfile=key,
             ws_max_size=max_message_bytes(limits),
@@ -126,6 +136,24 @@ def prepare(
     return Site(config, hosts, token, fingerprint)
 
 
+def _create_app(*, method: str, access: Access, limits: Limits) -> FastAPI:
+    """The routes."""
+    uploads, cameras = Uploads(method, limits), Cameras(method, limits)
+    requests = RequestTransport(cameras)
+    app = FastAPI(openapi_url=None, lifespan=uploads.lifespan)
+    app.add_middleware(Guard, access=access)
+    app.add_api_websocket_route("/frames", SocketTransport(cameras).serve)
+    app.add_api_route("/cameras", requests.open, methods=["POST"])
+    app.add_api_route("/cameras/{name}", requests.serve, methods=["POST"])
+    app.add_api_route("/cameras/{name}", requests.close, methods=["DELETE"])
+    app.add_api_route("/report", uploads.serve, methods=["POST"])
+    app.add_api_route("/limits", lambda: {"upload_bytes": limits.upload_bytes})
+    app.add_api_route("/report.css", lambda: FileResponse(_REPORT_STYLE))
+    app.add_api_route("/", lambda: FileResponse(_STATIC / "index.html"))
+    app.mount("/static", StaticFiles(directory=_STATIC))
+    return app
+
+
 def _listen(host: str, port: int) -> socket.socket:
     try:
         return socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
@@ -135,9 +163,8 @@ def _listen(host: str, port: int) -> socket.socket:
 
 def _own_addresses(version: int) -> list[str]:
     """This machine's addresses that another could reach; failing any, loopback."""
-    found = (
-        ip.ip if isinstance(ip.ip, str) else ip.ip[0] for card in ifaddr.get_adapters() for ip in card.ips
-    )
+    ips = [ip.ip for adapter in ifaddr.get_adapters() for ip in adapter.ips]
+    found = (ip if isinstance(ip, str) else ip[0] for ip in ips)  # IPv6 comes as a tuple
     addresses = [address for address in map(ipaddress.ip_address, found) if address.version == version]
     reachable = [str(address) for address in addresses if not (address.is_loopback or address.is_link_local)]
     return reachable or ["localhost"]

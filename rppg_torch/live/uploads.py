@@ -13,7 +13,7 @@ from fastapi.responses import HTMLResponse
 from starlette.requests import ClientDisconnect
 
 from rppg_torch.errors import RppgError, is_out_of_memory
-from rppg_torch.live.limits import Limits
+from rppg_torch.live.access import Limits
 from rppg_torch.pipeline import fit
 from rppg_torch.report import render_report
 

@@ -11,10 +11,9 @@ from rppg_torch._files import PathLike, write_csv
 from rppg_torch._options import build, check_name
 from rppg_torch._outputs import Output
 from rppg_torch.errors import UsageError
-from rppg_torch.simulate.chance import generator
 from rppg_torch.simulate.clip import encode
 from rppg_torch.simulate.physiology import truth
-from rppg_torch.simulate.scene import LIMITS, Scene
+from rppg_torch.simulate.scene import LIMITS, Scene, generator
 
 CONDITIONS: dict[str, dict[str, Any]] = {
     "still": {},

@@ -5,9 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rppg_torch._files import PathLike, to_json, write_text
-from rppg_torch.simulate.chance import generator, wander
-from rppg_torch.simulate.rhythms import beat_by_beat, disturbed
-from rppg_torch.simulate.scene import Scene
+from rppg_torch.simulate.scene import Scene, generator, wander
 
 FORMAT = 1
 
@@ -63,7 +61,7 @@ def truth(scene: Scene) -> Truth:
     if scene.rhythm == "regular":
         wave = _waveform(_cycles(time_s, beats_s), scene.second_harmonic)
     else:
-        beats_s = disturbed(beats_s, scene)
+        beats_s = _in_rhythm(beats_s, scene)
         wave = beat_by_beat(time_s, beats_s)
     count = np.arange(len(beats_s))
     first, last = np.interp([0, scene.duration_s], beats_s, count)
@@ -122,3 +120,51 @@ def _waveform(beats: np.ndarray, second_harmonic: float) -> np.ndarray:
     shape = np.sin(angle) + second_harmonic * (np.sin(2 * angle - 0.4) + 0.3 * np.sin(3 * angle - 0.8))
     shape = np.roll(shape, -shape.argmax()) / np.ptp(shape)
     return np.interp(beats, angle / (2 * np.pi), shape, period=1)
+
+
+# Hearts that are not regular. Each of their beats has its own wave.
+
+_EARLY = 0.33  # of an interval. The next beat comes on time, so a pause follows
+_PREMATURE_EVERY = (6, 15)  # beats
+_IRREGULAR = 0.3  # of an interval: the most by which any beat is moved, either way
+_PAUSE_S = 3.0
+_SWING = (0.72, 0.95, 1.3, 1.3, 1.2, 1.1, 1.0, 0.9, 0.82, 0.76, 0.72, 0.72)  # of the mean interval
+
+# Blood is ejected in a hump, which comes back once as a reflection, and drains away exponentially.
+_EJECTION_S, _REFLECTION_S, _REFLECTED, _DRAIN_S = 0.24, 0.3, 0.2, 0.3
+_WAVE_S, _WAVE_STEP_S = 3.0, 0.002
+_TALLEST = 1.2  # the height of the beat after a long interval, over the usual height
+
+
+def _in_rhythm(beats_s: np.ndarray, scene: Scene) -> np.ndarray:
+    """Move the beats of a regular heart into the scene's rhythm. Only a pause changes their mean rate."""
+    random, index, intervals_s = generator(scene, "rhythm"), np.arange(len(beats_s)), np.gradient(beats_s)
+    if scene.rhythm == "pause":
+        last = np.searchsorted(beats_s, (scene.duration_s - _PAUSE_S) / 2)
+        return beats_s + (index > last) * max(0, _PAUSE_S - (beats_s[last + 1] - beats_s[last]))
+    if scene.rhythm == "swing":
+        relative_intervals = np.resize(np.divide(_SWING, np.mean(_SWING)), len(index))
+        return np.interp(relative_intervals.cumsum() - 1, index, beats_s)
+    if scene.rhythm == "irregular":
+        return beats_s + intervals_s * random.uniform(-_IRREGULAR, _IRREGULAR, len(index))
+    if scene.rhythm == "bigeminy":
+        early = index[::2]
+    else:
+        early = random.integers(*_PREMATURE_EVERY, len(index)).cumsum()
+    return beats_s - _EARLY * intervals_s * np.isin(index, early)
+
+
+def beat_by_beat(time_s: np.ndarray, beats_s: np.ndarray) -> np.ndarray:
+    """A wave of about unit height that peaks at each beat. After a short interval it is smaller."""
+    intervals_s = np.diff(beats_s, prepend=2 * beats_s[0] - beats_s[1])
+    usual_s, age_s = intervals_s.mean(), np.arange(0, _WAVE_S, _WAVE_STEP_S)
+    pace = min(1, usual_s) ** 0.4  # a fast heart ejects sooner
+    ejected = np.sin(np.pi * (age_s / (_EJECTION_S * pace)).clip(max=1)) ** 2
+    ejected += _REFLECTED * np.interp(age_s - _REFLECTION_S * pace, age_s, ejected)
+    wave = np.convolve(ejected, np.exp(-age_s / _DRAIN_S))[: len(age_s)]
+    age_s, wave = age_s - age_s[wave.argmax()], wave / wave.max()
+    pulse = np.zeros_like(time_s)
+    for beat_s, height in zip(beats_s, (intervals_s / usual_s).clip(max=_TALLEST), strict=True):
+        during = slice(*np.searchsorted(time_s, beat_s + age_s[[0, -1]]))
+        pulse[during] += height * np.interp(time_s[during] - beat_s, age_s, wave)
+    return pulse - wave.sum() * _WAVE_STEP_S / usual_s

@@ -1,8 +1,10 @@
-"""Every setting of a simulated clip."""
+"""Every setting of a simulated clip, the randomness that follows from its seed, and scenes with no pulse."""
 
-from dataclasses import dataclass, fields
+import zlib
+from dataclasses import dataclass, fields, replace
 from numbers import Integral
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -182,3 +184,63 @@ LIMITS: dict[str, tuple[float, float]] = {
     "bit_rate_kbps": (5, 1_000_000),
     "key_interval_s": (0.001, 14_400),
 }
+
+
+_N_TONES = 48
+
+
+def generator(scene: Scene, purpose: str) -> np.random.Generator:
+    """A seeded stream for each purpose, so that changing one setting leaves the others' numbers alone."""
+    return np.random.default_rng([scene.seed, zlib.crc32(purpose.encode())])
+
+
+def wander(scene: Scene, purpose: str, time_s: np.ndarray, low_hz: float, high_hz: float) -> np.ndarray:
+    """Smooth noise of unit variance with a 1/f spectrum between two frequencies.
+
+    It is a function of time, so it does not depend on the frame rate or on the clip's length.
+    """
+    random = generator(scene, purpose)
+    tones_hz = low_hz * (high_hz / low_hz) ** random.random(_N_TONES)
+    total = np.zeros_like(time_s)
+    for tone_hz, start in zip(tones_hz, random.random(_N_TONES), strict=True):
+        total += np.cos(2 * np.pi * (tone_hz * time_s + start))
+    return total * np.sqrt(2 / _N_TONES)
+
+
+# Scenes that hold no pulse, but much that looks like one.
+
+_KINDS = ("still", "shaken", "flickering", "key frames", "coloured flicker", "mixed")
+_LAMPS = ((1.0, 0.7, 0.4), (0.4, 0.7, 1.0), (0.43, 1.0, 0.69), (0.0, 1.0, 0.0))
+
+
+def pulseless_scene(seed: int, base: Scene | None = None) -> tuple[str, Scene]:
+    """A photograph of the face of `base`, disturbed at random, and its kind. Seeds take the kinds in turn."""
+    random, kind = np.random.default_rng(seed), _KINDS[seed % len(_KINDS)]
+
+    def one_of(*choices: Any) -> Any:
+        return choices[random.integers(len(choices))]
+
+    def has(*kinds: str) -> bool:
+        return kind in kinds or (kind == "mixed" and random.random() < 0.6)
+
+    settings = {
+        "motion": one_of(0.0, 0.0, 0.003, 0.02),
+        "noise": random.uniform(0.5, 4),
+        "melanin": one_of(0.0, 0.0, 0.5),
+        "light": one_of(1.0, 1.0, 0.5),
+        "grey": random.random() < 0.12,
+        "codec": one_of("h264", "h264", "mpeg4", "lossless"),
+    }
+    if has("shaken"):
+        settings |= {"shake": 10 ** random.uniform(-2.5, -1.2), "shake_hz": random.uniform(0.8, 2.5)}
+    if has("flickering", "coloured flicker"):
+        settings |= {"flicker": 10 ** random.uniform(-2.7, -1.2), "flicker_hz": random.uniform(0.8, 3)}
+    if kind == "coloured flicker":
+        settings["flicker_colour"] = one_of(*_LAMPS)
+    if has("key frames"):
+        settings |= {
+            "key_interval_s": one_of(0.4, 0.5, 0.8, 1.0, 1.0, 2.0),
+            "bit_rate_kbps": random.uniform(30, 300),
+            "codec": one_of("h264", "h264", "mpeg4", "hevc"),
+        }
+    return kind, replace(base or Scene(), seed=seed, pulse_amplitude=0.0, breathing_depth=0.0, **settings)

@@ -17,8 +17,8 @@ from rppg_torch.evaluation.waveforms import waveform_snr_db
 from rppg_torch.face import Recorder
 from rppg_torch.inputs import Frame
 from rppg_torch.inputs.sources import open_frames
-from rppg_torch.live.canvas import FORMAT, HEADER, Canvas
-from rppg_torch.live.limits import Limits
+from rppg_torch.live.access import Limits
+from rppg_torch.live.cameras import FORMAT, HEADER, Canvas
 
 SCENES = {"bright": {}, "dim": {"light": 0.25}, "dark skin": {"melanin": 0.8}}
 LONG_SIDE_PX = 320

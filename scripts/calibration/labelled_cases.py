@@ -18,7 +18,7 @@ from scipy import ndimage, signal
 
 import rppg_torch
 from rppg_torch import Traces, simulate
-from rppg_torch.simulate.pulseless import pulseless_scene
+from rppg_torch.simulate.scene import pulseless_scene
 
 FIRST_SEED = 10_000  # the tests use seeds from 0, and study_silence.py from 1,000
 N_PHOTOGRAPHS = 480

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 import pytest
 import uvicorn
 
-from rppg_torch.live.limits import Limits
+from rppg_torch.live.access import Limits
 from rppg_torch.live.server import prepare
 from rppg_torch.simulate import Scene, write_clip
 

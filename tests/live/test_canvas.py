@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from rppg_torch import InputError
-from rppg_torch.live.canvas import Canvas
-from rppg_torch.live.limits import Limits
+from rppg_torch.live.access import Limits
+from rppg_torch.live.cameras import Canvas
 
 
 def message(*, version=1, time_s=1.0, size=(64, 48), crop=(8, 4, 3, 2), extra=0):

@@ -16,7 +16,7 @@ from websockets.exceptions import ConnectionClosed, InvalidStatus
 from websockets.sync.client import connect
 
 from rppg_torch.live import uploads
-from rppg_torch.live.certificates import make_certificate, read_certificate
+from rppg_torch.live.access import make_certificate, read_certificate
 from rppg_torch.simulate import Scene, frames
 
 PATIENCE_S = 120

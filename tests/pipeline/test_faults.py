@@ -8,7 +8,7 @@ import pytest
 
 import rppg_torch
 from rppg_torch import simulate
-from rppg_torch.simulate.pulseless import pulseless_scene
+from rppg_torch.simulate.scene import pulseless_scene
 
 PULSES = {
     "42 bpm": {"rate_bpm": 42},

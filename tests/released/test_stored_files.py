@@ -15,7 +15,7 @@ import rppg_torch
 from rppg_torch import Config, Result, Traces, evaluate
 from rppg_torch.datasets import find_recordings
 from rppg_torch.evaluation import Evaluation, load_weights
-from rppg_torch.live.limits import Limits
+from rppg_torch.live.access import Limits
 from rppg_torch.live.server import prepare
 
 pytestmark = pytest.mark.usefixtures("samples")

@@ -22,8 +22,8 @@ import torch
 
 import rppg_torch
 from rppg_torch import simulate
+from rppg_torch.live.access import Limits
 from rppg_torch.live.cameras import Camera
-from rppg_torch.live.limits import Limits
 
 RELEASE = Path(rppg_torch.__file__).parents[1]
 SCENE = simulate.Scene(duration_s=6, fps=10, width=96, height=80, face_size=0.55, bit_rate_kbps=8)

@@ -12,7 +12,7 @@ from rppg_torch import Config, Result, Stream, simulate
 from rppg_torch.estimator import Estimator
 from rppg_torch.model import Heart, JointModel, RateTerm
 from rppg_torch.report import render_report
-from rppg_torch.simulate.rhythms import beat_by_beat
+from rppg_torch.simulate.physiology import beat_by_beat
 from rppg_torch.vitals import find_beats, measure_variability, reasons
 
 TIME_S = np.arange(1200) / 30

@@ -5,7 +5,7 @@ import pytest
 
 import rppg_torch
 from rppg_torch import Traces
-from rppg_torch.simulate.rhythms import beat_by_beat
+from rppg_torch.simulate.physiology import beat_by_beat
 from rppg_torch.vitals import measure_variability, reasons
 from rppg_torch.vitals.beats import BeatList
 from rppg_torch.vitals.loops import loop_s
