@@ -19,7 +19,7 @@ from rppg_torch.estimator.grouping import groups_of
 from rppg_torch.estimator.summary import too_short
 from rppg_torch.estimator.timing import window_times
 from rppg_torch.face import FRONT_ENDS
-from rppg_torch.face.settings import name_of
+from rppg_torch.face.front_ends import name_of
 from rppg_torch.methods._own import OwnMethod
 from rppg_torch.methods._record import record_of
 from rppg_torch.model.joint.inference import Beliefs, infer_traces

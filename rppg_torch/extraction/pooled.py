@@ -10,7 +10,7 @@ from rppg_torch.extraction import notes
 from rppg_torch.extraction.choosing import Subject, stand_in
 from rppg_torch.extraction.record import Extraction
 from rppg_torch.face.candidates import Candidate
-from rppg_torch.face.front_ends.map_grid import MapGrid
+from rppg_torch.face.front_ends.changes import MapGrid
 from rppg_torch.face.identity.choice import FaceChoice
 from rppg_torch.inputs.kinds import kind_of
 from rppg_torch.inputs.sources import load_timestamps

@@ -16,7 +16,9 @@ from rppg_torch.inputs.frame import Frame, Lattice
 LANDMARKS = np.array([-0.23 - 0.12j, 0.23 - 0.12j, 0.13j, -0.19 + 0.38j, 0.19 + 0.38j])
 """The eyes, the tip of the nose and the corners of the mouth, each pair from left to right."""
 
-_PITCH_SLACK = 1.4
+_PITCH_SLACK = 1.4  # the change of size after which a patch's smoothing is chosen again
+TYPICAL_RADIUS = 0.4
+"""How far a typical point of a face lies from its middle, in face widths."""
 
 
 class Box(NamedTuple):
@@ -29,11 +31,13 @@ class Box(NamedTuple):
 
     @classmethod
     def around(cls, points: np.ndarray) -> "Box":
+        """The smallest box that holds some complex points."""
         left, top = float(points.real.min()), float(points.imag.min())
         return cls(left, top, float(points.real.max()) - left, float(points.imag.max()) - top)
 
     @property
     def centre(self) -> complex:
+        """Its middle, as `x + yj`."""
         return complex(self.x + self.width / 2, self.y + self.height / 2)
 
     def cells(self, rows: int, columns: int) -> np.ndarray:
@@ -50,10 +54,12 @@ class Box(NamedTuple):
         return max(across, 0) * max(down, 0) / (self.width * self.height)
 
     def holds(self, points: Any) -> Any:
+        """Whether each of some complex points lies inside."""
         offset = points - self.centre
         return (abs(offset.real) < self.width / 2) & (abs(offset.imag) < self.height / 2)
 
     def corners(self) -> np.ndarray:
+        """`(4,)` complex, clockwise from the top left."""
         return self.cells(1, 1)[0]
 
 
@@ -64,7 +70,13 @@ FACE = Box(-0.5, -0.62, 1.0, 1.24)
 class Pose(NamedTuple):
     """The similarity transform `centre + axis * point`, from face coordinates to a frame's pixels.
 
-    Only a user's box can change its shape. `stretch` then scales a point's y first.
+    Points are complex numbers, `x + yj`, with y downwards. In face coordinates the origin is the middle of
+    the face, the eyes are level, and the face is one unit wide.
+
+    Attributes:
+        centre: The middle of the face, in pixels.
+        axis: Its magnitude is the face's width in pixels, and its angle the clockwise roll in radians.
+        stretch: Scales a point's y first. It differs from 1 only where a user's box changes its shape.
     """
 
     centre: complex
@@ -81,6 +93,7 @@ class Pose(NamedTuple):
 
     @property
     def width(self) -> float:
+        """The face's width in pixels."""
         return abs(self.axis)
 
     @property
@@ -89,21 +102,28 @@ class Pose(NamedTuple):
         return round(cmath.phase(self.axis) / (math.pi / 2)) % 4
 
     def to_frame(self, points: Any) -> Any:
+        """From complex face coordinates, of any shape, to the frame's pixels."""
         return self.centre + self.axis * _stretched(points, self.stretch)
 
     def to_face(self, points: Any) -> Any:
+        """From the frame's complex pixels, of any shape, to face coordinates."""
         return _stretched((points - self.centre) / self.axis, 1 / self.stretch)
 
+    def matrix(self) -> np.ndarray:
+        """`(2, 3)`, the transform without its `stretch`, as OpenCV's `warpAffine` takes it."""
+        centre, axis = self.centre, self.axis
+        return np.array([[axis.real, -axis.imag, centre.real], [axis.imag, axis.real, centre.imag]])
+
     def moved(self, shift: complex, turn: complex) -> "Pose":
-        """`shift` is in face widths, and `turn` is the logarithm of the change of axis."""
+        """The pose after a `shift` in face widths, and a `turn`, the logarithm of the change of axis."""
         return Pose(self.to_frame(shift), self.axis * cmath.exp(turn))
 
     def way_to(self, other: "Pose") -> tuple[complex, complex]:
-        """What `moved` needs to reach `other`."""
+        """The shift and the turn that `moved` needs to reach `other`."""
         return self.to_face(other.centre), cmath.log(other.axis / self.axis)
 
     def box(self) -> Box:
-        """The upright box around the face."""
+        """The upright box around the face, in pixels."""
         return self.bounds(FACE)
 
     def bounds(self, box: Box) -> Box:
@@ -121,9 +141,10 @@ class Pose(NamedTuple):
     def distance(self, other: "Pose") -> float:
         """How far a typical point of the face lies from its place in `other`, in face widths."""
         shift, turn = self.way_to(other)
-        return math.hypot(abs(shift), 0.4 * abs(turn))
+        return math.hypot(abs(shift), TYPICAL_RADIUS * abs(turn))
 
     def overlaps(self, other: "Pose") -> bool:
+        """Whether the middle of one face lies within the other."""
         return abs(self.centre - other.centre) < max(self.width, other.width) / 2
 
     def is_near(self, other: "Pose") -> bool:
@@ -133,7 +154,13 @@ class Pose(NamedTuple):
 
 @dataclass
 class Patch:
-    """A rectangle in face coordinates that is sampled at a fixed number of pixels."""
+    """A rectangle in face coordinates that is sampled at a fixed number of pixels.
+
+    Attributes:
+        box: The rectangle, in face widths.
+        width: The samples across it.
+        height: The samples down it.
+    """
 
     box: Box
     width: int

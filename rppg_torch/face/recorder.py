@@ -13,12 +13,11 @@ from rppg_torch.errors import InputError, UsageError
 from rppg_torch.face.assembly import assemble
 from rppg_torch.face.front_ends import FrontEnd
 from rppg_torch.face.identity.choice import MAX_FACES, FaceChoice
-from rppg_torch.face.identity.people import People
+from rppg_torch.face.identity.people import People, RecorderSettings
 from rppg_torch.face.identity.person import Person
-from rppg_torch.face.pooling.surroundings import Surroundings
 from rppg_torch.face.pose import Box, to_xy
 from rppg_torch.face.regions.given import GivenRegion
-from rppg_torch.face.settings import Settings
+from rppg_torch.face.surroundings import Surroundings
 from rppg_torch.inputs.clock import Clock
 from rppg_torch.inputs.frame import Frame
 from rppg_torch.traces import Traces
@@ -66,7 +65,7 @@ class Recorder:
         maps: Any = None,
         keep_s: float | None = None,
     ) -> None:
-        self._settings = settings = Settings(regions, options or {}, maps)
+        self._settings = settings = RecorderSettings(regions, options or {}, maps)
         region = {"roi": roi, "mask": mask, "landmarks": landmarks}
         given = next((name for name, value in region.items() if value is not None), None)
         _check(faces, face, given, keep_s)

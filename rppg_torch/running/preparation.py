@@ -15,7 +15,7 @@ from rppg_torch.datasets.cache.part import subject_of
 from rppg_torch.datasets.cache.references import judged_reference
 from rppg_torch.errors import RppgError, reason_for
 from rppg_torch.estimator import Estimator
-from rppg_torch.face.settings import name_of
+from rppg_torch.face.front_ends import name_of
 from rppg_torch.inputs.events import Event
 from rppg_torch.inputs.regressors import Regressors
 from rppg_torch.traces import Traces

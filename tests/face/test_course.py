@@ -1,7 +1,7 @@
 import pytest
 
 from rppg_torch.face.pose import Pose
-from rppg_torch.face.tracking.course import Course
+from rppg_torch.face.tracking.dense import Course
 
 
 def followed(place, times_s):

@@ -5,8 +5,7 @@ import torch
 from skimage import data as samples
 
 from rppg_torch import InputError, UsageError, extract
-from rppg_torch.face import DETECTORS, Detection, track
-from rppg_torch.face.detection import mtcnn_networks
+from rppg_torch.face import DETECTORS, Detection, detectors, track
 
 
 def test_mtcnn_finds_the_eyes(astronaut):
@@ -37,14 +36,14 @@ def test_every_portrait(light, data):
 
 def test_weights_load_without_touching_the_seed():
     state = torch.get_rng_state()
-    mtcnn_networks.load_network.__wrapped__("pnet")
+    detectors.load_network.__wrapped__("pnet")
     assert torch.equal(state, torch.get_rng_state())
 
 
 def test_other_weights_are_refused(monkeypatch):
-    monkeypatch.setitem(mtcnn_networks._SHA256, "pnet", "0" * 64)
+    monkeypatch.setitem(detectors._SHA256, "pnet", "0" * 64)
     with pytest.raises(InputError, match="not the expected file"):
-        mtcnn_networks.load_network.__wrapped__("pnet")
+        detectors.load_network.__wrapped__("pnet")
 
 
 def test_a_users_own_detector():

@@ -3,9 +3,9 @@ import pytest
 
 from rppg_torch import extract
 from rppg_torch.face import DETECTORS, track
-from rppg_torch.face.detection.finder import Finder
 from rppg_torch.face.pose import Pose
-from rppg_torch.face.tracking.klt import KltTracker
+from rppg_torch.face.search import Finder
+from rppg_torch.face.tracking.corners import KltTracker
 from rppg_torch.inputs import Frame
 
 

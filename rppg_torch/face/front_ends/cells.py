@@ -7,7 +7,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from rppg_torch.dsp.checks import check_range
-from rppg_torch.face.front_ends._base import (
+from rppg_torch.face.front_ends.base import (
     LEAST_MASKED,
     FrontEnd,
     cell_means,
@@ -15,8 +15,8 @@ from rppg_torch.face.front_ends._base import (
     masked_means,
     weighted_mean,
 )
-from rppg_torch.face.pooling.skin_tone import likeness_to_skin
 from rppg_torch.face.pose import FACE, Box, Patch, Pose
+from rppg_torch.face.skin import likeness_to_skin
 from rppg_torch.inputs.frame import Frame
 
 FOREHEAD = Box(-0.3, -0.56, 0.6, 0.26)
@@ -41,6 +41,7 @@ class _Cells(FrontEnd):
         check_range("columns", self.columns, 1, MAX_CELLS_A_SIDE)
         box = roi or self.extent
         density = self.samples_a_side / max(box.width, box.height)
+        # Each cell gets a whole number of samples.
         width, height = (
             count * max(math.ceil(density * length / count - 1e-6), self.least_samples_a_cell)
             for count, length in ((self.columns, box.width), (self.rows, box.height))
@@ -61,7 +62,7 @@ class _Cells(FrontEnd):
 
 
 @dataclass(kw_only=True, eq=False)
-class Grid(_Cells):
+class FaceGrid(_Cells):
     """Super-pixels over the whole face, each with a weight for how much of it is skin.
 
     The weights come from the mean of all frames, and never enter the means, so they add no step. Under
@@ -95,7 +96,7 @@ class Grid(_Cells):
         return super().areas() * (1.0 if (kept := self._share_kept()) is None else kept)
 
     def _share_kept(self) -> np.ndarray | None:
-        """Of each cell, by the mean of the masks, if there were any."""
+        """The share of each cell that the masks kept on average, if there were any."""
         if not isinstance(self._total_mask, np.ndarray):
             return None
         return cell_means(self._total_mask / self._n_frames, self.rows, self.columns)[:, 0]
@@ -130,9 +131,8 @@ class FaceBox(FrontEnd):
 
     def pool(self, frame: Frame, pose: Pose) -> np.ndarray:
         lattice = self._patch.lattice(pose)
-        return weighted_mean(
-            frame.colour(lattice), self._weight, frame.coverage(lattice), mask_of(frame, lattice)
-        )
+        coverage, mask = frame.coverage(lattice), mask_of(frame, lattice)
+        return weighted_mean(frame.colour(lattice), self._weight, coverage, mask)
 
     def polygons(self) -> np.ndarray:
         return self._patch.box.cells(1, 1)

@@ -9,12 +9,12 @@ import numpy as np
 
 from rppg_torch.dsp.checks import check_range
 from rppg_torch.errors import UsageError
-from rppg_torch.face.front_ends._base import FrontEnd, mask_of, masked_means
+from rppg_torch.face.front_ends.base import FrontEnd, mask_of, masked_means
 from rppg_torch.face.pose import Box, Patch, Pose
-from rppg_torch.face.tracking.flow import find_corners, follow_corners, normalise
+from rppg_torch.face.tracking.corners import find_corners, follow_corners, normalise
 from rppg_torch.inputs.frame import Frame, Lattice
 
-PLANES = (
+_PLANES = (
     *(Box(x, -0.56, 0.24, 0.24) for x in (-0.36, -0.12, 0.12)),  # forehead
     *(Box(x, 0.0, 0.24, 0.3) for x in (-0.39, 0.15)),  # cheeks
     *(Box(x, 0.5, 0.18, 0.18) for x in (-0.18, 0.0)),  # chin
@@ -22,7 +22,8 @@ PLANES = (
 _VIEW = Box(-0.55, -0.7, 1.1, 1.5)
 _PX_PER_WIDTH = 160  # the paper's tolerances apply to a view in which the face is this wide
 _SAMPLES_A_BLOCK = 6
-_SEAM_S = 2.0
+_SEAM_S = 2.0  # over which the step at a new epoch is let back in
+_MAX_GAP_S = 0.5  # after a longer absence, the regions are placed again
 
 # Section 4.5 of the paper.
 _N_FEATURES, _MIN_FEATURES = 50, 10
@@ -98,7 +99,7 @@ class Planar(FrontEnd):
         super().start(roi)
         self._patch = Patch(_VIEW, round(_VIEW.width * _PX_PER_WIDTH), round(_VIEW.height * _PX_PER_WIDTH))
         self._layout = [
-            (box, round(box.height / self.block), round(box.width / self.block)) for box in PLANES
+            (box, round(box.height / self.block), round(box.width / self.block)) for box in _PLANES
         ]
         self._planes: list[_Plane] = []
         self._view = np.empty((0, 0), np.uint8)
@@ -108,7 +109,7 @@ class Planar(FrontEnd):
     def pool(self, frame: Frame, pose: Pose) -> np.ndarray:
         lattice = self._patch.lattice(pose)
         view = normalise(frame.brightness(lattice))
-        is_continuing = frame.time_s - self._seen_s < 0.5
+        is_continuing = frame.time_s - self._seen_s < _MAX_GAP_S
         if is_continuing:
             self._follow(view)
             means = self._means(frame, lattice) + self._seam * self._seam_left(frame.time_s)

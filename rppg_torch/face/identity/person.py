@@ -1,4 +1,4 @@
-"""Everything that is recorded of one person, and who they may be."""
+"""Everything that is recorded of one person: their samples, their looks and their pictures."""
 
 import math
 from collections import deque
@@ -6,28 +6,28 @@ from collections.abc import Callable, Sequence
 from itertools import islice, pairwise
 from typing import NamedTuple
 
+import cv2
 import numpy as np
 
 from rppg_torch.face.front_ends import FrontEnd
-from rppg_torch.face.front_ends.map_grid import MapGrid
-from rppg_torch.face.identity.album import Album
-from rppg_torch.face.pooling.cropping import Spooled
-from rppg_torch.face.pooling.repeats import Repeats
-from rppg_torch.face.pose import Box, Pose
+from rppg_torch.face.front_ends.base import StoredCrop
+from rppg_torch.face.front_ends.changes import MapGrid
+from rppg_torch.face.pose import Box, Patch, Pose, to_xy
+from rppg_torch.face.tracking import Tracker
 from rppg_torch.face.tracking.appearance import ALIKE_AFTER_A_JUMP, ALIKE_ANYWHERE, ALIKE_IN_PLACE, Appearance
-from rppg_torch.face.tracking.trackers import Tracker
 from rppg_torch.inputs.frame import Frame
 from rppg_torch.traces import Absence
 
-_NOTE_EVERY_S = 1.0
+_MAX_DOUBT_S = 1.0
+_NOTE_EVERY_S = 1.0  # between the looks that a person is recognised by
 _N_FIRST_LOOKS, _N_LATEST_LOOKS = 3, 9
 _SAME_FEATURES = 0.78  # above the likeness of any two of 23 people tried
-_JUST_NOW_S = 10.0
-_AT_ONCE_S = 0.25  # a calm face that changes suddenly, yet is never out of view, was cut to another
+
+# A face that appears where another has just vanished may differ more, and still be taken for that person.
+_JUST_NOW_S = 10.0  # the longest absence for that
+_NEW_FOR_S = 3.5  # it holds for this long, as a hand may still be over a face that has just been found
+_AT_ONCE_S = 0.25  # but a calm face that gives way to another within this time was cut to someone else
 _CALM, _N_CALM = 0.2, 5  # face widths a second, over this many samples
-_NEW_FOR_S = 3.5  # a hand may still be over a face that has just been found
-_MAX_DOUBT_S = 1.0
-_IN_PLACE = {Absence.HIDDEN: ALIKE_IN_PLACE, Absence.RESHAPED: ALIKE_IN_PLACE}
 
 
 class Sample(NamedTuple):
@@ -49,7 +49,7 @@ class Sample(NamedTuple):
     skin_px: float
     is_repeat: bool
     size: complex
-    crop: Spooled | None
+    crop: StoredCrop | None
     mapped: np.ndarray | None
 
 
@@ -79,7 +79,7 @@ class Person:
         self.album = Album(extent, frame, pose)
         self.seen_s = self._first_s = frame.time_s
         self.extent, self._first_pose = extent, pose
-        self._repeats = Repeats()
+        self._repeats = _Repeats()
         self._noted_s = -math.inf
         self._looks: list[tuple[float, Appearance]] = []
         self._skin_share = 1.0
@@ -93,8 +93,14 @@ class Person:
 
     @property
     def usual_centre(self) -> complex:
+        """The median of where they were, in pixels."""
         centres = np.array([sample.pose.centre for sample in self.samples])
         return complex(np.median(centres.real), np.median(centres.imag))
+
+    @property
+    def span_s(self) -> float:
+        """From their first sample to their last."""
+        return self.samples[-1].time_s - self.samples[0].time_s if self.samples else 0.0
 
     @property
     def sure_s(self) -> float:
@@ -137,6 +143,7 @@ class Person:
         self._places = []
 
     def forget(self, before_frame: int, before_s: float) -> None:
+        """Drop what was recorded before a frame, which is given by its number and by its time."""
         while self.samples and self.samples[0].frame < before_frame:
             self.samples.popleft()
         while len(self.losses) > 1 and sorted(self.losses)[1] < before_frame:
@@ -155,25 +162,25 @@ class Person:
 
     def recognise(self, others: Sequence["Person"]) -> "Person | None":
         """Who the latest look shows this to be, of those who were last seen before this person came."""
-        look, matches = self._looks[-1][1], {}
+        (_, look), matches = self._looks[-1], {}
         for other in others:
-            if other.sure_s < self._first_s and other._looks:
-                difference = min(look.difference(known) for _, known in other._looks)
-                if difference < self._allowance(other) or any(
-                    look.likeness(known) > _SAME_FEATURES for _, known in other._looks
-                ):
-                    matches[other] = difference
+            if other.sure_s >= self._first_s or not other._looks:
+                continue
+            difference = min(look.difference(known) for _, known in other._looks)
+            likenesses = (look.likeness(known) for _, known in other._looks)
+            if difference < self._allowance(other) or max(likenesses) > _SAME_FEATURES:
+                matches[other] = difference
         return min(matches, key=matches.__getitem__, default=None)
 
     def _allowance(self, other: "Person") -> float:
         """How different this face may look and still be `other`: more if it came just where they were."""
         away_s = self._first_s - other.seen_s
-        is_in_place = (
-            (_AT_ONCE_S if other._loss is Absence.CUT and other._was_calm() else 0.0) < away_s < _JUST_NOW_S
-            and self.seen_s - self._first_s < _NEW_FOR_S
-            and any(map(self._first_pose.is_near, other._places))
-        )
-        return _IN_PLACE.get(other._loss, ALIKE_AFTER_A_JUMP) if is_in_place else ALIKE_ANYWHERE
+        least_away_s = _AT_ONCE_S if other._loss is Absence.CUT and other._was_calm() else 0.0
+        is_new = self.seen_s - self._first_s < _NEW_FOR_S
+        is_in_place = any(map(self._first_pose.is_near, other._places))
+        if not (least_away_s < away_s < _JUST_NOW_S and is_new and is_in_place):
+            return ALIKE_ANYWHERE
+        return ALIKE_IN_PLACE if other._loss in (Absence.HIDDEN, Absence.RESHAPED) else ALIKE_AFTER_A_JUMP
 
     def _was_calm(self) -> bool:
         latest = list(islice(reversed(self.samples), _N_CALM))
@@ -199,3 +206,101 @@ NewPerson = Callable[[Box | None, Frame, Pose], Person]
 
 def _pooled(front_end: FrontEnd, frame: Frame, pose: Pose, is_repeat: bool) -> np.ndarray:
     return (front_end.pool_repeat if is_repeat else front_end.pool)(frame, pose)
+
+
+# The pictures
+
+_PORTRAIT_PX, _THUMBNAIL_PX = 256, 64
+_ZOOM = 1.35  # a picture's side, over the longer side of what is measured
+_PORTRAIT_AFTER_S = 1.0  # by then, a camera's exposure has settled
+_FIRST_INTERVAL_S = 0.25
+_MAX_THUMBNAILS = 32
+
+
+class Album:
+    """A person's pictures for the report: a portrait, and thumbnails that are thinned as the clip grows.
+
+    Attributes:
+        portrait: `(height, width, 3)` uint8 RGB.
+        strip: Each thumbnail by its time. While the face is away, they show where it was.
+    """
+
+    def __init__(self, extent: Box, frame: Frame, pose: Pose) -> None:
+        side = _ZOOM * max(extent.width, extent.height)
+        corner = extent.centre - side * (0.5 + 0.5j)
+        self._square = Box(corner.real, corner.imag, side, side)
+        self.portrait = self._photograph(frame, pose, _PORTRAIT_PX)
+        self.strip: dict[float, np.ndarray] = {}
+        self._portrait_due_s = frame.time_s + _PORTRAIT_AFTER_S
+        self._interval_s = _FIRST_INTERVAL_S
+
+    def add(self, frame: Frame, pose: Pose, *, is_seen: bool) -> None:
+        """Take whichever pictures are due."""
+        if is_seen and frame.time_s >= self._portrait_due_s:
+            self.portrait, self._portrait_due_s = self._photograph(frame, pose, _PORTRAIT_PX), math.inf
+        latest_s = next(reversed(self.strip), None)
+        if latest_s is None or frame.time_s // self._interval_s > latest_s // self._interval_s:
+            self.strip[frame.time_s] = self._photograph(frame, pose, _THUMBNAIL_PX)
+            self._thin()
+
+    def absorb(self, earlier: "Album") -> None:
+        """Put the pictures of an earlier visit before these."""
+        first_s = next(iter(self.strip), math.inf)
+        self.strip = {time_s: one for time_s, one in earlier.strip.items() if time_s < first_s} | self.strip
+        self.portrait, self._portrait_due_s = earlier.portrait, math.inf
+        self._interval_s = max(self._interval_s, earlier._interval_s)
+        self._thin()
+
+    def forget(self, before_s: float) -> None:
+        while len(self.strip) > 1 and (first_s := next(iter(self.strip))) < before_s:
+            del self.strip[first_s]
+
+    def in_portrait(self, points: np.ndarray) -> np.ndarray:
+        """From complex face coordinates to x and y in the portrait."""
+        x, y, side, _ = self._square
+        return to_xy((points - complex(x, y)) * _PORTRAIT_PX / side)
+
+    def _thin(self) -> None:
+        while len(self.strip) > _MAX_THUMBNAILS:
+            self._interval_s *= 2
+            firsts = {time_s // self._interval_s: time_s for time_s in reversed(self.strip)}
+            self.strip = {time_s: self.strip[time_s] for time_s in reversed(firsts.values())}
+
+    def _photograph(self, frame: Frame, pose: Pose, side_px: int) -> np.ndarray:
+        pixels = Patch(self._square, side_px, side_px).photograph(frame, pose)
+        return cv2.cvtColor(pixels, cv2.COLOR_GRAY2RGB) if pixels.shape[2] == 1 else pixels
+
+
+# Repeated frames
+
+_N_ROWS = 32  # the fewest compared of each plane. A change that they miss is measured in a later frame
+
+
+class _Repeats:
+    """Notices a frame that repeats the one before, as when a camera, a call or an editor holds a picture.
+
+    It compares the stored pixels of one face, so a call's frozen tile counts while the others move.
+    """
+
+    def __init__(self) -> None:
+        self._parts: list[tuple[slice, slice]] = []
+        self._pixels: list[bytes] = []
+
+    def is_repeat(self, frame: Frame) -> bool:
+        """Whether the frame is, within the box last remembered, exactly as it was then."""
+        return bool(self._parts) and all(
+            plane[part].tobytes() == pixels
+            for plane, part, pixels in zip(frame.planes, self._parts, self._pixels, strict=True)
+        )
+
+    def remember(self, frame: Frame, box: Box) -> None:
+        self._parts = []
+        for plane in frame.planes:
+            top, bottom = _span(box.y, box.height, plane.shape[0] / frame.height)
+            left, right = _span(box.x, box.width, plane.shape[1] / frame.width)
+            self._parts.append((slice(top, bottom, max((bottom - top) // _N_ROWS, 1)), slice(left, right)))
+        self._pixels = [plane[part].tobytes() for plane, part in zip(frame.planes, self._parts, strict=True)]
+
+
+def _span(start: float, length: float, scale: float) -> tuple[int, int]:
+    return max(int(start * scale), 0), max(math.ceil((start + length) * scale), 1)

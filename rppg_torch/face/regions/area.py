@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from rppg_torch.face.front_ends.base import Mask
 from rppg_torch.face.identity.person import NewPerson
-from rppg_torch.face.pooling.mask import Mask
 from rppg_torch.face.pose import Box, Pose
-from rppg_torch.face.tracking.region import RegionTracker
+from rppg_torch.face.tracking import RegionTracker
 from rppg_torch.inputs.frame import Frame
 
 

@@ -3,10 +3,10 @@
 import math
 from dataclasses import dataclass
 
-from rppg_torch.face.detection.skin_patches import SkinPatch, SkinSearch
 from rppg_torch.face.identity.person import NewPerson, Person
 from rppg_torch.face.pose import Box
 from rppg_torch.face.regions.area import Area
+from rppg_torch.face.skin import SkinPatch, SkinSearch
 from rppg_torch.inputs.frame import Frame
 
 _MOST_FOLLOWED, _MOST_KEPT = 4, 6

@@ -7,13 +7,13 @@ import cv2
 import numpy as np
 
 from rppg_torch.errors import InputError, UsageError
+from rppg_torch.face.front_ends.base import Mask
 from rppg_torch.face.identity.person import NewPerson, Person
-from rppg_torch.face.pooling.mask import Mask
 from rppg_torch.face.pose import Box
 from rppg_torch.face.regions.area import Area
 from rppg_torch.face.regions.boxes import FixedBox, MovingBox, read_boxes
 from rppg_torch.face.regions.landmarks import Landmarks
-from rppg_torch.face.tracking.region import check_follows_regions
+from rppg_torch.face.tracking import check_follows_regions
 from rppg_torch.inputs.frame import Frame
 from rppg_torch.inputs.in_step import InStep
 from rppg_torch.inputs.masks import Masks

@@ -6,13 +6,14 @@ import cv2
 import numpy as np
 
 from rppg_torch.face.pose import Box, Patch, Pose
+from rppg_torch.face.skin import DARK_LEVEL
 from rppg_torch.inputs.frame import Frame
 
 # Bounds on `Appearance.difference`. Of 1,540 pairs of views of 23 different people, the nearest differed by
 # 0.23, 1 % by less than 0.37 and 5 % by less than 0.52. Of 218 views of people who talk and grimace, 97 % lay
 # within 0.32 of one from the three seconds before, and all within 0.37.
 ALIKE_ANYWHERE, ALIKE_AFTER_A_JUMP, ALIKE_IN_PLACE, _UNLIKE = 0.22, 0.33, 0.5, 0.7
-_SAME_TEXTURE = 0.75
+_SAME_TEXTURE = 0.75  # a correlation above which two looks are one person, whatever their colours
 
 _INNER_FACE = Box(-0.42, -0.4, 0.84, 0.98)
 _SIZE = (30, 35)
@@ -20,7 +21,7 @@ _SLACK = 2  # pixels by which two views of one face may be misaligned
 _HEAD = Box(-0.8, -1.0, 1.6, 2.0)
 _HEAD_SIZE = (16, 20)
 _FACE_IN_HEAD = np.s_[6:15, 5:11]
-_DARK_LEVEL = 8.0
+_HEAD_DARK_LEVEL = 8.0  # added before the logarithm, since hair is often nearly black
 _TINT_WEIGHT, _TEXTURE_WEIGHT = 2.0, 0.3
 _SOME, _AS_IT_WAS = 0.3, 0.15  # a share of the pixels, and a change of log colour
 _SKIN_TINT, _SKIN_BRIGHTNESS = 0.12, 0.5  # how far skin strays from its median, in log colour
@@ -46,14 +47,12 @@ class Appearance:
     def of(cls, frame: Frame, pose: Pose) -> "Appearance":
         colour = frame.colour(Patch(_INNER_FACE, *_SIZE).lattice(pose))
         n_channels = colour.shape[2]
-        texture = detail(
-            np.log(np.maximum(cv2.transform(colour, np.full((1, n_channels), 1 / n_channels)), 0) + 4)
-        )
+        grey = cv2.transform(colour, np.full((1, n_channels), 1 / n_channels))
+        texture = detail(np.log(np.maximum(grey, 0) + DARK_LEVEL))
         mean = np.maximum(cv2.mean(colour)[:n_channels], 1e-3)
         coarse = frame.colour(Patch(_HEAD, *_HEAD_SIZE).lattice(pose))
-        head = np.log(np.maximum(cv2.GaussianBlur(coarse, (0, 0), 0.7), 0) + _DARK_LEVEL).reshape(
-            coarse.shape
-        )
+        smooth = cv2.GaussianBlur(coarse, (0, 0), 0.7).reshape(coarse.shape)
+        head = np.log(np.maximum(smooth, 0) + _HEAD_DARK_LEVEL)
         tone = np.median(head[_FACE_IN_HEAD].reshape(-1, n_channels), 0)
         return cls(texture, mean / mean.sum(), tone, head - tone)
 
@@ -63,7 +62,7 @@ class Appearance:
         return correlate(self.texture, other.texture, slack=_SLACK) - tint
 
     def difference(self, other: "Appearance") -> float:
-        """From 0. It rests on the whole head and the skin's tint, so expression and exposure count little."""
+        """0 for equal looks. The head and the skin's tint count most, and expression and exposure little."""
         layout = float(np.median(np.abs(self.head - other.head).mean(2)))
         tint = float(_tint(self.tone - other.tone))
         return layout + _TINT_WEIGHT * tint + _TEXTURE_WEIGHT * (1 - self.likeness(other))

@@ -1,25 +1,28 @@
-"""The interface that every front end shares."""
+"""What every front end shares: its interface, the means of a patch's cells, and a mask of skin."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, Self
 
 import cv2
 import numpy as np
 
+from rppg_torch._crops import CropFile
 from rppg_torch._options import check_name
-from rppg_torch.face.detection.detector import Detector
-from rppg_torch.face.pooling.cropping import Spooled
+from rppg_torch.face.detectors import Detector
 from rppg_torch.face.pose import Box, Pose
-from rppg_torch.face.tracking.trackers import TRACKERS
+from rppg_torch.face.tracking import TRACKERS
 from rppg_torch.inputs.clock import Clock
 from rppg_torch.inputs.frame import Frame, Lattice
 
 LEAST_MASKED = 0.02
 """A cell is not seen while a mask keeps less than this share of it."""
 
+WHOLLY_INSIDE = 0.999
+"""Nor is it seen while less than this share of it lies in the frame."""
 
-class Timeline(NamedTuple):
+
+class SampleTimes(NamedTuple):
     """When a person's samples were taken.
 
     Attributes:
@@ -35,13 +38,30 @@ class Timeline(NamedTuple):
     is_repeat: np.ndarray
 
 
-class Series(NamedTuple):
-    """A front end's part of `Traces`. `is_frozen` marks the samples that it left out as repeats."""
+class Resampled(NamedTuple):
+    """A front end's part of `Traces`, on their clock.
+
+    Attributes:
+        colour: `(region, channel, tick)`, from 0 to 255.
+        valid: `(region, tick)`, whether each region was seen.
+        precision: `(region, tick)`, the weight of each change, if the front end knows it.
+        is_frozen: `(sample,)`, the samples that it left out because the picture had frozen.
+    """
 
     colour: np.ndarray
     valid: np.ndarray
     precision: np.ndarray | None = None
     is_frozen: np.ndarray | None = None
+
+
+class StoredCrop(NamedTuple):
+    """Where one frame's picture of the face is kept on disk."""
+
+    file: CropFile
+    place: int
+
+    def read(self) -> np.ndarray:
+        return self.file.read(self.place)
 
 
 @dataclass(kw_only=True, eq=False)
@@ -67,28 +87,28 @@ class FrontEnd:
         check_name(self.tracker, TRACKERS, "tracker")
 
     def pool(self, frame: Frame, pose: Pose) -> np.ndarray:
-        """`(region, channel)`, the mean colours in one frame; NaN for a region that is not seen."""
+        """`(region, channel)`, the mean colours in one frame, from 0 to 255; NaN for a region not seen."""
         raise NotImplementedError
 
     def pool_repeat(self, frame: Frame, pose: Pose) -> np.ndarray:
         """As `pool`, for a frame in which the face is exactly as it was in the last."""
         return self.pool(frame, pose)
 
-    def crop(self, frame: Frame, pose: Pose) -> Spooled | None:
+    def crop(self, frame: Frame, pose: Pose) -> StoredCrop | None:
         """Put a picture of the face aside, if this front end keeps any."""
         return None
 
-    def resample(self, pooled: Sequence[np.ndarray], timeline: Timeline) -> Series:
+    def resample(self, pooled: Sequence[np.ndarray], times: SampleTimes) -> Resampled:
         """Put what `pool` gave on the clock. A region's gaps hold its mean."""
-        by_frame = np.full((len(timeline.time_s), *pooled[0].shape), np.nan, np.float32)
-        for frame, means in zip(timeline.frames, pooled, strict=True):
+        by_frame = np.full((len(times.time_s), *pooled[0].shape), np.nan, np.float32)
+        for frame, means in zip(times.frames, pooled, strict=True):
             by_frame[frame] = means
-        colour = timeline.clock.resample(np.moveaxis(by_frame, 0, -1))
+        colour = times.clock.resample(np.moveaxis(by_frame, 0, -1))
         valid = np.isfinite(colour.sum(1))
         for region in np.flatnonzero(~valid.all(1)):
             seen = valid[region]
             colour[region][:, ~seen] = colour[region][:, seen].mean(1, keepdims=True) if seen.any() else 0.0
-        return Series(colour.clip(0, 255, out=colour), valid)
+        return Resampled(colour.clip(0, 255, out=colour), valid)
 
     def absorb(self, earlier: Self) -> None:
         """Take over what was learnt on the same person's earlier visit."""
@@ -119,6 +139,7 @@ def masked_means(
 
 
 def mask_of(frame: Frame, lattice: Lattice) -> np.ndarray | None:
+    """`(height, width)`, the weights that the frame's mask gives to a patch's pixels, if it has one."""
     return frame.mask(lattice) if frame.mask else None
 
 
@@ -126,7 +147,7 @@ def cell_means(patch: np.ndarray, rows: int, columns: int, coverage: np.ndarray 
     """`(rows * columns, channel)`, the means of a patch's cells; NaN unless a cell is wholly in the frame."""
     means = cv2.resize(patch, (columns, rows), interpolation=cv2.INTER_AREA).reshape(rows * columns, -1)
     if coverage is not None:
-        means[cell_means(coverage, rows, columns)[:, 0] < 0.999] = np.nan
+        means[cell_means(coverage, rows, columns)[:, 0] < WHOLLY_INSIDE] = np.nan
     return means
 
 
@@ -140,3 +161,35 @@ def weighted_mean(
     if total <= max(0.4 * float(weight.sum()), 1e-6):
         return np.full((1, colour.shape[2]), np.nan, np.float32)
     return (seen.reshape(1, -1).astype(np.float64) @ colour.reshape(seen.size, -1) / total).astype(np.float32)
+
+
+_PURITY = 8  # a sample's weight is its share of skin to this power, so the mask's edge has next to none
+
+
+@dataclass(frozen=True, eq=False)
+class Mask:
+    """Gives the weights of a patch's pixels. It is what `Frame.mask` holds.
+
+    Attributes:
+        picture: One where there is skin, and zero elsewhere.
+        back: From the pixels of a later frame to those of `picture`, if the mask is carried along.
+    """
+
+    picture: Frame
+    back: Pose | None = None
+
+    @classmethod
+    def over(cls, frame: Frame, is_skin: np.ndarray) -> "Mask":
+        """`is_skin` is `(height, width)` at any resolution."""
+        return cls(Frame((is_skin.view(np.uint8),), np.eye(1, 2), 0, frame.width, frame.height, frame.time_s))
+
+    def carried(self, start: Pose, now: Pose) -> "Mask":
+        """The mask of a region that has moved since it was drawn."""
+        turn = start.axis / now.axis
+        return replace(self, back=Pose(start.centre - turn * now.centre, turn))
+
+    def __call__(self, lattice: Lattice) -> np.ndarray:
+        if back := self.back:
+            origin, across, down = back.to_frame(lattice.origin), *(back.axis * x for x in lattice[1:3])
+            lattice = lattice._replace(origin=origin, across=across, down=down)
+        return self.picture.brightness(lattice).clip(0, 1) ** _PURITY

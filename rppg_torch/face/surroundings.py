@@ -30,11 +30,10 @@ class Surroundings:
 
     def is_cut(self) -> bool:
         """Whether most of the latest frame differs from the one before, by more than its exposure."""
-        if (
-            len(self.greens) < 2
-            or np.count_nonzero(abs(self.greens[-1] - self.greens[-2]) > 1) < _PATCHES_A_SIDE
-        ):
+        if len(self.greens) < 2:
             return False
+        if np.count_nonzero(abs(self.greens[-1] - self.greens[-2]) > 1) < _PATCHES_A_SIDE:
+            return False  # the usual case, found cheaply
         before, after = (np.maximum(self.greens[index], 0) + _DARK_LEVEL for index in (-2, -1))
         change, middle = np.sort(np.log(after / before)), _PATCHES_A_SIDE**2 // 2
         return bool(np.sort(abs(change - change[middle]))[middle] > _CUT)

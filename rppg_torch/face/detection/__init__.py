@@ -1,1 +1,0 @@
-"""Find faces in one frame, and decide when to look for them."""

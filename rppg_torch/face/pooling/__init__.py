@@ -1,1 +1,0 @@
-"""What the front ends are made of: which pixels are skin, and how they changed."""
