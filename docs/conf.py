@@ -45,6 +45,13 @@ def add_contents(app, name, source):
         source[0] += "\n```{toctree}\n:hidden:\n\n" + "\n".join(pages) + "\n```\n"
 
 
+def unlink_folders(app, name, source):
+    """The site has no page for a folder of the repository, so a link to one keeps only its words."""
+    here = Path(app.srcdir, name).parent
+    link = r"\[([^]\n]+)\]\(([\w./-]+)\)"
+    source[0] = re.sub(link, lambda found: found[1] if (here / found[2]).is_dir() else found[0], source[0])
+
+
 def end_code_spans(app, what, name, obj, options, lines):
     """Docstrings write a plural as `Config`s, which reStructuredText needs parted."""
     lines[:] = [
@@ -69,5 +76,6 @@ def setup(app):
     app.add_html_math_renderer("mathml", (write_mathml, None), (write_mathml, None))
     app.add_lexer("csv", TextLexer)
     app.connect("source-read", add_contents)
+    app.connect("source-read", unlink_folders)
     app.connect("autodoc-process-docstring", end_code_spans)
     app.connect("build-finished", add_front_page)
