@@ -1,7 +1,8 @@
 """List the recordings of a dataset, read their contact references, and cut them into clips."""
 
 from rppg_torch.datasets.clips import Clips
-from rppg_torch.datasets.discovery import LAYOUTS, find_recordings
+from rppg_torch.datasets.discovery import find_recordings
+from rppg_torch.datasets.layouts import LAYOUTS
 from rppg_torch.datasets.recording import Recording
 from rppg_torch.datasets.reference import Reference
 

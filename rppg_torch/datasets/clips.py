@@ -16,8 +16,8 @@ from rppg_torch._files import PathLike
 from rppg_torch.datasets.cache.entries import NO_FACE, Cache, digest
 from rppg_torch.datasets.cache.part import subject_of
 from rppg_torch.datasets.cache.references import judged_reference
+from rppg_torch.datasets.discovery import all_under, select
 from rppg_torch.datasets.recording import Recording
-from rppg_torch.datasets.selection import all_under, select
 from rppg_torch.datasets.workers import in_workers
 from rppg_torch.dsp.checks import check_range
 from rppg_torch.errors import InputError, UsageError, reason_for

@@ -1,44 +1,21 @@
-"""Walk a folder, and let each layout claim its recordings."""
+"""Find the recordings of a dataset, and choose those that a run takes."""
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from rppg_torch._files import PathLike
 from rppg_torch._options import check_name
-from rppg_torch.datasets.layouts.arrays import Mmpd, Scamps
-from rppg_torch.datasets.layouts.cohface import Cohface
-from rppg_torch.datasets.layouts.ibvp import Ibvp
-from rppg_torch.datasets.layouts.lgi_ppgi import LgiPpgi
-from rppg_torch.datasets.layouts.mahnob_hci import MahnobHci
-from rppg_torch.datasets.layouts.mcd_rppg import McdRppg
-from rppg_torch.datasets.layouts.pure import Pure
-from rppg_torch.datasets.layouts.rlap import Rlap
-from rppg_torch.datasets.layouts.ubfc import UbfcPhys, UbfcRppg
-from rppg_torch.datasets.layouts.vipl_hr import ViplHr
+from rppg_torch.datasets.layouts import (
+    LAYOUTS,
+)
 from rppg_torch.datasets.manifest import Listed, read_manifest
 from rppg_torch.datasets.recording import Folder, Recording
-from rppg_torch.errors import InputError
+from rppg_torch.errors import InputError, RppgError, UsageError
 
-LAYOUTS: dict[str, type[Recording]] = {
-    kind.layout: kind
-    for kind in (
-        UbfcRppg,
-        Pure,
-        Cohface,
-        Mmpd,
-        UbfcPhys,
-        LgiPpgi,
-        ViplHr,
-        MahnobHci,
-        Scamps,
-        Ibvp,
-        Rlap,
-        McdRppg,
-    )
-}
 MAX_DEPTH = 6
 
 
@@ -110,3 +87,62 @@ def _told_apart(recordings: list[Recording]) -> list[Recording]:
         replace(one, subject=f"{one.layout}/{one.subject}", groups={"dataset": one.layout, **one.groups})
         for one in recordings
     ]
+
+
+# The recordings that a run takes.
+
+
+def all_under(
+    root: PathLike | Sequence[Recording], dataset: str | None, warnings: list[str]
+) -> list[Recording]:
+    """The recordings of a dataset, a manifest or a list."""
+    if isinstance(root, str | os.PathLike):
+        return find_recordings(root, dataset=dataset, warnings=warnings)
+    recordings = list(root)
+    if not recordings or not all(isinstance(recording, Recording) for recording in recordings):
+        raise UsageError("Give a dataset's folder, a manifest, or a list of `datasets.Recording`.")
+    return recordings
+
+
+def paths_read(recordings: Iterable[Recording]) -> Iterator[PathLike]:
+    """Every file that the recordings name."""
+    for recording in recordings:
+        for value in vars(recording).values():
+            parts = value.values() if isinstance(value, dict) else [value]
+            yield from (part for part in parts if isinstance(part, os.PathLike))
+
+
+def wanted_labels(only: Mapping[str, Any]) -> dict[str, list[str]]:
+    """`only`, with every value as a list of text."""
+    return {
+        column: list(map(str, values if isinstance(values, list | tuple | set) else [values]))
+        for column, values in only.items()
+    }
+
+
+def select(recordings: list[Recording], only: Mapping[str, Any]) -> list[Recording]:
+    """Those whose labels are among the wanted ones."""
+    if not (wanted := wanted_labels(only)):
+        return recordings
+    labels = list(map(_labels, recordings))
+    readable = list(filter(None, labels))
+    for column, values in wanted.items() if readable else ():
+        check_name(column, dict.fromkeys(name for found in readable for name in found), "label")
+        for value in values:
+            check_name(value, dict.fromkeys(found[column] for found in readable if column in found), column)
+    kept = [
+        recording
+        for recording, found in zip(recordings, labels, strict=True)
+        if found is None or all(found.get(column) in values for column, values in wanted.items())
+    ]
+    if not kept:
+        raise UsageError(f"No recording has all of the labels {wanted}.")
+    return kept
+
+
+def _labels(recording: Recording) -> dict[str, str] | None:
+    """`None` if they cannot be read. Such a recording is kept, so that it is named as failed."""
+    try:
+        return {"recording": recording.name, "subject": recording.subject, **recording.labels()}
+    except RppgError:
+        return None

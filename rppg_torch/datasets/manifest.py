@@ -2,7 +2,8 @@
 
 import difflib
 import math
-from collections.abc import Iterator, Sequence
+import unicodedata
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -13,14 +14,13 @@ from rppg_torch._files import check_format
 from rppg_torch.datasets.recording import Recording
 from rppg_torch.datasets.reference import Reference
 from rppg_torch.datasets.references.beat_lists import UNUSED_RATE, read_beats
-from rppg_torch.datasets.references.columns import ECG, PPG, RATES
 from rppg_torch.datasets.references.detection import MAX_BPM
-from rppg_torch.datasets.references.series import MAX_HZ, read_series
-from rppg_torch.datasets.span import whole_span
-from rppg_torch.datasets.subjects import locate, subject_columns, subject_in
+from rppg_torch.datasets.references.series import ECG, MAX_HZ, PPG, RATES, read_series
 from rppg_torch.datasets.synchronisation import find_offset_s
-from rppg_torch.errors import InputError
-from rppg_torch.inputs.kinds import PACKED_TABLE_SUFFIXES, TABLE_SUFFIXES
+from rppg_torch.errors import InputError, UsageError
+from rppg_torch.face.identity.choice import FaceChoice
+from rppg_torch.face.regions.coordinates import WHOLE_FRAME, box_in_text
+from rppg_torch.inputs.formats import IMAGE_SUFFIXES, PACKED_TABLE_SUFFIXES, TABLE_SUFFIXES, VIDEO_SUFFIXES
 from rppg_torch.inputs.limits import MAX_DURATION_S, MAX_FPS
 from rppg_torch.inputs.tables import Table, read_table
 from rppg_torch.inputs.tables.cells import is_missing, to_number
@@ -59,6 +59,10 @@ COLUMNS = (
     "offset_s",
     "format",
 )
+
+_REGIONS = ("roi", "mask", "landmarks")
+_FACE, _TRACK = "which_face", "video_track"  # `face` and `track` are too likely as labels
+_SUFFIXES = (*TABLE_SUFFIXES, *VIDEO_SUFFIXES, *IMAGE_SUFFIXES, ".npy", ".npz")
 
 
 @dataclass(frozen=True)
@@ -159,7 +163,7 @@ class Listed(Recording):
 
         # A reference that starts after these traces may yet lie within the rest of the recording.
         if not np.array_equal(placed(end_s, []), placed(math.inf, []), equal_nan=True):
-            end_s = whole_span(self, traces).end_s
+            end_s = self.span(traces)[1]
         return placed(end_s, warnings)
 
 
@@ -177,7 +181,7 @@ def read_manifest(path: Path, warnings: list[str], *, segments: bool = False) ->
     columns = _columns(table, known, [_SOURCES] if segments else [_SOURCES, _REFERENCES], warnings)
     known = (
         *known,
-        *subject_columns(table, columns),
+        *_subject_columns(table, columns),
         *(_events_column(table, columns, warnings) if segments else ()),
     )
     for name, column in columns.items():
@@ -248,14 +252,14 @@ def _recording(
     return Listed(
         name=name,
         subject=cells.get("subject", name),
-        source=locate(manifest.parent, source),
+        source=_locate(manifest.parent, source),
         reference_path=manifest,
         groups={column: cells.get(column, "") for column in columns if column not in known},
         line=line,
-        files={column: locate(manifest.parent, cells[column]) for column in files if column in cells},
+        files={column: _locate(manifest.parent, cells[column]) for column in files if column in cells},
         numbers=numbers,
         column=cells.get("reference_column"),
-        chosen=subject_in(table, row, {name: columns[name] for name in cells if name in known}),
+        chosen=_subject_in(table, row, {name: columns[name] for name in cells if name in known}),
         finds_offset=cells.get("offset_s", "").lower() == _AUTO,
     )
 
@@ -274,3 +278,57 @@ def _numbers(table: Table, column: int, name: str) -> np.ndarray:
     values = np.full(len(cells), np.nan)
     values[is_given] = table.rows(is_given).numbers(column, largest=_LARGEST[name])
     return values
+
+
+# The columns that say whom or what to measure in each recording.
+
+
+def _subject_columns(table: Table, columns: Mapping[str, int]) -> list[str]:
+    """A region's column stays a label, such as a `mask` of yes or no, unless a cell names a file or a box."""
+    folder = Path(table.path).parent
+
+    def is_region(name: str, text: str) -> bool:
+        is_box = name == "roi" and (text == WHOLE_FRAME or box_in_text(text) is not None)
+        is_folder = name == "mask" and bool(text) and _holds_pictures(_locate(folder, text))
+        return is_box or is_folder or text.lower().endswith(_SUFFIXES)
+
+    cells = {name: set(table.text(columns[name])) for name in _REGIONS if name in columns}
+    return [_FACE, _TRACK, *(name for name, texts in cells.items() if any(is_region(name, x) for x in texts))]
+
+
+def _subject_in(table: Table, row: int, filled: Mapping[str, int]) -> dict[str, Any]:
+    """The arguments of `extract` that a row gives. `filled` are its filled columns, less labels."""
+    chosen: dict[str, Any] = {}
+    for name, column in filled.items():
+        text = table.cell(row, column)
+        if name in _REGIONS:
+            box = (WHOLE_FRAME if text == WHOLE_FRAME else box_in_text(text)) if name == "roi" else None
+            chosen[name] = box or _locate(Path(table.path).parent, text)
+        elif name == _FACE:
+            try:
+                FaceChoice.of(text)
+            except UsageError:
+                raise table.error(row, column, "is not a face's number from 1, left, right or x y") from None
+            chosen["face"] = text
+        elif name == _TRACK:
+            if (number := to_number(text)) is None or not (number >= 0 and number % 1 == 0):
+                raise table.error(row, column, "is not the number of a video track, from 0")
+            chosen["track"] = int(number)
+    return chosen
+
+
+def _holds_pictures(folder: Path) -> bool:
+    try:
+        return any(path.suffix.lower() in IMAGE_SUFFIXES for path in folder.iterdir())
+    except (OSError, ValueError):
+        return False
+
+
+def _locate(folder: Path, text: str) -> Path:
+    """A path from the manifest's folder, even if it was typed on Windows or its accents came from macOS."""
+    plain = text.replace("\\", "/")
+    paths = [folder / spelling for spelling in (text, plain, unicodedata.normalize("NFD", plain))]
+    try:
+        return next(filter(Path.exists, paths), paths[1])
+    except OSError:  # reading it will say why
+        return paths[1]

@@ -9,7 +9,10 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from rppg_torch.datasets.reference import Reference
-from rppg_torch.inputs.timeline import OnePass, Timeline
+from rppg_torch.errors import InputError
+from rppg_torch.inputs.clock import Clock
+from rppg_torch.inputs.in_step import OnePass, Timeline
+from rppg_torch.inputs.limits import MAX_SAMPLES
 from rppg_torch.traces import Traces
 
 VIDEO = r"\.(?:avi|mp4|mkv|mov|webm)"
@@ -98,6 +101,20 @@ class Recording:
         stamps_s = self.timestamps()
         fps = self.fps() if stamps_s is None else None
         return Timeline(OnePass.if_needed(self.frames()), fps=fps, timestamps=stamps_s, track=track, end=end)
+
+    def span(self, traces: Traces) -> tuple[float, float]:
+        """The frame rate and the seconds of the whole recording, of which `traces` may be a piece.
+
+        No video is decoded. If the source can no longer be read, traces that start with it are all of it.
+        """
+        try:
+            time_s = self.timeline().frames(MAX_SAMPLES).time_s
+            clock = Clock.fit(time_s[: time_s.argmax() + 1])
+        except InputError as error:
+            if traces.start_s > 1 / traces.fps:
+                raise InputError(f"The reference of a piece is placed by the whole video. {error}") from None
+            return traces.fps, traces.start_s + traces.duration_s
+        return clock.fps, float(clock.time_s[-1]) + 1 / clock.fps
 
     def regressors(self) -> Path | np.ndarray | None:
         """Signals that explain noise, as `fit` takes them, if there are any."""

@@ -5,17 +5,25 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy import ndimage
 
 from rppg_torch.datasets.references import quality
 from rppg_torch.datasets.references.detection import MAX_BPM, MIN_BPM, ecg_beats, ppg_beats
 from rppg_torch.datasets.references.quality import Fault, Shape, faults_where, meets
-from rppg_torch.datasets.references.sampling import evenly, outline
 from rppg_torch.errors import InputError
+from rppg_torch.inputs.clock import Clock
+from rppg_torch.inputs.limits import MAX_FPS
 
 MAX_INTERVAL_S = 60 / MIN_BPM
 
 _HARMLESS_GAP_S = 0.1
 _POINTS_PER_WINDOW = 64
+
+_MIN_DURATION_S = 3.0
+_MIN_FPS = 8.0
+_FLAT_S = 1.5
+_DRAWN_HZ = 50
+_STRIDE = 100  # samples, over which the rounding of their times evens out
 
 
 def _nothing() -> np.ndarray:
@@ -147,9 +155,9 @@ def _detect(
     shape: Shape,
 ) -> Reference:
     """Find the beats of a waveform and judge them. It is kept as `ppg`, less wild samples and noise."""
-    clock, values = evenly(time_s, values, kind)
+    clock, values = _evenly(time_s, values, kind)
     time_s, fps, lost = clock.time_s, clock.fps, np.isnan(values)
-    recorded, unjudged = outline(time_s, values, fps), values.copy()
+    recorded, unjudged = _outline(time_s, values, fps), values.copy()
     wild = quality.wild_samples(_bridged(time_s, values), fps) & ~lost
     values[wild] = np.nan
     bridged = _bridged(time_s, values)
@@ -174,3 +182,43 @@ def _detect(
 def _bridged(time_s: np.ndarray, values: np.ndarray) -> np.ndarray:
     known = np.isfinite(values)
     return np.interp(time_s, time_s[known], values[known])
+
+
+def _evenly(time_s: np.ndarray, values: np.ndarray, kind: str) -> tuple[Clock, np.ndarray]:
+    """Resample to an even clock. A flat line is a sensor that has come off, and becomes NaN."""
+    time_s, values = np.asarray(time_s, dtype=float).ravel(), np.asarray(values, dtype=float).ravel()
+    if time_s.shape != values.shape:
+        raise InputError(f"The reference {kind} has {len(values)} values but {len(time_s)} times.")
+    timed = np.isfinite(time_s)
+    if not timed.any() or np.ptp(time_s[timed]) < _MIN_DURATION_S:
+        raise InputError(f"The reference {kind} lasts less than {_MIN_DURATION_S:g} s.")
+    time_s, values = _thinned(time_s[timed], np.where(np.isfinite(values), values, np.nan)[timed])
+    clock = Clock.fit(time_s)
+    if clock.fps < _MIN_FPS:
+        raise InputError(f"The reference {kind} has {clock.fps:.3g} samples a second, too few to show beats.")
+    values = clock.resample(values)
+    unchanged = np.r_[False, np.diff(values) == 0]
+    values[ndimage.grey_opening(unchanged, round(_FLAT_S * clock.fps))] = np.nan
+    if np.isfinite(values).sum() < _MIN_DURATION_S * clock.fps:
+        raise InputError(f"The reference {kind} is flat or missing.")
+    return clock, values
+
+
+def _outline(time_s: np.ndarray, values: np.ndarray, fps: float) -> np.ndarray:
+    """`(2, sample)`, times and values at a rate fit to draw. Each block keeps its extreme sample."""
+    size = max(1, int(fps / _DRAWN_HZ))
+    blocks = values[: len(values) // size * size].reshape(-1, size)
+    kept = size * np.arange(len(blocks)) + np.abs(blocks - np.nanmedian(values)).argmax(1)
+    return np.stack([time_s[kept], values[kept]])
+
+
+def _thinned(time_s: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Average an amplifier's samples down to about 1 kHz, which still times a beat to a millisecond."""
+    step_s = np.median(time_s[_STRIDE:] - time_s[:-_STRIDE]) / _STRIDE if len(time_s) > _STRIDE else np.inf
+    size = round(1e-3 / step_s) if 0 < step_s < 1.1 / MAX_FPS else 1
+    length = len(time_s) // size * size
+    if size == 1 or not length:
+        return time_s, values
+    origin_s = time_s[0]  # a mean of Unix times would round
+    means_s, means = (one[:length].reshape(-1, size).mean(1) for one in (time_s - origin_s, values))
+    return origin_s + means_s, means

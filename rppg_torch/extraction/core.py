@@ -12,9 +12,9 @@ from rppg_torch.extraction.provenance import noting, options_of
 from rppg_torch.extraction.record import Extraction, Progress
 from rppg_torch.face import FrontEnd
 from rppg_torch.face.candidates import CandidateRecorder
+from rppg_torch.inputs.in_step import OnePass, Timeline
 from rppg_torch.inputs.masks import is_read_once
 from rppg_torch.inputs.sources import check_timing
-from rppg_torch.inputs.timeline import OnePass, Timeline
 from rppg_torch.signals import full_precision
 from rppg_torch.traces import Traces
 

@@ -13,9 +13,9 @@ from rppg_torch.extraction.choosing import Subject, bare_part, stand_in
 from rppg_torch.extraction.provenance import noting
 from rppg_torch.extraction.record import Extraction, Progress, with_warnings
 from rppg_torch.face.candidates import Candidate, CandidateRecorder
-from rppg_torch.inputs.kinds import kind_of
+from rppg_torch.inputs.formats import kind_of
+from rppg_torch.inputs.in_step import Timeline
 from rppg_torch.inputs.sources import Frames, open_frames
-from rppg_torch.inputs.timeline import Timeline
 from rppg_torch.inputs.video.decoder import count_tracks
 
 MAX_TRACKS = 8

@@ -12,7 +12,7 @@ from rppg_torch.extraction.record import Extraction
 from rppg_torch.face.candidates import Candidate
 from rppg_torch.face.front_ends.changes import MapGrid
 from rppg_torch.face.identity.choice import FaceChoice
-from rppg_torch.inputs.kinds import kind_of
+from rppg_torch.inputs.formats import kind_of
 from rppg_torch.inputs.sources import load_timestamps
 from rppg_torch.traces import Traces, load_traces
 

@@ -7,7 +7,7 @@ from rppg_torch.face.identity.person import Person
 from rppg_torch.face.recorder import Recorder
 from rppg_torch.face.regions.bare_skin import BareSkin
 from rppg_torch.inputs.frame import Frame
-from rppg_torch.inputs.timeline import Timeline
+from rppg_torch.inputs.in_step import Timeline
 from rppg_torch.traces import Traces
 
 _FACE_SUFFICES_S = 10.0  # once faces have been followed for this long, other skin is given up

@@ -12,9 +12,9 @@ from numpy.lib import format as npy
 
 from rppg_torch._files import PathLike
 from rppg_torch.errors import InputError, RppgError
-from rppg_torch.inputs.foreign import ZIP, zip_members
 from rppg_torch.inputs.limits import MAX_CELLS, MAX_SAMPLES
 
+ZIP = b"PK\x03\x04"
 MAX_UNPACKED_BYTES = 4 * 2**30
 
 _MAX_CHANNELS = 4
@@ -22,7 +22,17 @@ _MAX_CHANNELS = 4
 _CHANNELS = ("red", "green", "blue")
 
 
+def zip_members(path: PathLike) -> list[str]:
+    """The names in a ZIP file; none if it is damaged, or is no such file."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return archive.namelist()
+    except (zipfile.BadZipFile, OSError, ValueError, NotImplementedError):
+        return []
+
+
 def holds_arrays(path: PathLike) -> bool:
+    """Whether a file is one of NumPy's, whatever its name."""
     try:
         with Path(path).open("rb") as file:
             head = file.read(len(npy.MAGIC_PREFIX))
@@ -66,15 +76,39 @@ def load_array(path: PathLike, name: str) -> np.ndarray:
             return stored[name]
 
 
+def only_array(path: PathLike, what: str) -> tuple[str, tuple[int, ...]]:
+    """The name and the shape of the array in a file that must hold just one, which messages call `what`."""
+    first, *others = array_shapes(path).items()
+    if others:
+        raise InputError(f"{path} holds {len(others) + 1} arrays. Save the {what} alone.")
+    return first
+
+
+def stream_rows(path: Path, name: str) -> Iterator[np.ndarray]:
+    """An array's rows, each read as it is needed. A mapped file would count against the memory."""
+    stored = zipfile.Path(path, f"{name}.npy") if name else path
+    with _reading(path), stored.open("rb") as file:
+        (count, *shape), is_transposed, dtype = _header(file)
+        if is_transposed:  # its rows are not stored one after another
+            yield from load_array(path, name)
+            return
+        for _ in range(count):
+            yield np.frombuffer(file.read(math.prod(shape) * dtype.itemsize), dtype).reshape(shape)
+
+
 def is_frames(shape: tuple[int, ...]) -> bool:
     """Whether a shape is that of pictures. Colour means have an axis of channels in place of a side."""
     sides = [length for length in shape if length > _MAX_CHANNELS]
     return len(shape) >= 4 or len(sides) == 3
 
 
-def _shape(file: IO[bytes], path: PathLike) -> tuple[int, ...]:
+def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
     read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
-    shape, _, dtype = read_header(file)
+    return read_header(file)
+
+
+def _shape(file: IO[bytes], path: PathLike) -> tuple[int, ...]:
+    shape, _, dtype = _header(file)
     if dtype.hasobject:
         raise InputError(
             f"{path} holds pickled Python objects, which are never loaded. Save an array of numbers."

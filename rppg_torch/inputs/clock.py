@@ -64,6 +64,8 @@ class Clock:
 
         NaN marks a missing sample. A tick is NaN inside a gap, and beside a missing sample.
         """
+        if np.array_equal(self.position, np.arange(values.shape[-1])):
+            return values.copy()
         result = np.empty((*values.shape[:-1], len(self.position)), dtype=values.dtype)
         for first in range(0, len(self.position), _CHUNK):  # keeps the temporaries small
             position = self.position[first : first + _CHUNK]

@@ -2,26 +2,21 @@
 
 import math
 import os
-import zipfile
-import zlib
 from collections.abc import Iterable, Iterator, Sized
-from contextlib import ExitStack
 from itertools import chain, islice
 from pathlib import Path
-from typing import IO, Any, Final, Literal
+from typing import Any, Final, Literal
 
 import cv2
 import numpy as np
-from numpy.lib import format as npy
 
 from rppg_torch.errors import InputError, UsageError
-from rppg_torch.inputs.arrays import array_shapes, holds_arrays, load_array
+from rppg_torch.inputs.arrays import holds_arrays, load_array, only_array, stream_rows
+from rppg_torch.inputs.formats import IMAGE_SUFFIXES, kind_of
 from rppg_torch.inputs.frame import Frame
-from rppg_torch.inputs.in_step import SLACK_FRAMES, InStep, Rows
-from rppg_torch.inputs.kinds import kind_of
-from rppg_torch.inputs.timeline import Timeline
+from rppg_torch.inputs.in_step import SLACK_FRAMES, InStep, Rows, Timeline
 from rppg_torch.inputs.video.decoder import open_video
-from rppg_torch.inputs.video.folder import IMAGE_SUFFIXES, FrameFolder
+from rppg_torch.inputs.video.stills import FrameFolder
 
 _MAX_CHANNELS = 4
 _HALF_WHITE = 128
@@ -52,6 +47,7 @@ class Masks:
         self._n_taken, self._latest = 0, np.empty((0, 0), bool)
 
     def begin(self, timeline: Timeline) -> None:
+        """Place the masks in the whole input, before its first frame."""
         if self._in_step:
             self._in_step.begin(timeline)
 
@@ -113,6 +109,7 @@ class Masks:
 
 
 def is_read_once(given: Any) -> bool:
+    """Whether the masks are an iterator, which serves only one reading of a video."""
     return isinstance(given, Iterator)
 
 
@@ -141,12 +138,10 @@ def _of_file(path: Path) -> _Opened:
             return pictures, Rows.timed(label, folder.stamps_s)
         return pictures, _FIXED if len(folder) == 1 else Rows(label, len(folder), folder.numbers)
     if holds_arrays(path):
-        (name, shape), *others = array_shapes(path).items()
-        if others:
-            raise InputError(f"{path} holds {len(others) + 1} arrays. Save the masks alone.")
+        name, shape = only_array(path, "masks")
         if _is_one(shape):
             return iter([load_array(path, name)]), _FIXED
-        return _rows(path, name), Rows(label, shape[0])
+        return stream_rows(path, name), Rows(label, shape[0])
     if path.suffix.lower() in IMAGE_SUFFIXES:
         return iter([_picture(path)]), _FIXED
     if kind != "video":
@@ -170,23 +165,3 @@ def _of_video(path: Path) -> Iterator[np.ndarray]:
     with open_video(path) as video:
         for frame in video.frames():
             yield frame.rgb().max(2) >= _HALF_WHITE
-
-
-def _rows(path: Path, name: str) -> Iterator[np.ndarray]:
-    """Each mask of a NumPy file, read as it is needed. A mapped file would count against the memory."""
-    with ExitStack() as stack:
-        file: IO[bytes] = stack.enter_context(path.open("rb"))
-        if name:
-            file = stack.enter_context(stack.enter_context(zipfile.ZipFile(file)).open(f"{name}.npy"))
-        is_first_version = npy.read_magic(file) == (1, 0)
-        read_header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
-        (count, *shape), is_transposed, dtype = read_header(file)
-        if is_transposed:  # its masks are not stored one after another
-            yield from load_array(path, name)
-            return
-        n_bytes = math.prod(shape) * dtype.itemsize
-        for number in range(count):
-            try:
-                yield np.frombuffer(file.read(n_bytes), dtype).reshape(shape)
-            except (ValueError, OSError, EOFError, zipfile.BadZipFile, zlib.error):
-                raise InputError(f"{path} is damaged or cut short at the mask for frame {number}.") from None

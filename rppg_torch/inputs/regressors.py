@@ -11,11 +11,10 @@ from scipy.integrate import cumulative_trapezoid
 
 from rppg_torch.errors import InputError, RppgError, UsageError
 from rppg_torch.inputs.clock import MAX_GAP_S, Clock
-from rppg_torch.inputs.in_step import Rows
+from rppg_torch.inputs.in_step import Rows, Timeline
 from rppg_torch.inputs.tables import Table, read_table
 from rppg_torch.inputs.tables.columns import FRAME_STEP_S, is_row_number, time_columns, value_columns
 from rppg_torch.inputs.tables.devices import spread_packets, stated_rates_hz, steadiest_clock
-from rppg_torch.inputs.timeline import Timeline
 from rppg_torch.signals import MAX_REGRESSORS
 from rppg_torch.traces import Traces
 

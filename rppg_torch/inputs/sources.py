@@ -4,7 +4,9 @@ import itertools
 import math
 import os
 from array import array
-from collections.abc import Iterable, Iterator, Sized
+from collections import deque
+from collections.abc import Generator, Iterable, Iterator, Sized
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -15,13 +17,12 @@ import numpy as np
 
 from rppg_torch.errors import InputError, UsageError
 from rppg_torch.inputs.clock import MAX_STEP_BACK_S, check_jumps
+from rppg_torch.inputs.formats import IMAGE_SUFFIXES, kind_of
 from rppg_torch.inputs.frame import Frame
-from rppg_torch.inputs.kinds import kind_of
 from rppg_torch.inputs.limits import MAX_DURATION_S, MAX_FPS, MAX_SAMPLES, check_duration
-from rppg_torch.inputs.video.arrays import FrameArray
+from rppg_torch.inputs.tables.frame_times import read_timestamps
 from rppg_torch.inputs.video.decoder import Chapters, Video, open_video
-from rppg_torch.inputs.video.folder import IMAGE_SUFFIXES, FrameFolder
-from rppg_torch.inputs.video.prefetch import prefetch
+from rppg_torch.inputs.video.stills import FrameArray, FrameFolder
 
 _TOLERANCE_S = 1e-6
 _TOO_LONG = "Choose a part with --start and --end."
@@ -29,6 +30,10 @@ _TOO_LONG = "Choose a part with --start and --end."
 _GLIMPSED_FRAMES = 200_000
 
 Reader = Video | Chapters | FrameFolder | FrameArray
+
+_BATCH_PIXELS = 4_000_000  # frames cross threads in batches, since each crossing costs a wake-up
+_MAX_BATCH = 16
+_BATCHES_AHEAD = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +126,7 @@ def open_frames(
             own_frames = (frame and replace(frame, number=number) for number, frame in enumerate(own_frames))
         frames = _cut(_retime(own_frames, fps, time_s, notes), start_s, end_s, name, notes)
         if reader:  # a user's own iterable stays on the user's thread
-            frames = stack.enter_context(closing(prefetch(frames)))
+            frames = stack.enter_context(closing(_prefetch(frames)))
         yield Frames(rate, duration_s, frames, notes, reader)
 
 
@@ -141,8 +146,6 @@ def check_timing(*, fps: float | None, timestamps: Any, start: float | None, end
 def load_timestamps(timestamps: Any, warnings: list[str] | None = None) -> np.ndarray:
     """Seconds from the first, from a file or an array."""
     if isinstance(timestamps, str | os.PathLike):
-        from rppg_torch.inputs.tables.frame_times import read_timestamps
-
         return read_timestamps(timestamps, warnings)
     try:
         time_s = np.asarray(timestamps, dtype=np.float64)
@@ -253,3 +256,21 @@ def _cut(
     if not kept_s:
         where = f"the input ends at {last_s:.1f} s" if last_s < start_s else f"the next is at {last_s:.3f} s"
         raise UsageError(f"No frame lies between start ({start_s:g} s) and end: {where}.")
+
+
+def _prefetch(frames: Iterator[Frame]) -> Generator[Frame, None, None]:
+    """Yield `frames`, decoding a few ahead on a second thread. Closing this stops that thread."""
+
+    def read_batch() -> list[Frame]:
+        batch = list(itertools.islice(frames, 1))
+        size = min(_BATCH_PIXELS // (batch[0].width * batch[0].height), _MAX_BATCH) if batch else 0
+        return [*batch, *itertools.islice(frames, size)]
+
+    reader = ThreadPoolExecutor(1, thread_name_prefix="rppg-decode")
+    try:
+        pending = deque(reader.submit(read_batch) for _ in range(_BATCHES_AHEAD))
+        while batch := pending.popleft().result():
+            pending.append(reader.submit(read_batch))
+            yield from batch
+    finally:
+        reader.shutdown(cancel_futures=True)

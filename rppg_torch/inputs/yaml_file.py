@@ -9,7 +9,7 @@ import yaml
 from rppg_torch._files import PathLike
 from rppg_torch._options import check_name
 from rppg_torch.errors import InputError
-from rppg_torch.inputs.text import read_text
+from rppg_torch.inputs.formats import read_text
 
 MAX_YAML_BYTES = 2**18
 MAX_DEPTH = 16

@@ -17,8 +17,8 @@ from rppg_torch._outputs import FILES, is_folder_of
 from rppg_torch.config import Config
 from rppg_torch.datasets import Recording
 from rppg_torch.datasets.cache.entries import Cache
+from rppg_torch.datasets.discovery import paths_read, select
 from rppg_torch.datasets.manifest import Listed
-from rppg_torch.datasets.selection import paths_read, select
 from rppg_torch.errors import UsageError
 from rppg_torch.estimator import Estimator
 from rppg_torch.extraction import Progress

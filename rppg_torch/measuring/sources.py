@@ -14,10 +14,8 @@ from rppg_torch.datasets.discovery import folders_under
 from rppg_torch.datasets.manifest import Listed, read_manifest
 from rppg_torch.datasets.recording import Folder
 from rppg_torch.errors import InputError, UsageError
-from rppg_torch.inputs.kinds import TABLE_SUFFIXES, VIDEO_SUFFIXES, kind_of
+from rppg_torch.inputs.formats import IMAGE_SUFFIXES, TABLE_SUFFIXES, VIDEO_SUFFIXES, kind_of, read_text
 from rppg_torch.inputs.tables import read_table
-from rppg_torch.inputs.text import read_text
-from rppg_torch.inputs.video.folder import IMAGE_SUFFIXES
 
 Input = PathLike | Recording
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from rppg_torch._options import build, check_name
-from rppg_torch.datasets.selection import wanted_labels
+from rppg_torch.datasets.discovery import wanted_labels
 from rppg_torch.dsp.checks import check_range
 
 

@@ -9,7 +9,7 @@ from typing import Any
 from rppg_torch._files import PathLike
 from rppg_torch.datasets import Recording
 from rppg_torch.datasets.cache.entries import Cache, digest
-from rppg_torch.datasets.selection import all_under, paths_read, select
+from rppg_torch.datasets.discovery import all_under, paths_read, select
 from rppg_torch.estimator import Estimator
 from rppg_torch.extraction import Progress
 from rppg_torch.face import FrontEnd

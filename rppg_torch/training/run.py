@@ -12,7 +12,7 @@ from rppg_torch._outputs import Output
 from rppg_torch.config import Config
 from rppg_torch.datasets import Recording
 from rppg_torch.datasets.cache.entries import Cache
-from rppg_torch.datasets.selection import all_under, paths_read, select
+from rppg_torch.datasets.discovery import all_under, paths_read, select
 from rppg_torch.dsp.checks import check_range
 from rppg_torch.errors import InputError, UsageError
 from rppg_torch.extraction import Progress

@@ -9,9 +9,8 @@ import pytest
 from rppg_torch import InputError
 from rppg_torch.datasets import find_recordings
 from rppg_torch.datasets.cache.entries import Cache
-from rppg_torch.datasets.references.columns import ECG, PPG, RATES
-from rppg_torch.datasets.references.series import read_series
-from rppg_torch.inputs.text import read_text
+from rppg_torch.datasets.references.series import ECG, PPG, RATES, read_series
+from rppg_torch.inputs.formats import read_text
 
 TIME_S = np.arange(400) / 100
 WAVE, OTHER = np.sin(8 * TIME_S).round(4), np.cos(TIME_S).round(4)

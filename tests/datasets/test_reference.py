@@ -3,8 +3,7 @@ import pytest
 
 from rppg_torch import InputError
 from rppg_torch.datasets import Reference
-from rppg_torch.datasets.references.columns import ECG, PPG
-from rppg_torch.datasets.references.series import read_series
+from rppg_torch.datasets.references.series import ECG, PPG, read_series
 
 
 def heart(first_bpm, last_bpm, fps, duration_s=60):

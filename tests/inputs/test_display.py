@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from rppg_torch.inputs.sources import open_frames
-from rppg_torch.inputs.video import display
+from rppg_torch.inputs.video import pictures
 
 PICTURE = np.kron(np.arange(40, 220, 30).reshape(2, 3), np.ones((16, 16))).astype(np.uint8)
 
@@ -50,8 +50,8 @@ def test_all_eight_display_matrices(tmp_path, x, y, transposed):
 
 @pytest.mark.parametrize("turns", range(4))
 def test_rotation_survives_side_data_that_pyav_does_not_know(monkeypatch, turns):
-    monkeypatch.setattr(display, "SideDataContainer", Mock(side_effect=ValueError))
-    orientation = display.Orientation.of(Mock(rotation=90 * turns))
+    monkeypatch.setattr(pictures, "SideDataContainer", Mock(side_effect=ValueError))
+    orientation = pictures.Orientation.of(Mock(rotation=90 * turns))
     np.testing.assert_array_equal(orientation.apply(PICTURE), np.rot90(PICTURE, turns))
 
 

@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rppg_torch import InputError, RppgError, extract
-from rppg_torch.inputs.names import times_in_names
+from rppg_torch.inputs.numbering import times_in_names
 from rppg_torch.inputs.sources import open_frames
 from rppg_torch.inputs.tables.colour import read_colour_table
 

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rppg_torch import InputError, UsageError
-from rppg_torch.inputs.text import is_text, read_text
+from rppg_torch.inputs.formats import is_text, read_text
 from rppg_torch.inputs.yaml_file import read_yaml
 
 

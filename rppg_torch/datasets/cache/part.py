@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from rppg_torch.errors import UsageError
-from rppg_torch.face.regions.boxes import WHOLE_FRAME, FixedBox, box_in_text, read_boxes
+from rppg_torch.face.regions.coordinates import WHOLE_FRAME, FixedBox, box_in_text, read_boxes
 
 _PLACES = {"roi", "landmarks", "face"}  # each says where the subject is, so one replaces another
 

@@ -6,10 +6,8 @@ from typing import Literal
 
 import numpy as np
 
-from rppg_torch.datasets.references.columns import ECG, chosen_column
 from rppg_torch.datasets.references.detection import MAX_BPM, MIN_BPM
-from rppg_torch.datasets.references.intervals import beats_from_intervals
-from rppg_torch.datasets.references.series import agreed_rate_hz, sample_times
+from rppg_torch.datasets.references.series import ECG, agreed_rate_hz, chosen_column, sample_times
 from rppg_torch.errors import InputError
 from rppg_torch.inputs.tables import Table, read_table
 from rppg_torch.inputs.tables.cells import UNIX_S, unit_s
@@ -20,7 +18,7 @@ from rppg_torch.inputs.tables.columns import (
     is_named_as_time,
     time_columns,
 )
-from rppg_torch.inputs.tables.devices import Times, lift_bare_settings, steadiest_clock
+from rppg_torch.inputs.tables.devices import Times, lift_bare_settings, steadiest_clock, unbroken_runs
 
 Form = Literal["marks", "intervals", "positions"]
 
@@ -32,6 +30,10 @@ _PEAK_WORDS = {"peak", "peaks", "rpeak", "rpeaks", "qrs"}
 _BEAT_WORDS = {"beat", "beats", *_PEAK_WORDS}
 _SAMPLE_WORDS = {"sample", "samples", "index", "indices", "idx", "loc", "locs"}
 _OTHER_WAVES = ("p_peaks", "q_peaks", "s_peaks", "t_peaks", "scr_peaks", "rsp_peaks")
+
+_EXACT_S = 0.012
+_MIN_SLACK_S = 0.25
+_SAME_INTERVAL = 0.25
 
 
 def read_beats(
@@ -171,7 +173,7 @@ def _from_intervals(table: Table, column: int, samples_hz: float | None) -> Time
             f"{table.path}: the intervals in {table.label(column)} add up to more than the times span. "
             "Keep one row for each beat."
         )
-    return replace(stamps, time_s=beats_from_intervals(intervals_s[timed], stamps.time_s[timed]))
+    return replace(stamps, time_s=_beats_from_intervals(intervals_s[timed], stamps.time_s[timed]))
 
 
 def _stamps(table: Table, intervals: int) -> list[int]:
@@ -182,3 +184,35 @@ def _stamps(table: Table, intervals: int) -> list[int]:
 
 def _is_beat(interval_s: float | np.floating) -> bool:
     return bool(60 / MAX_BPM <= interval_s <= 60 / MIN_BPM)
+
+
+def _beats_from_intervals(intervals_s: np.ndarray, stamps_s: np.ndarray) -> np.ndarray:
+    """Rising beat times, with NaN between two beats wherever intervals were lost.
+
+    A stamp is the time of a beat at one end of its interval, or else that of the packet that brought it.
+    Then the intervals keep the time, and the stamps say only where each unbroken run of them starts.
+    """
+    steps_s = np.diff(stamps_s)
+    if not len(steps_s):
+        return stamps_s
+    misfit_s = min(
+        (np.abs(steps_s - side_s) for side_s in (intervals_s[1:], intervals_s[:-1])), key=np.median
+    )
+    if (steps_s > 0).all() and np.percentile(misfit_s, 40) < _EXACT_S:
+        lost = misfit_s > _SAME_INTERVAL * np.median(intervals_s)
+        return np.insert(stamps_s, np.flatnonzero(lost) + 1, np.nan)
+    counted_s = np.cumsum(intervals_s)
+    lag_s = stamps_s - counted_s
+    slack_s = _MIN_SLACK_S + np.percentile(np.abs(np.diff(lag_s)), 90) + _resolution_s(steps_s)
+    beats_s, last_s = [], -np.inf
+    for run in unbroken_runs(lag_s, slack_s):
+        run_s = np.r_[counted_s[run][0] - intervals_s[run][0], counted_s[run]] + lag_s[run].min()
+        beats_s += [np.nan, *run_s[run_s > last_s]]
+        last_s = max(last_s, run_s[-1])
+    return np.array(beats_s[1:])
+
+
+def _resolution_s(steps_s: np.ndarray) -> float:
+    """How far apart packets come, if they come by a timer and not with each beat."""
+    period_s = np.median(steps_s[steps_s > 0.1]) if (steps_s > 0.1).any() else 0.0
+    return float(period_s) if np.mean(np.abs(steps_s - period_s) < 0.02) > 0.5 else 0.0

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from rppg_torch.face.identity.person import NewPerson, Person
 from rppg_torch.face.pose import Box
-from rppg_torch.face.regions.area import Area
+from rppg_torch.face.regions.given import Area
 from rppg_torch.face.skin import SkinPatch, SkinSearch
 from rppg_torch.inputs.frame import Frame
 

@@ -11,9 +11,9 @@ import torch
 from rppg_torch._batch import on_host
 from rppg_torch._files import PathLike
 from rppg_torch.dsp.artefacts import fill_gaps
-from rppg_torch.errors import InputError, UsageError
+from rppg_torch.errors import InputError
 from rppg_torch.inputs.clock import Clock, check_jumps
-from rppg_torch.inputs.limits import MAX_CELLS, MAX_FPS, check_duration
+from rppg_torch.inputs.limits import MAX_CELLS, check_duration
 from rppg_torch.inputs.tables.cells import is_value, words
 from rppg_torch.inputs.tables.columns import (
     is_named_as_frames,
@@ -58,8 +58,6 @@ def read_colour_table(
         fps: Frames a second. It replaces the table's own times, but keeps their gaps.
         timestamps: A file of times or an array of seconds, one for each row. It replaces both.
     """
-    if fps is not None and not 0 < fps <= MAX_FPS:
-        raise UsageError(f"fps must be above 0 and at most {MAX_FPS}; got {fps}.")
     warnings: list[str] = []
     table, regions = _read_regions(path, warnings)
     colour = _scaled(table, regions, warnings)

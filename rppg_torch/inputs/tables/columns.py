@@ -1,6 +1,8 @@
 """Tell a table's times, row numbers and values apart, and read its times as seconds."""
 
+import re
 from collections.abc import Collection
+from contextlib import suppress
 
 import numpy as np
 
@@ -21,6 +23,7 @@ TIME_WORDS = ("timestamp", "timestamps", "datetime", "time", "times", "timer", "
 
 _INDEX_WORDS = {"index", "idx", "n", "no", "nr", "num", "number", "id", "count", "counter", "unnamed", "i"}
 _COUNTED = {"frame", "frames", "framenum", "frameno", "frameid", "sample"}
+_ISO = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d(\.\d+)?")
 _HEAD_ROWS = 5000
 _AGREEMENT = 0.05
 
@@ -222,6 +225,9 @@ def _in_seconds(values: np.ndarray, name: tuple[str, ...], usual_step_s: float) 
 
 def _moments_s(table: Table, column: int) -> np.ndarray:
     cells = table.columns[column]
+    if _ISO.fullmatch(cells[0]) and len(set(map(len, cells))) == 1:  # as pandas writes; NumPy reads it faster
+        with suppress(ValueError):
+            return cells.astype("datetime64[us]").astype(np.int64) / 1e6
     # 01/02 is read whichever way keeps the recording short; it matters only across midnight.
     ends = [[to_moment_s(cell, day_first=order) or 0.0 for cell in cells[[0, -1]]] for order in (True, False)]
     day_first = not np.ptp(ends[1]) < np.ptp(ends[0])

@@ -11,10 +11,10 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from rppg_torch.errors import InputError
+from rppg_torch.inputs.formats import read_text
 from rppg_torch.inputs.tables.cells import UNITS_S, UNIX_S, is_missing, to_moment_s, to_number
 from rppg_torch.inputs.tables.columns import column_seconds
 from rppg_torch.inputs.tables.table import Table
-from rppg_torch.inputs.text import read_text
 
 _LOOK_AHEAD = 5
 _SAME_SPAN = 0.05

@@ -7,8 +7,14 @@ import numpy as np
 
 from rppg_torch._files import PathLike
 from rppg_torch.errors import InputError
-from rppg_torch.inputs.names import numbers_in_names, times_in_names
-from rppg_torch.inputs.numbering import counted_times, runs_at, stamps_by_number
+from rppg_torch.inputs.formats import IMAGE_SUFFIXES
+from rppg_torch.inputs.numbering import (
+    counted_times,
+    numbers_in_names,
+    runs_at,
+    stamps_by_number,
+    times_in_names,
+)
 from rppg_torch.inputs.tables.columns import column_seconds, find_count_column, find_time_column, states_unit
 from rppg_torch.inputs.tables.devices import stated_fps
 from rppg_torch.inputs.tables.reader import read_table
@@ -18,7 +24,6 @@ _TICK_WORDS = {"pts", "dts", "tick", "ticks"}
 _POSSIBLE_FPS = (3.5, 260)
 _USUAL_FPS = (9, 65)
 _VIDEO_FPS = (24, 25, 30, 60)
-_IMAGES = (".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff")
 
 
 def read_timestamps(path: PathLike, warnings: list[str] | None = None) -> np.ndarray:
@@ -128,7 +133,9 @@ def _check_rising(table: Table, column: int, numbers: np.ndarray) -> None:
 
 
 def _file_column(table: Table) -> int | None:
-    return next((c for c in range(table.n_columns) if table.cell(0, c).lower().endswith(_IMAGES)), None)
+    return next(
+        (c for c in range(table.n_columns) if table.cell(0, c).lower().endswith(IMAGE_SUFFIXES)), None
+    )
 
 
 def _file_names(table: Table) -> list[str]:

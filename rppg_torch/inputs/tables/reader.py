@@ -13,12 +13,12 @@ import numpy as np
 from rppg_torch._files import PathLike
 from rppg_torch.errors import InputError
 from rppg_torch.inputs.arrays import holds_arrays, read_columns
+from rppg_torch.inputs.formats import read_text
 from rppg_torch.inputs.limits import MAX_CELLS, MAX_SAMPLES
 from rppg_torch.inputs.tables.cells import CLOCK, DATE, is_missing, is_value, to_moment_s, to_number
 from rppg_torch.inputs.tables.devices import with_sidecar
 from rppg_torch.inputs.tables.header import Row, filled_width, find_header, is_closing
 from rppg_torch.inputs.tables.table import Table, uses_of_marks
-from rppg_torch.inputs.text import read_text
 
 _SPACES, _ONE_COLUMN = " ", "\x1f"  # the separators of tables that have none
 _SAMPLE_ROWS = 200

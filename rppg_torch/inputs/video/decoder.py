@@ -1,25 +1,25 @@
-"""Decode a local video file, one frame at a time, with its true times and orientation."""
+"""Decode a local video file, or several that are one recording, with their true times and orientation."""
 
 import heapq
+import io
 import itertools
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from itertools import islice, pairwise
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import av
 import numpy as np
 from av.container import InputContainer
 
 from rppg_torch.errors import InputError, UsageError
-from rppg_torch.inputs.foreign import refuse_foreign
+from rppg_torch.inputs.formats import refuse_foreign
 from rppg_torch.inputs.frame import Frame
 from rppg_torch.inputs.limits import MAX_SAMPLES, MAX_SIDE_PX, check_resolution
-from rppg_torch.inputs.video.display import Orientation, capture_fps, shown_size
-from rppg_torch.inputs.video.parts import MAX_PARTS, parts_of
-from rppg_torch.inputs.video.planes import to_frame
+from rppg_torch.inputs.video.pictures import Orientation, capture_fps, shown_size, to_frame
 
 # FFmpeg reads from a file that Python opened and may open nothing else, so no name is ever a URL.
 _NO_PROTOCOLS = {"protocol_whitelist": "none", "max_pixels": str(MAX_SIDE_PX**2)}
@@ -30,6 +30,11 @@ _MAX_STEP_BACK_S = 2.0
 _MAX_STATED_FPS = 500
 _MAX_DROPPED = 1.3
 _ONE_THREAD_PIXELS = 500_000  # one thread keeps ahead of the tracker, and more would only compete with it
+
+MAX_PARTS = 200
+
+_MOST_CHUNKS = 100_000
+_EBML_HEADER, _EBML_SEGMENT = b"\x1a\x45\xdf\xa3", b"\x18\x53\x80\x67"
 
 
 class Video:
@@ -257,7 +262,7 @@ def open_video(paths: Path | Sequence[Path], track: int = 0) -> Iterator[Video |
         videos: list[Video] = []
         notes = []
         for path in paths:
-            for number, part in enumerate(parts_of(_open_file(path, stack)), 1):
+            for number, part in enumerate(_parts_of(_open_file(path, stack)), 1):
                 if len(videos) >= MAX_PARTS:
                     raise InputError(f"{path} brings the input past the limit of {MAX_PARTS} joined videos.")
                 try:
@@ -273,7 +278,7 @@ def open_video(paths: Path | Sequence[Path], track: int = 0) -> Iterator[Video |
 
 def count_tracks(path: Path) -> int:
     with ExitStack() as stack:
-        return len(_tracks_of(_open_container(path, parts_of(_open_file(path, stack))[0], stack)))
+        return len(_tracks_of(_open_container(path, _parts_of(_open_file(path, stack))[0], stack)))
 
 
 def _tracks_of(container: InputContainer) -> list[av.VideoStream]:
@@ -307,3 +312,62 @@ def _in_order(stamped: Iterable[tuple[av.VideoFrame, float]]) -> Iterator[tuple[
         if len(pictures) > _REORDER_FRAMES:
             yield pictures.popleft(), heapq.heappop(stamps_s)
     yield from zip(pictures, sorted(stamps_s), strict=True)
+
+
+# Files that were joined from several, byte to byte.
+
+
+class _Part(io.RawIOBase):
+    """Some of a file's bytes, as a file of their own."""
+
+    def __init__(self, file: BinaryIO, start: int, end: int) -> None:
+        self._file, self._start, self._size, self._at = file, start, end - start, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self._at = max(offset + (0, self._at, self._size)[whence], 0)
+        return self._at
+
+    def read(self, size: int = -1) -> bytes:
+        left = max(self._size - self._at, 0)
+        self._file.seek(self._start + min(self._at, self._size))
+        data = self._file.read(left if size < 0 else min(size, left))
+        self._at += len(data)
+        return data
+
+
+def _parts_of(file: BinaryIO) -> list[Any]:
+    """The file itself, or each of the MP4, MOV, AVI or Matroska files in it. FFmpeg would drop some."""
+    size = file.seek(0, io.SEEK_END)
+    starts = [at for at, opens in islice(_chunks(file, size), _MOST_CHUNKS) if opens and at]
+    file.seek(0)
+    return [_Part(file, *span) for span in pairwise([0, *starts, size])] if starts else [file]
+
+
+def _chunks(file: BinaryIO, size: int) -> Iterator[tuple[int, bool]]:
+    """Where each outermost chunk starts, and whether it is one that opens a file."""
+    at = 0
+    while at < size:
+        file.seek(at)
+        head = file.read(16)
+        if head.startswith(b"RIFF"):
+            length, opens = 8 + int.from_bytes(head[4:8], "little"), head[8:12] == b"AVI "
+            length += length % 2
+        elif head.startswith((_EBML_HEADER, _EBML_SEGMENT)) and len(head) > 4:
+            n_bytes = 9 - head[4].bit_length()  # of the length, whose leading zeros count them
+            length = 4 + n_bytes + int.from_bytes(head[4 : 4 + n_bytes]) % 128**n_bytes
+            opens = head.startswith(_EBML_HEADER)
+        elif head[4:8].isalnum():
+            length, opens = int.from_bytes(head[:4]), head[4:8] == b"ftyp"
+            length = int.from_bytes(head[8:16]) if length == 1 else length
+        else:
+            return
+        if length < 8:
+            return
+        yield at, opens
+        at += length

@@ -1,1 +1,0 @@
-"""The layouts of public datasets. Each only lists recordings and reads their references."""
