@@ -22,7 +22,7 @@ from rppg_torch.face import FRONT_ENDS
 from rppg_torch.face.front_ends import name_of
 from rppg_torch.methods._own import OwnMethod
 from rppg_torch.methods._record import record_of
-from rppg_torch.model.joint.inference import Beliefs, infer_traces
+from rppg_torch.model.inference import Assumptions, infer_traces
 from rppg_torch.result import FaceResult
 from rppg_torch.signals import BAND_BPM, full_precision
 from rppg_torch.traces import Traces
@@ -151,11 +151,11 @@ class Estimator(nn.Module):
         rate_bpm, posterior = reader._read_group(estimate, schedule)
 
         # Rates are judged by what the method inferred from the traces, or else by the default model.
-        default = Beliefs(band_bpm)
+        default = Assumptions(band_bpm)
         inference = estimate.inference or _once(
             shared, (key, default.key), lambda: infer_traces(signals, default)
         )
-        shared.setdefault((key, inference.beliefs.key), inference)
+        shared.setdefault((key, inference.assumptions.key), inference)
         windows_key = (inference, self.config.window_s, self.config.hop_s)
         assessment = _once(shared, windows_key, lambda: Assessment.of(batch, inference, schedule.spans))
         verdicts = assessment.judge(rate_bpm, batch.stretch)

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from rppg_torch._batch import nominal_fps, on_host
 from rppg_torch.estimator.summary import summarise
-from rppg_torch.model.beats.timing import Beats, time_beats
-from rppg_torch.model.joint.inference import Inference
-from rppg_torch.model.posterior.record import Posterior
+from rppg_torch.model.beats.timing import TimedBeats, time_beats
+from rppg_torch.model.inference import Inference
+from rppg_torch.model.posterior import Posterior
 from rppg_torch.result import Diagnostics, FaceResult, Pulse
 from rppg_torch.signals import Estimate, Signals, green_of, shares
 from rppg_torch.traces import Traces
@@ -40,7 +40,7 @@ class Findings:
     estimate: Estimate
     inference: Inference
     series: Tensor
-    beats: Beats
+    beats: TimedBeats
     step_s: float
     verdicts: Verdicts
 
@@ -74,7 +74,7 @@ class Findings:
         diagnosed: bool,
     ) -> list[FaceResult]:
         """Wait for the device, and part what it found by recording. `loops_s` are their `loop_s`."""
-        series, faces, band_bpm = on_host(self.series), [], self.inference.beliefs.band_bpm
+        series, faces, band_bpm = on_host(self.series), [], self.inference.assumptions.band_bpm
         verdicts, beats = list(map(on_host, self.verdicts)), list(map(on_host, self.beats))
         for row, (traces, timing, loop_s) in enumerate(zip(group, timings, loops_s, strict=True)):
             pulse, seen, green = series[row, :, : len(traces.time_s)]

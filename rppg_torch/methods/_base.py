@@ -9,7 +9,7 @@ from rppg_torch._batch import padded_length
 from rppg_torch.dsp.checks import check_band
 from rppg_torch.errors import UsageError
 from rppg_torch.methods._lengths import estimate_by_length
-from rppg_torch.model.observation.observing import without_explained
+from rppg_torch.model.observation import without_explained
 from rppg_torch.signals import BAND_BPM, Estimate, Signals, by_frame_rate, full_precision
 from rppg_torch.traces import Traces
 

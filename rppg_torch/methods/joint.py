@@ -7,9 +7,9 @@ from torch import Tensor
 from rppg_torch._options import build
 from rppg_torch.dsp.checks import check_range
 from rppg_torch.methods._base import Method
-from rppg_torch.model.joint.model import JointModel
-from rppg_torch.model.posterior.heart import Heart
-from rppg_torch.model.solvers.descent import Optimiser
+from rppg_torch.model.joint import JointModel
+from rppg_torch.model.prior import Heart
+from rppg_torch.model.solvers import Optimiser
 from rppg_torch.model.tunable import with_attributes
 from rppg_torch.signals import BAND_BPM, Estimate, Signals
 

@@ -5,8 +5,8 @@ from typing import Literal
 from torch import Tensor
 
 from rppg_torch.methods._base import Method
-from rppg_torch.model.ruben.model import RubenModel
-from rppg_torch.model.solvers.descent import Optimiser
+from rppg_torch.model.ruben import RubenModel
+from rppg_torch.model.solvers import Optimiser
 from rppg_torch.signals import BAND_BPM, Estimate, Signals
 
 

@@ -1,26 +1,23 @@
 """Signal models as sums of differentiable cost terms, and their solvers."""
 
 from rppg_torch.dsp import mrc_weights
-from rppg_torch.model.cost.state import State
-from rppg_torch.model.cost.terms import (
+from rppg_torch.model.cost import (
     Cost,
     Energy,
     GaussianLikelihood,
     Markov,
     QuantisedLikelihood,
     SelfPrediction,
+    State,
     Term,
 )
-from rppg_torch.model.joint.fit import JointFit
-from rppg_torch.model.joint.model import JointModel
-from rppg_torch.model.posterior.heart import Heart
-from rppg_torch.model.posterior.rate_term import RateTerm
-from rppg_torch.model.posterior.record import Posterior
-from rppg_torch.model.ruben.model import RubenModel
-from rppg_torch.model.ruben.state import RubenState
-from rppg_torch.model.solvers.fitting import Fit
-from rppg_torch.model.solvers.implicit import ConvergenceWarning
-from rppg_torch.model.waveform.state import JointState
+from rppg_torch.model.fitting import Fit
+from rppg_torch.model.joint import JointFit, JointModel
+from rppg_torch.model.posterior import Posterior
+from rppg_torch.model.prior import Heart, RateTerm
+from rppg_torch.model.ruben import RubenModel, RubenState
+from rppg_torch.model.solvers import ConvergenceWarning
+from rppg_torch.model.waveform import JointState
 
 __all__ = [
     "ConvergenceWarning",

@@ -9,7 +9,7 @@ from rppg_torch._batch import Spans
 from rppg_torch.datasets import Reference
 from rppg_torch.methods import Joint, Method
 from rppg_torch.model import Posterior
-from rppg_torch.model.posterior.count import Count
+from rppg_torch.model.count import Count
 from rppg_torch.signals import Signals
 from rppg_torch.traces import Traces
 from rppg_torch.vitals.confidence import Belief, Doubt, calibration

@@ -46,7 +46,7 @@ class BeatList(NamedTuple):
     Attributes:
         time_s: The best estimate of each systolic peak: `due_s`, and as much of `late_s` as is not noise.
         time_sd_s: Its standard deviation.
-        due_s: As in `Beats`, like the rest.
+        due_s: As in `TimedBeats`, like the rest.
     """
 
     time_s: np.ndarray
@@ -59,7 +59,7 @@ class BeatList(NamedTuple):
 
     @classmethod
     def of(cls, beats: Sequence[np.ndarray], step_s: float, stretch: float = 1.0) -> "BeatList":
-        """From one row of `Beats`, in NumPy. `stretch` is that of the batch."""
+        """From one row of `TimedBeats`, in NumPy. `stretch` is that of the batch."""
         is_beat, step, *columns, usual_height = beats
         height, height_sd = columns[-2:]
         is_absent = height < np.minimum(_ABSENT_HEIGHT * usual_height, usual_height - _ABSENT_SDS * height_sd)

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from rppg_torch.model.posterior.count import Count
-from rppg_torch.model.posterior.record import Posterior
+from rppg_torch.model.count import Count
+from rppg_torch.model.posterior import Posterior
 from rppg_torch.model.tunable import Scalar
 
 TOLERANCE_BPM = 5.0

@@ -14,11 +14,11 @@ from torch import Tensor
 from rppg_torch._batch import Batch
 from rppg_torch.dsp.tensors import mean_where, phasor, squared
 from rppg_torch.dsp.windows import in_steps, sum_nearby
-from rppg_torch.model.combination.signature import is_transmitted, skin_level
-from rppg_torch.model.joint.inference import Inference
-from rppg_torch.model.observation.witnesses import liveliness
-from rppg_torch.model.posterior.count import Count
-from rppg_torch.model.posterior.record import Posterior
+from rppg_torch.model.colour import is_transmitted, skin_level
+from rppg_torch.model.count import Count
+from rppg_torch.model.inference import Inference
+from rppg_torch.model.observation import liveliness
+from rppg_torch.model.posterior import Posterior
 from rppg_torch.signals import Signals, green_of, shares
 from rppg_torch.vitals.lock_in import LockIn
 
@@ -131,7 +131,10 @@ def gather_evidence(batch: Batch, inference: Inference, count: Count) -> Measure
         | _of_codec(skin, inference, batch)
     )
     evidence = dict(zip(steps, count.mean(torch.stack(list(steps.values()), 1)).unbind(1), strict=True))
-    rate_bpm, (slowest_bpm, fastest_bpm) = count.rate_bpm * batch.stretch[:, None], inference.beliefs.band_bpm
+    rate_bpm, (slowest_bpm, fastest_bpm) = (
+        count.rate_bpm * batch.stretch[:, None],
+        inference.assumptions.band_bpm,
+    )
     at_edge = ~((rate_bpm > slowest_bpm) & (rate_bpm < fastest_bpm))
     return evidence | _in_window(inference.posterior, count) | {"at_edge": at_edge.to(rate_bpm.dtype)}
 
@@ -144,7 +147,9 @@ def _of_rhythm(skin: _Skin, posterior: Posterior) -> Measures:
     raised_noise = (chance / skin.lock.white_chance).log().clamp(min=0)  # as when a table was smoothed
     # Single beats show their own rate, whatever their pattern; and their unevenness is no noise.
     is_steady = (
-        1.0 if posterior.train is None else 1 - skin.lock.context_sum(posterior.train.share).clamp(max=1)
+        1.0
+        if posterior.single_beats is None
+        else 1 - skin.lock.context_sum(posterior.single_beats.share).clamp(max=1)
     )
     harmonic = torch.zeros_like(snr)
     if posterior.prior.terms_per_s is not None:

@@ -7,7 +7,7 @@ from torch.nn.functional import pad
 
 from rppg_torch.dsp.tensors import phasor, squared
 from rppg_torch.dsp.windows import sum_in_steps, sum_nearby
-from rppg_torch.model.posterior.record import Posterior
+from rppg_torch.model.posterior import Posterior
 
 _CONTEXT_S = 15.0  # on each side
 _SCATTER_STEPS = 3  # longer than a beat, so that the scatter of such sums is that of the noise at its rate

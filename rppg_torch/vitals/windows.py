@@ -8,8 +8,8 @@ from torch import Tensor
 
 from rppg_torch._batch import Batch, Spans
 from rppg_torch.config import SHORTEST_S
-from rppg_torch.model.joint.inference import Inference
-from rppg_torch.model.posterior.count import Count
+from rppg_torch.model.count import Count
+from rppg_torch.model.inference import Inference
 from rppg_torch.vitals.causes import Cause
 from rppg_torch.vitals.confidence import (
     TOLERANCE_BPM,
@@ -70,7 +70,7 @@ class Assessment:
 
     def judge(self, candidate_bpm: Tensor, stretch: Tensor) -> Verdicts:
         """Judge true rates, `(batch, window)`. `stretch` is that of the batch."""
-        stretch, band_bpm = stretch[:, None], self.inference.beliefs.band_bpm
+        stretch, band_bpm = stretch[:, None], self.inference.assumptions.band_bpm
         tolerance_bpm = TOLERANCE_BPM / stretch
         is_right = self.belief.near(candidate_bpm / stretch, tolerance_bpm)
         own_is_right = self.belief.near(self.count.rate_bpm, tolerance_bpm)

@@ -18,8 +18,8 @@ from torch.nn.functional import binary_cross_entropy, softplus
 from rppg_torch import vitals
 from rppg_torch._batch import Batch, Spans
 from rppg_torch._files import write_text
-from rppg_torch.model.joint.inference import Beliefs, infer_traces
-from rppg_torch.model.posterior.count import Count
+from rppg_torch.model.count import Count
+from rppg_torch.model.inference import Assumptions, infer_traces
 from rppg_torch.signals import BAND_BPM
 from rppg_torch.vitals.confidence import (
     TOLERANCE_BPM,
@@ -111,7 +111,7 @@ def tabulate(cases: Iterable[Case]) -> Table:
         if not len(starts_s):
             continue
         batch = Batch.of([case.traces], torch.zeros(()))
-        inference, stretch = infer_traces(batch.signals, Beliefs()), batch.stretch[:, None]
+        inference, stretch = infer_traces(batch.signals, Assumptions()), batch.stretch[:, None]
         offsets_s = torch.tensor(starts_s - case.traces.start_s).float() * stretch
         count = Count.of(inference.posterior, Spans(offsets_s, window_s * stretch, 1.1 * window_s))
         evidence.append(gather_evidence(batch, inference, count))

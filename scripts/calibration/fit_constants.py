@@ -18,7 +18,7 @@ from studies import errors_bpm, posterior_of, with_constants
 from torch import Tensor
 
 from rppg_torch.model import Heart, Posterior
-from rppg_torch.model.joint.inference import Beliefs
+from rppg_torch.model.inference import Assumptions
 from rppg_torch.scoring.tables import markdown_rows
 from rppg_torch.training.losses import log_posterior
 
@@ -34,7 +34,7 @@ Values = dict[tuple[str, str], Tensor]
 def defaults() -> Values:
     usual = {("heart", name): value for name, value in Heart().values().items()}
     for group in GROUPS[1:]:
-        stage = getattr(Beliefs().constants, group)
+        stage = getattr(Assumptions().constants, group)
         usual |= {(group, item.name): getattr(stage, item.name) for item in fields(stage)}
     return {
         key: torch.tensor(x).logit() if key[1] in SHARES else torch.tensor(x).log()
@@ -49,10 +49,10 @@ def constants_of(values: Values, group: str) -> dict[str, Tensor]:
     }
 
 
-def beliefs_of(values: Values, groups: tuple[str, ...] = GROUPS) -> Beliefs:
+def beliefs_of(values: Values, groups: tuple[str, ...] = GROUPS) -> Assumptions:
     """With the `values` of those groups, and the defaults of the others."""
     stages = {group: constants_of(values, group) for group in groups}
-    return with_constants(Beliefs(heart=Heart(**stages.pop("heart", {}))), **stages)
+    return with_constants(Assumptions(heart=Heart(**stages.pop("heart", {}))), **stages)
 
 
 def loss_of(case: Case, posterior: Posterior) -> Tensor:
@@ -83,8 +83,8 @@ def fit(cases: list[Case], steps: int) -> Values:
 
 
 @torch.no_grad()
-def score(case: Case, beliefs: Beliefs) -> np.ndarray:
-    posterior = posterior_of(case.traces, beliefs)
+def score(case: Case, assumptions: Assumptions) -> np.ndarray:
+    posterior = posterior_of(case.traces, assumptions)
     return np.array([loss_of(case, posterior), np.log1p(errors_bpm(case, posterior)).mean()])
 
 
@@ -117,7 +117,7 @@ if __name__ == "__main__":
     people = [case for case in people if len(case.windows()[0])]
     fold = folds_of(people)
     fitted = [fit([x for x in people if fold[x.subject] != held], arguments.steps) for held in range(N_FOLDS)]
-    before, rows = [score(case, Beliefs()) for case in people], []
+    before, rows = [score(case, Assumptions()) for case in people], []
     for label, groups in {**{group: (group,) for group in GROUPS}, "all": GROUPS}.items():
         after = [score(case, beliefs_of(fitted[fold[case.subject]], groups)) for case in people]
         rows.append([label, *(describe(people, list(np.subtract(after, before)), kind) for kind in KINDS)])

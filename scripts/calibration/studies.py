@@ -1,4 +1,4 @@
-"""What the studies of the inference share: its posterior and its errors on a case, under other beliefs."""
+"""What the studies of the inference share: its posterior and its errors on a case, with other constants."""
 
 from dataclasses import replace
 
@@ -9,20 +9,20 @@ from labelled_cases import Case
 from rppg_torch import Traces
 from rppg_torch._batch import Batch, Spans
 from rppg_torch.model import Posterior
-from rppg_torch.model.joint.inference import Beliefs, infer_traces
-from rppg_torch.model.posterior.count import Count
+from rppg_torch.model.count import Count
+from rppg_torch.model.inference import Assumptions, infer_traces
 
 
-def with_constants(beliefs: Beliefs, **stages: dict) -> Beliefs:
-    """Replace some constants, as in `with_constants(beliefs, noise={"face_share": 0.0})`."""
-    changed = {stage: replace(getattr(beliefs.constants, stage), **x) for stage, x in stages.items()}
-    return replace(beliefs, constants=replace(beliefs.constants, **changed))
+def with_constants(assumptions: Assumptions, **stages: dict) -> Assumptions:
+    """Replace some constants, as in `with_constants(assumptions, noise={"face_share": 0.0})`."""
+    changed = {stage: replace(getattr(assumptions.constants, stage), **x) for stage, x in stages.items()}
+    return replace(assumptions, constants=replace(assumptions.constants, **changed))
 
 
-def posterior_of(traces: Traces, beliefs: Beliefs) -> Posterior:
+def posterior_of(traces: Traces, assumptions: Assumptions) -> Posterior:
     """On the true clock, as `JointModel` gives it."""
     batch = Batch.of([traces], torch.zeros(()))
-    return infer_traces(batch.signals, beliefs).posterior.faster(batch.stretch.item())
+    return infer_traces(batch.signals, assumptions).posterior.faster(batch.stretch.item())
 
 
 def errors_bpm(case: Case, posterior: Posterior) -> np.ndarray:

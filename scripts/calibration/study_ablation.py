@@ -15,7 +15,7 @@ import torch
 from labelled_cases import Case, Cases
 from studies import errors_bpm, posterior_of, with_constants
 
-from rppg_torch.model.joint.inference import Beliefs
+from rppg_torch.model.inference import Assumptions
 from rppg_torch.scoring.tables import markdown_rows
 
 KINDS = ("faces", "moving", "foreheads", "colours", "running")
@@ -42,8 +42,8 @@ REGRESSIONS = [
 
 @torch.no_grad()
 def errors_with(cases: list[Case], constants: dict) -> list[np.ndarray]:
-    beliefs = with_constants(Beliefs(), **constants)
-    return [errors_bpm(case, posterior_of(case.traces, beliefs)) for case in cases]
+    assumptions = with_constants(Assumptions(), **constants)
+    return [errors_bpm(case, posterior_of(case.traces, assumptions)) for case in cases]
 
 
 def describe(cases: list[Case], errors: list[np.ndarray], kind: str) -> str:

@@ -19,11 +19,11 @@ from studies import posterior_of
 import rppg_torch
 from rppg_torch._batch import Batch, Spans, on_host
 from rppg_torch.model import Heart
-from rppg_torch.model.beats.constants import BeatModel
+from rppg_torch.model.beats.search import BeatModel
 from rppg_torch.model.beats.timing import time_beats
 from rppg_torch.model.beats.weighing import with_single_beats
-from rppg_torch.model.joint.inference import Beliefs, infer_traces
-from rppg_torch.model.posterior.count import Count
+from rppg_torch.model.count import Count
+from rppg_torch.model.inference import Assumptions, infer_traces
 from rppg_torch.scoring.tables import markdown_rows
 from rppg_torch.vitals import measure_variability
 from rppg_torch.vitals.beats import BeatList
@@ -74,7 +74,7 @@ def rhythm_scores(by_ecg: Case, by_pulse: Case, settings: Sequence[BeatModel]) -
     Some beats send out no pulse, so any rate between the pulse's and the ECG's is right.
     """
     signals = Batch.of([by_ecg.traces], torch.zeros(())).signals
-    alone = infer_traces(signals, Beliefs(heart=Heart(upsets=0)))
+    alone = infer_traces(signals, Assumptions(heart=Heart(upsets=0)))
     starts_s = np.arange(by_ecg.traces.duration_s - WINDOW_S - 1)
     spans = Spans(torch.tensor(starts_s).float()[None], torch.full((1, 1), WINDOW_S), WINDOW_S)
     references_bpm, rows = [rates_bpm(case.beats_s, starts_s) for case in (by_ecg, by_pulse)], []
@@ -88,7 +88,7 @@ def rhythm_scores(by_ecg: Case, by_pulse: Case, settings: Sequence[BeatModel]) -
 
 def variability_scores(case: Case, settings: Sequence[TachogramPrior]) -> list[list[float]]:
     """For each setting, of SDNN and then of RMSSD: the error, whether the interval holds, and its width."""
-    posterior = posterior_of(case.traces, Beliefs())
+    posterior = posterior_of(case.traces, Assumptions())
     beats = BeatList.of([on_host(x[0]) for x in time_beats(posterior)], posterior.step_s)
     true = measure_variability(case.beats_s[(case.beats_s > 0) & (case.beats_s < case.traces.duration_s)])
     listed_s = np.array([np.inf, *rppg_torch.fit(case.traces).faces[0].beats_s])

@@ -5,8 +5,7 @@ import pytest
 import torch
 
 from rppg_torch.model import JointModel
-from rppg_torch.model.combination.adaptation import Adaptation, adapt
-from rppg_torch.model.combination.noise import Noise
+from rppg_torch.model.combination import Adaptation, Noise, adapt
 
 FPS = 10.0
 

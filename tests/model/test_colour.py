@@ -7,7 +7,7 @@ import torch
 import rppg_torch
 from rppg_torch import Traces, simulate
 from rppg_torch.model import JointModel
-from rppg_torch.model.combination.signature import CodecLoss, expected_colour
+from rppg_torch.model.colour import CodecLoss, expected_colour
 from rppg_torch.signals import Signals
 
 LEVEL, BLOOD = np.array([180.0, 130.0, 100.0]), np.array([0.33, 0.77, 0.53])

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from rppg_torch.model.beats.paths import sum_over_paths
+from rppg_torch.model.forward_backward import sum_over_paths
 
 SHORTEST, N_LENGTHS, MARGIN = 3, 9, 300
 

@@ -7,9 +7,8 @@ import pytest
 import torch
 from scipy import signal
 
-from rppg_torch.model import Heart
-from rppg_torch.model.posterior import chain, expected_slope, log_evidence
-from rppg_torch.model.posterior.grid import Grid
+from rppg_torch.model import Heart, forward_backward
+from rppg_torch.model.prior import Grid
 from rppg_torch.vitals import readers
 from rppg_torch.vitals.readers.phase import infer_pulse
 
@@ -38,7 +37,10 @@ def small_chain(n_steps):
 
 def marginals(likelihood, phase_moves, rate_moves):
     tensors = torch.tensor(likelihood)[None], torch.tensor(phase_moves), torch.tensor(rate_moves)
-    (past, given_past), (future, given_future) = chain.forward(*tensors), chain.backward(*tensors)
+    (past, given_past), (future, given_future) = (
+        forward_backward.forward(*tensors),
+        forward_backward.backward(*tensors),
+    )
     states = (past * torch.einsum("bsrq,rpq->bsrp", future, tensors[1]))[0]
     return states / states.sum((1, 2), keepdim=True), given_past.log().sum(), given_future.log().sum()
 
@@ -159,8 +161,9 @@ def test_noise_of_any_slope_gives_no_odds_for_a_pulse(sums):
 def test_one_signals_evidence_and_expected_slope():
     wave = np.cos(2 * np.pi * 1.2 * np.arange(400) / 10 + 1)
     signals = torch.tensor(np.stack([wave, 0 * wave]) + noise(1)[:400]).float()
-    arguments = signals, torch.ones(2, 400), torch.ones(2, 400), 10, BAND
-    slope, log_odds = expected_slope(*arguments)
+    ones = torch.ones(2, 400)
+    chain = HiddenChain.of(signals, ones, ones, Prior.of(ones, 10, BAND, Heart()), PulseShape())
+    slope, log_odds = chain.expected_slope()
     assert np.corrcoef(slope[0], wave)[0, 1] > 0.9
-    for found in (log_odds, log_evidence(*arguments)):
+    for found in (log_odds, chain.posterior().log_evidence):
         assert found[1] < 3 and found[0] > 30

@@ -13,8 +13,8 @@ from torch.nn.functional import pad
 
 from rppg_torch.dsp.filters import blur, local_mean
 from rppg_torch.dsp.tensors import angle_of, fade_out, mean_where, phasor, rows_with_any
-from rppg_torch.model.observation.colours import restore_clock
-from rppg_torch.model.posterior.record import Posterior
+from rppg_torch.model.observation import restore_clock
+from rppg_torch.model.posterior import Posterior
 
 _N_HARMONICS = 5
 _ALIASING_CYCLES = (0.44, 0.48)  # a sample. Between these, a harmonic fades out
@@ -27,7 +27,7 @@ _SHAPE_POINTS, _SHARPNESS = 128, 100.0
 _TINY = 1e-6
 
 
-class Beats(NamedTuple):
+class TimedBeats(NamedTuple):
     """Tensors are `(batch, beat)`, with room for the fastest rate. Times are on the posterior's clock.
 
     Attributes:
@@ -52,7 +52,7 @@ class Beats(NamedTuple):
 
 
 class _Due(NamedTuple):
-    """The first three are as in `Beats`, but for the phase's zero. The rest say which samples are its own."""
+    """Where each beat is due, as in `TimedBeats` but for the phase's zero, and which samples are its own."""
 
     is_beat: Tensor
     step: Tensor
@@ -62,7 +62,7 @@ class _Due(NamedTuple):
     after_s: Tensor
 
 
-def time_beats(posterior: Posterior) -> Beats:
+def time_beats(posterior: Posterior) -> TimedBeats:
     """Measure each beat in the posterior's `white`, around the time at which its phase makes it due."""
     due = _due(posterior)
     slope, changes, root, own, turns = _samples(posterior, due)
@@ -86,7 +86,7 @@ def time_beats(posterior: Posterior) -> Beats:
     trust = is_beat * energy / mean_where(energy, is_beat).clamp(min=_TINY)
     usual_height = local_mean(height, trust, 1.0, _HEIGHT_BEATS).clamp(min=_LEAST_USUAL_HEIGHT)
     peak_s = _peak_cycles(_least_squares(basis, changes, own)) * mean_where(due.period_s, is_beat)
-    return Beats(
+    return TimedBeats(
         is_beat=is_beat,
         step=due.step,
         due_s=due.time_s + peak_s,
@@ -117,12 +117,12 @@ def _due(posterior: Posterior) -> _Due:
     to_go = cycle - wrapped.gather(-1, index) - turns.gather(-1, index)
     step = (index - 1).clamp(min=0)
     time_s = ((to_go / advance.gather(-1, index).clamp(min=1e-3)).clamp(0, 1) + (index - step) - 0.5) * step_s
-    if posterior.train is not None:
-        upstrokes = posterior.train.upstrokes
+    if posterior.single_beats is not None:
+        upstrokes = posterior.single_beats.upstrokes
         fps = upstrokes.shape[-1] / step_s
         nearby, apart_s = _gathered(upstrokes.flatten(1)[:, None], fps, 0, step, time_s, step_s, _SNAP_S)
         mass = nearby[0].sum(-1)
-        time_s = time_s + posterior.train.share.gather(-1, step) * (nearby[0] * apart_s).sum(-1) / (
+        time_s = time_s + posterior.single_beats.share.gather(-1, step) * (nearby[0] * apart_s).sum(-1) / (
             mass + 0.05
         )
 

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from rppg_torch.dsp.checks import check_band
 from rppg_torch.dsp.windows import frame
-from rppg_torch.model.posterior.record import Posterior
+from rppg_torch.model.posterior import Posterior
 from rppg_torch.signals import BAND_BPM, Estimate, at_least_float32, by_frame_rate, full_precision
 from rppg_torch.vitals.readers._schedule import Schedule
 

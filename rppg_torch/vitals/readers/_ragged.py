@@ -9,7 +9,7 @@ from torch import Tensor
 from rppg_torch.dsp.checks import check_band
 from rppg_torch.dsp.ragged import Windows, rounded
 from rppg_torch.dsp.tensors import joined, rows_by, to_tensor
-from rppg_torch.model.posterior.record import Posterior
+from rppg_torch.model.posterior import Posterior
 from rppg_torch.signals import Estimate
 from rppg_torch.vitals.readers._base import Reader, unless_flat
 from rppg_torch.vitals.readers._schedule import Schedule

@@ -9,16 +9,14 @@ from torch.nn.functional import max_pool1d
 from rppg_torch._batch import Spans
 from rppg_torch.dsp.checks import check_band
 from rppg_torch.dsp.windows import in_steps
-from rppg_torch.model.beats.constants import BeatModel
+from rppg_torch.model.beats.search import BeatModel
 from rppg_torch.model.beats.weighing import with_single_beats
-from rppg_torch.model.joint.fit import counted_rate_bpm
-from rppg_torch.model.observation.colours import slowing, sum_within_band
-from rppg_torch.model.posterior import infer
-from rppg_torch.model.posterior.count import Count
-from rppg_torch.model.posterior.heart import Heart
-from rppg_torch.model.posterior.likelihood import PulseShape
-from rppg_torch.model.posterior.record import Posterior
-from rppg_torch.model.posterior.whitening import noise_band_hz, whiten
+from rppg_torch.model.count import Count
+from rppg_torch.model.joint import counted_rate_bpm
+from rppg_torch.model.likelihood import PulseShape, noise_band_hz, whiten
+from rppg_torch.model.observation import slowing, sum_within_band
+from rppg_torch.model.posterior import HiddenChain, Posterior
+from rppg_torch.model.prior import Heart, Prior
 from rppg_torch.signals import Estimate
 from rppg_torch.vitals.readers._base import Reader, cut_windows, unless_flat
 from rppg_torch.vitals.readers._schedule import Schedule
@@ -53,8 +51,9 @@ class Phase(Reader):
 def infer_pulse(pulse: Tensor, fps: float, band_bpm: tuple[float, float]) -> Posterior:
     """The posterior of any `(batch, time)` waveform, which is zero where nothing was seen."""
     changes, seen, slow_fps = _observed(pulse, fps, band_bpm)
-    oscillator = infer(changes, torch.ones_like(seen), seen, slow_fps, band_bpm, is_filtered=True)
-    return with_single_beats(oscillator, seen, Heart(), BeatModel())
+    prior = Prior.of(seen, slow_fps, band_bpm, Heart())
+    chain = HiddenChain.of(changes, torch.ones_like(seen), seen, prior, PulseShape(), is_filtered=True)
+    return with_single_beats(chain.posterior(), seen, Heart(), BeatModel())
 
 
 def with_signal_of(pulse: Tensor, fps: float, posterior: Posterior) -> Posterior:

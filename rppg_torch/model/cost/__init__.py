@@ -1,1 +1,0 @@
-"""What every cost is made of: terms, and the state that they see."""

@@ -1,1 +1,0 @@
-"""The signal model of Ruben (2015), chapter 4."""

@@ -1,1 +1,0 @@
-"""How any cost is minimised, and how its minimiser is differentiated."""

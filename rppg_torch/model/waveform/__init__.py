@@ -1,1 +1,0 @@
-"""Stage 4 of the joint model: the descent to the waveform, from the posterior's phase."""
