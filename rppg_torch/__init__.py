@@ -12,10 +12,10 @@ from rppg_torch.errors import InputError, NoFaceError, RppgError, UsageError
 if TYPE_CHECKING:
     from rppg_torch.config import Config
     from rppg_torch.evaluation import evaluate, measure, train
-    from rppg_torch.extraction import extract, extract_faces
     from rppg_torch.pipeline import fit
     from rppg_torch.result import FaceResult, Result, Window
     from rppg_torch.stream import Reading, Stream
+    from rppg_torch.subjects import extract, extract_faces
     from rppg_torch.traces import Traces
 
 _HOMES = {
@@ -27,8 +27,8 @@ _HOMES = {
     "Traces": "traces",
     "Window": "result",
     "evaluate": "evaluation",
-    "extract": "extraction",
-    "extract_faces": "extraction",
+    "extract": "subjects",
+    "extract_faces": "subjects",
     "fit": "pipeline",
     "measure": "evaluation",
     "train": "evaluation",

@@ -11,11 +11,12 @@ from rppg_torch._files import PathLike, write_text
 from rppg_torch._outputs import FILES, Output
 from rppg_torch.config import Config
 from rppg_torch.errors import UsageError
-from rppg_torch.estimator import Estimator
-from rppg_torch.extraction import Progress, extract_faces
+from rppg_torch.estimator import Batches, Estimator, results_of
+from rppg_torch.extraction import Progress, find_candidates
 from rppg_torch.face import FrontEnd
-from rppg_torch.methods._own import put_back
+from rppg_torch.methods.own import put_back
 from rppg_torch.result import Result
+from rppg_torch.subjects import choose
 from rppg_torch.vitals import reasons
 
 __all__ = ["fit"]
@@ -90,7 +91,7 @@ def fit(
     )
     estimator, device = Estimator(config, module, own), _usable(device)
     output = None if out is None else Output("fit", out, FILES["fit"], inputs=inputs, overwrite=overwrite)
-    found = extract_faces(
+    tracks = find_candidates(
         source,
         regions=estimator.front_end,
         options=estimator.config.regions_options,
@@ -109,10 +110,9 @@ def fit(
         progress=progress,
     )
     with put_back([estimator]):
-        estimator.to(device)
-        is_default = (config, module, own, device.type) == (Config(), None, None, "cpu")
-        measured = [found._default_fit] if found._default_fit and is_default else []
-        measured += [estimator([traces])[0] for traces in found.faces[len(measured) :]]
+        batches = Batches(estimator.to(device).anchor)
+        found, judged = choose(tracks, estimator.assumptions(), batches)
+        measured = [results_of(estimator, [traces], batches)[0] for traces in judged]
     used = found.faces[0].regions if found.faces else estimator.regions
     wanted = config.regions if own is None else estimator.regions
     unused = f"The input is already pooled (as {used!r}), so the front end {wanted!r} was not used."
@@ -122,7 +122,7 @@ def fit(
         duration_s=found.duration_s,
         faces=measured,
         reason=None if measured else reasons.NO_FACE,
-        warnings=warnings + reasons.warnings_of(measured),
+        warnings=warnings + reasons.warnings_of(face.loop_s for face in measured),
         settings=estimator.settings | {"regions": used},
         provenance=found.faces[0].describe() if found.faces else {},
     )

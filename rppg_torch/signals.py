@@ -1,11 +1,13 @@
 """What a method takes and what it returns, as batched tensors."""
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,6 +20,11 @@ BAND_BPM = (40.0, 220.0)
 
 MAX_REGRESSORS = 16
 """The regression sees about ten independent frames at a time, so even these are more than it can use."""
+
+OPTIONAL_INPUTS = ("valid", "weight", "precision", "regressors", "motion", "surroundings", "compression")
+"""What a method may take beside the colour and the frame rate."""
+
+_ROUNDED_UP_FPS = 8  # below this, rounding down could put the band out of reach
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +40,13 @@ class Signals:
         regressors: `(batch, signal, time)`, the user's signals that explain noise. NaN marks a missing value.
         motion: `(batch, 4, time)`, as in `Traces`.
         surroundings: `(batch, patch, time)`, likewise.
-        stretch: Each item's true frame rate over `fps`, where they were rounded to share a batch.
+        stretch: Each item's true frame rate over `fps`, if `fps` was rounded.
         compression: `(batch,)`, as in `Traces`.
+        key_frames: `(batch, time)`, one at each of the codec's key frames but the first frame.
+        crops: Each item's `Traces.crops`, in a batch of recordings.
+        lengths: In such a batch, the samples that each item would have if it were padded alone.
+        keeps_inferences: Whether the joint model keeps what it infers from these signals, so that it is
+            inferred once however many methods ask.
     """
 
     colour: Tensor
@@ -47,6 +59,12 @@ class Signals:
     surroundings: Tensor | None = None
     stretch: tuple[float, ...] | None = None
     compression: Tensor | None = None
+    key_frames: Tensor | None = None
+    crops: tuple[Any, ...] | None = None
+    lengths: tuple[int, ...] | None = None
+    keeps_inferences: bool = False
+    # By the key of their assumptions. A changed copy of the signals starts with none.
+    _inferences: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def seen(self) -> Tensor:
@@ -57,16 +75,22 @@ class Signals:
         """Some items of the batch, taken to run at `fps`."""
         series = {name: x[rows] for name, x in self._series().items()}
         compression = None if self.compression is None else self.compression[rows]
-        return replace(
-            self, **series, fps=fps, weight=self.weight[rows], stretch=None, compression=compression
-        )
+        by_item: dict[str, Any] = dict.fromkeys(("stretch", "crops", "lengths"))
+        return replace(self, **series, **by_item, fps=fps, weight=self.weight[rows], compression=compression)
+
+    def at_whole_fps(self) -> "Signals":
+        """The same samples on the clock of `whole_clock`."""
+        if self.fps == whole_fps(self.fps):
+            return self
+        fps, stretch = whole_clock([self.fps * one for one in self.stretch or [1.0] * len(self.colour)])
+        return replace(self, fps=fps, stretch=stretch)
 
     def shortened(self, n_samples: int) -> "Signals":
         """The first samples of every item."""
         return replace(self, **{name: x[..., :n_samples] for name, x in self._series().items()})
 
     def _series(self) -> dict[str, Any]:
-        names = "colour", "valid", "precision", "regressors", "motion", "surroundings"
+        names = "colour", "valid", "precision", "regressors", "motion", "surroundings", "key_frames"
         return {name: x for name in names if (x := getattr(self, name)) is not None}
 
     @classmethod
@@ -144,6 +168,20 @@ class Estimate:
     inference: Any = None
 
 
+def whole_fps(fps: float) -> int:
+    """The whole frame rate at which a recording is processed. Recordings with the same can share a batch."""
+    return round(fps) if fps >= _ROUNDED_UP_FPS else math.ceil(fps - 1e-3) or 1
+
+
+def whole_clock(true_fps: Sequence[float]) -> tuple[int, tuple[float, ...]]:
+    """The `whole_fps` that some recordings share, and each one's true frame rate over it.
+
+    No sample is moved. The posterior runs on the whole rate, and scales its rates and times back.
+    """
+    fps = whole_fps(true_fps[0])
+    return fps, tuple(one / fps for one in true_fps)
+
+
 @contextmanager
 def full_precision() -> Iterator[None]:
     """Suspend autocast. A pulse is a thousandth of the colour, which half precision rounds away."""
@@ -157,6 +195,11 @@ def full_precision() -> Iterator[None]:
 def sent_to(x: Tensor, device: torch.device) -> Tensor:
     """Copy to CUDA without waiting for it. Apple's MPS is waited for, or it may read a freed array."""
     return x.to(device, non_blocking=x.is_cpu and device.type == "cuda")
+
+
+def on_host(x: Tensor) -> np.ndarray:
+    """As NumPy holds it, which is in float32 for a dtype that it lacks."""
+    return (x.float() if x.dtype == torch.bfloat16 else x).numpy(force=True)
 
 
 def at_least_float32(x: Tensor) -> Tensor:

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import torch
 
 from rppg_torch._files import PathLike
 from rppg_torch.config import SHORTEST_S, Config
 from rppg_torch.errors import UsageError
-from rppg_torch.estimator import Estimator
+from rppg_torch.estimator import Batch, Estimator, Readout, Schedule
 from rppg_torch.face import Recorder
 from rppg_torch.inputs import Frame
 from rppg_torch.traces import Traces
@@ -111,6 +112,7 @@ class Stream:
         pulse = _predict(self._fitted, time_s)
         return replace(self._fitted, time_s=time_s, pulse=pulse, box=outline.box, polygons=outline.polygons)
 
+    @torch.no_grad()
     def _refit(self, traces: Traces, time_s: float) -> Reading:
         seen_at_s = traces.time_s[traces.seen]
         if len(seen_at_s) < SHORTEST_S * traces.fps:
@@ -119,10 +121,10 @@ class Stream:
         estimator = self._estimator_for(traces.fps)
         if estimator is None:
             return Reading(time_s, reason=reasons.TOO_FEW_FRAMES)
-        window_s = min(self._config.window_s, traces.duration_s)
-        start_s = np.array([traces.start_s + traces.duration_s - window_s])
-        [face] = estimator.fit_windows([traces], [(start_s, window_s)])
-        [window], is_starting = face.windows, traces.duration_s < self._config.window_s + _SETTLING_S
+        latest = Schedule(self._config.window_s, hop_s=None)
+        readout = Readout(estimator(Batch([traces], estimator.anchor), latest), 0)
+        [window], pulse = readout.windows(), readout.pulse()
+        is_starting = traces.duration_s < self._config.window_s + _SETTLING_S
         return Reading(
             time_s=time_s,
             rate_bpm=window.rate_bpm,
@@ -131,9 +133,9 @@ class Stream:
             high_bpm=window.high_bpm,
             confidence=window.confidence,
             reason=window.reason and reasons.while_live(window.reason, is_starting=is_starting),
-            waveform_time_s=face.pulse.time_s,
-            waveform=face.pulse.value,
-            region_weights=face.diagnostics.region_weights,
+            waveform_time_s=pulse.time_s,
+            waveform=pulse.value,
+            region_weights=readout.diagnostics().region_weights,
             irregular=window.irregular,
         )
 

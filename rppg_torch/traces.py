@@ -15,6 +15,7 @@ from torch import Tensor
 from rppg_torch._crops import Crops
 from rppg_torch._files import PathLike, atomic_path, check_format
 from rppg_torch.errors import InputError, UsageError
+from rppg_torch.signals import OPTIONAL_INPUTS
 
 __all__ = ["Crops", "Traces", "load_traces", "save_traces"]
 
@@ -165,8 +166,8 @@ class Traces:
 
     def inputs(self) -> dict[str, Any]:
         """All that a method or a model takes, by name: `method(**traces.inputs())`."""
-        names = "colour", "fps", "valid", "weight", "precision", "regressors", "motion", "surroundings"
-        return {name: x for name in (*names, "compression") if (x := getattr(self, name)) is not None}
+        names = "colour", "fps", *OPTIONAL_INPUTS
+        return {name: x for name in names if (x := getattr(self, name)) is not None}
 
     def describe(self) -> dict[str, Any]:
         """All that went into them, for a methods paragraph: the `provenance`, front end and regressors."""

@@ -57,7 +57,7 @@ def extract(
     """Run only the video stage, and save its traces so that fits can be repeated cheaply."""
     from rppg_torch.config import Config
     from rppg_torch.estimator import Estimator
-    from rppg_torch.extraction import extract_faces
+    from rppg_torch.subjects import extract_faces
     from rppg_torch.traces import save_traces
     from rppg_torch.vitals import reasons
 

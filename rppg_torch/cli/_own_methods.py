@@ -54,7 +54,7 @@ class NamedMethod:
     def load(self, seed: int = 0) -> Any:
         """Run the user's code. If it draws weights at random, they follow `seed`."""
         from rppg_torch.methods import Method
-        from rppg_torch.methods._own import check_takes_colours, copied
+        from rppg_torch.methods.own import check_takes_colours, copied
 
         # What is not in the `state_dict` is not in a file of weights either, so it is always drawn alike.
         method = self._built(0)

@@ -22,8 +22,7 @@ from rppg_torch.datasets.workers import in_workers
 from rppg_torch.dsp.checks import check_range
 from rppg_torch.errors import InputError, UsageError, reason_for
 from rppg_torch.extraction import Progress
-from rppg_torch.methods._chunks import runs_of
-from rppg_torch.methods.network import VideoNetwork, check_crops
+from rppg_torch.methods.network import VideoNetwork, check_crops, runs_of
 
 _WORTH_TELLING_S = 1.0
 

@@ -70,7 +70,8 @@ def detrend_sinusoids(
     """
     length = np.minimum(rounded(block_s * fps, 2), x.shape[-1] if n_samples is None else n_samples)
     rows = np.broadcast(length, cutoff_hz / fps)
-    basis = to_tensor(stack_padded([_slow_basis(*row) for row in rows], rows.shape[:-1]), x.device, x.dtype)
+    bases = stack_padded([_slow_basis(*row) for row in rows])
+    basis = to_tensor(bases.reshape(*rows.shape[:-1], *bases.shape[1:]), x.device, x.dtype)
     cover = Blocks(x, length, n_samples)
     blocks = cover.split(x)
     blocks = blocks - blocks[..., :1]

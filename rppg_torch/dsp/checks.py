@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rppg_torch.dsp.ragged import Spans
 from rppg_torch.errors import UsageError
 
 MOST_CHANNELS = 64
@@ -92,6 +93,16 @@ def as_tensor(value: Any, name: str) -> Tensor:
     if value.is_complex():
         raise UsageError(f"{name} must be real, but is complex.")
     return value if value.is_floating_point() or value.dtype == torch.bool else value.long()
+
+
+def given_spans(start_s: Any, window_s: float, fps: float, like: Tensor) -> Spans:
+    """The windows that a user asks for, over the rows of `like`."""
+    starts_s = torch.atleast_2d(as_tensor(start_s, "start_s"))
+    if starts_s.ndim > 2 or len(starts_s) not in (1, len(like)):
+        raise UsageError(f"start_s must be (window,) or ({len(like)}, window); got {tuple(starts_s.shape)}.")
+    if not 0 < window_s < math.inf:
+        raise UsageError(f"window_s must be a positive number of seconds; got {window_s!r}.")
+    return Spans.of(starts_s, window_s, fps, like)
 
 
 def can_broadcast(*shapes: Sequence[int]) -> bool:

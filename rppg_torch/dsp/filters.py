@@ -110,7 +110,7 @@ def _both_ways(
     longest = x.shape[-1] + 2 * max(edges)
     responses = [_impulse_response(sos.astype(float).tobytes(), longest) for sos in filters]
     gains = [np.prod(sos[:, :3].sum(1) / sos[:, 3:].sum(1)) for sos in filters]
-    response = to_tensor(stack_padded(responses, shape[:-1]), x.device, x.dtype)
+    response = to_tensor(stack_padded(responses).reshape(*shape[:-1], -1), x.device, x.dtype)
     steady_gain = to_tensor(np.reshape(gains, shape), x.device, x.dtype)
     last = to_tensor(length, x.device, torch.long) - 1
     edge = to_tensor(np.reshape(edges, shape), x.device).minimum(last)

@@ -6,10 +6,10 @@ A NaN in `pulse` is a sample with no estimate and counts as zero, so a gap lower
 import numpy as np
 import torch
 
+from rppg_torch.dsp.ragged import Ragged, stack_padded
 from rppg_torch.errors import UsageError
 from rppg_torch.scoring import agreement
 from rppg_torch.scoring.agreement import TOOLBOX_BAND_BPM, WAVEFORM_BAND_HZ
-from rppg_torch.scoring.padded import Padded, stacked
 
 __all__ = ["beat_errors", "macc", "spectral_snr_db", "waveform_snr_db"]
 
@@ -23,7 +23,7 @@ def waveform_snr_db(pulse: np.ndarray, reference: np.ndarray, fps: float) -> flo
     """
     if fps <= 2 * WAVEFORM_BAND_HZ[0]:
         raise UsageError(f"At {fps:g} fps there is no waveform to compare.")
-    return agreement.waveform_snr_db(_as_batch(stacked([pulse, reference]), fps)).item()
+    return agreement.waveform_snr_db(_as_batch(stack_padded([pulse, reference], np.nan), fps)).item()
 
 
 def spectral_snr_db(
@@ -42,14 +42,17 @@ def spectral_snr_db(
         band_bpm: The band that holds the noise.
     """
     pulse, rates_bpm = np.broadcast_arrays(pulse, np.asarray(rate_bpm, dtype=float)[..., None])
-    windows, true_bpm = _as_batch(pulse[None], fps).centred(), torch.tensor(rates_bpm[..., 0].reshape(1, -1))
+    windows, true_bpm = (
+        agreement.centred(_as_batch(pulse[None], fps)),
+        torch.tensor(rates_bpm[..., 0].reshape(1, -1)),
+    )
     return agreement.spectral_snr_db(windows, true_bpm, band_bpm).numpy().reshape(pulse.shape[:-1])[()]
 
 
 def macc(pulse: np.ndarray, reference: np.ndarray) -> np.ndarray:
     """The largest absolute correlation of two `(..., time)` signals over all circular shifts."""
     pair = np.stack(np.broadcast_arrays(pulse, reference))
-    return agreement.macc(_as_batch(pair).centred()).numpy().reshape(pair.shape[1:-1])
+    return agreement.macc(agreement.centred(_as_batch(pair))).numpy().reshape(pair.shape[1:-1])
 
 
 def beat_errors(beats_s: np.ndarray, reference_beats_s: np.ndarray) -> tuple[float, float]:
@@ -58,13 +61,13 @@ def beat_errors(beats_s: np.ndarray, reference_beats_s: np.ndarray) -> tuple[flo
     Both are `(beat,)`, rising. After the best lag within a second, a reference beat is found if an estimate
     lies within a quarter of a beat of it. An interval counts when the beats at both of its ends were found.
     """
-    tables = stacked([beats_s], np.inf, least=2), stacked([reference_beats_s], least=2)
+    tables = stack_padded([beats_s], np.inf, least=2), stack_padded([reference_beats_s], np.nan, least=2)
     offsets_s = agreement.beat_offsets_s(*map(torch.from_numpy, tables))[0, : len(reference_beats_s)]
     return 1000 * offsets_s.diff().square().nanmean().sqrt().item(), offsets_s.isnan().double().mean().item()
 
 
-def _as_batch(signals: np.ndarray, fps: float = 1.0) -> Padded:
-    """`(signal, ..., time)` as the windows of one recording."""
+def _as_batch(signals: np.ndarray, fps: float = 1.0) -> Ragged:
+    """`(signal, ..., time)` as `(signal, row, time)`."""
     n_samples = signals.shape[-1]
-    values = torch.tensor(np.array(signals, dtype=float).reshape(len(signals), 1, -1, n_samples))
-    return Padded(values, np.full((1, 1, 1), n_samples), np.full((1, 1, 1), float(fps)))
+    values = torch.tensor(np.array(signals, dtype=float).reshape(len(signals), -1, n_samples))
+    return Ragged(values, np.full((1, 1), n_samples), np.full((1, 1), float(fps)))

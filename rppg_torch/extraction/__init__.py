@@ -1,6 +1,6 @@
-"""From any input to `Traces`: the video stage of `fit`."""
+"""From any input to the `Traces` of all that could be its subject. It runs no estimator."""
 
-from rppg_torch.extraction.core import extract, extract_faces
-from rppg_torch.extraction.record import Extraction, Progress
+from rppg_torch.extraction.reading import Progress, find_candidates
+from rppg_torch.extraction.records import Candidates, Extraction
 
-__all__ = ["Extraction", "Progress", "extract", "extract_faces"]
+__all__ = ["Candidates", "Extraction", "Progress", "find_candidates"]

@@ -1,14 +1,11 @@
 """The traces of an input that is already pooled: a table of colour means, a traces file, or `Traces`."""
 
 import os
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from rppg_torch.errors import UsageError
-from rppg_torch.extraction import notes
-from rppg_torch.extraction.choosing import Subject, stand_in
-from rppg_torch.extraction.record import Extraction
+from rppg_torch.extraction.records import Candidates
 from rppg_torch.face.candidates import Candidate
 from rppg_torch.face.front_ends.changes import MapGrid
 from rppg_torch.face.identity.choice import FaceChoice
@@ -45,12 +42,12 @@ def _as_measured(traces: Traces) -> Traces:
     return without_filled(traces)
 
 
-def chosen_part(
+def pooled_candidates(
     stored: list[Traces], *, faces: int, face: Any, start: float | None, end: float | None
-) -> Extraction:
-    """The faces and the time that were asked for, as they would be chosen in a video."""
+) -> Candidates:
+    """The faces and the time that were asked for."""
     if not stored:
-        return Extraction([], 0.0, [])
+        return Candidates()
     if face is not None:
         stored = [stored[FaceChoice.of(face).index(len(stored))]]
     cut = [_as_measured(one).segment(start, end) for one in stored]
@@ -59,13 +56,9 @@ def chosen_part(
         raise UsageError(
             f"No sample lies between start and end: the input spans {first_s:g} to {last_s:g} s."
         )
-    largest, *others = (Candidate(one, "face") for one in cut)
-    if faces == 1 and (other := stand_in(Subject(largest), others, [], Subject)):
-        warnings = (*other.traces.warnings, *notes.stood_in(other.candidate, for_face=True))
-        return Extraction([replace(other.traces, warnings=warnings)], cut[0].duration_s, list(warnings))
-    return Extraction(
-        cut[:faces], cut[0].duration_s, [*cut[0].warnings, *notes.left_out(len(cut[faces:]), faces)]
-    )
+    found = [Candidate(one, "face") for one in cut]
+    rivals = found[1:] if faces == 1 else []
+    return Candidates(found[:faces], rivals, cut[0].duration_s, list(cut[0].warnings), len(found[faces:]))
 
 
 def check_needs_no_pixels(stored: list[Traces], maps: Any, **given: Any) -> None:

@@ -1,12 +1,10 @@
 """Cut one fit of a recording into its events."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from rppg_torch.estimator.summary import variability_of
 from rppg_torch.inputs.events import Event
 from rppg_torch.measuring.beats import intervals_s, trusted_spans_s
 from rppg_torch.measuring.rows import irregular_share, variability_cells
@@ -14,6 +12,7 @@ from rppg_torch.report.status import LEAST_COVERAGE, status_of, withheld_reasons
 from rppg_torch.result import FaceResult
 from rppg_torch.vitals import reasons
 from rppg_torch.vitals.beats import BeatList
+from rppg_torch.vitals.variability import judged_variability
 
 COLUMNS = (
     *("event", "onset", "duration", "trial_type", "status", "rate_bpm", "low_bpm", "high_bpm", "coverage"),
@@ -81,9 +80,15 @@ class EventCutter:
         rate_bpm = float(60 / counted_s.mean())
         below_bpm, above_bpm = _reach_bpm(face, overlaps_s, float(counted_s.sum()))
         beats = beats.where((beats.time_s >= start_s) & (beats.time_s < end_s))
-        part = replace(face, windows=windows, rate_bpm=rate_bpm)
         found |= {"rate_bpm": rate_bpm, "low_bpm": rate_bpm - below_bpm, "high_bpm": rate_bpm + above_bpm}
-        found |= variability_cells(variability_of(part, beats, np.isin(beats.time_s, self._listed_s)))
+        variability = judged_variability(
+            beats,
+            np.isin(beats.time_s, self._listed_s),
+            is_rated=np.array([window.rate_bpm is not None for window in windows]),
+            is_irregular=np.array([window.irregular for window in windows]),
+            is_loop=face.loop_s is not None,
+        )
+        found |= variability_cells(variability)
         status = status_of(rate_bpm, coverage)
         reason = withheld[0][0] if withheld else "Under half of the event was measured."
         return found | {"status": status, "reason": None if status == "ok" else reason}

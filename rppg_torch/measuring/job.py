@@ -10,7 +10,7 @@ from rppg_torch._files import write_text
 from rppg_torch.datasets import Recording
 from rppg_torch.datasets.cache.entries import NO_FACE, digest
 from rppg_torch.errors import reason_for
-from rppg_torch.estimator import Estimator
+from rppg_torch.estimator import Estimator, results_of
 from rppg_torch.measuring.beats import beat_rows
 from rppg_torch.measuring.events import EventCutter, blank_row, overrun_warnings
 from rppg_torch.measuring.measurement import ADDED_COLUMNS, COLUMNS, Measurement
@@ -75,7 +75,7 @@ class Measuring(Job[Measurement]):
                 pictured = self.earlier.with_pictures(entry, traces)
                 self.results.keep_pictures(entry, pictured)
             item.traces[self.label] = pictured
-        faces = self.estimate(self.label, batch)
+        faces = self.estimate(self.label, batch, results_of)
         for item, outcome in batch.items():
             if not outcome.failures:
                 self._record(item, outcome, faces.get(item))
@@ -138,7 +138,9 @@ class Measuring(Job[Measurement]):
         for name, text in texts.items():
             write_text(self.results.out / name, text)
         outcome.warnings = [warning for warning in outcome.warnings if warning != NO_FACE]
-        outcome.warnings += reasons.warnings_of(result.faces) + overrun_warnings(outcome.events)
+        outcome.warnings += reasons.warnings_of(one.loop_s for one in result.faces) + overrun_warnings(
+            outcome.events
+        )
         paths = {"result": f"{folder}/{RESULT}", "report": f"{folder}/{PAGE}" if self.pages else None}
         outcome.results[self.label] = {
             "row": {**recording_cells(face), "start_s": span_s[0], "end_s": span_s[1], **paths},
@@ -161,7 +163,7 @@ class Measuring(Job[Measurement]):
             faces=faces,
             reason=None if face else reasons.NO_FACE,
             warnings=[warning for warning in traces.warnings if warning != NO_FACE]
-            + reasons.warnings_of(faces),
+            + reasons.warnings_of(one.loop_s for one in faces),
             settings=self.settings | ({"regions": traces.regions} if face else {}),
             provenance=traces.describe() if face else {},
         )

@@ -3,21 +3,14 @@
 from typing import Any
 
 from rppg_torch._options import build, check_name
-from rppg_torch.methods._base import Method
-from rppg_torch.methods.chrom import Chrom
+from rppg_torch.methods.base import Method
 from rppg_torch.methods.distanceppg import DistancePpg
-from rppg_torch.methods.face_average import FaceAverage
-from rppg_torch.methods.green import Green
-from rppg_torch.methods.ica import Ica
 from rppg_torch.methods.joint import Joint
-from rppg_torch.methods.kalman import Kalman
-from rppg_torch.methods.lgi import Lgi
 from rppg_torch.methods.network import VideoNetwork
-from rppg_torch.methods.omit import Omit
-from rppg_torch.methods.pbv import Pbv
-from rppg_torch.methods.pca import Pca
-from rppg_torch.methods.pos import Pos
+from rppg_torch.methods.pooled import FaceAverage, Green, Kalman
+from rppg_torch.methods.projections import Chrom, Lgi, Omit, Pbv, Pos
 from rppg_torch.methods.ruben import Ruben
+from rppg_torch.methods.separation import Ica, Pca
 
 __all__ = ["METHODS", "Joint", "Method", "Ruben", "VideoNetwork", "create"]
 

@@ -9,8 +9,8 @@ from rppg_torch.dsp.checks import check_range
 from rppg_torch.dsp.filters import band_pass
 from rppg_torch.dsp.spectra import periodogram
 from rppg_torch.dsp.windows import Blocks
-from rppg_torch.methods._base import Method
-from rppg_torch.methods._pooled import NOISE_LEVELS
+from rppg_torch.methods.base import Method
+from rppg_torch.methods.pooled import NOISE_LEVELS
 from rppg_torch.signals import BAND_BPM, Estimate, Signals, green_of, shares
 
 _LEAST_COVERAGE = 0.9  # of the time for which the best-tracked region was seen in an epoch

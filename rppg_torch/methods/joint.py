@@ -6,7 +6,7 @@ from torch import Tensor
 
 from rppg_torch._options import build
 from rppg_torch.dsp.checks import check_range
-from rppg_torch.methods._base import Method
+from rppg_torch.methods.base import Method
 from rppg_torch.model.joint import JointModel
 from rppg_torch.model.prior import Heart
 from rppg_torch.model.solvers import Optimiser
@@ -28,6 +28,7 @@ class Joint(Method):
     source = "This project, after Ruben 2015 and Kumar, Veeraraghavan and Sabharwal 2015"
     regions = "changes"
     ignores_padding = True
+    takes_regressors = True
     HYPERPARAMETERS: ClassVar[tuple[str, ...]] = JointModel.HYPERPARAMETERS
 
     def __init__(
@@ -63,10 +64,7 @@ class Joint(Method):
     def estimate(self, signals: Signals) -> Estimate:
         return self.model.fit(signals).to_estimate(signals.fps)
 
-    def _within(self, band_bpm: tuple[float, float]) -> Self:
+    def for_band(self, band_bpm: tuple[float, float]) -> Self:
         if tuple(band_bpm) == tuple(self.band_bpm):
             return self
         return with_attributes(self, band_bpm=band_bpm, model=with_attributes(self.model, band_bpm=band_bpm))
-
-    def _regressed(self, signals: Signals) -> Signals:
-        return signals  # the regression is a stage of the model

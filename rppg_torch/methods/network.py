@@ -1,24 +1,130 @@
 """A user's video network as a method."""
 
-from collections.abc import Sequence
-from itertools import chain
-from typing import Any
+from collections.abc import Callable, Sequence
+from itertools import chain, pairwise
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from rppg_torch._crops import Crops, as_clip
 from rppg_torch._options import check_name
 from rppg_torch.dsp.checks import check_range
 from rppg_torch.dsp.filters import keep_band
 from rppg_torch.errors import UsageError
-from rppg_torch.methods._base import Method
-from rppg_torch.methods._chunks import chunk_starts, join_chunks, runs_of
-from rppg_torch.methods._own import put_back
-from rppg_torch.methods._shapes import INPUTS, OUTPUTS, as_pulse
+from rppg_torch.methods.base import Method
+from rppg_torch.methods.own import put_back
+from rppg_torch.model.tunable import with_attributes
 from rppg_torch.signals import BAND_BPM, Estimate, Signals
-from rppg_torch.traces import Traces
+
+# --- The forms in which networks take their frames and give their pulse -------------------------------------
+
+_CHUNK_AXES = (1, 2, 3, 4)
+_LEAST_SPREAD = 1e-6
+
+
+def _differences(crops: Tensor) -> Tensor:
+    """Each pixel's change to the next frame over their sum (Chen and McDuff 2018). The last frame is zero."""
+    change = crops.diff(dim=2) / (crops[:, :, 1:] + crops[:, :, :-1]).clamp(min=1)
+    return pad(change / _spread(change), (0, 0, 0, 0, 0, 1))
+
+
+def _standardised(crops: Tensor) -> Tensor:
+    return (crops - crops.mean(_CHUNK_AXES, keepdim=True)) / _spread(crops)
+
+
+def _spread(x: Tensor) -> Tensor:
+    return x.std(_CHUNK_AXES, keepdim=True).clamp(min=_LEAST_SPREAD)
+
+
+INPUTS: dict[str, Callable[[Tensor], Tensor]] = {
+    "raw": lambda crops: crops,
+    "differences": _differences,
+    "standardised": _standardised,
+}
+"""Each maps `(batch, 3, frames, size, size)` from 0 to 255 to the same shape, for each chunk apart."""
+
+OUTPUTS = ("pulse", "derivative")
+
+
+def as_pulse(module: nn.Module, returned: object, shape: tuple[int, int], output: str) -> Tensor:
+    """`(batch, frames)`, which is `shape`, from whatever a network returned as its `output`."""
+    batch, frames = shape
+    first = returned[0] if isinstance(returned, tuple | list) and returned else returned
+    sizes = [size for size in first.shape if size != 1] if isinstance(first, Tensor) else None
+    # A network that works frame by frame gives all of a batch's samples in one column.
+    known = [form for n in (frames, frames - 1) for form in ([batch, n], [batch * n])]
+    if not isinstance(first, Tensor) or sizes not in known:
+        found = tuple(first.shape) if isinstance(first, Tensor) else type(first).__name__
+        raise UsageError(
+            f"{type(module).__name__} must return a pulse of shape (batch, time), here {shape}, or one "
+            f"sample fewer, or a tuple that starts with it; it returned {found}."
+        )
+    series = first.reshape(batch, -1).to(torch.promote_types(first.dtype, torch.float32))
+    if output == "pulse":
+        return torch.cat([series, series[:, -1:]], 1)[:, :frames]
+    # Sample t is the step from frame t to the next. Its offset would sum to a ramp.
+    steps = series[:, : frames - 1] - series[:, :1]  # exactly zero where the output is constant
+    return pad((steps - steps.mean(1, keepdim=True)).cumsum(1), (1, 0))
+
+
+# --- Cutting a clip into overlapping chunks, and joining what the network makes of each ---------------------
+
+_TINY = 1e-30
+
+
+def runs_of(marked: np.ndarray) -> list[slice]:
+    """The unbroken stretches in which `(time,)` is true."""
+    edges = np.flatnonzero(np.diff(marked, prepend=False, append=False))
+    return [slice(start, stop) for start, stop in edges.reshape(-1, 2).tolist()]
+
+
+def chunk_starts(n_samples: int, length: int) -> list[int]:
+    """Chunks overlap by half. The last ends with the clip, unless the clip is shorter than a chunk."""
+    last = max(n_samples - length, 0)
+    return [*range(0, last, length // 2), last]
+
+
+def join_chunks(chunks: Tensor, starts: Sequence[int], memory: float) -> Tensor:
+    """One signal from overlapping chunks, whatever the offset and the positive scale of each.
+
+    Each chunk is given the mean and the scale of the one before, over the samples that they share, and fades
+    into it. Errors of scale would pile up along such a chain, so it relaxes towards a scale of one.
+
+    Args:
+        chunks: `(chunk, time)`.
+        starts: The first sample of each, rising from zero.
+        memory: The time constant of that relaxation, in samples.
+
+    Returns:
+        `(time,)`.
+    """
+    length = chunks.shape[1]
+    chunks = chunks - chunks[:, :1]  # exactly zero where the output is constant
+    chunks = chunks / _scale(chunks).clamp(min=_TINY)
+    fade = torch.hann_window(length + 2, periodic=False, dtype=chunks.dtype, device=chunks.device)[1:-1]
+    matched = [chunks[0]]
+    for chunk, (before, start) in zip(chunks[1:], pairwise(starts), strict=True):
+        hop = start - before
+        tail, head = matched[-1][hop:], chunk[:-hop]
+        gain = (_scale(tail) / _scale(head)).nan_to_num(0.0, 0.0)
+        gain = torch.where(gain > 0, gain, 1.0) ** np.exp(-hop / memory)
+        matched.append(gain * (chunk - head.mean()) + tail.mean())
+    total, weight = chunks.new_zeros(2, starts[-1] + length)
+    for start, chunk in zip(starts, matched, strict=True):
+        total[start : start + length] += fade * chunk
+        weight[start : start + length] += fade
+    return total / weight
+
+
+def _scale(x: Tensor) -> Tensor:
+    """The spread of the changes along the last axis, which a drift does not sway."""
+    return x.diff().std(-1, keepdim=True)
+
+
+# --- The method ---------------------------------------------------------------------------------------------
 
 _SCALE_MEMORY_S = 30.0  # long beside a window, so that the pulse keeps its own amplitude within one
 
@@ -45,6 +151,8 @@ class VideoNetwork(Method):
     """
 
     regions = "crop"
+    ignores_padding = True
+    takes_regressors = True  # by leaving them aside: it sees its pictures unchanged
 
     def __init__(
         self,
@@ -91,19 +199,22 @@ class VideoNetwork(Method):
     def check(self, signals: Signals) -> None:
         """Any signals will do: the band is checked where it is chosen, and the crops where they are read."""
 
-    def estimate(self, signals: Signals) -> Estimate:
-        raise UsageError("A VideoNetwork takes face crops, not colours. Use fit(video, method=network).")
+    def for_band(self, band_bpm: tuple[float, float]) -> Self:
+        return self if tuple(band_bpm) == tuple(self.band_bpm) else with_attributes(self, band_bpm=band_bpm)
 
-    def estimate_from(
-        self, group: Sequence[Traces], signals: Signals, band_bpm: tuple[float, float]
-    ) -> Estimate:
-        """The pulse of some traces, with the length, device and dtype of their `signals`."""
-        seen, fps = signals.seen, signals.fps
+    def estimate(self, signals: Signals) -> Estimate:
+        if signals.crops is None:
+            raise UsageError("A VideoNetwork takes face crops, not colours. Use fit(video, method=network).")
+        if any(crops is None for crops in signals.crops):
+            raise UsageError(
+                "A VideoNetwork needs face crops, and these traces hold none. Give it the video, or traces "
+                "that were extracted with the front end 'crop'."
+            )
+        seen, fps, band_bpm = signals.seen, signals.fps, self.band_bpm
         pulse = signals.colour.new_zeros(seen.shape)
         with put_back([self.module]):
             self.module.eval()
-            for row, traces, is_seen in zip(pulse, group, seen.numpy(force=True), strict=True):
-                crops = _crops_of(traces)
+            for row, crops, is_seen in zip(pulse, signals.crops, seen.numpy(force=True), strict=True):
                 for run in runs_of(is_seen):
                     if run.stop - run.start >= fps * 60 / band_bpm[0]:
                         row[run] = keep_band(self._pulse(crops[run], fps, pulse), fps, band_bpm)
@@ -136,12 +247,3 @@ def check_crops(size: int, frames: int, span: float) -> None:
     check_range("size", size, 4, 512)
     check_range("frames", frames, 8, 4096)
     check_range("span", span, 0.25, 4)
-
-
-def _crops_of(traces: Traces) -> Crops:
-    if traces.crops is None:
-        raise UsageError(
-            f"A VideoNetwork needs face crops, and these traces (pooled as {traces.regions!r}) hold none. "
-            "Give it the video, or traces that were extracted with the front end 'crop'."
-        )
-    return traces.crops

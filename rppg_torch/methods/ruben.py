@@ -4,7 +4,7 @@ from typing import Literal
 
 from torch import Tensor
 
-from rppg_torch.methods._base import Method
+from rppg_torch.methods.base import Method
 from rppg_torch.model.ruben import RubenModel
 from rppg_torch.model.solvers import Optimiser
 from rppg_torch.signals import BAND_BPM, Estimate, Signals

@@ -3,12 +3,13 @@
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rppg_torch._batch import Spans
-from rppg_torch.dsp.tensors import angle_of, fade_out, phasor
+from rppg_torch.dsp.ragged import Spans
+from rppg_torch.dsp.tensors import angle_of, fade_out, phasor, to_tensor
 from rppg_torch.model.posterior import Posterior, SingleBeats
 from rppg_torch.signals import shares
 
@@ -21,13 +22,14 @@ _UNEVEN = 0.11  # a swing of 20 % with every fifth beat gives 0.1, and one early
 
 @dataclass(frozen=True, eq=False)
 class Count:
-    """The beats of some windows, by a posterior. Rates are `(batch, window)`.
+    """The beats of some windows, by a posterior. Rates are `(batch, window)`, at the true frame rate.
 
     Attributes:
         step: `(batch, window, n)`, the posterior's steps that each window touches.
         weight: Like `step`, the share of the advance from each step to the next that counts.
         likeliest_bpm: The rate along the likeliest phase.
         slip: The mean number of cycles that the true phase gains on that, from -1/2 to 1/2.
+        step_bpm: `(batch, 1)`, the rate of one cycle a step.
         cycle_bpm: What one more cycle would add to the rate.
         singly: From 0 to 1, how far the beats were counted one by one.
         miscount: The variance that this adds to the number of beats.
@@ -38,6 +40,7 @@ class Count:
     weight: Tensor
     likeliest_bpm: Tensor
     slip: Tensor
+    step_bpm: Tensor
     cycle_bpm: Tensor
     singly: Tensor
     miscount: Tensor
@@ -45,27 +48,37 @@ class Count:
 
     @classmethod
     def of(cls, posterior: Posterior, spans: Spans) -> "Count":
-        step, weight = _steps_within(posterior, spans)
-        cycle_bpm = 60 / posterior.step_s / weight.sum(-1).clamp(min=1e-3)
+        step_s, like = posterior.grid.true_step_s, posterior.advance
+        step_bpm = to_tensor(60 / step_s, like.device, like.dtype)
+        start, length = spans.start_s * step_bpm / 60, spans.length_s / step_s  # in steps
+        step, weight = _steps_within(posterior, start, length)
+        cycle_bpm = step_bpm / weight.sum(-1).clamp(min=1e-3)
         mean_cycles = _total(posterior.advance + posterior.slip, step, weight)
         slip = _net_slip(posterior.slip[:, None].take_along_dim(step, -1), weight)
-        nothing, single = torch.zeros_like(slip), posterior.single_beats
-        count = cls(step, weight, (mean_cycles - slip) * cycle_bpm, slip, cycle_bpm, *[nothing] * 3)
-        return count if single is None else count._with_single_beats(single, spans, posterior.step_s)
+        nothing = torch.zeros_like(slip)
+        count = cls(step, weight, (mean_cycles - slip) * cycle_bpm, slip, step_bpm, cycle_bpm, *[nothing] * 3)
+        if posterior.single_beats is None:
+            return count
+        first_upstroke = start - _PEAK_LAG_S / posterior.step_s
+        return count._with_single_beats(posterior.single_beats, first_upstroke, length)
 
-    def _with_single_beats(self, single: SingleBeats, spans: Spans, step_s: float) -> "Count":
-        """The intervals between a window's first and last beats, over the time that they take."""
+    def _with_single_beats(self, single: SingleBeats, start: Tensor, length: np.ndarray) -> "Count":
+        """The intervals between a window's first and last beats, over the time that they take.
+
+        `start`, `(batch, window)`, and `length`, `(batch, 1)`, are in steps.
+        """
         n_samples = single.upstrokes.shape[-1]
         sample = self.step[..., None] * n_samples + torch.arange(n_samples, device=self.step.device)
         is_new = pad(self.step.diff() > 0, (1, 0), value=True)  # past the ends, the steps repeat
         beats = single.upstrokes.flatten(1)[:, None].take_along_dim(sample.flatten(2), -1)
-        elapsed = sample - (spans.start_s[..., None, None] - _PEAK_LAG_S) * (n_samples / step_s)
-        remaining = spans.window_s[..., None, None] * (n_samples / step_s) - elapsed
+        elapsed = sample - start[..., None, None] * n_samples
+        remaining = to_tensor(length[..., None, None] * n_samples, start.device, start.dtype) - elapsed
         beats = beats * ((elapsed.minimum(remaining) + 0.5).clamp(0, 1) * is_new[..., None]).flatten(2)
         n_beats, so_far = beats.sum(-1), beats.cumsum(-1)
         is_between = so_far.clamp(max=1) * (n_beats[..., None] - so_far).clamp(0, 1)
-        between_s = (is_between.sum(-1) * (step_s / n_samples)).clamp(min=step_s)
-        rate_bpm = 60 * (n_beats - 1) / between_s + self.total(single.lead_cycles) * self.cycle_bpm
+        steps_between = (is_between.sum(-1) / n_samples).clamp(min=1)
+        led_bpm = self.total(single.lead_cycles) * self.cycle_bpm
+        rate_bpm = self.step_bpm * (n_beats - 1) / steps_between + led_bpm
         share = single.share[:, None].take_along_dim(self.step, -1)
         singly = (share * (_SOON * self.weight).clamp(max=1)).amax(-1) * fade_out(n_beats, *_FEWEST_BEATS)
         # Where the two counts are mixed, their difference is in doubt too.
@@ -94,18 +107,15 @@ class Count:
         hedge_cycles = (2 * self.slip) ** 3 / 2
         return self.likeliest_bpm + hedge_cycles * self.cycle_bpm
 
-    def within(self, band_bpm: tuple[float, float], stretch: Tensor | float = 1.0) -> Tensor:
-        """`rate_bpm` on the true clock, held to the band. Single beats may be counted below it."""
-        rate_bpm = (self.rate_bpm * stretch).clamp(max=band_bpm[1])
-        return rate_bpm.clamp(min=band_bpm[0]).lerp(rate_bpm, self.singly)
+    def within(self, band_bpm: tuple[float, float]) -> Tensor:
+        """`rate_bpm` held to the band, and NaN with no data. Single beats may be counted below the band."""
+        rate_bpm = self.rate_bpm.clamp(max=band_bpm[1])
+        rate_bpm = rate_bpm.clamp(min=band_bpm[0]).lerp(rate_bpm, self.singly)
+        return torch.where(self.weight.any(-1), rate_bpm, torch.nan)
 
     @property
     def is_irregular(self) -> Tensor:
         return (self.singly > 0.5) & (self.unevenness > _UNEVEN)
-
-    @property
-    def has_data(self) -> Tensor:
-        return self.weight.any(-1)
 
     def total(self, steps: Tensor) -> Tensor:
         """Sum `(batch, ..., step)` over each window, `(batch, ..., window)`."""
@@ -116,24 +126,34 @@ class Count:
         return _total(steps, self.step, shares(self.weight))
 
 
-def _steps_within(posterior: Posterior, spans: Spans) -> tuple[Tensor, Tensor]:
-    """`Count.step` and `weight`. A window's first and last beats lie anywhere within a cycle of its ends."""
-    step_s, n_steps = posterior.step_s, posterior.seen.shape[-1]
-    start_s, window_s = spans.start_s, spans.window_s
-    within = torch.arange(min(math.ceil(spans.longest_s / step_s), n_steps) + 2, device=start_s.device)
-    wanted = (start_s / step_s - 0.5).floor().long().clamp(min=-1)[..., None] + within
+def counted_rate_bpm(posterior: Posterior, pulse: Tensor, spans: Spans) -> Tensor:
+    """Each window's rate by the posterior of a `(batch, time)` pulse; NaN where that pulse is flat."""
+    rate_bpm = Count.of(posterior, spans).within(posterior.prior.band_bpm)
+    return torch.where(spans.count(pulse.diff() != 0) > 0, rate_bpm, torch.nan)
+
+
+def _steps_within(posterior: Posterior, start: Tensor, length: np.ndarray) -> tuple[Tensor, Tensor]:
+    """`Count.step` and `weight`, of windows whose `start` and `length` are in steps.
+
+    A window's first and last beats lie anywhere within a cycle of its ends, so those cycles fade in and out.
+    """
+    n_steps = posterior.seen.shape[-1]
+    within = torch.arange(min(math.ceil(length.max()), n_steps) + 2, device=start.device)
+    wanted = (start - 0.5).floor().long().clamp(min=-1)[..., None] + within
     step = wanted.clamp(0, n_steps - 1)
-    rate_hz, seen = (x[:, None].take_along_dim(step, -1) for x in (posterior.rate_hz, posterior.seen))
+    cycles, seen = (
+        x[:, None].take_along_dim(step, -1) for x in (posterior.rate_hz * posterior.step_s, posterior.seen)
+    )
 
-    def faded_in_s(elapsed_s: Tensor) -> Tensor:
+    def faded_in(elapsed: Tensor) -> Tensor:
         """The integral over the step of a weight that rises from 0 to 1 in one cycle."""
-        ends_cycles = torch.stack([elapsed_s - step_s / 2, elapsed_s + step_s / 2]) * rate_hz
+        ends_cycles = torch.stack([elapsed - 0.5, elapsed + 0.5]) * cycles
         integral = ends_cycles.clamp(0, 1).square() / 2 + (ends_cycles - 1).clamp(min=0)
-        return integral.diff(dim=0)[0] / rate_hz
+        return integral.diff(dim=0)[0] / cycles
 
-    elapsed_s = (wanted + 1).to(start_s.dtype) * step_s - start_s[..., None]
-    counted_s = (faded_in_s(elapsed_s) + faded_in_s(window_s[..., None] - elapsed_s) - step_s).clamp(min=0)
-    return step, counted_s / step_s * seen * (wanted == step)
+    elapsed = (wanted + 1).to(start.dtype) - start[..., None]
+    remaining = to_tensor(length[..., None], start.device, start.dtype) - elapsed
+    return step, (faded_in(elapsed) + faded_in(remaining) - 1).clamp(min=0) * seen * (wanted == step)
 
 
 def _net_slip(slip: Tensor, weight: Tensor) -> Tensor:

@@ -57,9 +57,8 @@ def start_along(
     # Only what keeps step with the fundamental counts towards a harmonic. The rest is noise.
     harmonics = mean_where(2 * combination.changes[:, None] * turning.conj(), posterior.precision[:, None])
     harmonics = harmonics * fade_out(cycles, *_ALIASING_CYCLES)
-    slope_gain = (
-        2 * (math.pi * cycles.clamp(0.01, 0.5)).sin()
-    )  # from a sinusoid's size to that of its changes
+    # From a sinusoid's size to that of its changes.
+    slope_gain = 2 * (math.pi * cycles.clamp(0.01, 0.5)).sin()
     amplitude = ((squared(harmonics) + 1e-20).sqrt() / slope_gain).expand(-1, -1, observed.shape[-1])
 
     # The covariance was found with anything that might be a pulse left out, so its level is set here: to that

@@ -50,6 +50,7 @@ class Assumptions:
         gain_freedom: How far the adaptation may move the gains, as a multiple of the usual.
         colour_freedom: Likewise, the colour.
         constants: All else.
+        model: The one that holds them, if any.
     """
 
     band_bpm: tuple[float, float] = BAND_BPM
@@ -59,14 +60,16 @@ class Assumptions:
     gain_freedom: Scalar = 1.0
     colour_freedom: Scalar = 1.0
     constants: Constants = field(default_factory=Constants)
+    model: Hashable = None
 
     @property
     def key(self) -> Hashable:
-        """Assumptions that give the default model's inference in one band have equal keys."""
-        heart = type(self.heart), *self.heart.values().values(), self.heart.upsets, self.heart.free_spread
-        numbers = self.shrinkage, self.gain_freedom, self.colour_freedom
-        key: tuple[object, ...] = *self.band_bpm, heart, self.rate_terms, numbers, self.constants
-        return key
+        """Assumptions with equal keys give the same inference. Those that hold code go by their model."""
+        heart = *self.heart.values().values(), self.heart.upsets, self.heart.free_spread
+        numbers = *heart, self.shrinkage, self.gain_freedom, self.colour_freedom
+        has_tensors = any(isinstance(number, Tensor) for number in numbers)
+        has_code = type(self.heart) is not Heart or bool(self.rate_terms)
+        return tuple(self.band_bpm), self.constants, self.model if has_tensors or has_code else numbers
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +106,14 @@ class Inference:
 
 
 def infer_traces(signals: Signals, assumptions: Assumptions) -> Inference:
+    """What the signals say under these assumptions. If they keep their inferences, it is worked out once."""
+    kept = signals._inferences if signals.keeps_inferences else {}
+    if (key := assumptions.key) not in kept:
+        kept[key] = _infer(signals, assumptions)
+    return kept[key]
+
+
+def _infer(signals: Signals, assumptions: Assumptions) -> Inference:
     """Observe, weigh the noise, combine the regions, and infer the phase and the rate."""
     band_bpm, constants = assumptions.band_bpm, assumptions.constants
     observation = observe(

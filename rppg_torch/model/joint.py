@@ -9,13 +9,11 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from rppg_torch._batch import Spans, whole_fps
-from rppg_torch.dsp.checks import check_band, check_range
-from rppg_torch.dsp.tensors import to_tensor
+from rppg_torch.dsp.checks import check_band, check_range, given_spans
 from rppg_torch.errors import UsageError
 from rppg_torch.model.combination import Combination
 from rppg_torch.model.cost import Cost, Energy, GaussianLikelihood, Markov, SelfPrediction, Term
-from rppg_torch.model.count import Count
+from rppg_torch.model.count import counted_rate_bpm
 from rppg_torch.model.descent import BlockSteps, phase_lead, start_along
 from rppg_torch.model.fitting import Fit, History, Model
 from rppg_torch.model.inference import SHRINKAGE, Assumptions, Constants, Inference, infer_traces
@@ -26,6 +24,12 @@ from rppg_torch.model.solvers import Optimiser
 from rppg_torch.model.tunable import Derived, Scalar, with_attributes
 from rppg_torch.model.waveform import GainPrior, JointState, NoisePrior, RatePrior, SignaturePrior
 from rppg_torch.signals import BAND_BPM, Estimate, Signals, full_precision
+
+_SHORTEST_S = 1.0
+_COHERENCE_S, _WANDER_BPM, _WHITE_NOISE, _GAIN_SPREAD, _COLOUR_SPREAD = 4.0, 2.5, 0.1, 1.0, 0.03
+_MARKOV_WEIGHT = 0.5  # that of a Gaussian's log density
+_MOST_LOOSENESS = 60.0  # times the heart's usual jitter or wander. By then nothing of the prior is left
+_MOST_FREEDOM = 10.0  # times the adaptation's usual. With more, its regression would be singular
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,42 +60,16 @@ class JointFit(Fit[JointState]):
             window_s: The length of every window.
 
         Returns:
-            `(batch, window)`, NaN where a window has no data that change. It lies within the band, unless
-            clear single beats were counted below it.
+            `(batch, window)`, NaN where a window reaches beyond the input, or has no data that change. It
+            lies within the band, unless clear single beats were counted below it.
         """
-        spans = self._spans(start_s, window_s)
         fps = self.posterior.fps * self.inference.observation.factor
-        return counted_rate_bpm(self.posterior, self.pulse, fps, spans)
+        spans = given_spans(start_s, window_s, fps, self.pulse)
+        rate_bpm = counted_rate_bpm(self.posterior, self.pulse, spans)
+        return torch.where(spans.are_within(self.pulse.shape[-1]), rate_bpm, torch.nan)
 
     def to_estimate(self, fps: float) -> Estimate:
         return replace(super().to_estimate(fps), inference=self.inference, posterior=self.posterior)
-
-    def _spans(self, start_s: Tensor | ArrayLike, window_s: float) -> Spans:
-        starts_s = torch.atleast_2d(to_tensor(start_s, self.pulse.device, self.pulse.dtype))
-        n_items = len(self.pulse)
-        if starts_s.ndim > 2 or len(starts_s) not in (1, n_items):
-            raise UsageError(
-                f"start_s must be (window,) or ({n_items}, window); got {tuple(starts_s.shape)}."
-            )
-        if not 0 < window_s < float("inf"):
-            raise UsageError(f"window_s must be a positive number of seconds; got {window_s!r}.")
-        return Spans(starts_s.expand(n_items, -1), starts_s.new_full((1, 1), window_s), window_s)
-
-
-def counted_rate_bpm(
-    posterior: Posterior, pulse: Tensor, fps: float, spans: Spans, stretch: Tensor | float = 1.0
-) -> Tensor:
-    """Each window's rate by the posterior of a `(batch, time)` pulse; NaN where that pulse is flat."""
-    count = Count.of(posterior, spans)
-    has_rate = count.has_data & (spans.total(pulse.diff() != 0, fps) > 0)
-    return torch.where(has_rate, count.within(posterior.prior.band_bpm, stretch), torch.nan)
-
-
-_SHORTEST_S = 1.0
-_COHERENCE_S, _WANDER_BPM, _WHITE_NOISE, _GAIN_SPREAD, _COLOUR_SPREAD = 4.0, 2.5, 0.1, 1.0, 0.03
-_MARKOV_WEIGHT = 0.5  # that of a Gaussian's log density
-_MOST_LOOSENESS = 60.0  # times the heart's usual jitter or wander. By then nothing of the prior is left
-_MOST_FREEDOM = 10.0  # times the adaptation's usual. With more, its regression would be singular
 
 
 class JointModel(Model[JointState]):
@@ -171,12 +149,8 @@ class JointModel(Model[JointState]):
         check_band(self.band_bpm, signals.fps)
         if signals.colour.shape[-1] < _SHORTEST_S * signals.fps:
             raise UsageError(f"The joint model needs at least {_SHORTEST_S:g} s of samples.")
-        # As in `rppg_torch.fit`, the rate is inferred at a whole frame rate, and then scaled to the true one.
-        stretch = signals.fps / whole_fps(signals.fps)
-        stretches = tuple(stretch * one for one in signals.stretch or [1.0] * len(signals.colour))
-        first = infer_traces(
-            replace(signals, fps=whole_fps(signals.fps), stretch=stretches), self.assumptions()
-        )
+        whole = signals.at_whole_fps()
+        first, stretch = infer_traces(whole, self.assumptions()), signals.fps / whole.fps
         last, start, steps = self._search(first, stretch)
         state, history, converged, lead_cycles = self._descend(start, steps, first.observation.seen)
 
@@ -204,6 +178,7 @@ class JointModel(Model[JointState]):
             gain_freedom=_looseness(weights["gain"], _GAIN_SPREAD**-2, _MOST_FREEDOM),
             colour_freedom=_looseness(weights["signature"], _COLOUR_SPREAD**-2, _MOST_FREEDOM),
             constants=self.constants,
+            model=self,
         )
 
     def _search(self, inference: Inference, stretch: float) -> tuple[Inference, JointState, BlockSteps]:

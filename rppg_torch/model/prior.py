@@ -63,6 +63,11 @@ class Grid:
         index = torch.arange(self.n_steps, dtype=self.rate_hz.dtype, device=self.rate_hz.device)
         return (index + 0.5) * self.step_s
 
+    @property
+    def true_step_s(self) -> np.ndarray:
+        """`(batch, 1)`, the time of a step at each item's true frame rate."""
+        return self.step_s / np.array(self.stretch)[:, None]
+
     def faster(self, factor: float) -> "Grid":
         """The same samples, taken to come `factor` times as fast."""
         stretch = tuple(one / factor for one in self.stretch)

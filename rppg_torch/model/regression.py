@@ -17,9 +17,8 @@ from rppg_torch.dsp.windows import OVERLAP, mix_neighbours, neighbours_of, signa
 from rppg_torch.model.tunable import Scalar
 
 _REACH = 2.5  # standard deviations of the memory
-_CORRELATED_FRAMES = (
-    2.0  # Hann frames that overlap by three quarters hold about half as many independent ones
-)
+# Hann frames that overlap by three quarters hold about half as many independent ones.
+_CORRELATED_FRAMES = 2.0
 _LEAST_RESIDUAL = 0.05  # of the noise, however many regressors there are
 _TINY = 1e-12
 

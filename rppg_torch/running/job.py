@@ -1,21 +1,21 @@
 """`Job`: what a command makes of each batch of recordings, and of all of them in the end."""
 
 from abc import ABC, abstractmethod
-from collections import defaultdict
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import ClassVar, Generic, TypeVar
 
 import torch
 
 from rppg_torch.datasets.cache.entries import NO_FACE
 from rppg_torch.errors import reason_for
 from rppg_torch.estimator import Estimator
-from rppg_torch.result import FaceResult
 from rppg_torch.running.checkpoint import Checkpoint, Outcome
 from rppg_torch.running.preparation import Prepared
+from rppg_torch.traces import Traces
 
 Summary = TypeVar("Summary")
+Found = TypeVar("Found")
 Batch = Mapping[Prepared, Outcome]
 
 
@@ -59,26 +59,23 @@ class Job(ABC, Generic[Summary]):
         """Whether a killed run with the same inputs left nothing to do for a recording."""
         return not earlier.failures
 
-    def estimate(self, label: str, batch: Batch, **options: Any) -> dict[Prepared, FaceResult]:
-        """One method's result for each recording with a face. Where it fails, the outcome says why.
-
-        The options are those of `Estimator.forward`.
-        """
-        estimator = self.estimators[label]
-        groups: dict[Hashable, list[Prepared]] = defaultdict(list)
-        for item in batch:
-            if (traces := item.traces.get(label)) and NO_FACE not in traces.warnings:
-                groups[estimator.batch_key(traces)].append(item)
-        faces: dict[Prepared, FaceResult] = {}
-        pending = list(groups.values())
+    def estimate(
+        self, label: str, batch: Batch, run: Callable[[Estimator, list[Traces]], list[Found]]
+    ) -> dict[Prepared, Found]:
+        """What `run` makes of each recording with a face. Where the method fails, the outcome says why."""
+        found: dict[Prepared, Found] = {}
+        pending = [
+            [item for item in batch if (one := item.traces.get(label)) and NO_FACE not in one.warnings]
+        ]
         while pending:
             items = pending.pop()
             try:
-                found = estimator([item.traces[label] for item in items], **options)
-                faces.update(zip(items, found, strict=True))
+                found.update(
+                    zip(items, run(self.estimators[label], [one.traces[label] for one in items]), strict=True)
+                )
             except Exception as error:
                 if len(items) == 1:
                     batch[items[0]].fail(reason_for(error), label)
                 else:  # halves isolate the recording at fault, and need less of the device's memory
                     pending += [items[::2], items[1::2]]
-        return faces
+        return found

@@ -14,7 +14,7 @@ from rppg_torch._outputs import FILES, UNFINISHED, Output
 from rppg_torch._version import __version__
 from rppg_torch.errors import UsageError
 from rppg_torch.extraction import Progress
-from rppg_torch.methods._own import put_back
+from rppg_torch.methods.own import put_back
 from rppg_torch.running.checkpoint import Checkpoint
 from rppg_torch.running.job import Job, Summary
 from rppg_torch.running.options import RunOptions

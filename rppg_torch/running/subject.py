@@ -9,7 +9,7 @@ import numpy as np
 
 from rppg_torch.errors import UsageError
 from rppg_torch.estimator import Estimator
-from rppg_torch.extraction.pixels import check_track
+from rppg_torch.extraction.reading import check_track
 from rppg_torch.face import Recorder
 from rppg_torch.inputs.masks import is_read_once
 

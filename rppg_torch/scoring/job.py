@@ -1,25 +1,30 @@
 """The job of `evaluate`."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 
+from rppg_torch.config import Config
 from rppg_torch.datasets.cache.entries import NO_FACE, digest
 from rppg_torch.errors import reason_for
-from rppg_torch.estimator import Estimator
+from rppg_torch.estimator import Batches, Estimator, Findings, Readout, read_out
+from rppg_torch.result import Variability
 from rppg_torch.running.checkpoint import Checkpoint, Outcome
 from rppg_torch.running.job import Batch, Job
 from rppg_torch.running.preparation import Prepared
 from rppg_torch.running.run import versions
-from rppg_torch.scoring import one_reader, variability
-from rppg_torch.scoring.protocols import score
+from rppg_torch.scoring.protocols import NO_ESTIMATE, Answers, score
 from rppg_torch.scoring.review import review
 from rppg_torch.scoring.settings import Settings
 from rppg_torch.scoring.summary import Evaluation, summarise
-from rppg_torch.scoring.truth import Truth
-from rppg_torch.vitals import reasons
+from rppg_torch.scoring.truth import Truth, compare_variability, reference_variability
+from rppg_torch.vitals import readers, reasons
+
+_PREFERRED_READER = "phase"  # it reads the quantity that the reference is: a window's mean beat rate
+_OTHER_TRACK = "Its front end chose another video track than the other methods' did. Say which with track."
 
 
 class Scoring(Job[Evaluation]):
@@ -45,29 +50,22 @@ class Scoring(Job[Evaluation]):
         fingerprint = None if settings.modules() else digest(described["id"])
         super().__init__(estimators, fingerprint, warnings)
         self.settings, self.described = settings, described
-        self.rereaders = {} if settings.protocol == "toolbox" else one_reader.replacements(estimators)
+        self.rereaders = {} if settings.protocol == "toolbox" else _rereaders(estimators)
 
     def process(self, batch: Batch, device: torch.device) -> None:
         truths = {item: truth for item, outcome in batch.items() if (truth := self._truth(item, outcome))}
         if not truths:
             return
-        due = {item: batch[item] for item in truths}
-        shared: dict[Hashable, Any] = {}
-        estimates = [self.estimate(label, due, shared=shared, brief=True) for label in self.estimators]
-        for label, reader in self.rereaders.items():
-            answered = {item: due[item] for item in estimates[list(self.estimators).index(label)]}
-            estimates.append(
-                self.estimate(label, answered, shared=shared, brief=True, reader=reader.to(device))
-            )
-        faces = [[found.get(item) for found in estimates] for item in truths]
-        scores = score(list(truths.values()), faces, self.settings, device)
-        for (item, truth), row, found in zip(truths.items(), faces, scores, strict=True):
+        answers = self._answers({item: batch[item] for item in truths}, truths, device)
+        scores = score(list(truths.values()), answers, self.settings, device)
+        for (item, truth), row, found in zip(truths.items(), answers, scores, strict=True):
             assert item.reference is not None
-            outcome, true_variability = batch[item], variability.reference_variability(item.reference, truth)
-            for face, one in zip(row, found, strict=True):
-                one["variability"], sums = variability.compare(face, true_variability)
+            outcome, true_variability = batch[item], reference_variability(item.reference, truth)
+            for readout, one in zip(row, found, strict=True):
+                variability = readout.variability() if readout else Variability(reason=NO_ESTIMATE)
+                one["variability"], sums = compare_variability(variability, true_variability)
                 one["sums"] |= sums
-            outcome.warnings += reasons.warnings_of(filter(None, row))
+            outcome.warnings += reasons.warnings_of(readout.loop_s for readout in row if readout)
             outcome.results = dict(zip(self.estimators, found, strict=False))
             for label, again in zip(self.rereaders, found[len(self.estimators) :], strict=True):
                 outcome.results[label]["one_reader"] = again["sums"]
@@ -78,7 +76,7 @@ class Scoring(Job[Evaluation]):
                 outcome.warnings.append("There is no contact PPG, so the reference is the beat rate.")
 
     def summarise(self, outcomes: Checkpoint) -> Evaluation:
-        reader = one_reader.chosen(self.estimators).reader if self.rereaders else None
+        reader = _config_of_one_reader(self.estimators).reader if self.rereaders else None
         return summarise(outcomes, self.described, versions=versions(), warnings=self.warnings, reader=reader)
 
     def write(self, summary: Evaluation, outcomes: Checkpoint, folder: Path) -> None:
@@ -86,10 +84,52 @@ class Scoring(Job[Evaluation]):
 
         write_outputs(folder, summary, outcomes)
 
+    @torch.no_grad()
+    def _answers(self, batch: Batch, truths: Mapping[Prepared, Truth], device: torch.device) -> Answers:
+        """Each method's findings, and then those of the one reader for each method that has another."""
+        run = partial(read_out, batches=Batches(torch.zeros((), device=device)))
+        by_method = {label: self.estimate(label, batch, run) for label in self.estimators}
+        for label, readouts in by_method.items():
+            for item in [item for item, one in readouts.items() if not truths[item].has_clock_of(one.traces)]:
+                del readouts[item]
+                batch[item].fail(_OTHER_TRACK, label)
+        again = [_read_again(by_method[label], reader.to(device)) for label, reader in self.rereaders.items()]
+        return [[readouts.get(item) for readouts in (*by_method.values(), *again)] for item in batch]
+
     def _truth(self, item: Prepared, outcome: Outcome) -> Truth | None:
         assert item.reference is not None
         try:
-            return Truth.of(next(iter(item.traces.values())), item.reference, self.settings)
+            traces = min(item.traces.values(), key=lambda one: NO_FACE in one.warnings)
+            return Truth.of(traces, item.reference, self.settings)
         except Exception as error:
             outcome.fail(reason_for(error))
             return None
+
+
+# --- One reader for every method's pulse, so that no method wins by its reader alone -----------------------
+
+
+def _config_of_one_reader(estimators: Mapping[str, Estimator]) -> Config:
+    """The first with the preferred reader, or else the first of all."""
+    configs = [estimator.config for estimator in estimators.values()]
+    return next((config for config in configs if config.reader == _PREFERRED_READER), configs[0])
+
+
+def _rereaders(estimators: Mapping[str, Estimator]) -> dict[str, readers.Reader]:
+    """For each method that has another reader, the chosen one, in that method's band."""
+    common = _config_of_one_reader(estimators)
+    return {
+        label: readers.for_batches(
+            str(common.reader), **{"band_bpm": one.reader.band_bpm, **common.reader_options}
+        )
+        for label, one in estimators.items()
+        if (one.config.reader, one.config.reader_options) != (common.reader, common.reader_options)
+    }
+
+
+def _read_again(readouts: Mapping[Prepared, Readout], reader: readers.Reader) -> dict[Prepared, Readout]:
+    again = {
+        one: Findings.read(one.batch, one.estimate, reader, one.schedule)
+        for one in dict.fromkeys(readout.findings for readout in readouts.values())
+    }
+    return {item: Readout(again[readout.findings], readout.row) for item, readout in readouts.items()}

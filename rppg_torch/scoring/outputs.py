@@ -6,7 +6,6 @@ from typing import Any
 
 from rppg_torch._files import write_csv, write_text
 from rppg_torch.running.checkpoint import Checkpoint, Outcome
-from rppg_torch.scoring import variability
 from rppg_torch.scoring.protocols import ADDED_WINDOW_COLUMNS, WINDOW_COLUMNS
 from rppg_torch.scoring.report import render_report
 from rppg_torch.scoring.summary import (
@@ -19,6 +18,7 @@ from rppg_torch.scoring.summary import (
     reader_of,
 )
 from rppg_torch.scoring.tables import latex_table, markdown_table
+from rppg_torch.scoring.truth import VARIABILITY_COLUMNS
 
 _IDENTITY = ("recording", "subject", "method")
 _PROVENANCE = ("regions", "reader", "protocol", "settings_id", "version", "format")
@@ -43,7 +43,7 @@ def write_outputs(folder: Path, evaluation: Evaluation, outcomes: Checkpoint) ->
             *(f"label_{name}" for name in labels),
             *_PROVENANCE,
             *VARIABILITY_METRICS,
-            *variability.COLUMNS,
+            *VARIABILITY_COLUMNS,
             "offset_s",
             "one_reader_mae_bpm",
         ],
@@ -82,7 +82,7 @@ def _recording_rows(outcome: Outcome, evaluation: Evaluation, labels: list[str])
             *map(outcome.labels.get, labels),
             *_provenance(evaluation, method),
             *(found[name] for name in VARIABILITY_METRICS),
-            *map(own.get, variability.COLUMNS),
+            *map(own.get, VARIABILITY_COLUMNS),
             outcome.offset_s,
             figures(outcome.results[method].get("one_reader") or outcome.results[method]["sums"])["mae_bpm"]
             if is_scored and evaluation.one_reader

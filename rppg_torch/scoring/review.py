@@ -7,7 +7,7 @@ import numpy as np
 
 from rppg_torch.datasets import Reference
 from rppg_torch.datasets.synchronisation import better_offsets_s
-from rppg_torch.result import FaceResult
+from rppg_torch.estimator import Readout
 from rppg_torch.running.checkpoint import Outcome
 from rppg_torch.scoring.truth import Truth
 
@@ -17,7 +17,7 @@ _CLOSE_BPM = 0.3  # a method that is this close leaves an offset nothing to gain
 
 
 def review(
-    outcome: Outcome, reference: Reference, truth: Truth, faces: Mapping[str, FaceResult | None]
+    outcome: Outcome, reference: Reference, truth: Truth, readouts: Mapping[str, Readout | None]
 ) -> None:
     """Add the warnings and the excerpts to a scored recording, or fail it if no window has a reference."""
     outcome.reference_kind = _kind_of(reference, truth)
@@ -39,17 +39,17 @@ def review(
         outcome.warnings.append(
             f"Its reference was taken as it is, as rPPG-Toolbox does, though it shows {'; '.join(faulty)}."
         )
-    seen = {label: face for label, face in faces.items() if face and len(face.pulse.time_s)}
+    seen = {label: readout for label, readout in readouts.items() if readout}
     if not seen:
         return
     best = min(seen, key=lambda label: np.nanmean(errors_bpm[label]))
     if np.nanmean(errors_bpm[best]) > _CLOSE_BPM:
-        outcome.warnings += _offset_advice(reference, np.array(seen[best].beats_s), best)
-    for label, face in seen.items():
+        outcome.warnings += _offset_advice(reference, seen[best].beats_s, best)
+    for label, readout in seen.items():
         worst = np.nanargmax(errors_bpm[label])
         start_s = max(truth.starts_s[worst] + (truth.lengths_s[worst] - EXCERPT_S) / 2, truth.time_s[0])
         outcome.results[label]["excerpt"] = _excerpt(
-            reference, face.pulse.time_s, face.pulse.value, float(start_s)
+            reference, readout.time_s, readout.pulse().value, float(start_s)
         )
 
 

@@ -5,14 +5,14 @@ from collections.abc import Callable
 import numpy as np
 from torch import Tensor, nn
 
-from rppg_torch._batch import Spans
 from rppg_torch.datasets import Reference
+from rppg_torch.dsp.ragged import Spans
 from rppg_torch.methods import Joint, Method
 from rppg_torch.model import Posterior
 from rppg_torch.model.count import Count
 from rppg_torch.signals import Signals
 from rppg_torch.traces import Traces
-from rppg_torch.vitals.confidence import Belief, Doubt, calibration
+from rppg_torch.vitals.confidence import Doubt, RateMixture, calibration
 
 Loss = Callable[[Method, Traces, Reference], Tensor | None]
 
@@ -56,8 +56,8 @@ def log_posterior(
     probability of that rate.
     """
     new = posterior.rate_hz.new_tensor
-    count = Count.of(posterior, Spans(new(start_s)[None], new([[window_s]]), window_s))
-    density = Belief.of(Doubt.of(posterior, count), calibration()["error"]).density(new(rate_bpm))[0]
+    count = Count.of(posterior, Spans.of(start_s, window_s, posterior.fps, posterior.seen))
+    density = RateMixture.of(Doubt.of(posterior, count), calibration()["error"]).density(new(rate_bpm))[0]
     grid_bpm = 60 * posterior.grid_hz
     apart = (new(rate_bpm).clamp(grid_bpm[0], grid_bpm[-1]) / grid_bpm[:, None]).log().abs()
     between = (1 - apart / (grid_bpm[1] / grid_bpm[0]).log()).clamp(min=0)

@@ -18,7 +18,7 @@ from rppg_torch.datasets.workers import in_workers
 from rppg_torch.errors import RppgError, UsageError
 from rppg_torch.estimator import Estimator
 from rppg_torch.methods import VideoNetwork
-from rppg_torch.methods._own import copied, put_back
+from rppg_torch.methods.own import copied, put_back
 from rppg_torch.training.clip_losses import ClipLoss, clip_loss
 from rppg_torch.training.plan import Learnt, Plan
 from rppg_torch.training.progress import (

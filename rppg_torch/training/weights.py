@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from rppg_torch._batch import on_host
 from rppg_torch._files import PathLike, atomic_path, check_format
 from rppg_torch.errors import InputError
+from rppg_torch.signals import on_host
 from rppg_torch.traces import MAX_STORED_BYTES
 
 FORMAT = 1

@@ -7,11 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rppg_torch._batch import on_host
 from rppg_torch.dsp.checks import check_band
 from rppg_torch.errors import UsageError
 from rppg_torch.model.beats.timing import time_beats
-from rppg_torch.signals import BAND_BPM
+from rppg_torch.signals import BAND_BPM, on_host
 from rppg_torch.vitals.readers.phase import infer_pulse, is_seen
 
 _LEAST_JITTER = 0.012  # of an interval: how far a beat is taken to stray from its smoothed time, at least
@@ -58,15 +57,15 @@ class BeatList(NamedTuple):
     height_sd: np.ndarray
 
     @classmethod
-    def of(cls, beats: Sequence[np.ndarray], step_s: float, stretch: float = 1.0) -> "BeatList":
-        """From one row of `TimedBeats`, in NumPy. `stretch` is that of the batch."""
+    def of(cls, beats: Sequence[np.ndarray], step_s: float) -> "BeatList":
+        """From one row of `TimedBeats`, in NumPy. `step_s` is the true time of the posterior's step."""
         is_beat, step, *columns, usual_height = beats
         height, height_sd = columns[-2:]
         is_absent = height < np.minimum(_ABSENT_HEIGHT * usual_height, usual_height - _ABSENT_SDS * height_sd)
         step, due_s, late_s, late_sd_s, height, height_sd = (
             x[is_beat & ~is_absent].astype(float) for x in (step, *columns)
         )
-        due_s, late_s, late_sd_s = (step * step_s + due_s) / stretch, late_s / stretch, late_sd_s / stretch
+        due_s = step * step_s + due_s
         if len(due_s) < 2:
             return cls(due_s, late_sd_s, due_s, late_s, late_sd_s, height, height_sd)
 

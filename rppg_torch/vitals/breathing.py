@@ -7,6 +7,12 @@ background. A hidden Markov model lets the rate drift from frame to frame, as it
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from rppg_torch.signals import on_host
+from rppg_torch.traces import Traces
+from rppg_torch.vitals import reasons
+from rppg_torch.vitals.beats import BeatList
+from rppg_torch.vitals.variability import normal_intervals
+
 LEAST_S = 30.0
 
 _BAND_PER_MIN = (7.5, 45.0)  # Mayer waves lie at about 6
@@ -25,6 +31,38 @@ _NEAR_PER_MIN = 3.0
 # A rate is given at this log Bayes factor for each root of `LEAST_S`, which 1 of 200 simulated pulses with
 # no breathing reached, and if this share of the posterior lies near it.
 _LEAST_EVIDENCE, _LEAST_NEAR = 3.0, 0.6
+
+
+def measure_breathing(
+    traces: Traces, pulse: np.ndarray, green: np.ndarray, beats: BeatList, is_trusted: np.ndarray
+) -> tuple[float | None, str | None]:
+    """The rate or the reason for none, from the longest unbroken stretch of trusted beats.
+
+    The arrays are `(time,)`, and `green` is the skin's level. The beats count from the first sample.
+    """
+    run = np.cumsum(~is_trusted)[(beats.time_s * traces.fps).astype(int)]
+    beats = beats.where(run == np.bincount(run, minlength=1).argmax())
+    peaks = beats.time_s * traces.fps
+    if len(peaks) < 2 or np.ptp(peaks) < (LEAST_S - 3) * traces.fps:
+        return None, reasons.BREATHING_TOO_SHORT
+    samples, index = np.arange(len(pulse)), np.arange(len(peaks))
+
+    def by_beat(x: np.ndarray) -> np.ndarray:
+        return np.diff(np.interp(peaks, samples, np.cumsum(x, dtype=float))) / np.diff(peaks)
+
+    height = np.abs(by_beat(pulse * np.cos(2 * np.pi * np.interp(samples, peaks, index))))
+    # An early beat changes all of the signals, up to the tall beat after its pause. If it recurs, it
+    # would pass for a breath. So each is bridged.
+    is_normal = normal_intervals(np.diff(peaks))
+    normal = np.flatnonzero(is_normal & np.r_[True, is_normal[:-1]])
+    if 2 * len(normal) < len(peaks):
+        return None, reasons.IRREGULAR_BREATHING
+    intervals_s = np.diff(beats.due_s + beats.late_s)  # smoothing would shape their noise into a hump
+    signals = [np.interp(index[:-1], normal, x[normal]) for x in (intervals_s, height, by_beat(green))]
+    if traces.motion is not None:
+        signals.append(by_beat(on_host(traces.motion)[1]))
+    rate = breathing_per_min(peaks / traces.fps, signals)
+    return rate, None if rate else reasons.NO_BREATHING
 
 
 def breathing_per_min(beats_s: np.ndarray, signals: list[np.ndarray]) -> float | None:

@@ -1,29 +1,85 @@
-"""From the posterior and the evidence to probabilities. `scripts/calibration` fits the constants."""
+"""From the posterior and the evidence to the table of windows: each one's interval, confidence and verdict.
+
+The confidence is the probability that the rhythm is a pulse, times that with which a pulse's candidate is
+right. `scripts/calibration` fits the constants of both.
+"""
 
 import json
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from enum import IntEnum, auto
 from functools import cache
 from importlib import resources
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from rppg_torch.config import SHORTEST_S
+from rppg_torch.dsp.ragged import Spans
+from rppg_torch.dsp.tensors import to_tensor
 from rppg_torch.model.count import Count
+from rppg_torch.model.inference import Inference
 from rppg_torch.model.posterior import Posterior
 from rppg_torch.model.tunable import Scalar
+from rppg_torch.signals import Signals
+from rppg_torch.vitals.evidence import gather_evidence
 
 TOLERANCE_BPM = 5.0
 """`confidence` is the probability that the candidate is this near the truth."""
 
+_LEAST_SEEN = 0.8  # of a window
+_LEAST_SEEN_OF_SHORT = 0.9  # of a window that is hardly longer than `SHORTEST_S`
+_PLAIN_RHYTHM = 0.9  # as a probability, and as the evidence `odds`, where it is a Bayes factor of millions
 _BISECTIONS = 16
 _RIVAL_WIDTH = 0.02  # of its rate: half the spacing of the posterior's grid
 
 
+class Cause(IntEnum):
+    """Why a window's rate is withheld. `calibration.json` names the first six, in lower case."""
+
+    NONE = auto()
+    NOISE = auto()
+    FADED = auto()
+    LIGHT = auto()
+    MOTION = auto()
+    CODEC = auto()
+    HARMONICS = auto()
+    EXPLAINED = auto()
+    SLIP = auto()
+    ELSEWHERE = auto()
+    BAND = auto()
+    AWAY = auto()
+    RULED_OUT = auto()
+    IRREGULAR = auto()
+
+
+class WindowTable(NamedTuple):
+    """What is reported of each window of a batch, as in `Window`. All are `(batch, window)`.
+
+    The interval is there for every window, but is reported only where `cause` is `Cause.NONE`.
+    """
+
+    candidate_bpm: Tensor
+    low_bpm: Tensor
+    high_bpm: Tensor
+    confidence: Tensor
+    cause: Tensor
+    irregular: Tensor
+
+    def if_trusted(self, column: Tensor) -> Tensor:
+        """A column, with NaN where the rate is withheld."""
+        return torch.where(self.cause == Cause.NONE, column, torch.nan)
+
+
+# --- The probability that the rhythm is a pulse ------------------------------------------------------------
+
+
 @cache
 def calibration() -> dict[str, Any]:
+    """The fitted weights."""
     return json.loads(resources.files("rppg_torch.vitals").joinpath("calibration.json").read_text())
 
 
@@ -37,10 +93,13 @@ def log_odds(evidence: Mapping[str, Tensor], causes: Mapping[str, Mapping[str, S
     return torch.stack(rows, -1)
 
 
-def passes_of(evidence: Mapping[str, Tensor], causes: Mapping[str, Mapping[str, Scalar]]) -> Tensor:
-    """The probability that each fitted cause is absent, `(..., cause)`, and after those, `share_left`."""
-    fitted = log_odds(evidence, causes).nan_to_num(-math.inf).sigmoid()
-    return torch.cat([fitted, share_left(evidence)[..., None]], -1)
+def passes_of(
+    evidence: Mapping[str, Tensor], causes: Mapping[str, Mapping[str, Scalar]]
+) -> dict[Cause, Tensor]:
+    """The probability that each fitted cause is absent, and that no regressor explains the rhythm."""
+    fitted = log_odds(evidence, causes).nan_to_num(-math.inf).sigmoid().unbind(-1)
+    by_cause = {Cause[name.upper()]: passes for name, passes in zip(causes, fitted, strict=True)}
+    return by_cause | {Cause.EXPLAINED: share_left(evidence)}
 
 
 def is_in_band(evidence: Mapping[str, Tensor]) -> Tensor:
@@ -48,9 +107,10 @@ def is_in_band(evidence: Mapping[str, Tensor]) -> Tensor:
     return (evidence["at_edge"] < 1) & (evidence["below_band"] < 1) & (evidence["harmonic_of_ruled_out"] < 1)
 
 
-def confidence_of(passes: Tensor, is_right: Tensor, evidence: Mapping[str, Tensor]) -> Tensor:
+def confidence_of(passes: Mapping[Cause, Tensor], is_right: Tensor, evidence: Mapping[str, Tensor]) -> Tensor:
     """The probability that the rhythm is a pulse, times that with which a pulse's candidate `is_right`."""
-    return (passes.prod(-1) * is_right * is_in_band(evidence)).nan_to_num().clamp(0, 1)
+    is_pulse = torch.stack(list(passes.values()), -1).prod(-1)
+    return (is_pulse * is_right * is_in_band(evidence)).nan_to_num().clamp(0, 1)
 
 
 def is_trusted(confidence: Tensor, fitted: Mapping[str, Any]) -> Tensor:
@@ -61,6 +121,9 @@ def is_trusted(confidence: Tensor, fitted: Mapping[str, Any]) -> Tensor:
 def share_left(evidence: Mapping[str, Tensor]) -> Tensor:
     """The share of the rhythm's power that the regression left. A regressor's own rhythm has little."""
     return (-evidence["explained"]).exp()
+
+
+# --- Where the true rate lies, if the rhythm is a pulse ----------------------------------------------------
 
 
 class Doubt(NamedTuple):
@@ -84,7 +147,8 @@ class Doubt(NamedTuple):
 
     @classmethod
     def of(cls, posterior: Posterior, count: Count) -> "Doubt":
-        rate_bpm, rivals = 60 * posterior.advance / posterior.step_s, count.mean(posterior.rivals.mT).mT
+        rate_bpm, rivals = posterior.advance * count.step_bpm, count.mean(posterior.rivals.mT).mT
+        grid_bpm = posterior.grid_hz * posterior.step_s * count.step_bpm[..., None]
         return cls(
             count.likeliest_bpm,
             count.slip,
@@ -93,12 +157,12 @@ class Doubt(NamedTuple):
             incoherence=count.mean(1 - posterior.coherence).clamp(min=1e-6),
             miscount=count.miscount,
             rivals=rivals,
-            rivals_bpm=(60 * posterior.grid_hz).expand_as(rivals),
+            rivals_bpm=grid_bpm.expand_as(rivals),
         )
 
 
 @dataclass(frozen=True, eq=False)
-class Belief:
+class RateMixture:
     """The true rate of each window, as a mixture of logistic distributions. All are `(..., component)`.
 
     The first three are the likeliest count of beats, one fewer and one more. The rest are the rival rates.
@@ -109,7 +173,7 @@ class Belief:
     scale_bpm: Tensor
 
     @classmethod
-    def of(cls, doubt: Doubt, error: Mapping[str, Scalar]) -> "Belief":
+    def of(cls, doubt: Doubt, error: Mapping[str, Scalar]) -> "RateMixture":
         """A count is uncertain at its two ends, and by a whole cycle wherever the phase may have slipped."""
         # A logistic distribution has a variance of (pi scale)^2 / 3.
         cycles = (error["phase_cycles"] ** 2 * doubt.incoherence + 3 / math.pi**2 * doubt.miscount).sqrt()
@@ -128,9 +192,9 @@ class Belief:
         """The probability that the true rate is lower than `rate_bpm`."""
         return (self.weight * ((rate_bpm[..., None] - self.centre_bpm) / self.scale_bpm).sigmoid()).sum(-1)
 
-    def near(self, rate_bpm: Tensor, tolerance_bpm: Scalar = TOLERANCE_BPM) -> Tensor:
-        """The probability that it is within the tolerance."""
-        return self.below(rate_bpm + tolerance_bpm) - self.below(rate_bpm - tolerance_bpm)
+    def near(self, rate_bpm: Tensor) -> Tensor:
+        """The probability that it is within `TOLERANCE_BPM`."""
+        return self.below(rate_bpm + TOLERANCE_BPM) - self.below(rate_bpm - TOLERANCE_BPM)
 
     def density(self, rate_bpm: Tensor) -> Tensor:
         """That of the true rate at `rate_bpm`, per bpm."""
@@ -146,3 +210,74 @@ class Belief:
         for halving in range(_BISECTIONS):
             ends_bpm = ends_bpm + (wanted - self.below(ends_bpm)).sign() * (reach_bpm / 2**halving)
         return ends_bpm.take_along_dim(ends_bpm.diff(dim=0).argmin(1, keepdim=True), 1)[:, 0]
+
+
+# --- The verdict -------------------------------------------------------------------------------------------
+
+
+@dataclass(frozen=True, eq=False)
+class Assessment:
+    """What the traces say of each window, whichever method and reader give the candidate.
+
+    Attributes:
+        band_bpm: The rates that were searched.
+        count: The windows' beats, by the posterior of the traces.
+        mixture: The true rate, if the rhythm is a pulse.
+        passes: For some causes, the probability that each is absent, `(batch, window)`.
+        evidence: What those follow from.
+        is_seen: `(batch, window)`, whether the face is there for long enough.
+    """
+
+    band_bpm: tuple[float, float]
+    count: Count
+    mixture: RateMixture
+    passes: dict[Cause, Tensor]
+    evidence: dict[str, Tensor]
+    is_seen: Tensor
+
+    @classmethod
+    def of(cls, signals: Signals, inference: Inference, spans: Spans) -> "Assessment":
+        count = Count.of(inference.posterior, spans)
+        evidence = gather_evidence(signals, inference, count)
+        shortest = np.minimum(_LEAST_SEEN_OF_SHORT * spans.length, SHORTEST_S * signals.fps)
+        fewest = np.ceil(np.maximum(_LEAST_SEEN * spans.length, shortest).round(6)).astype(int)
+        return cls(
+            band_bpm=inference.assumptions.band_bpm,
+            count=count,
+            mixture=RateMixture.of(Doubt.of(inference.posterior, count), calibration()["error"]),
+            passes=passes_of(evidence, calibration()["causes"]),
+            evidence=evidence,
+            is_seen=spans.count(signals.seen) >= to_tensor(fewest, signals.seen.device),
+        )
+
+    def judge(self, candidate_bpm: Tensor) -> WindowTable:
+        """The table for some `(batch, window)` rates."""
+        is_right = self.mixture.near(candidate_bpm)
+        confidence = confidence_of(self.passes, is_right * self.is_seen, self.evidence)
+        is_irregular = self.count.is_irregular & self.is_seen
+        cause = self._likeliest_cause(candidate_bpm, is_right, is_irregular)
+        cause = torch.where(is_trusted(confidence, calibration()), Cause.NONE, cause)
+        low_bpm, high_bpm = self.mixture.interval(self.band_bpm[1])
+        low_bpm, high_bpm = low_bpm.minimum(candidate_bpm - 0.01), high_bpm.maximum(candidate_bpm + 0.01)
+        return WindowTable(candidate_bpm, low_bpm, high_bpm, confidence, cause, is_irregular)
+
+    def _likeliest_cause(self, candidate_bpm: Tensor, is_right: Tensor, is_irregular: Tensor) -> Tensor:
+        """Why each rate would be withheld: the least likely factor of its confidence, or a plainer cause."""
+        own_is_right, is_inside = self.mixture.near(self.count.rate_bpm), is_in_band(self.evidence)
+        factors = self.passes | {
+            Cause.SLIP: own_is_right,
+            Cause.ELSEWHERE: is_right / (own_is_right + 1e-6),
+            Cause.BAND: is_inside.to(is_right),
+        }
+        least_likely = torch.stack(list(factors.values()), -1).nan_to_num(1.0).argmin(-1)
+        cause = to_tensor(list(factors), is_right.device)[least_likely]
+
+        # Each of these takes precedence over those before it.
+        cause = torch.where(self.evidence["harmonic_of_ruled_out"] >= 1, Cause.RULED_OUT, cause)
+        is_noise = (self.evidence["odds"] < _PLAIN_RHYTHM) & (self.passes[Cause.NOISE] < _PLAIN_RHYTHM)
+        cause = torch.where(is_noise | candidate_bpm.isnan(), Cause.NOISE, cause)
+        is_mostly_removed = self.evidence["removed_share"] > 0.5
+        cause = torch.where(is_mostly_removed & (cause == Cause.NOISE), Cause.EXPLAINED, cause)
+        cause = torch.where(is_irregular & (cause != Cause.ELSEWHERE), Cause.IRREGULAR, cause)
+        cause = torch.where((self.count.singly > 0.5) & ~is_inside, Cause.BAND, cause)
+        return torch.where(self.is_seen, cause, Cause.AWAY)

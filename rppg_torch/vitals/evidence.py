@@ -5,22 +5,67 @@ combination whose weights were not fitted to the moments that they weigh. Each m
 as the logarithm of a ratio of powers, and the calibration gives it its weight.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from rppg_torch._batch import Batch
 from rppg_torch.dsp.tensors import mean_where, phasor, squared
-from rppg_torch.dsp.windows import in_steps, sum_nearby
+from rppg_torch.dsp.windows import in_steps, sum_in_steps, sum_nearby
 from rppg_torch.model.colour import is_transmitted, skin_level
 from rppg_torch.model.count import Count
 from rppg_torch.model.inference import Inference
 from rppg_torch.model.observation import liveliness
 from rppg_torch.model.posterior import Posterior
 from rppg_torch.signals import Signals, green_of, shares
-from rppg_torch.vitals.lock_in import LockIn
+
+_CONTEXT_S = 15.0  # on each side
+_SCATTER_STEPS = 3  # longer than a beat, so that the scatter of such sums is that of the noise at its rate
+_TINY = 1e-12
+
+
+class LockIn:
+    """A lock-in amplifier: it measures any signal at the phase of a posterior, with its standard error.
+
+    It goes from `(batch, ..., change)` on the posterior's clock to `(batch, ..., step)`, for the 30 s around.
+    """
+
+    def __init__(self, posterior: Posterior) -> None:
+        self._posterior, self._hop = posterior, posterior.grid.hop
+        self._turns = posterior.sampled(posterior.fps, posterior.white.shape[-1], first=0.5)[0]
+        self._trust = sum_in_steps(posterior.precision, self._hop)
+        self._total = self.context_sum(self._trust) + _TINY
+        self.white_chance = 4 / self._total  # what chance gives `power` in white noise of unit variance
+
+    def context_sum(self, steps: Tensor) -> Tensor:
+        reach = round(_CONTEXT_S / self._posterior.step_s)  # steps are few, so one plain sum is the fastest
+        return pad(steps, (reach, reach)).unfold(-1, 2 * reach + 1, 1).sum(-1)
+
+    def power(self, x: Tensor, order: float = 1.0) -> tuple[Tensor, Tensor]:
+        """The squared amplitude at `order` times the rate, and the part of it that chance would give."""
+        carrier = 2 * self._posterior.precision * phasor(-order * self._turns)
+        shape = len(x), *[1] * (x.ndim - 2), -1
+        carrier, trust, total = (y.view(shape) for y in (carrier, self._trust, self._total))
+        swings = sum_in_steps(x * carrier, self._hop)
+        mean = self.context_sum(swings) / total
+        swings, trust = (sum_nearby(steps, _SCATTER_STEPS // 2) for steps in (swings, trust))
+        own, mixed, other = map(self.context_sum, (squared(swings), swings * trust, trust.square()))
+        scatter = (own - 2 * (mixed * mean.conj()).real + squared(mean) * other).clamp(min=0)
+        return squared(mean), scatter / (_SCATTER_STEPS * total.square() - other).clamp(min=1) + _TINY
+
+    def energy(self, x: Tensor) -> Tensor:
+        """The sum of squares of `(batch, change)`, whatever its rate."""
+        return self.context_sum(sum_in_steps(x.square(), self._hop))
+
+    def amplitude(self, power: Tensor) -> Tensor:
+        """That of the signal whose changes have this `power`."""
+        return power.sqrt() * self._posterior.fps / (2 * math.pi * self._posterior.rate_hz)
+
+
+# --- The evidence -------------------------------------------------------------------------------------------
 
 Measures = dict[str, Tensor]
 
@@ -37,7 +82,8 @@ _STRONG_LOG_ODDS, _STRONG_SNR = 10.0, 30.0
 _PLAIN_FUNDAMENTAL, _AMPLE_FUNDAMENTAL = 3.3, 5.0  # of log(1 + SNR)
 _STEADY = 0.007  # the spread of the rate over half a minute, as a share of it
 _LIVELY = 0.6  # the spread of the log precision. Still faces have under 0.3, and talkers over 0.6
-_TINY = 1e-12
+_RIM_SHARPNESS = 8  # a region that is a tenth skin has under half of the say of one with none
+_MOST_LEAK = 0.8  # a rim that shows more of the skin's pulse is no rim
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,19 +166,19 @@ def _chroma(changes: Tensor, signals: Signals) -> Tensor:
     return (apart[:, 0] + apart[:, -1]) / 2
 
 
-def gather_evidence(batch: Batch, inference: Inference, count: Count) -> Measures:
+def gather_evidence(signals: Signals, inference: Inference, count: Count) -> Measures:
     """Named measures, `(batch, window)`. One that needs a signal which the recording lacks is zero."""
-    skin = _Skin.of(inference, batch.signals)
+    skin = _Skin.of(inference, signals)
     steps = (
         _of_rhythm(skin, inference.posterior)
-        | _of_light(skin, inference, batch.signals.weight)
+        | _of_light(skin, inference, signals.weight)
         | _of_motion(skin, inference)
-        | _of_expression(skin, inference, batch.signals.weight)
-        | _of_codec(skin, inference, batch)
+        | _of_expression(skin, inference, signals.weight)
+        | _of_codec(skin, inference, signals)
     )
     evidence = dict(zip(steps, count.mean(torch.stack(list(steps.values()), 1)).unbind(1), strict=True))
     rate_bpm, (slowest_bpm, fastest_bpm) = (
-        count.rate_bpm * batch.stretch[:, None],
+        count.rate_bpm,
         inference.assumptions.band_bpm,
     )
     at_edge = ~((rate_bpm > slowest_bpm) & (rate_bpm < fastest_bpm))
@@ -197,8 +243,8 @@ def _of_light(skin: _Skin, inference: Inference, weight: Tensor) -> Measures:
     is_reflected = 1 - skin.is_transmitted
     return measures | {
         "colour_unlike_pulse": unlike_pulse * is_reflected,
-        "in_room": skin.unproven
-        * measures["room_unlike_pulse"],  # a weak rhythm that shows there is no pulse
+        # A weak rhythm that shows in the room too is no pulse.
+        "in_room": skin.unproven * measures["room_unlike_pulse"],
         "grey_room": ~is_colour * measures["room_unlike_pulse"],  # with no colour to ask, it counts for more
         # Noise that passed the combination has the colour of blood too, so it counts once a rhythm shows.
         "blood": unlike_lamp * (skin.log_odds / _STRONG_LOG_ODDS).tanh().clamp(min=0) * is_reflected,
@@ -254,9 +300,9 @@ def _of_expression(skin: _Skin, inference: Inference, weight: Tensor) -> Measure
     return {"expression": (swing * shares(weight)[..., None]).sum(1).clamp(max=_LIVELY).expand_as(skin.power)}
 
 
-def _of_codec(skin: _Skin, inference: Inference, batch: Batch) -> Measures:
+def _of_codec(skin: _Skin, inference: Inference, signals: Signals) -> Measures:
     """Is it the codec's? That keeps step with the key frames or the GOP pattern, and is small."""
-    locked = torch.maximum(_key_lock(batch, inference, skin.lock), _comb_lock(inference, skin.lock))
+    locked = torch.maximum(_key_lock(signals, inference, skin.lock), _comb_lock(inference, skin.lock))
     return {"codec": locked.square() / (1 + (skin.amplitude / _CODEC_MOST) ** 4)}
 
 
@@ -285,17 +331,25 @@ def _beyond_chance(lock: LockIn, x: Tensor, order: float, *, margin: float) -> T
 def _rim(skin: _Skin, weight: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
     """The changes of the regions with least skin, less what their skin explains; and if there are any."""
     weight = (weight / weight.amax(-1, keepdim=True).clamp(min=_TINY))[..., None]
-    rim = shares(((1 - weight) ** 8 + 1e-6) * skin.quiet, 1)
-    leak = torch.div(*(mean_where((x * weight).sum(1), seen) + _TINY for x in (rim, skin.share)))
-    return ((rim - leak[..., None] * skin.share) * skin.greens).sum(1) / (1 - leak).clamp(min=0.2), leak < 0.8
+    is_off_skin = (1 - weight) ** _RIM_SHARPNESS + 1e-6  # never zero, so that there is always some rim
+    rim_share = shares(is_off_skin * skin.quiet, 1)
+
+    def skin_in(share: Tensor) -> Tensor:
+        return mean_where((share * weight).sum(1), seen) + _TINY
+
+    leak = skin_in(rim_share) / skin_in(skin.share)  # how much of the skin's own pulse the rim shows
+    without_skin = ((rim_share - leak[..., None] * skin.share) * skin.greens).sum(1)
+    return without_skin / (1 - leak.clamp(max=_MOST_LEAK)), leak < _MOST_LEAK
 
 
-def _key_lock(batch: Batch, inference: Inference, lock: LockIn) -> Tensor:
+def _key_lock(signals: Signals, inference: Inference, lock: LockIn) -> Tensor:
     """Near one if the key frames all fall on one phase of the rhythm, less what few of them do by chance."""
-    posterior, marks = inference.posterior, batch.key_frames[:, 1:]
-    turns = posterior.sampled(batch.signals.fps, marks.shape[-1], first=0.5)[0]
+    if signals.key_frames is None:
+        return torch.zeros_like(inference.posterior.seen)
+    posterior, marks = inference.posterior, signals.key_frames[:, 1:]
+    turns = posterior.sampled(signals.fps, marks.shape[-1], first=0.5)[0]
     rows = torch.stack([marks * phasor(turns), marks + 0j])
-    total, n = lock.context_sum(in_steps(rows, round(posterior.step_s * batch.signals.fps)).sum(-1))
+    total, n = lock.context_sum(in_steps(rows, round(posterior.step_s * signals.fps)).sum(-1))
     return ((squared(total) - n.real) / (n.real * (n.real - 1) + 6)).clamp(min=0)
 
 

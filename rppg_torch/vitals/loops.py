@@ -3,8 +3,8 @@
 import numpy as np
 from numpy import fft
 
-from rppg_torch._batch import on_host
 from rppg_torch.dsp.filters import fast_length
+from rppg_torch.signals import on_host
 from rppg_torch.traces import Traces
 
 _SHORTEST_S = 0.25

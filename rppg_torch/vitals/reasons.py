@@ -1,8 +1,14 @@
 """Why something is withheld. Each reason tells the user what to change."""
 
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 
-from rppg_torch.result import FaceResult
+import numpy as np
+
+from rppg_torch.signals import on_host
+from rppg_torch.traces import Absence, Traces
+from rppg_torch.vitals.confidence import Cause
 
 NO_FACE = (
     "No face was found, and no skin with a pulse. "
@@ -62,9 +68,18 @@ WARMING_UP = "Measuring. Hold still for a few seconds."
 TOO_FEW_FRAMES = "Too few frames arrive each second. Use more light, or a faster camera or connection."
 
 
-def warnings_of(faces: Iterable[FaceResult]) -> list[str]:
-    """What a user should know of the recording, from what its faces showed."""
-    return list(dict.fromkeys(LOOPS.format(face.loop_s) for face in faces if face.loop_s is not None))
+def warnings_of(loops_s: Iterable[float | None]) -> list[str]:
+    """What a user should know of a recording, from the `loop_s` of its faces."""
+    return list(dict.fromkeys(LOOPS.format(loop_s) for loop_s in loops_s if loop_s is not None))
+
+
+def main_reason(of_windows: Sequence[str | None]) -> str | None:
+    """The commonest reason while the face was there. If it was gone half the time, that comes first."""
+    counts = Counter(reason for reason in of_windows if reason != FACE_GONE)
+    if not counts:
+        return FACE_GONE
+    [(reason, _)] = counts.most_common(1)
+    return reason if 2 * counts.total() > len(of_windows) else f"{FACE_GONE} While it is in view: {reason}"
 
 
 def while_live(reason: str, *, is_starting: bool) -> str:
@@ -91,3 +106,69 @@ _LIVE = {
     OUT_OF_BAND: "The rhythm is slower or faster than the rates that can be measured here.",
     ELSEWHERE: "The rate is in doubt. Hold still.",
 }
+
+
+# --- From a window's cause to its reason, with what the traces show of the source ---------------------------
+
+_DARK_LEVEL = 50.0  # of the brightest channel
+_RESTLESS_SPEED = 0.15  # face widths a second
+_ROUNDING_LEVELS = 1e-4
+_STRONG_PEAK = 100.0  # times the band's median power. Noise in 10 s seldom reaches 15
+_PLAIN = {
+    Cause.LIGHT: FLICKER,
+    Cause.MOTION: SWAY,
+    Cause.CODEC: KEY_FRAMES,
+    Cause.EXPLAINED: EXPLAINED,
+    Cause.ELSEWHERE: ELSEWHERE,
+    Cause.RULED_OUT: RULED_OUT,
+    Cause.IRREGULAR: IRREGULAR,
+    Cause.BAND: OUT_OF_BAND,
+    Cause.HARMONICS: WEAK_FUNDAMENTAL,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Explainer:
+    """Finds the reasons for a recording's withheld windows. `colour` is the skin's mean, by channel."""
+
+    traces: Traces
+    colour: np.ndarray
+    pulse: np.ndarray
+    seen: np.ndarray
+    band_bpm: tuple[float, float]
+
+    def explain(self, cause: Cause, start_s: float, end_s: float) -> str:
+        """The reason for a window. Where there is too much noise, it names what it can see of the source."""
+        if cause in _PLAIN:
+            return _PLAIN[cause]
+        traces = self.traces
+        span = slice(*np.searchsorted(on_host(traces.time_s), (start_s, end_s)))
+        if cause == Cause.AWAY:
+            absence = np.zeros(1) if traces.absence is None else on_host(traces.absence)[span]
+            is_frozen = 2 * (absence == Absence.FROZEN).sum() > np.count_nonzero(absence)
+            return FROZEN if is_frozen else FACE_GONE
+        colour = self.colour[:, span][:, self.seen[span]]
+        if not (np.abs(np.diff(colour)) > _ROUNDING_LEVELS).any():
+            return NO_CHANGE
+        if not self.pulse.any():
+            return NEEDS_COLOUR
+        if cause == Cause.NOISE and self._has_strong_rhythm(colour):
+            return UNLIKE_A_PULSE
+        if cause != Cause.NOISE and self._has_strong_rhythm(colour):
+            return FADED
+        if colour.mean(1).max() < _DARK_LEVEL:
+            return TOO_DARK
+        moves = np.zeros((2, 1)) if traces.motion is None else np.diff(on_host(traces.motion)[:2, span])
+        if np.median(np.hypot(*moves)) * traces.fps > _RESTLESS_SPEED:
+            return TOO_RESTLESS
+        return NO_PULSE if cause == Cause.NOISE else FADED
+
+    def _has_strong_rhythm(self, colour: np.ndarray) -> bool:
+        """Whether any channel has a peak far above its noise, whatever the model made of that."""
+        changes = np.diff(colour)
+        rate_bpm = 60 * np.fft.rfftfreq(changes.shape[1], 1 / self.traces.fps)
+        is_in_band = (rate_bpm >= self.band_bpm[0]) & (rate_bpm <= self.band_bpm[1])
+        power = np.abs(np.fft.rfft(changes * np.hanning(changes.shape[1]))[:, is_in_band]) ** 2
+        return bool(
+            power.size and (power.max(1) > _STRONG_PEAK * np.median(power, 1) + _ROUNDING_LEVELS).any()
+        )

@@ -16,15 +16,16 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy, softplus
 
 from rppg_torch import vitals
-from rppg_torch._batch import Batch, Spans
 from rppg_torch._files import write_text
+from rppg_torch.dsp.ragged import Spans
+from rppg_torch.estimator import Batch
 from rppg_torch.model.count import Count
 from rppg_torch.model.inference import Assumptions, infer_traces
 from rppg_torch.signals import BAND_BPM
 from rppg_torch.vitals.confidence import (
     TOLERANCE_BPM,
-    Belief,
     Doubt,
+    RateMixture,
     confidence_of,
     is_trusted,
     log_odds,
@@ -110,13 +111,13 @@ def tabulate(cases: Iterable[Case]) -> Table:
         starts_s, window_s, truth_bpm = case.windows()
         if not len(starts_s):
             continue
-        batch = Batch.of([case.traces], torch.zeros(()))
-        inference, stretch = infer_traces(batch.signals, Assumptions()), batch.stretch[:, None]
-        offsets_s = torch.tensor(starts_s - case.traces.start_s).float() * stretch
-        count = Count.of(inference.posterior, Spans(offsets_s, window_s * stretch, 1.1 * window_s))
-        evidence.append(gather_evidence(batch, inference, count))
+        batch = Batch([case.traces], torch.zeros(()))
+        inference = infer_traces(batch.signals, Assumptions())
+        spans = Spans.of(starts_s - case.traces.start_s, window_s, case.traces.fps, batch.signals.weight)
+        count = Count.of(inference.posterior, spans)
+        evidence.append(gather_evidence(batch.signals, inference, count))
         doubts.append(Doubt.of(inference.posterior, count))
-        pairs = zip(count.rate_bpm[0].tolist(), truth_bpm / stretch.item(), strict=True)
+        pairs = zip(count.rate_bpm[0].tolist(), truth_bpm, strict=True)
         at_risk = [
             cause in ("noise", "harmonics", *case.risks) or (cause == "faded" and len(case.beats_s) > 0)
             for cause in CAUSES
@@ -163,7 +164,7 @@ def fit_error(table: Table) -> dict[str, float]:
     table = table[is_real & ((table.error_bpm < 10) & (table.evidence["odds"] > 0.2)).numpy()]
 
     def loss(logs: Tensor) -> Tensor:
-        density = Belief.of(table.doubt, dict(zip(ERROR, logs.exp(), strict=True))).near(
+        density = RateMixture.of(table.doubt, dict(zip(ERROR, logs.exp(), strict=True))).near(
             table.truth_bpm, 0.05
         )
         return -(table.weight * (density + 3e-4).log()).sum() / table.weight.sum()
@@ -172,7 +173,7 @@ def fit_error(table: Table) -> dict[str, float]:
         zip(ERROR, minimise(loss, np.log(list(ERROR.values())).tolist()).exp().tolist(), strict=True)
     )
     for _ in range(50):
-        low_bpm, high_bpm = Belief.of(table.doubt, error).interval(BAND_BPM[1])
+        low_bpm, high_bpm = RateMixture.of(table.doubt, error).interval(BAND_BPM[1])
         holds = (low_bpm <= table.truth_bpm) & (table.truth_bpm <= high_bpm)
         if table.weight @ holds.double() >= 0.95 * table.weight.sum():
             break
@@ -182,7 +183,7 @@ def fit_error(table: Table) -> dict[str, float]:
 
 def fit_causes(table: Table, error: dict[str, float]) -> dict[str, dict[str, float]]:
     """Logistic regressions whose product is fitted, as a wrong window may have any of its case's causes."""
-    if_pulse = Belief.of(table.doubt, error).near(table.candidate_bpm) * share_left(table.evidence)
+    if_pulse = RateMixture.of(table.doubt, error).near(table.candidate_bpm) * share_left(table.evidence)
     is_right = (table.error_bpm <= TOLERANCE_BPM).double()
     counts = table.at_risk | (is_right[:, None] > 0)
 
@@ -226,9 +227,12 @@ def fit(table: Table) -> dict:
 
 def predict(table: Table, fitted: dict) -> Tensor:
     """Confidence, low, high and whether the rate is given, on a last axis, by the package's own rule."""
-    belief, passes = Belief.of(table.doubt, fitted["error"]), passes_of(table.evidence, fitted["causes"])
-    confidence = confidence_of(passes, belief.near(table.candidate_bpm), table.evidence)
-    return torch.stack([confidence, *belief.interval(BAND_BPM[1]), is_trusted(confidence, fitted)], -1)
+    mixture, passes = (
+        RateMixture.of(table.doubt, fitted["error"]),
+        passes_of(table.evidence, fitted["causes"]),
+    )
+    confidence = confidence_of(passes, mixture.near(table.candidate_bpm), table.evidence)
+    return torch.stack([confidence, *mixture.interval(BAND_BPM[1]), is_trusted(confidence, fitted)], -1)
 
 
 def left_out(table: Table) -> Tensor:

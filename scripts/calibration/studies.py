@@ -7,7 +7,8 @@ import torch
 from labelled_cases import Case
 
 from rppg_torch import Traces
-from rppg_torch._batch import Batch, Spans
+from rppg_torch.dsp.ragged import Spans
+from rppg_torch.estimator import Batch
 from rppg_torch.model import Posterior
 from rppg_torch.model.count import Count
 from rppg_torch.model.inference import Assumptions, infer_traces
@@ -21,13 +22,14 @@ def with_constants(assumptions: Assumptions, **stages: dict) -> Assumptions:
 
 def posterior_of(traces: Traces, assumptions: Assumptions) -> Posterior:
     """On the true clock, as `JointModel` gives it."""
-    batch = Batch.of([traces], torch.zeros(()))
-    return infer_traces(batch.signals, assumptions).posterior.faster(batch.stretch.item())
+    signals = Batch([traces], torch.zeros(())).signals
+    return infer_traces(signals, assumptions).posterior.faster(traces.fps / signals.fps)
 
 
 def errors_bpm(case: Case, posterior: Posterior) -> np.ndarray:
     """Those of the windows that can be scored."""
     starts_s, window_s, truth_bpm = case.windows()
-    offsets_s = torch.tensor(starts_s - case.traces.start_s).float()[None]
-    count = Count.of(posterior, Spans(offsets_s, torch.full((1, 1), window_s), window_s))
+    count = Count.of(
+        posterior, Spans.of(starts_s - case.traces.start_s, window_s, case.traces.fps, posterior.seen)
+    )
     return np.abs(count.rate_bpm[0].numpy(force=True) - truth_bpm)

@@ -17,7 +17,8 @@ from labelled_cases import Case, Cases
 from studies import posterior_of
 
 import rppg_torch
-from rppg_torch._batch import Batch, Spans, on_host
+from rppg_torch.dsp.ragged import Spans
+from rppg_torch.estimator import Batch
 from rppg_torch.model import Heart
 from rppg_torch.model.beats.search import BeatModel
 from rppg_torch.model.beats.timing import time_beats
@@ -25,10 +26,10 @@ from rppg_torch.model.beats.weighing import with_single_beats
 from rppg_torch.model.count import Count
 from rppg_torch.model.inference import Assumptions, infer_traces
 from rppg_torch.scoring.tables import markdown_rows
+from rppg_torch.signals import on_host
 from rppg_torch.vitals import measure_variability
 from rppg_torch.vitals.beats import BeatList
-from rppg_torch.vitals.tachogram import TachogramPrior
-from rppg_torch.vitals.variability import estimate_variability
+from rppg_torch.vitals.variability import TachogramPrior, estimate_variability
 
 WINDOW_S = 10.0
 FACTORS = (0.75, 4 / 3)
@@ -73,10 +74,10 @@ def rhythm_scores(by_ecg: Case, by_pulse: Case, settings: Sequence[BeatModel]) -
 
     Some beats send out no pulse, so any rate between the pulse's and the ECG's is right.
     """
-    signals = Batch.of([by_ecg.traces], torch.zeros(())).signals
+    signals = Batch([by_ecg.traces], torch.zeros(())).signals
     alone = infer_traces(signals, Assumptions(heart=Heart(upsets=0)))
     starts_s = np.arange(by_ecg.traces.duration_s - WINDOW_S - 1)
-    spans = Spans(torch.tensor(starts_s).float()[None], torch.full((1, 1), WINDOW_S), WINDOW_S)
+    spans = Spans.of(starts_s, WINDOW_S, signals.fps, signals.weight)
     references_bpm, rows = [rates_bpm(case.beats_s, starts_s) for case in (by_ecg, by_pulse)], []
     for setting in settings:
         count = Count.of(with_single_beats(alone.posterior, alone.observation.seen, Heart(), setting), spans)

@@ -9,8 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from rppg_torch import Config, Traces, methods
-from rppg_torch.estimator import Estimator
-from rppg_torch.estimator.timing import window_times
+from rppg_torch.estimator import Batch, Estimator, Schedule, results_of
 from rppg_torch.signals import Estimate
 from rppg_torch.vitals import readers
 
@@ -70,10 +69,10 @@ def column(face, name):
 @pytest.mark.parametrize("method", ["joint", "pos", "chrom", "pca"])
 def test_results_do_not_depend_on_the_batch(method, unlike, device):
     estimator = Estimator(Config(method=method)).to(device)
-    faces = estimator(unlike)
+    faces = results_of(estimator, unlike)
     assert {window.reason is None for face in faces for window in face.windows} == {True, False}
     for traces, face in zip(unlike, faces, strict=True):
-        [alone] = estimator([traces])
+        [alone] = results_of(estimator, [traces])
         for name, tolerance in (
             ("candidate_bpm", 0.01),
             ("low_bpm", 0.02),
@@ -118,8 +117,8 @@ def test_a_method_that_ignores_padding_does(name, options):
 )
 def test_a_reader_gives_each_row_what_it_gives_that_pulse_alone(name, options, unlike):
     estimator = Estimator(Config(method="green", reader=name, reader_options=options, hop_s=3))
-    for traces, face in zip(unlike[:7], estimator(unlike[:7]), strict=True):
-        start_s, window_s = window_times(traces, 10, 3)
+    for traces, face in zip(unlike[:7], results_of(estimator, unlike[:7]), strict=True):
+        start_s, window_s = Schedule(10, 3).over(traces)
         pulse, start_s = torch.tensor(face.pulse.value).nan_to_num(), torch.tensor(start_s - traces.start_s)
         alone = estimator.reader(pulse, traces.fps, start_s=start_s, window_s=window_s)
         np.testing.assert_allclose(column(face, "candidate_bpm"), alone, atol=2e-3)
@@ -137,7 +136,7 @@ def test_a_users_reader_and_method_see_each_recording_as_they_would_alone(unlike
             return Estimate(torch.full_like(signals.colour[:, 0, 0], n_samples), history=history)
 
     monkeypatch.setitem(readers.READERS, "clock", Clock)
-    faces = Estimator(Config(reader="clock"), Length())(unlike[:5])
+    faces = results_of(Estimator(Config(reader="clock"), Length()), unlike[:5])
     assert [face.windows[0].candidate_bpm for face in faces] == pytest.approx(
         [50 + x.duration_s for x in unlike[:5]]
     )
@@ -168,9 +167,9 @@ def test_the_devices_work_has_no_wait_no_float64_and_does_not_grow_with_the_batc
 
     def record(size):
         group = [recording(20 - index, 14.99 - 0.01 * index, extras=True) for index in range(size)]
-        timings = [window_times(traces, 10, 1) for traces in group]
         with Operations() as operations:
-            estimator.find(group, timings)
+            findings = estimator(Batch(group, estimator.anchor))
+            assert findings.table and findings.beats
         return operations
 
     few, many = record(2), record(12)
@@ -181,5 +180,6 @@ def test_the_devices_work_has_no_wait_no_float64_and_does_not_grow_with_the_batc
 
 def test_the_devices_work_needs_no_values():
     group = [recording(6, 15.0, extras=True), recording(11, 14.9)]
-    timings = [window_times(traces, 10, 1) for traces in group]
-    assert Estimator(Config()).to("meta").find(group, timings).verdicts.cause.is_meta
+    estimator = Estimator(Config()).to("meta")
+    findings = estimator(Batch(group, estimator.anchor))
+    assert findings.table.cause.is_meta and findings.beats.due_s.is_meta

@@ -8,11 +8,12 @@ import torch
 from scipy import ndimage, signal
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from rppg_torch import Traces, evaluate
+from rppg_torch import Config, Traces, evaluate
 from rppg_torch.datasets import Recording, Reference, find_recordings
-from rppg_torch.result import FaceResult, Pulse, Window
+from rppg_torch.dsp.ragged import Ragged, stack_padded
+from rppg_torch.estimator import Estimator, read_out
 from rppg_torch.scoring import agreement
-from rppg_torch.scoring.padded import Padded, stacked
+from rppg_torch.scoring.agreement import band_passed, centred, detrended
 from rppg_torch.scoring.protocols import score
 from rppg_torch.scoring.settings import Settings
 from rppg_torch.scoring.truth import Truth
@@ -28,9 +29,9 @@ def pairs():
     for fps, length in CLOCKS:
         time_s = np.arange(length) / fps
         rows.append([np.sin(8 * (time_s - 0.21)) + random.normal(0, 0.3, length), 5 + np.sin(8 * time_s)])
-    values = np.stack([stacked(signals) for signals in zip(*rows, strict=True)])[:, :, None]
-    fps, lengths = (np.reshape(column, (-1, 1, 1)) for column in zip(*CLOCKS, strict=True))
-    return rows, Padded(torch.tensor(values), lengths, fps)
+    values = np.stack([stack_padded(signals, np.nan) for signals in zip(*rows, strict=True)])
+    fps, lengths = (np.reshape(column, (-1, 1)) for column in zip(*CLOCKS, strict=True))
+    return rows, Ragged(torch.tensor(values), lengths, fps)
 
 
 def band_pass(x, fps, band_hz, order):
@@ -46,20 +47,18 @@ def detrend(x, fps):
 @pytest.mark.parametrize(
     ("batched", "alone"),
     [
-        (lambda x: x.band_passed((0.5, 5.0), 1), lambda x, fps: band_pass(x, fps, (0.5, 5.0), 1)),
-        (lambda x: x.band_passed((0.5, 5.0), 2), lambda x, fps: band_pass(x, fps, (0.5, 5.0), 2)),
-        (lambda x: x.detrended(100), detrend),
+        (lambda x: band_passed(x, (0.5, 5.0), 1), lambda x, fps: band_pass(x, fps, (0.5, 5.0), 1)),
+        (lambda x: band_passed(x, (0.5, 5.0), 2), lambda x, fps: band_pass(x, fps, (0.5, 5.0), 2)),
+        (lambda x: detrended(x, 100), detrend),
         (
-            lambda x: x.upsampled(np.ceil(240 / x.fps).astype(int)),
+            lambda x: agreement._upsampled(x, np.ceil(240 / x.fps).astype(int)),
             lambda x, fps: signal.resample_poly(x, int(np.ceil(240 / fps)), 1),
         ),
     ],
 )
 def test_each_row_is_filtered_as_if_alone(pairs, batched, alone):
     rows, batch = pairs
-    for found, (pulse, _), (fps, _) in zip(
-        batched(batch.centred()).values[0, :, 0], rows, CLOCKS, strict=True
-    ):
+    for found, (pulse, _), (fps, _) in zip(batched(centred(batch)).values[0], rows, CLOCKS, strict=True):
         expected = alone(pulse - pulse.mean(), fps)
         assert found.numpy() == pytest.approx(np.pad(expected, (0, len(found) - len(expected))), abs=1e-7)
 
@@ -67,9 +66,9 @@ def test_each_row_is_filtered_as_if_alone(pairs, batched, alone):
 def test_each_row_is_scored_as_if_alone(pairs):
     rows, batch = pairs
     found = {
-        "peak": agreement.peak_bpm(batch.centred(), (36, 198))[0],
-        "snr": agreement.spectral_snr_db(batch.centred(), torch.full((5, 1), 76.0), (36, 198))[0],
-        "macc": agreement.macc(batch.centred())[0],
+        "peak": agreement.peak_bpm(centred(batch), (36, 198))[0],
+        "snr": agreement.spectral_snr_db(centred(batch), torch.full((5,), 76.0), (36, 198))[0],
+        "macc": agreement.macc(centred(batch))[0],
         "waveform": agreement.waveform_snr_db(batch)[0],
     }
     for index, ((pulse, contact), (fps, length)) in enumerate(zip(rows, CLOCKS, strict=True)):
@@ -90,17 +89,15 @@ def test_each_row_is_scored_as_if_alone(pairs):
 
 
 def recording(index, settings):
-    """A truth and two methods' results, of a length and a frame rate of their own. One method is silent."""
+    """A truth and its traces, of a length and a frame rate of their own."""
     random, fps = np.random.default_rng(index), (30.0, 25.0, 14.985, 60.0)[index % 4]
     traces = Traces.from_colour(torch.ones(1, round((11 + 0.37 * index) * fps)), fps=fps)
     time_s, beats_s = traces.time_s.numpy(), np.cumsum(random.uniform(0.7, 0.9, 60))
     ppg = np.cos(2 * np.pi * np.interp(time_s, beats_s, np.arange(60)))
     contact = {"ppg_time_s": time_s, "ppg": np.where(time_s < index % 5, np.nan, ppg)} if index % 3 else {}
     truth = Truth.of(traces, Reference(beats_s, **contact), settings)
-    windows = [Window(start, start + 10, 74, 74, 72, 76, 0.9) for start in truth.starts_s]
-    pulse = Pulse(time_s, ppg + random.normal(0, 1, len(ppg)))
-    found_s = (beats_s + random.normal(0, 0.05, 60))[beats_s < time_s[-1]].tolist()
-    return truth, [FaceResult(74, None, windows, pulse, found_s), None]
+    green = 100 - 0.3 * ppg + random.normal(0, 0.02, len(ppg))
+    return truth, Traces.from_colour(green[None].astype(np.float32), fps=fps)
 
 
 class Operations(TorchDispatchMode):
@@ -115,7 +112,10 @@ class Operations(TorchDispatchMode):
 
 @pytest.mark.parametrize("settings", [Settings(), Settings(protocol="toolbox", window_s=5)])
 def test_scores_and_their_operations_do_not_depend_on_the_batch(settings, device):
-    truths, faces = zip(*(recording(index, settings) for index in range(24)), strict=True)
+    truths, recordings = zip(*(recording(index, settings) for index in range(24)), strict=True)
+    estimator = Estimator(Config(method="green")).to(device)
+    faces = [[readout, None] for readout in read_out(estimator, recordings)]  # a second method is silent
+    assert all(len(readout.beats_s) for readout, _ in faces)
     with Operations() as few:
         list(score(truths[:4], faces[:4], settings, device))
     with Operations() as many:

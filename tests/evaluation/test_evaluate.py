@@ -14,7 +14,7 @@ from torch import nn
 import rppg_torch
 from rppg_torch import Config, UsageError, evaluate
 from rppg_torch.dsp import fill_gaps
-from rppg_torch.estimator import core
+from rppg_torch.model import inference
 from rppg_torch.running.job import Job
 from rppg_torch.signals import Estimate
 
@@ -289,12 +289,12 @@ def test_a_misspelt_setting_or_an_unwritable_folder(tables, tmp_path):
         evaluate(tables, out=tmp_path / "run.yaml")
 
 
-@pytest.mark.parametrize(("options", "n_inferences"), [(None, 0), ({"coherence_s": 0.5}, 1)])
+@pytest.mark.parametrize(("options", "n_inferences"), [(None, 1), ({"coherence_s": 0.5}, 2)])
 def test_a_baseline_is_judged_by_the_inference_of_the_default_joint_alone(
     tables, tmp_path, monkeypatch, options, n_inferences
 ):
-    alone, calls, infer = evaluate(tables, methods="pos").methods["pos"], [], core.infer_traces
-    monkeypatch.setattr(core, "infer_traces", lambda *arguments: calls.append(1) or infer(*arguments))
+    alone, calls, infer = evaluate(tables, methods="pos").methods["pos"], [], inference._infer
+    monkeypatch.setattr(inference, "_infer", lambda *arguments: calls.append(1) or infer(*arguments))
     first = rppg_torch.methods.Joint(**options) if options else "joint"
     beside = evaluate(tables, methods=[first, "pos"], cache=tmp_path / "cache", batch_size=5).methods["pos"]
     scores = {name: value for name, value in alone.items() if isinstance(value, float)}

@@ -13,7 +13,7 @@ from torch import nn
 import rppg_torch
 from rppg_torch import Traces, UsageError, simulate
 from rppg_torch.methods import VideoNetwork
-from rppg_torch.methods._chunks import chunk_starts, join_chunks
+from rppg_torch.methods.network import chunk_starts, join_chunks
 from rppg_torch.traces import Crops
 
 SCENE = simulate.Scene(duration_s=11, fps=15, width=192, height=160, rate_bpm=84)

@@ -8,7 +8,7 @@ from sklearn.decomposition import FastICA
 
 from rppg_torch import Config, UsageError, methods
 from rppg_torch.dsp import KalmanFilter
-from rppg_torch.methods.pos import project_and_add
+from rppg_torch.methods.projections import project_and_add
 from rppg_torch.signals import Signals
 
 FPS = 30.0

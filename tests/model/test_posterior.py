@@ -8,7 +8,9 @@ import torch
 from scipy import signal
 
 from rppg_torch.model import Heart, forward_backward
-from rppg_torch.model.prior import Grid
+from rppg_torch.model.likelihood import PulseShape
+from rppg_torch.model.posterior import HiddenChain
+from rppg_torch.model.prior import Grid, Prior
 from rppg_torch.vitals import readers
 from rppg_torch.vitals.readers.phase import infer_pulse
 
@@ -62,7 +64,7 @@ def test_the_chain_equals_a_sum_over_every_path(n_steps):
 
 def test_chunks_leave_no_seam(monkeypatch):
     chunked = marginals(*small_chain(450))
-    monkeypatch.setattr(chain, "_CHUNK_STEPS", 450)
+    monkeypatch.setattr(forward_backward, "_CHUNK_STEPS", 450)
     for found, whole in zip(chunked, marginals(*small_chain(450)), strict=True):
         np.testing.assert_allclose(found, whole, atol=1e-8)
 

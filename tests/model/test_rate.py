@@ -10,7 +10,7 @@ from torch import nn
 
 import rppg_torch
 from rppg_torch import Config, Traces, UsageError, methods
-from rppg_torch.estimator import Estimator
+from rppg_torch.estimator import Batches, Estimator, results_of
 from rppg_torch.model import ConvergenceWarning, Heart, JointModel, Markov, RateTerm, RubenModel, Term
 from rppg_torch.vitals import reasons
 
@@ -290,8 +290,8 @@ def test_a_prior_may_differ_by_moment_and_by_item():
 def test_a_prior_is_given_true_rates_and_times_in_a_batch_of_unlike_frame_rates():
     batch = [recording((73, 5e-4), fps=fps, seed=3) for fps in (14.6, 15.4)]
     estimator = Estimator(Config(), joint(Given(lambda rate_bpm, time_s: (rate_bpm - 100 - time_s).square())))
-    for traces, face in zip(batch, estimator(batch), strict=True):
-        np.testing.assert_allclose(column(face), column(estimator([traces])[0]), atol=0.01)
+    for traces, face in zip(batch, results_of(estimator, batch), strict=True):
+        np.testing.assert_allclose(column(face), column(results_of(estimator, [traces])[0]), atol=0.01)
         posterior = estimator.method.model(**traces.inputs()).posterior
         np.testing.assert_allclose(60 * posterior.rate_hz[0], 100 + posterior.time_s, atol=2.5)
 
@@ -374,9 +374,9 @@ def test_the_heart_is_learnt_by_the_evidence_and_its_shares_stay_shares():
 
 def test_other_methods_share_only_the_default_models_inference():
     def confidence(first):
-        shared = {}
-        Estimator(Config(), first)([WEAK], shared)
-        return column(Estimator(Config(method="pos"))([WEAK], shared)[0], "confidence")
+        shared = Batches(torch.zeros(()))
+        results_of(Estimator(Config(), first), [WEAK], shared)
+        return column(results_of(Estimator(Config(method="pos")), [WEAK], shared)[0], "confidence")
 
     alone = column(measured(WEAK, "pos"), "confidence")
     for first in (joint(), joint(Near(130)), joint(heart=Heart(fades=0.5)), joint(Pull())):

@@ -10,7 +10,7 @@ from scipy import signal
 import rppg_torch
 from rppg_torch import Config, Traces, UsageError, methods
 from rppg_torch.dsp.windows import mix_neighbours, neighbours_of, signal_of, spectra_of
-from rppg_torch.estimator import Estimator
+from rppg_torch.estimator import Estimator, results_of
 from rppg_torch.model import JointModel
 from rppg_torch.vitals import reasons
 
@@ -134,8 +134,8 @@ def test_a_batch_may_mix_lengths_and_numbers_of_regressors():
     batch = [given, RUNNER, replace(given, regressors=given.regressors[:1]).segment(0, 17.3)]
     batch.append(skin(1e-3 * PULSE + 6e-3 * stride(), motion=head(0.03 * stride())).segment(2, 25))
     estimator = Estimator(Config())
-    for traces, face in zip(batch, estimator(batch), strict=True):
-        [alone] = estimator([traces])
+    for traces, face in zip(batch, results_of(estimator, batch), strict=True):
+        [alone] = results_of(estimator, [traces])
         for name, tolerance in (("candidate_bpm", 0.01), ("confidence", 2e-3)):
             found, expected = ([getattr(window, name) for window in one.windows] for one in (face, alone))
             np.testing.assert_allclose(found, expected, atol=tolerance)

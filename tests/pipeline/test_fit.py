@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import rppg_torch
 from rppg_torch import Config, InputError, Result, Traces, UsageError
-from rppg_torch.estimator import Estimator
+from rppg_torch.estimator import Estimator, results_of
 
 
 @pytest.fixture(scope="module")
@@ -53,8 +53,8 @@ def test_a_result_does_not_depend_on_its_batch(skin, device):
         for rate, fps, duration_s in [(60, 30, 13), (90, 29.7, 15.5), (130, 30.2, 14)]
     ]
     estimator = Estimator(Config()).to(device)
-    for face, traces, rate in zip(estimator(batch), batch, (60, 90, 130), strict=True):
-        assert rates(face) == pytest.approx(rates(estimator([traces])[0]), abs=0.01)
+    for face, traces, rate in zip(results_of(estimator, batch), batch, (60, 90, 130), strict=True):
+        assert rates(face) == pytest.approx(rates(results_of(estimator, [traces])[0]), abs=0.01)
         assert face.rate_bpm == pytest.approx(rate, abs=0.3)
 
 

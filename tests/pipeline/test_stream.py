@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from rppg_torch import Stream, UsageError, simulate
-from rppg_torch.vitals import causes, reasons
+from rppg_torch.vitals import reasons
 
 
 def replay(scene, **options):
@@ -68,7 +68,7 @@ def test_a_stream_is_still_measuring_at_first_and_never_advises_what_a_viewer_ca
     readings = replay(small(duration_s=14, pulse_amplitude=0))
     assert {one.reason for one in readings if one.time_s < 11} == {reasons.WARMING_UP}
     assert readings[-1].reason.startswith("No pulse shows yet")
-    of_windows = {*causes._PLAIN.values(), reasons.NO_PULSE, reasons.FADED, reasons.UNLIKE_A_PULSE}
+    of_windows = {*reasons._PLAIN.values(), reasons.NO_PULSE, reasons.FADED, reasons.UNLIKE_A_PULSE}
     of_windows |= {
         reasons.NO_CHANGE,
         reasons.TOO_DARK,

@@ -9,9 +9,11 @@ import pytest
 import torch
 
 from rppg_torch import NoFaceError, extract, fit
-from rppg_torch.extraction import notes
-from rppg_torch.extraction.choosing import bare_part
+from rppg_torch.estimator import Batches
+from rppg_torch.extraction import Candidates
 from rppg_torch.face.candidates import Candidate
+from rppg_torch.model.inference import Assumptions
+from rppg_torch.subjects import choose
 
 BELOW_THE_EYES, OVER_THE_EYES = np.s_[76:132, 58:134], np.s_[38:78, 50:142]
 
@@ -72,10 +74,15 @@ def test_only_the_pulse_tells_a_hand_from_the_face_behind_it(data):
     colour[24:] = colour[24:].mean(-1, keepdim=True) + 0.05 * grain
     behind_a_hand = replace(traces, colour=colour)
     assert fit(behind_a_hand).rate_bpm is None
-    bare = bare_part(Candidate(behind_a_hand, "face"))
-    assert fit(bare.traces).rate_bpm == pytest.approx(fit(traces).rate_bpm, abs=3)
-    assert "Only the upper part of the face" in notes.covered([bare])[0]
-    assert bare_part(Candidate(traces, "face")).part is None
+
+    def chosen(face):
+        found = Candidates([Candidate(face, "face")], may_be_covered=True)
+        return choose([found], Assumptions(), Batches(torch.zeros(()))).extraction
+
+    bare = chosen(behind_a_hand)
+    assert fit(bare.faces[0]).rate_bpm == pytest.approx(fit(traces).rate_bpm, abs=3)
+    assert "Only the upper part of the face" in bare.warnings[0]
+    assert not chosen(traces).warnings
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from rppg_torch.model import JointModel
 from rppg_torch.traces import Absence
 from rppg_torch.vitals import reasons
 from rppg_torch.vitals.breathing import breathing_per_min
-from rppg_torch.vitals.confidence import Belief, calibration
+from rppg_torch.vitals.confidence import RateMixture, calibration
 
 BLOOD = np.c_[[0.33, 0.77, 0.53]]
 
@@ -34,7 +34,7 @@ def wave(duration_s, rate_bpm=72):
 
 
 def belief(weight, centre_bpm):
-    return Belief(torch.tensor(weight), torch.tensor(centre_bpm), torch.full((len(weight),), 0.5))
+    return RateMixture(torch.tensor(weight), torch.tensor(centre_bpm), torch.full((len(weight),), 0.5))
 
 
 def test_a_belief_agrees_with_scipy_and_reaches_a_likely_slip_or_harmonic():

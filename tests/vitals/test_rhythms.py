@@ -9,7 +9,7 @@ from scipy import signal
 
 import rppg_torch
 from rppg_torch import Config, Result, Stream, simulate
-from rppg_torch.estimator import Estimator
+from rppg_torch.estimator import Estimator, results_of
 from rppg_torch.model import Heart, JointModel, RateTerm
 from rppg_torch.report import render_report
 from rppg_torch.simulate.physiology import beat_by_beat
@@ -198,8 +198,8 @@ def test_results_do_not_depend_on_the_batch(heart, method):
     valid = batch[1].valid.clone()
     valid[:, 400:440] = False
     batch[1], estimator = replace(batch[1], valid=valid), Estimator(Config(method=method))
-    for traces, face in zip(batch, estimator(batch), strict=True):
-        [alone] = estimator([traces])
+    for traces, face in zip(batch, results_of(estimator, batch), strict=True):
+        [alone] = results_of(estimator, [traces])
         assert [vars(one) for one in face.windows] == [
             pytest.approx(vars(one), abs=0.02) for one in alone.windows
         ]

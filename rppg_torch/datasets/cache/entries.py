@@ -15,9 +15,9 @@ from rppg_torch._files import PRIVATE_FILE, PRIVATE_FOLDER, PathLike, check_fold
 from rppg_torch.datasets.cache.keys import CODE, describe
 from rppg_torch.datasets.recording import Recording
 from rppg_torch.errors import InputError, UsageError
-from rppg_torch.extraction import extract_faces
 from rppg_torch.inputs.formats import kind_of
 from rppg_torch.inputs.tables.devices import sidecars_of
+from rppg_torch.subjects import extract_faces
 from rppg_torch.traces import Traces
 
 FORMAT = 1

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from rppg_torch._batch import on_host
 from rppg_torch._files import PathLike
 from rppg_torch.dsp.artefacts import fill_gaps
 from rppg_torch.errors import InputError
@@ -25,6 +24,7 @@ from rppg_torch.inputs.tables.columns import (
 from rppg_torch.inputs.tables.frame_times import frame_numbers, read_timestamps, row_times
 from rppg_torch.inputs.tables.reader import read_table
 from rppg_torch.inputs.tables.table import Table
+from rppg_torch.signals import on_host
 from rppg_torch.traces import Absence, Traces
 
 _CHANNELS = {"r": 0, "red": 0, "g": 1, "green": 1, "b": 2, "blue": 2}

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rppg_torch.dsp.filters import blur, local_mean
-from rppg_torch.dsp.tensors import angle_of, fade_out, mean_where, phasor, rows_with_any
+from rppg_torch.dsp.tensors import angle_of, fade_out, mean_where, phasor, rows_with_any, to_tensor
 from rppg_torch.model.observation import restore_clock
 from rppg_torch.model.posterior import Posterior
 
@@ -28,7 +28,7 @@ _TINY = 1e-6
 
 
 class TimedBeats(NamedTuple):
-    """Tensors are `(batch, beat)`, with room for the fastest rate. Times are on the posterior's clock.
+    """Tensors are `(batch, beat)`, with room for the fastest rate. Times are in true seconds.
 
     Attributes:
         is_beat: False for the places that are left over, and where too little was seen.
@@ -86,12 +86,13 @@ def time_beats(posterior: Posterior) -> TimedBeats:
     trust = is_beat * energy / mean_where(energy, is_beat).clamp(min=_TINY)
     usual_height = local_mean(height, trust, 1.0, _HEIGHT_BEATS).clamp(min=_LEAST_USUAL_HEIGHT)
     peak_s = _peak_cycles(_least_squares(basis, changes, own)) * mean_where(due.period_s, is_beat)
+    to_true = to_tensor(posterior.grid.true_step_s / posterior.step_s, slope.device, slope.dtype)
     return TimedBeats(
         is_beat=is_beat,
         step=due.step,
-        due_s=due.time_s + peak_s,
-        late_s=-early / usual_height,
-        late_sd_s=(noise / information).sqrt() / usual_height,
+        due_s=(due.time_s + peak_s) * to_true,
+        late_s=-early / usual_height * to_true,
+        late_sd_s=(noise / information).sqrt() / usual_height * to_true,
         height=height,
         height_sd=(noise / energy).sqrt(),
         usual_height=usual_height,
@@ -109,9 +110,8 @@ def _due(posterior: Posterior) -> _Due:
     n_beats = math.ceil(turns.shape[-1] * step_s * posterior.prior.band_bpm[1] / 60) + 1
     cycle = turns[:, :1].floor().long() + 1 + torch.arange(n_beats, device=device)
     index = torch.searchsorted(reached, cycle)
-    n_beats = max(
-        1, len(rows_with_any((index < turns.shape[-1]).mT))
-    )  # a slow heart leaves most places empty
+    # A slow heart leaves most places empty.
+    n_beats = max(1, len(rows_with_any((index < turns.shape[-1]).mT)))
     cycle, index = cycle[:, :n_beats], index[:, :n_beats]
     is_beat, index = index < turns.shape[-1], index.clamp(max=turns.shape[-1] - 1)
     to_go = cycle - wrapped.gather(-1, index) - turns.gather(-1, index)

@@ -9,15 +9,15 @@ from torch.nn.functional import pad
 
 from rppg_torch.dsp.checks import check_range
 from rppg_torch.dsp.filters import BAND_MARGIN, convolve, keep_band
-from rppg_torch.dsp.ragged import Windows, is_before
+from rppg_torch.dsp.ragged import Ragged, Spans, is_before
 from rppg_torch.dsp.spectra import find_peaks, refine_peaks
 from rppg_torch.dsp.tensors import to_tensor
 from rppg_torch.dsp.windows import sum_nearby
 from rppg_torch.signals import BAND_BPM
-from rppg_torch.vitals.readers._ragged import RaggedReader
+from rppg_torch.vitals.readers.base import Reader
 
 
-class Peaks(RaggedReader):
+class Peaks(Reader):
     """Band-pass the pulse, find its peaks between samples, and invert their mean interval in each window.
 
     Each swing above zero holds at most one beat. An interval longer than the band allows spans a gap or a
@@ -35,10 +35,10 @@ class Peaks(RaggedReader):
         check_range("height", height, 0, 10)
         self.height = height
 
-    def rates(self, pulse: Tensor, windows: Windows) -> Tensor:
-        index, interval_s, usable = self._beats(pulse, windows)
-        start = windows.first.expand(len(index), -1).contiguous()
-        end = start + to_tensor(windows.length, pulse.device)
+    def rates(self, pulse: Ragged, spans: Spans) -> Tensor:
+        index, interval_s, usable = self._beats(pulse)
+        start = spans.first.contiguous()
+        end = start + to_tensor(spans.length, start.device)
         # Interval k runs from beat k to beat k + 1, so a window holds those from `first` up to `stop`.
         first = torch.searchsorted(index, start).clamp(max=interval_s.shape[-1])
         stop = torch.maximum(torch.searchsorted(index, end) - 1, first).clamp(max=interval_s.shape[-1])
@@ -53,18 +53,19 @@ class Peaks(RaggedReader):
         span_s = _sum_between(interval_s * usable, first, stop)
         return 60 * _sum_between(usable, first, stop) / torch.where(span_s > 0, span_s, 1.0)
 
-    def _beats(self, pulse: Tensor, windows: Windows) -> tuple[Tensor, Tensor, Tensor]:
+    def _beats(self, rows: Ragged) -> tuple[Tensor, Tensor, Tensor]:
         """Each beat's sample, the intervals, and 1 for each that is usable. Spare beats lie at infinity."""
-        n_samples, (shortest, reach) = pulse.shape[-1], self.sizes(windows.fps.item(0), 0)
-        filtered = keep_band(pulse, windows.fps, self.band_bpm, windows.n_samples)
+        pulse = rows.values
+        n_samples, (shortest, reach) = pulse.shape[-1], self.sizes(rows.fps.item(0), 0)
+        filtered = keep_band(pulse, rows.fps, self.band_bpm, rows.n_samples)
         power = sum_nearby(filtered.detach().square(), reach) / (2 * reach + 1)
-        height = torch.where(is_before(windows.n_samples - 1, pulse), self.height * power.sqrt(), math.inf)
+        height = torch.where(is_before(rows.n_samples - 1, pulse), self.height * power.sqrt(), math.inf)
         is_beat = find_peaks(filtered, height=height, distance=shortest)
         is_beat = is_beat & _tops_its_lobe(filtered.detach()) & (pulse != 0)
 
         index = torch.where(is_beat, torch.arange(n_samples, device=pulse.device), 2 * n_samples)
         index = index.sort().values[..., : n_samples // shortest + 2].contiguous()
-        fps = to_tensor(windows.fps, pulse.device, pulse.dtype)
+        fps = to_tensor(rows.fps, pulse.device, pulse.dtype)
         interval_s = (index.diff() + refine_peaks(filtered, index).diff()) / fps
         usable = (index[..., 1:] < n_samples) & (interval_s <= 1 / (BAND_MARGIN * self.band_hz[0]))
         return index, torch.where(usable, interval_s, 1.0), usable.to(pulse.dtype)

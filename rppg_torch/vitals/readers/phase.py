@@ -6,20 +6,17 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d
 
-from rppg_torch._batch import Spans
-from rppg_torch.dsp.checks import check_band
+from rppg_torch.dsp.ragged import Ragged, Spans
 from rppg_torch.dsp.windows import in_steps
 from rppg_torch.model.beats.search import BeatModel
 from rppg_torch.model.beats.weighing import with_single_beats
-from rppg_torch.model.count import Count
-from rppg_torch.model.joint import counted_rate_bpm
+from rppg_torch.model.count import counted_rate_bpm
 from rppg_torch.model.likelihood import PulseShape, noise_band_hz, whiten
 from rppg_torch.model.observation import slowing, sum_within_band
 from rppg_torch.model.posterior import HiddenChain, Posterior
 from rppg_torch.model.prior import Heart, Prior
-from rppg_torch.signals import Estimate
-from rppg_torch.vitals.readers._base import Reader, cut_windows, unless_flat
-from rppg_torch.vitals.readers._schedule import Schedule
+from rppg_torch.signals import whole_clock
+from rppg_torch.vitals.readers.base import Reader, unless_flat
 
 
 class Phase(Reader):
@@ -32,26 +29,22 @@ class Phase(Reader):
 
     source = "This project"
 
-    def forward(self, pulse: Tensor, fps: float, *, start_s: Tensor, window_s: float) -> Tensor:
-        check_band(self.band_bpm, fps)
-        rows = pulse.reshape(-1, pulse.shape[-1])
-        starts_s, length_s = start_s.to(rows).expand(len(rows), -1), rows.new_full((1, 1), window_s)
-        count = Count.of(infer_pulse(rows, fps, self.band_bpm), Spans(starts_s, length_s, window_s))
-        rate_bpm = count.within(self.band_bpm).reshape(*pulse.shape[:-1], len(start_s))
-        return unless_flat(rate_bpm, cut_windows(pulse, fps, start_s, window_s))
-
-    def _read_group(self, estimate: Estimate, schedule: Schedule) -> tuple[Tensor, Posterior | None]:
+    def read(
+        self, pulse: Ragged, spans: Spans, posterior: Posterior | None = None
+    ) -> tuple[Tensor, Posterior | None]:
         """A method's own posterior is counted as it is. Any other pulse goes through the same inference."""
-        batch = schedule.batch
-        posterior = estimate.posterior or infer_pulse(estimate.pulse, batch.signals.fps, self.band_bpm)
-        fps, stretch = batch.signals.fps, batch.stretch[:, None]
-        return counted_rate_bpm(posterior, estimate.pulse, fps, schedule.spans, stretch), posterior
+        if posterior is None:
+            fps, stretch = whole_clock(pulse.fps.ravel().tolist())
+            posterior = infer_pulse(pulse.values, fps, self.band_bpm, stretch)
+        return unless_flat(counted_rate_bpm(posterior, pulse.values, spans), pulse, spans), posterior
 
 
-def infer_pulse(pulse: Tensor, fps: float, band_bpm: tuple[float, float]) -> Posterior:
+def infer_pulse(
+    pulse: Tensor, fps: float, band_bpm: tuple[float, float], stretch: tuple[float, ...] | None = None
+) -> Posterior:
     """The posterior of any `(batch, time)` waveform, which is zero where nothing was seen."""
     changes, seen, slow_fps = _observed(pulse, fps, band_bpm)
-    prior = Prior.of(seen, slow_fps, band_bpm, Heart())
+    prior = Prior.of(seen, slow_fps, band_bpm, Heart(), stretch=stretch)
     chain = HiddenChain.of(changes, torch.ones_like(seen), seen, prior, PulseShape(), is_filtered=True)
     return with_single_beats(chain.posterior(), seen, Heart(), BeatModel())
 

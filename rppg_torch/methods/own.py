@@ -12,25 +12,30 @@ from torch import Tensor, nn
 
 from rppg_torch.dsp.artefacts import fill_gaps
 from rppg_torch.errors import UsageError
-from rppg_torch.methods._base import Method
-from rppg_torch.signals import Estimate, Signals
+from rppg_torch.methods.base import Method
+from rppg_torch.signals import OPTIONAL_INPUTS, Estimate, Signals
 
 _M = TypeVar("_M", bound=nn.Module)
 
 
 class OwnMethod(Method):
-    """Calls `module(colour, fps=fps)` in evaluation mode, with `valid` and `weight` if it names them."""
+    """Calls `module(colour, fps=fps)` in evaluation mode, with any other input that its `forward` takes."""
 
     def __init__(self, module: nn.Module, band_bpm: tuple[float, float]) -> None:
         super().__init__(band_bpm=band_bpm)
         if not isinstance(module, nn.Module):
             raise UsageError(f"A method must be a name or a torch.nn.Module; got {type(module).__name__}.")
         self.module = module
+        parameters = inspect.signature(module.forward).parameters
+        takes_all = any(one.kind is one.VAR_KEYWORD for one in parameters.values())
+        self._inputs = [name for name in OPTIONAL_INPUTS if takes_all or name in parameters]
+        self.takes_regressors = "regressors" in self._inputs
+        if "precision" in self._inputs:  # the usual front end gives none
+            self.regions = "changes"
 
     def estimate(self, signals: Signals) -> Estimate:
         check_takes_colours(self.module)
-        wanted = inspect.signature(self.module.forward).parameters
-        extras = {name: getattr(signals, name) for name in ("valid", "weight") if name in wanted}
+        extras = {name: getattr(signals, name) for name in self._inputs}
         colour, seen = fill_gaps(signals.colour, signals.valid[:, :, None]), signals.seen
         with put_back([self.module]):
             pulse = self.module.eval()(colour, fps=signals.fps, **extras)

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from rppg_torch.methods._own import OwnMethod
 from rppg_torch.methods.network import VideoNetwork
+from rppg_torch.methods.own import OwnMethod
 from rppg_torch.model import Cost, JointModel, RubenModel, Term
 from rppg_torch.model.tunable import Derived, Tunable
 

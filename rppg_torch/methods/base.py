@@ -5,13 +5,11 @@ from typing import Any, ClassVar, Self
 
 from torch import Tensor, nn
 
-from rppg_torch._batch import padded_length
 from rppg_torch.dsp.checks import check_band
+from rppg_torch.dsp.tensors import joined, rows_by, to_tensor
 from rppg_torch.errors import UsageError
-from rppg_torch.methods._lengths import estimate_by_length
 from rppg_torch.model.observation import without_explained
 from rppg_torch.signals import BAND_BPM, Estimate, Signals, by_frame_rate, full_precision
-from rppg_torch.traces import Traces
 
 
 class Method(nn.Module):
@@ -24,13 +22,16 @@ class Method(nn.Module):
         needs_colour: Whether it is undefined on grey video.
         ignores_padding: Whether any number of invalid samples after the end leaves its pulse as it is. Then
             recordings of unlike lengths can share one call.
+        takes_regressors: Whether it deals with `Signals.regressors` itself. Otherwise what they explain is
+            taken out of the colours first.
     """
 
     source: ClassVar[str] = ""
-    regions: ClassVar[str] = "grid"
+    regions: str = "grid"
     reader: ClassVar[str] = "phase"
     needs_colour: ClassVar[bool] = False
     ignores_padding: ClassVar[bool] = False
+    takes_regressors: bool = False
 
     def __init__(self, *, band_bpm: tuple[float, float] = BAND_BPM) -> None:
         super().__init__()
@@ -76,15 +77,13 @@ class Method(nn.Module):
         }
         batch = Signals.of(colour, 1.0, valid=valid, weight=weight, precision=precision, **beside)
 
-        def pulse_of(fps: float, rows: Tensor | slice) -> Tensor:
-            signals = batch.select(rows, fps)
-            self.check(signals)
-            return self.estimate(self._regressed(signals)).pulse
-
-        return by_frame_rate(pulse_of, fps, colour.shape[:-3]).to(colour.dtype)
+        pulse = by_frame_rate(
+            lambda fps, rows: self.run(batch.select(rows, fps)).pulse, fps, colour.shape[:-3]
+        )
+        return pulse.to(colour.dtype)
 
     def check(self, signals: Signals) -> None:
-        """Raise a `UsageError` if the method cannot work on such signals. Call it before `estimate`."""
+        """Raise a `UsageError` if the method cannot work on such signals."""
         check_band(self.band_bpm, signals.fps)
         if self.needs_colour and signals.colour.shape[-2] == 1:
             raise UsageError(
@@ -96,23 +95,38 @@ class Method(nn.Module):
         """Estimate the pulse of a batch, with whatever else the method knows."""
         raise NotImplementedError
 
+    def run(self, signals: Signals) -> Estimate:
+        """The one way in, for `forward` and for every command: check, remove regressors, and `estimate`."""
+        self.check(signals)
+        if not self.takes_regressors:
+            signals = without_explained(signals, self.band_bpm)
+        if self.ignores_padding or signals.lengths is None or len(set(signals.lengths)) == 1:
+            return self.estimate(signals)
+        return self._estimate_by_length(signals, signals.lengths)
+
     def options_for(self, regions: str) -> dict[str, Any]:
         """The options that the method needs of a front end."""
         return {}
 
-    def estimate_from(
-        self, group: Sequence[Traces], signals: Signals, band_bpm: tuple[float, float]
-    ) -> Estimate:
-        """The estimate of some recordings, whose padded batch is `signals`, for a reader of that band."""
-        method = self._within(band_bpm)
-        method.check(signals)
-        lengths = [signals.colour.shape[-1] if self.ignores_padding else padded_length(one) for one in group]
-        return estimate_by_length(method.estimate, method._regressed(signals), lengths)
-
-    def _within(self, band_bpm: tuple[float, float]) -> Self:
+    def for_band(self, band_bpm: tuple[float, float]) -> Self:
         """The method for a reader of that band. One that finds no rate of its own stays as it was built."""
         return self
 
-    def _regressed(self, signals: Signals) -> Signals:
-        """What `estimate` is given."""
-        return without_explained(signals, self.band_bpm)
+    def _estimate_by_length(self, signals: Signals, lengths: Sequence[int]) -> Estimate:
+        """Run once for each length of recording, so that none sees the padding that a longer one needs."""
+        parts, device = rows_by(lengths), signals.colour.device
+        estimates = [
+            self.estimate(signals.shortened(lengths[rows[0]]).select(to_tensor(rows, device), signals.fps))
+            for rows in parts
+        ]
+
+        def optional(name: str) -> Tensor | None:
+            pieces = [getattr(one, name) for one in estimates]
+            return None if pieces[0] is None else joined(pieces, parts)
+
+        history = {  # a fit that converged sooner stays at its last value
+            name: joined([one.history[name] for one in estimates], parts, "replicate")
+            for name in estimates[0].history
+        }
+        pulse = joined([one.pulse for one in estimates], parts)
+        return Estimate(pulse, optional("region_weights"), optional("motion_noise"), history)
