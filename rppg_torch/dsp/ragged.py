@@ -87,12 +87,14 @@ class Spans:
     @classmethod
     def of(cls, start_s: np.ndarray | Tensor, length_s: PerRow, fps: PerRow, like: Tensor) -> "Spans":
         """For the rows of `like`, on its device. `start_s` is `(window,)` or `(row, window)`."""
-        starts_s = torch.as_tensor(start_s)  # in its own precision, which on the host is float64
-        starts_s = starts_s if starts_s.is_floating_point() else starts_s.to(like.dtype)
-        first = (starts_s * to_tensor(fps, starts_s.device, starts_s.dtype)).round()
+        if isinstance(start_s, Tensor):  # it may be on a device, which is not waited for
+            start_s = start_s.to(torch.promote_types(start_s.dtype, like.dtype))
+            first = (start_s * to_tensor(fps, start_s.device, start_s.dtype)).round()
+        else:
+            first = torch.from_numpy(np.rint(start_s * fps).astype(np.int64))
         lengths_s = np.broadcast_to(length_s, (len(like), 1))
         return cls(
-            to_tensor(starts_s, like.device, like.dtype).expand(len(like), -1),
+            to_tensor(start_s, like.device, like.dtype).expand(len(like), -1),
             to_tensor(first, like.device, torch.long).expand(len(like), -1),
             lengths_s,
             rounded(lengths_s * fps, 2),
