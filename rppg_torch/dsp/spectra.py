@@ -68,9 +68,15 @@ class Spectrum:
 
         An edge is a number, or a tensor that broadcasts to `(..., 1)`.
         """
-        upper_hz = self.frequency_hz + self.step_hz / 2
-        above_low, above_high = ((upper_hz - edge).clamp(0, self.step_hz) for edge in (low_hz, high_hz))
-        return (self.power * (above_low - above_high)).sum(-1)
+        return (self.power * (self._width_above(low_hz) - self._width_above(high_hz))).sum(-1)
+
+    def _width_above(self, edge_hz: Tensor | float) -> Tensor:
+        """How much of each bin lies above a frequency, in hertz."""
+        if not isinstance(edge_hz, float | int):
+            edge_hz = as_tensor(edge_hz, "A band's edge").to(self.power.device)
+            if edge_hz.shape[-1:] not in ((), (1,)):
+                raise UsageError(f"A band's edge must be a number or (..., 1); got {tuple(edge_hz.shape)}.")
+        return (self.frequency_hz + self.step_hz / 2 - edge_hz).clamp(0, self.step_hz)
 
 
 def highest_peak(power: Tensor, low: PerRow, high: PerRow) -> Tensor:
@@ -179,6 +185,8 @@ def lomb_periodogram(
     Returns:
         `(..., frequency)`.
     """
+    if frequency_hz.ndim != 1:
+        raise UsageError(f"frequency_hz must be (frequency,), but is {tuple(frequency_hz.shape)}.")
     counted = torch.ones_like(x) if valid is None else valid.to(x.dtype).expand_as(x)
     x = torch.where(counted > 0, x, 0.0)
     count = counted.sum(-1, keepdim=True).clamp(min=1)

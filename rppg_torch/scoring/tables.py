@@ -31,7 +31,7 @@ class Column(NamedTuple):
         return f"[{self.number(ends[0])}, {self.number(ends[1])}]" if ends else ""
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     """Cells of plain text, and the sentences that go with them."""
 
     title: str
@@ -135,7 +135,7 @@ def under_one_reader(evaluation: Evaluation) -> str:
     )
 
 
-def differences(evaluation: Evaluation) -> Table | None:
+def differences(evaluation: Evaluation) -> TextTable | None:
     """Each pair with its own readers and, where that is another thing, under one reader."""
     own = evaluation.comparisons or []
     again = evaluation.one_reader["comparisons"] if evaluation.one_reader else []
@@ -158,7 +158,7 @@ def differences(evaluation: Evaluation) -> Table | None:
         "after Holm's correction for the number of pairs."
     )
     legend = "Below zero, the first method is better. 'Better in' counts the subjects for whom it is."
-    return Table("Differences between methods", f"{legend} {test}", header, rows)
+    return TextTable("Differences between methods", f"{legend} {test}", header, rows)
 
 
 def plain_table(methods: Mapping[str, Mapping[str, Any]]) -> str:
@@ -211,8 +211,10 @@ def latex_table(evaluation: Evaluation) -> str:
     return "\n".join(lines)
 
 
-def _tables(evaluation: Evaluation, columns: Sequence[Column], *, scored_only: bool = False) -> list[Table]:
-    def of_methods(title: str, legend: str, methods: Mapping[str, Mapping[str, Any]]) -> Table:
+def _tables(
+    evaluation: Evaluation, columns: Sequence[Column], *, scored_only: bool = False
+) -> list[TextTable]:
+    def of_methods(title: str, legend: str, methods: Mapping[str, Mapping[str, Any]]) -> TextTable:
         shown = {label: found for label, found in methods.items() if found["recordings"] or not scored_only}
         return _of_methods(title, legend, shown, columns)
 
@@ -224,24 +226,24 @@ def _tables(evaluation: Evaluation, columns: Sequence[Column], *, scored_only: b
             )
         )
     return [
-        Table(*folders_of(evaluation).hide(table)) for table in (*found, differences(evaluation)) if table
+        TextTable(*folders_of(evaluation).hide(table)) for table in (*found, differences(evaluation)) if table
     ]
 
 
 def _of_methods(
     title: str, legend: str, methods: Mapping[str, Mapping[str, Any]], columns: Sequence[Column]
-) -> Table:
+) -> TextTable:
     rows = []
     for label, figures in methods.items():
         cells = [column.number(figures[column.name]) for column in columns]
         cells[0] = f"{cells[0]} {columns[0].interval(figures)}".strip()
         rows.append([named(label, figures), *cells, *map(_printable, parts(figures))])
-    return Table(
+    return TextTable(
         title, legend, ["Method", *(column.title for column in columns), "Front end", "Reader"], rows
     )
 
 
-def _plain(table: Table) -> str:
+def _plain(table: TextTable) -> str:
     rows = [table.header, *table.rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join(

@@ -103,6 +103,7 @@ def test_too_many_channels_are_refused(separate, shape, cause):
         ("fill_gaps", {"valid": np.arange(200)}),
         ("find_peaks", {"height": [0, 1, 2]}),
         ("lomb_periodogram", {"time_s": np.arange(199)}),
+        ("lomb_periodogram", {"frequency_hz": np.ones((3, 2))}),
         ("solve_banded", {"rhs": X.T}),
         ("sosfiltfilt", {"sos": signal.butter(2, 0.2)}),
         ("mrc_weights", {"noise_variance": np.ones(4)}),
@@ -150,6 +151,13 @@ def test_a_band_beyond_the_spectrum_has_no_peak():
     for band in ((40, 220), (2, 1)):
         with pytest.raises(UsageError, match="band must rise"):
             spectrum.peak_hz(*band)
+
+
+def test_each_row_has_its_own_band_edge():
+    spectrum = dsp.Spectrum(np.ones((3, 3)), 1.0)
+    assert spectrum.power_between(0, [[0.5], [1.0], [2.0]]).tolist() == [0.5, 1, 2]
+    with pytest.raises(UsageError, match="edge"):
+        spectrum.power_between(0, [0.5, 1.0, 2.0])
 
 
 def test_the_causal_filter_takes_one_sample():

@@ -191,7 +191,7 @@ def test_an_upload_gives_its_report_and_leaves_nothing(start_server, scratch, vi
     with client(start_server()) as http:
         page = http.post("/report", params={"name": "../<b>.mkv"}, content=video_at_90.read_bytes()).text
     assert float(re.search(r"Pulse rate</span>\s*<b>([\d.]+)", page)[1]) == pytest.approx(90, abs=1)
-    assert "<h1>../&lt;b&gt;.mkv</h1>" in page
+    assert re.search(r"<h1>\[folder \w+\]/&lt;b&gt;\.mkv</h1>", page)
     assert str(scratch) not in page
     assert not list(scratch.iterdir())
 

@@ -48,7 +48,7 @@ _WINDOW = np.exp(-(np.hypot(_POINTS.real / 0.47, (_POINTS.imag + 0.05) / 0.56) *
 _WINDOW /= _WINDOW.sum()
 
 
-class _Match(NamedTuple):
+class _PosedView(NamedTuple):
     """A pose, and the features of the frame as they look from it."""
 
     pose: Pose
@@ -86,26 +86,26 @@ class _Registration:
     def __init__(self) -> None:
         self._patch, self._wide = _view_patch(0), _view_patch(_REACH_PX)
 
-    def look(self, frame: Frame, pose: Pose) -> _Match:
+    def look(self, frame: Frame, pose: Pose) -> _PosedView:
         """The view from `pose`, with an RMS of one. It is zero outside the frame."""
         view = _features(frame, self._patch, pose)
-        return _Match(pose, view * (1 / math.sqrt(_face_mean(view * view) + _FLAT**2)))
+        return _PosedView(pose, view * (1 / math.sqrt(_face_mean(view * view) + _FLAT**2)))
 
-    def refine(self, frame: Frame, pose: Pose, template: _Template) -> _Match:
+    def refine(self, frame: Frame, pose: Pose, template: _Template) -> _PosedView:
         """The pose near `pose` from which the frame looks most like `template`."""
         match, moved_px = self._descend(frame, self.look(frame, pose), template)
         if moved_px > _RESAMPLE_PX:  # warping has filled the view's edges with copies
             match, _ = self._descend(frame, self.look(frame, match.pose), template)
         return match
 
-    def search(self, frame: Frame, pose: Pose, view: np.ndarray) -> _Match:
+    def search(self, frame: Frame, pose: Pose, view: np.ndarray) -> _PosedView:
         """As `refine`, for a face that may have moved by half its width."""
         scores = cv2.matchTemplate(_features(frame, self._wide, pose), view[_INNER], cv2.TM_CCOEFF_NORMED)
         x, y = cv2.minMaxLoc(scores)[3]
         shift_px = complex(x - _INNER[1].start - _REACH_PX, y - _INNER[0].start - _REACH_PX)
         return self.refine(frame, pose.moved(shift_px / _PX_A_FACE, 0j), _Template.of(view, view))
 
-    def _descend(self, frame: Frame, start: _Match, template: _Template) -> tuple[_Match, float]:
+    def _descend(self, frame: Frame, start: _PosedView, template: _Template) -> tuple[_PosedView, float]:
         """The match, and how many pixels of the view it lies from `start`."""
         target, slopes, window = template
         if (coverage := frame.coverage(self._patch.lattice(start.pose))) is not None:
@@ -121,7 +121,7 @@ class _Registration:
             if math.hypot(*step) < _SETTLED_PX:
                 break
         pose = Pose(start.pose.to_frame(shift_px / _PX_A_FACE), start.pose.axis * axis)
-        return _Match(pose, view), math.hypot(abs(shift_px), _RADIUS_PX * abs(axis - 1))
+        return _PosedView(pose, view), math.hypot(abs(shift_px), _RADIUS_PX * abs(axis - 1))
 
 
 def _similarity(first: np.ndarray, second: np.ndarray) -> float:
@@ -229,7 +229,7 @@ class DenseTracker:
     again there, and the pose glides to it through two first-order lags: neither it nor its speed has a step.
     """
 
-    _match: _Match
+    _match: _PosedView
     _running: np.ndarray
     _usual: np.ndarray
     _template: _Template
@@ -282,7 +282,7 @@ class DenseTracker:
         share = _ANCHOR_SHARE * max(_similarity(self._running, self._anchor), 0.0) ** 2
         self._template = _Template.of(self._running + share * (self._anchor - self._running), self._usual)
 
-    def _register(self, frame: Frame) -> _Match | None:
+    def _register(self, frame: Frame) -> _PosedView | None:
         """`None` when nothing nearby continues the last view, as at a cut."""
         pose, last = self._match
         match = self._registration.refine(frame, pose, self._template)
@@ -307,7 +307,7 @@ class DenseTracker:
     def _may_be_hidden(self, look: Appearance) -> bool:
         return look.may_hide(self._looks[-1][1])
 
-    def _wait_if_covered(self, frame: Frame, pose: Pose) -> _Match | None:
+    def _wait_if_covered(self, frame: Frame, pose: Pose) -> _PosedView | None:
         """After a sudden change, wait in place if skin still shows but no face does: a hand has come."""
         if not self._may_be_hidden(Appearance.of(frame, pose)) or self._finder.near(frame, pose):
             return None
