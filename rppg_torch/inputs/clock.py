@@ -98,7 +98,7 @@ def check_jumps(time_s: np.ndarray, name: object) -> list[str]:
         return []
     at = steps_s.argmin() if is_back else steps_s.argmax()
     size_s = abs(steps_s[at])
-    size = f"{size_s:.1f} s" if size_s < 3600 else f"{size_s / 3600:.4g} hours"
+    size = f"{size_s:.1f} s" if size_s < 2 * 3600 else f"{size_s / 3600:.4g} hours"
     jump = f"The clock of {name} jumps {'back ' * int(is_back)}by {size} after {time_s[at]:.1f} s"
     if is_back or np.ptp(time_s) > MAX_DURATION_S >= np.ptp(time_s) - steps_s[is_jump].sum():
         raise InputError(f"{jump}. Correct the times, or give the frame rate with --fps in their place.")

@@ -120,7 +120,7 @@ def read_text(path: PathLike, *, max_bytes: int = MAX_TEXT_BYTES, warnings: list
     raw = raw[: math.ceil(len(raw.rstrip(b"\0")) / 4) * 4].removesuffix(b"\x1a")
     if (encoding := _encoding(raw)) is None:
         raise InputError(f"{path} is not a text file.")
-    text = raw.decode(encoding, "replace").rstrip("\0")
+    text = raw.decode(encoding, "replace").replace("\0", "")
     text = text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
     if not text.isascii():
         text = unicodedata.normalize("NFC", _INVISIBLE.sub("", _ODD_SPACE.sub(" ", text)))

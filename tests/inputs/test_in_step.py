@@ -81,6 +81,12 @@ def test_a_table_that_starts_late_keeps_step(tmp_path, layout):
         assert_in_step(fps=FPS, first=FIRST, landmarks=points, **part)
 
 
+def test_one_row_of_dashes_is_units_or_a_frame_as_the_length_shows(tmp_path):
+    for first in (0, 1):
+        boxes = write(tmp_path / "boxes.csv", ["x,y,w,h", "-,-,-,-", *map(box, EVERY[first:])])
+        assert_in_step(fps=FPS, first=first, roi=boxes)
+
+
 def test_times_may_be_on_the_frames_own_clock_or_span_them(tmp_path):
     late, whole = (
         write(tmp_path / name, ["time_s,x,y,w,h", *(f"{UNIX_S + n / 20},{box(n / 2)}" for n in rows)])

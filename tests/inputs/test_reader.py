@@ -37,9 +37,11 @@ def test_grouped_times(save, mark, separator):
     assert read_timestamps(save(*cells)) == pytest.approx(TIME_MS / 1000)
 
 
-def test_a_late_number_that_could_be_grouped_is_named(save):
+def test_a_late_number_that_could_be_grouped_is_read_by_its_neighbours_or_named(save):
     values = [str(900 + row % 7) for row in range(400)]
     values[300] = "1.023"
+    assert read_table(save("ppg", *values)).numbers(0)[300] == 1023
+    values[299] = "12"
     with pytest.raises(InputError, match=r"line 302.*'1\.023'.*thousands"):
         read_table(save("ppg", *values)).numbers(0)
 

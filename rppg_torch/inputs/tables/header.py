@@ -41,6 +41,8 @@ def find_header(rows: list[Row], names: Collection[str], lines: list[str]) -> tu
         return None, start + _numbers_its_columns(cells[start:])
     header, start = [cell.strip() for cell in _uncommented(cells[index])], index + 1
     while start < len(cells) and _is_units(cells[start], header, strictly=bool(names)):
+        if start + 1 < len(cells) and all(map(is_missing, cells[start] + cells[start + 1])):
+            break  # one row of dashes says that there are no units, but more are missing readings
         units = cells[start] + [""] * len(header)
         header, start = list(map(_with_unit, header, units)), start + 1
     channels = _listed_channels(header, lines[: rows[index][0] - 1])
@@ -121,8 +123,6 @@ def _is_units(row: list[str], above: list[str], *, strictly: bool = False) -> bo
     Among rows of words, as in a manifest, it must be `strictly` so: all units, and none like a path.
     """
     cells = [cell.strip(" '") for cell in row if cell.strip()]
-    if all(map(is_missing, cells)):  # a row with no readings
-        return False
     n_units = sum(bool(_UNIT.fullmatch(cell)) or cell.casefold() in UNITS_S for cell in cells)
     if strictly:
         return n_units == len(cells) and not any("/" in cell or "." in cell for cell in cells)

@@ -86,8 +86,10 @@ def _parse(text: str, path: PathLike, names: Collection[str], warnings: list[str
     if width * n_lines > MAX_CELLS and width * (n_lines - text.count("\n\n")) > MAX_CELLS:
         raise InputError(f"{path} is past the limit of {MAX_CELLS:,} values. Split it, or remove columns.")
     notes, mark = above[: top[start][0] - 1], "," if separator == ";" else "."
-    table = Table(path, header, [], np.empty(0, int), warnings, notes, decimal_mark=mark)
     n_above = top[start - 1][0] if start else 0
+    # A row of dashes was taken for units, but may as well be a frame with nothing in it.
+    dashes = [n_above] if start and all(map(is_missing, top[start - 1][1])) else []
+    table = Table(path, header, [], np.empty(0, int), warnings, notes, blank_lines=dashes, decimal_mark=mark)
     if len(text) > _LONG_CHARS and len(top) == _SAMPLE_ROWS and not names:
         with suppress(ValueError):
             return _with_plain_rows(table, text, n_above, separator, _columns(top[start:], width, path))
@@ -98,7 +100,7 @@ def _parse(text: str, path: PathLike, names: Collection[str], warnings: list[str
 def _with_rows(table: Table, rows: list[Row], width: int, *, of_words: bool) -> Table:
     """Fill a table with the rows below its header, less the empty ones, comments and closing remarks."""
     empty = [line for line, cells in rows if len(cells) > 1 and not any(cells)]
-    blank = [line for line, cells in rows if len(cells) < 2 and not any(cells)]
+    blank = table.blank_lines + [line for line, cells in rows if len(cells) < 2 and not any(cells)]
     rows = [row for row in rows if any(row[1])]
     last = rows[-1 - _MAX_CLOSING_ROWS :]
     while not of_words and any(is_closing(last[-1][1], cells) for _, cells in last[:-1]):
@@ -165,14 +167,15 @@ def _with_plain_rows(
         skip_blank_lines=False,
         skipinitialspace=True,
     )
-    if frame.shape != (body.count("\n") + (not body.endswith("\n")), len(sample)):
+    if frame.shape[1] != len(sample) or ('"' in body and len(frame) != len(body.splitlines())):
         raise ValueError
     columns = [frame[c].to_numpy() if c in numeric else _stripped(frame[c].fillna("")) for c in frame]
     if any(_may_be_grouped(columns[column], sample[column], mark) for column in numeric):
         raise ValueError
     # Rows with no number are few, and are told apart as in a short table.
     is_kept = ~np.logical_and.reduce([np.isnan(columns[column]) for column in numeric])
-    lines, empty, blank = body.split("\n") if not is_kept.all() else [], list[int](), list[int]()
+    lines = [] if is_kept.all() else body.split("\n")
+    empty, blank = [*table.empty_lines], [*table.blank_lines]
     for row in np.flatnonzero(~is_kept).tolist():
         is_kept[row] = bool(lines[row].strip(f'{separator} \t"'))
         if is_kept[row] and row >= len(is_kept) - _SAMPLE_ROWS and len(numeric) < len(sample):
@@ -189,8 +192,8 @@ def _stripped(cells: Collection[str]) -> np.ndarray:
 
 def _holds_numbers(cells: np.ndarray) -> bool:
     """A date such as `20240131100000.033` is spelled as a number, but has more digits than one keeps."""
-    known = [cell for cell in cells if not is_missing(cell)]
-    return bool(known) and all(to_number(cell) is not None for cell in known) and not to_moment_s(known[0])
+    first = next(filter(is_value, cells), None)
+    return first is not None and to_moment_s(first) is None and None not in map(to_number, cells)
 
 
 def _may_be_grouped(values: np.ndarray, sample: np.ndarray, mark: str) -> bool:
@@ -199,7 +202,7 @@ def _may_be_grouped(values: np.ndarray, sample: np.ndarray, mark: str) -> bool:
         return False
     sizes = np.abs(values[np.isfinite(values)])
     fractions = sizes[sizes != np.floor(sizes)]
-    is_mixed = any(mark not in cell and to_number(cell) for cell in sample if is_value(cell))
+    is_mixed = any(mark not in cell and is_value(cell) and to_number(cell) for cell in sample)
     return bool(len(fractions) and (is_mixed or sizes.max() >= 2 * fractions.max()))
 
 

@@ -18,6 +18,7 @@ _DECIMAL = re.compile(r"[+-]?[\d,. ']*([,.])\d+(?:[eE][+-]?\d+)?")
 _UNGROUPED = re.compile(r"[+-]?\d{4,}")
 _SAMPLE_ROWS = 200
 _LEAST_IN_ORDER = 10  # fewer numbers may rise by chance
+_NEAR_THOUSAND = 300
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,10 +171,19 @@ class Table:
         in_column = uses_of_marks(cells[~is_marked])
         if len(uses := {use for one, use in in_column if one == mark}) == 1:
             return uses == {"groups"}
-        # So may its order, or its range.
+        # So may its order, a passage through a thousand, or its range.
         rises = [(np.diff(one[np.isfinite(one)]) >= 0).all() for one in (decimal, grouped)]
         if self.n_rows >= _LEAST_IN_ORDER and rises[0] != rises[1]:
             return bool(rises[1])
+        is_beside = (np.r_[is_marked[1:], False] | np.r_[False, is_marked[:-1]]) & ~is_marked
+        beside = np.abs(decimal[is_beside & np.isfinite(decimal)])
+        if (
+            self.n_rows >= _LEAST_IN_ORDER
+            and len(beside)
+            and (beside >= _NEAR_THOUSAND).all()
+            and not in_column
+        ):
+            return True
         if largest is not None and np.abs(grouped[is_marked]).max() > largest:
             return False
         # So may the other columns.
