@@ -20,7 +20,7 @@ from rppg_torch.scoring.protocols import NO_ESTIMATE, Answers, score
 from rppg_torch.scoring.review import review
 from rppg_torch.scoring.settings import Settings
 from rppg_torch.scoring.summary import Evaluation, summarise
-from rppg_torch.scoring.truth import Truth, compare_variability, reference_variability
+from rppg_torch.scoring.truth import GroundTruth, compare_variability, reference_variability
 from rppg_torch.vitals import readers, reasons
 
 _PREFERRED_READER = "phase"  # it reads the quantity that the reference is: a window's mean beat rate
@@ -85,7 +85,7 @@ class Scoring(Job[Evaluation]):
         write_outputs(folder, summary, outcomes)
 
     @torch.no_grad()
-    def _answers(self, batch: Batch, truths: Mapping[Prepared, Truth], device: torch.device) -> Answers:
+    def _answers(self, batch: Batch, truths: Mapping[Prepared, GroundTruth], device: torch.device) -> Answers:
         """Each method's findings, and then those of the one reader for each method that has another."""
         run = partial(read_out, batches=Batches(torch.zeros((), device=device)))
         by_method = {label: self.estimate(label, batch, run) for label in self.estimators}
@@ -96,11 +96,11 @@ class Scoring(Job[Evaluation]):
         again = [_read_again(by_method[label], reader.to(device)) for label, reader in self.rereaders.items()]
         return [[readouts.get(item) for readouts in (*by_method.values(), *again)] for item in batch]
 
-    def _truth(self, item: Prepared, outcome: Outcome) -> Truth | None:
+    def _truth(self, item: Prepared, outcome: Outcome) -> GroundTruth | None:
         assert item.reference is not None
         try:
             traces = min(item.traces.values(), key=lambda one: NO_FACE in one.warnings)
-            return Truth.of(traces, item.reference, self.settings)
+            return GroundTruth.of(traces, item.reference, self.settings)
         except Exception as error:
             outcome.fail(reason_for(error))
             return None

@@ -14,7 +14,7 @@ from rppg_torch.estimator import Findings, Readout
 from rppg_torch.scoring import agreement, statistics
 from rppg_torch.scoring.agreement import band_passed, beside, centred, detrended
 from rppg_torch.scoring.settings import Settings
-from rppg_torch.scoring.truth import TOOLBOX_SHORTEST, Truth
+from rppg_torch.scoring.truth import TOOLBOX_SHORTEST, GroundTruth
 
 READINGS = ("candidate_bpm", "rate_bpm", "low_bpm", "high_bpm", "confidence")
 WINDOW_COLUMNS = ("start_s", "end_s", "reference_bpm", *READINGS, "reason")
@@ -30,7 +30,7 @@ _MOST_SAMPLES = 2**19  # in one pass, over all methods; each takes about 1 kB at
 
 
 def score(
-    truths: Sequence[Truth], answers: Answers, settings: Settings, device: torch.device
+    truths: Sequence[GroundTruth], answers: Answers, settings: Settings, device: torch.device
 ) -> Iterator[list[dict[str, Any]]]:
     """For each recording and then each method, the `sums`, and the `windows` by `WINDOW_COLUMNS`."""
     size = max(1, _MOST_SAMPLES // (len(answers[0]) * max(len(truth.time_s) for truth in truths)))
@@ -39,7 +39,7 @@ def score(
 
 
 def _score(
-    truths: Sequence[Truth], answers: Answers, settings: Settings, device: torch.device
+    truths: Sequence[GroundTruth], answers: Answers, settings: Settings, device: torch.device
 ) -> Iterator[list[dict[str, Any]]]:
     signals, is_toolbox = _signals(truths, answers, device), settings.protocol == "toolbox"
     windows, has_contact = _filtered_windows(signals, truths, settings)
@@ -89,8 +89,9 @@ def _gathered(answers: Answers, take: Callable[[Findings], Tensor], like: Tensor
     table = like.new_full((len(answers[0]), *like.shape), torch.nan)
     for findings, its_places in places.items():
         method_of, recording_of, rows = to_tensor(its_places, like.device).unbind(1)
-        values = take(findings)[rows, ..., : like.shape[-1]].to(like)
-        table[method_of, recording_of, ..., : values.shape[-1]] = values
+        values = take(findings)[rows].to(like)
+        width = min(values.shape[-1], like.shape[-1])
+        table.narrow(-1, 0, width)[method_of, recording_of] = values.narrow(-1, 0, width)
     return table
 
 
@@ -102,7 +103,11 @@ def _readings(findings: Findings) -> Tensor:
 
 
 def _columns(
-    truth: Truth, reference_bpm: np.ndarray, readings: np.ndarray, readout: Readout | None, is_toolbox: bool
+    truth: GroundTruth,
+    reference_bpm: np.ndarray,
+    readings: np.ndarray,
+    readout: Readout | None,
+    is_toolbox: bool,
 ) -> dict[str, list[Any]]:
     """One method's rows of `windows.csv` for one recording. A missing number is NaN."""
     n_windows, judged = len(truth.starts_s), None if is_toolbox else readout
@@ -116,7 +121,7 @@ def _columns(
     }
 
 
-def _signals(truths: Sequence[Truth], answers: Answers, device: torch.device) -> Ragged:
+def _signals(truths: Sequence[GroundTruth], answers: Answers, device: torch.device) -> Ragged:
     """Each method's pulse, and then the contact PPG: `(signal, recording, time)`."""
 
     def pulse_of(findings: Findings) -> Tensor:
@@ -131,7 +136,9 @@ def _signals(truths: Sequence[Truth], answers: Answers, device: torch.device) ->
     )
 
 
-def _filtered_windows(signals: Ragged, truths: Sequence[Truth], settings: Settings) -> tuple[Ragged, Tensor]:
+def _filtered_windows(
+    signals: Ragged, truths: Sequence[GroundTruth], settings: Settings
+) -> tuple[Ragged, Tensor]:
     """The centred windows in the band, and which of them, `(recording, window)`, have a contact PPG."""
     starts_s = stack_padded([truth.starts_s - truth.time_s[0] for truth in truths])
     first = beside(signals, rounded(starts_s * signals.fps, 0))
@@ -166,7 +173,7 @@ def _waveform_sums(signals: Ragged) -> dict[str, Tensor]:
     return statistics.totals(waveform_snr_db=snr_db * has_waveform, waveforms=has_waveform)
 
 
-def _beat_sums(truths: Sequence[Truth], answers: Answers, signals: Ragged) -> dict[str, Tensor]:
+def _beat_sums(truths: Sequence[GroundTruth], answers: Answers, signals: Ragged) -> dict[str, Tensor]:
     listed_s = [readout.beats_s if readout else np.zeros(0) for row in answers for readout in row]
     beats_s = stack_padded(listed_s, np.inf, least=2).reshape(len(truths), len(answers[0]), -1).swapaxes(0, 1)
     reference_s = beside(signals, stack_padded([truth.beats_s for truth in truths], np.nan, least=2))

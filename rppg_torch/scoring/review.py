@@ -9,7 +9,7 @@ from rppg_torch.datasets import Reference
 from rppg_torch.datasets.synchronisation import better_offsets_s
 from rppg_torch.estimator import Readout
 from rppg_torch.running.checkpoint import Outcome
-from rppg_torch.scoring.truth import Truth
+from rppg_torch.scoring.truth import GroundTruth
 
 EXCERPT_S = 12
 
@@ -17,7 +17,7 @@ _CLOSE_BPM = 0.3  # a method that is this close leaves an offset nothing to gain
 
 
 def review(
-    outcome: Outcome, reference: Reference, truth: Truth, readouts: Mapping[str, Readout | None]
+    outcome: Outcome, reference: Reference, truth: GroundTruth, readouts: Mapping[str, Readout | None]
 ) -> None:
     """Add the warnings and the excerpts to a scored recording, or fail it if no window has a reference."""
     outcome.reference_kind = _kind_of(reference, truth)
@@ -64,7 +64,7 @@ def _offset_advice(reference: Reference, beats_s: np.ndarray, label: str) -> lis
     ]
 
 
-def _kind_of(reference: Reference, truth: Truth) -> str:
+def _kind_of(reference: Reference, truth: GroundTruth) -> str:
     """What the reference's rates were taken from: `spectrum`, `beats`, `readings` or `one rate`."""
     if truth.is_unjudged:
         return "spectrum"

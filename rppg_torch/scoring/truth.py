@@ -15,13 +15,13 @@ from rppg_torch.scoring.agreement import WAVEFORM_BAND_HZ
 from rppg_torch.scoring.settings import Settings
 from rppg_torch.scoring.statistics import Sums
 from rppg_torch.traces import Traces
-from rppg_torch.vitals import measure_variability
+from rppg_torch.vitals.variability import exact_variability
 
 TOOLBOX_SHORTEST = 9  # frames; rPPG-Toolbox leaves out what its filter cannot pad
 
 
 @dataclass(frozen=True, eq=False)
-class Truth:
+class GroundTruth:
     """What every method is scored against.
 
     Attributes:
@@ -47,7 +47,7 @@ class Truth:
     is_unjudged: bool = False
 
     @classmethod
-    def of(cls, traces: Traces, reference: Reference, settings: Settings) -> "Truth":
+    def of(cls, traces: Traces, reference: Reference, settings: Settings) -> "GroundTruth":
         if traces.duration_s < SHORTEST_S:
             raise InputError(f"It lasts {traces.duration_s:.1f} s, and a rate needs about 5 s.")
         if traces.fps / 2 <= max(settings.scored_band_bpm[0] / 60, WAVEFORM_BAND_HZ[0]):
@@ -97,12 +97,12 @@ VARIABILITY_COLUMNS = (
 _NO_REFERENCE = "The reference has too few normal beats for variability, so it is not scored."
 
 
-def reference_variability(reference: Reference, truth: Truth) -> Variability:
+def reference_variability(reference: Reference, truth: GroundTruth) -> Variability:
     """That of the beats during the video, less those in stretches that were judged faulty."""
     is_faulty = meets(
         np.nextafter(truth.beats_s, np.inf), truth.beats_s, [fault[:2] for fault in reference.faults]
     )
-    return measure_variability(truth.beats_s[~is_faulty])
+    return exact_variability(truth.beats_s[~is_faulty])
 
 
 def compare_variability(found: Variability, reference: Variability) -> tuple[dict[str, Any], Sums]:

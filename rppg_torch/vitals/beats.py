@@ -7,12 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rppg_torch.dsp.checks import check_band
+from rppg_torch.dsp.checks import as_tensor, check_band
+from rppg_torch.dsp.windows import sum_nearby
 from rppg_torch.errors import UsageError
 from rppg_torch.model.beats.timing import time_beats
 from rppg_torch.signals import BAND_BPM, on_host
 from rppg_torch.vitals.readers.phase import infer_pulse, is_seen
 
+# A beat needs this log Bayes factor for a pulse, within so long on each side. In an hour each of white, brown
+# and heavy-tailed noise, none reached 8. A clear pulse gains 20 a second, and a barely usable one about 1.
+_LEAST_LOG_ODDS, _REACH_S = 10.0, 5.0
 _LEAST_JITTER = 0.012  # of an interval: how far a beat is taken to stray from its smoothed time, at least
 _SMOOTHED_NOISE = 1 / 3  # of a beat's variance. The smoothed time is a mean of about three beats
 _ABSENT_HEIGHT, _ABSENT_SDS = 1 / 3, 4.0  # a beat so small, and so surely below the usual, did not come
@@ -23,12 +27,12 @@ def find_beats(pulse: Tensor | np.ndarray, fps: float, *, band_bpm: tuple[float,
 
     The pulse's phase says where each beat is due, so a dicrotic wave is not counted. A clear pulse is
     followed through early beats and pauses. The mean beat is then fitted to each one, which times it by its
-    whole shape and not by one noisy sample.
+    whole shape and not by one noisy sample. Where the data favour noise over a pulse, there are no beats.
 
     Returns:
         `(beat,)`, float64 seconds from the first sample.
     """
-    pulse = torch.as_tensor(pulse).detach().cpu().double()
+    pulse = as_tensor(pulse, "pulse").detach().cpu().double()
     if pulse.ndim != 1 or len(pulse) < 2:
         raise UsageError(f"The pulse must be one row of samples; got shape {tuple(pulse.shape)}.")
     check_band(band_bpm, fps)
@@ -36,7 +40,10 @@ def find_beats(pulse: Tensor | np.ndarray, fps: float, *, band_bpm: tuple[float,
     posterior = infer_pulse(pulse, fps, band_bpm)
     found = time_beats(posterior)
     beats = BeatList.of([on_host(x[0]) for x in found], posterior.step_s)
-    return torch.from_numpy(beats.time_s[beats.is_within(on_host(is_seen(pulse)[0]) > 0, fps)])
+    beats = beats.where(beats.is_within(on_host(is_seen(pulse)[0]) > 0, fps))
+    step = (beats.time_s / posterior.step_s).astype(int)
+    log_odds = on_host(sum_nearby(posterior.log_odds, round(_REACH_S / posterior.step_s))[0])
+    return torch.from_numpy(beats.time_s[log_odds.take(step, mode="clip") > _LEAST_LOG_ODDS])
 
 
 class BeatList(NamedTuple):

@@ -9,7 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rppg_torch.dsp.checks import as_tensor
 from rppg_torch.dsp.spectra import welch
+from rppg_torch.errors import UsageError
 from rppg_torch.result import Variability
 from rppg_torch.vitals import reasons
 from rppg_torch.vitals.beats import BeatList
@@ -139,7 +141,9 @@ _LEAST_COVERED = 0.9  # of the time from the first normal interval to the last, 
 _TACHOGRAM_HZ = 4.0
 _LF_HZ, _HF_HZ = (0.04, 0.15), (0.15, 0.4)
 _NO_POWER_MS2 = 1e-6
-_NN50_S = 0.05
+_NN50_S, _TIE_S = 0.05, 1e-9  # a difference of just 50 ms is not above it, however its last digit fell
+_POSSIBLE_INTERVAL_S = (60 / 700, 60 / 20)  # the widest band that can be searched
+_CUT_INTERVALS = 3  # that a span loses at its two ends, where a beat is cut in two or cannot be timed
 _N_SPECTRA = 40  # of the draws, which are enough for a median
 _COVERAGE_SDS = 1.96  # for 95 %
 # Even a clean pulse's SDNN and RMSSD differ from the ECG's by this: about the medians on CapnoBase.
@@ -157,10 +161,34 @@ def measure_variability(beats_s: Tensor | np.ndarray) -> Variability:
     An interval more than 30 % from the median of its neighbours, such as one across a gap, is left out, and
     so are those on both sides of a premature beat. SDNN, RMSSD and pNN50 need 25 s of intervals, and LF and
     HF 120 s with few left out.
+
+    Args:
+        beats_s: `(beat,)`, as an array, a tensor or a list.
+
+    Raises:
+        UsageError: The times do not rise, or no heart has such intervals in seconds.
     """
-    beats_s = np.asarray(beats_s, dtype=float)
-    is_normal = normal_intervals(np.diff(beats_s))
-    found = _too_few(beats_s, is_normal) or _measured(np.diff(beats_s)[None], beats_s, is_normal)[0]
+    given = as_tensor(beats_s, "beats_s").detach().cpu()
+    times_s = given.double().numpy()
+    if times_s.ndim != 1 or not np.isfinite(times_s).all() or (np.diff(times_s) <= 0).any():
+        raise UsageError(
+            "beats_s must be one row of rising times, with no NaN. For intervals, give their cumulative sum."
+        )
+    usual_s = np.median(np.diff(times_s)) if len(times_s) > 2 else 1.0
+    if not _POSSIBLE_INTERVAL_S[0] <= usual_s <= _POSSIBLE_INTERVAL_S[1]:
+        raise UsageError(
+            f"beats_s must be in seconds, but these beats lie about {usual_s:.4g} apart. Divide milliseconds "
+            "by 1000, and sample numbers by the sampling rate."
+        )
+    precision = torch.finfo(given.dtype if given.is_floating_point() else torch.float64).eps
+    return exact_variability(times_s, rounding_s=precision * np.abs(times_s).max(initial=0))
+
+
+def exact_variability(beats_s: np.ndarray, rounding_s: float = 0.0) -> Variability:
+    """As `measure_variability`, of times that need no check, and are rounded by up to `rounding_s`."""
+    intervals_s = np.diff(beats_s)
+    is_normal = normal_intervals(intervals_s)
+    found = _too_few(beats_s, is_normal) or _measured(intervals_s[None], beats_s, is_normal, rounding_s)[0]
     return replace(found, n_left_out=int((~is_normal).sum()))
 
 
@@ -247,7 +275,7 @@ def _inferred(beats: BeatList, is_normal: np.ndarray, prior: TachogramPrior) -> 
 
 
 def _measured(
-    draws_s: np.ndarray, beats_s: np.ndarray, is_normal: np.ndarray
+    draws_s: np.ndarray, beats_s: np.ndarray, is_normal: np.ndarray, rounding_s: float = 0.0
 ) -> tuple[Variability, np.ndarray]:
     """The middle of each measure over `(draw, interval)`; and SDNN and RMSSD for each draw, `(2, draw)`."""
     normal_s, successive_s = draws_s[:, is_normal], np.diff(draws_s)[:, is_normal[1:] & is_normal[:-1]]
@@ -257,19 +285,20 @@ def _measured(
     found = Variability(
         sdnn_ms=sdnn_ms,
         rmssd_ms=rmssd_ms,
-        pnn50_percent=100 * float(np.mean(np.abs(successive_s) > _NN50_S)),
+        pnn50_percent=100 * float(np.mean(np.abs(successive_s) > _NN50_S + _TIE_S + 2 * rounding_s)),
         intervals_ms=(1000 * intervals_s).tolist(),
         interval_ends_s=ends_s.tolist(),
     )
-    return _with_spectrum(found, normal_s[:: max(1, len(normal_s) // _N_SPECTRA)]), draws_ms
+    return _with_spectrum(found, normal_s[:: max(1, len(normal_s) // _N_SPECTRA)], np.ptp(beats_s)), draws_ms
 
 
-def _with_spectrum(found: Variability, draws_s: np.ndarray) -> Variability:
-    """Add the band powers of `(draw, normal interval)`, or the reason for none."""
+def _with_spectrum(found: Variability, draws_s: np.ndarray, spanned_s: float) -> Variability:
+    """Add the band powers of `(draw, normal interval)`, which span `spanned_s`, or the reason for none."""
     ends_s, measured_s = np.array(found.interval_ends_s), sum(found.intervals_ms) / 1000
-    if measured_s < LEAST_SPECTRAL_S:
+    usual_s = np.median(found.intervals_ms) / 1000
+    if spanned_s + _CUT_INTERVALS * usual_s < LEAST_SPECTRAL_S:
         return replace(found, reason=f"LF, HF and LF/HF need {LEAST_SPECTRAL_S:.0f} s of normal beats.")
-    if measured_s < _LEAST_COVERED * np.ptp(ends_s):
+    if measured_s < _LEAST_COVERED * max(np.ptp(ends_s), LEAST_SPECTRAL_S):
         return replace(found, reason=reasons.BROKEN_BEATS)
     from scipy.interpolate import CubicSpline  # straight lines between beats would lose high frequencies
 

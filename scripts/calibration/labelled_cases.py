@@ -18,10 +18,13 @@ from scipy import ndimage, signal
 
 import rppg_torch
 from rppg_torch import Traces, simulate
+from rppg_torch.extraction import find_candidates
 from rppg_torch.simulate.scene import pulseless_scene
+from rppg_torch.traces import load_traces, save_traces
 
 FIRST_SEED = 10_000  # the tests use seeds from 0, and study_silence.py from 1,000
-N_PHOTOGRAPHS = 480
+N_PHOTOGRAPHS = 200
+SMALL = {"width": 192, "height": 144}  # simulated clips are drawn at this size, to be quick
 ECG_LEAD_S = 5.1
 LIKE_BLOOD = (0.43, 1.0, 0.69)  # one of the simulator's lamps
 LAMPS = ((1.0, 1.0, 1.0), (1.0, 1.0, 1.0), (1.0, 0.7, 0.4), (0.4, 0.7, 1.0), (0.0, 1.0, 0.0))
@@ -66,9 +69,7 @@ class Cases:
     def real(self) -> Iterator[Case]:
         """As recorded."""
         for video in sorted(self.data.glob("ubfc-rppg/*/vid.*")):
-            traces = self._cached(
-                video.parent.name, lambda video=video: rppg_torch.extract(video, regions="changes")
-            )
+            traces = self._cached(video.parent.name, partial(_largest_face, video))
             ppg = np.loadtxt(video.with_name("ground_truth.txt"))[0]
             yield Case("faces", video.parent.name, traces, _peaks_s(ppg, traces.fps))
         for path in sorted(self.data.glob("foreheads/*.csv")):
@@ -157,14 +158,15 @@ class Cases:
                 case, kind="buried", traces=replace(traces, colour=torch.tensor(colour)), until_s=until_s
             )
 
-    def moving(self, draws: int = 12) -> Iterator[Case]:
+    def moving(self, draws: int = 3) -> Iterator[Case]:
         """People who talk and move, with a finger's pulse laid on their skin, and then encoded."""
         donors, videos = sorted(self.data.glob("capnobase/*")), sorted(self.data.glob("moving-faces/*.mp4"))
+        videos += sorted(path for path in self.data.glob("talkers/*") if path.suffix in (".mp4", ".mov"))
         for (index, video), draw in product(enumerate(videos), range(draws)):
             clip, beats = (self.cache / f"{video.stem}-{draw}{suffix}" for suffix in (".mp4", ".npy"))
             if not beats.exists():
                 np.save(beats, write_clip(video, donors, self.pulses, [index, draw], clip))
-            if traces := self._cached(clip.stem, partial(rppg_torch.extract, clip)):
+            if traces := self._cached(clip.stem, partial(_largest_face, clip)):
                 yield Case("moving", video.stem, traces, np.load(beats), ("motion",))
 
     def lamps(self, n_cases: int = 160) -> Iterator[Case]:
@@ -243,7 +245,7 @@ class Cases:
             kind = "smoothed" if len(case.beats_s) else "noise, smoothed"
             yield replace(case, kind=kind, traces=replace(traces, colour=colour))
 
-    def simulated(self, n_scenes: int = 240) -> Iterator[Case]:
+    def simulated(self, n_scenes: int = 120) -> Iterator[Case]:
         """Photographs with all that mimics a pulse, and the same with a pulse in two scenes of three.
 
         Each is also seen with fewer witnesses: before a background that never changes, before one that its
@@ -290,10 +292,10 @@ class Cases:
                     yield replace(case, kind=f"{kind}, fewer", traces=_pooled(traces))
 
     def photographs(self) -> Iterator[Case]:
-        """More scenes with no pulse, as `study_silence.py` films them: larger, faster and longer."""
+        """More scenes with no pulse, as `study_silence.py` draws them."""
         portraits = sorted(self.data.glob("portraits/*.jpg"))
         for seed in range(2 * FIRST_SEED, 2 * FIRST_SEED + N_PHOTOGRAPHS):
-            scene = photograph(seed, portraits)[1]
+            scene = _smaller(photograph(seed, portraits)[1])
             for case in self._pulseless("pulseless", scene):
                 yield case
                 if scene.key_interval_s:
@@ -301,7 +303,7 @@ class Cases:
                         case, kind="pulseless, fewer", traces=replace(case.traces, key_frames_s=None)
                     )
 
-    def puppets(self, n_scenes: int = 60) -> Iterator[Case]:
+    def puppets(self, n_scenes: int = 40) -> Iterator[Case]:
         """Faces that talk, turn and are crossed by a hand, but have no pulse."""
         portraits = [None, *sorted(self.data.glob("portraits/*.jpg"))]
         for seed in range(3 * FIRST_SEED, 3 * FIRST_SEED + n_scenes):
@@ -323,11 +325,11 @@ class Cases:
             )
             yield from self._pulseless("pulseless, talking", scene)
 
-    def disguised(self, n_drawn: int = 3520) -> Iterator[Case]:
+    def disguised(self, n_drawn: int = 1400) -> Iterator[Case]:
         """Of many more photographs, the one in seven whose disturbance cannot be told by its colour."""
         portraits, first = sorted(self.data.glob("portraits/*.jpg")), 2 * FIRST_SEED + N_PHOTOGRAPHS
         for seed in range(first, first + n_drawn):
-            scene = photograph(seed, portraits)[1]
+            scene = _smaller(photograph(seed, portraits)[1])
             is_like_blood = np.allclose(scene.flicker_colour, LIKE_BLOOD, 0.01)
             if (scene.grey or is_like_blood) and (scene.flicker or scene.shake or scene.key_interval_s):
                 yield from self._pulseless("pulseless, disguised", scene)
@@ -336,14 +338,12 @@ class Cases:
         if traces := self._cached(f"photograph{scene.seed}", lambda: _filmed(scene)):
             yield Case(kind, f"scene {scene.seed}", traces, np.zeros(0), _risks(scene))
 
-    def _cached(self, name: str, make: Callable[[], Traces]) -> Traces | None:
+    def _cached(self, name: str, make: Callable[[], list[Traces]]) -> Traces | None:
+        """`None` if the clip shows no face."""
         path = self.cache / f"{name}.npz"
         if not path.exists():
-            try:
-                make().save(path)
-            except rppg_torch.NoFaceError:
-                return None
-        return Traces.load(path)
+            save_traces(path, make())
+        return next(iter(load_traces(path)), None)
 
 
 def photograph(seed: int, portraits: Sequence[Path]) -> tuple[str, simulate.Scene]:
@@ -379,10 +379,22 @@ def _with_pulse(scene: simulate.Scene, pulses: RealPulses, random: np.random.Gen
     return replace(scene, **pulse)
 
 
-def _filmed(scene: simulate.Scene) -> Traces:
+def _smaller(scene: simulate.Scene) -> simulate.Scene:
+    """The same scene in fewer pixels, with as many bits for each."""
+    share = SMALL["width"] * SMALL["height"] / (scene.width * scene.height)
+    bit_rate_kbps = scene.bit_rate_kbps and round(scene.bit_rate_kbps * share)
+    return replace(scene, **SMALL, duration_s=min(scene.duration_s, 15), bit_rate_kbps=bit_rate_kbps)
+
+
+def _largest_face(video: Path) -> list[Traces]:
+    """Not `extract`, whose choice of a subject depends on the calibration that is to be fitted."""
+    return [face.traces for face in next(find_candidates(video)).faces]
+
+
+def _filmed(scene: simulate.Scene) -> list[Traces]:
     with tempfile.TemporaryDirectory() as folder:
         simulate.write_clip(Path(folder, "clip.mkv"), scene)
-        return rppg_torch.extract(Path(folder, "clip.mkv"), regions="changes")
+        return _largest_face(Path(folder, "clip.mkv"))
 
 
 def _taken(traces: Traces, frames: np.ndarray, fps: float) -> Traces:

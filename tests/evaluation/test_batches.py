@@ -16,7 +16,7 @@ from rppg_torch.scoring import agreement
 from rppg_torch.scoring.agreement import band_passed, centred, detrended
 from rppg_torch.scoring.protocols import score
 from rppg_torch.scoring.settings import Settings
-from rppg_torch.scoring.truth import Truth
+from rppg_torch.scoring.truth import GroundTruth
 
 CPU = torch.device("cpu")
 CLOCKS = [(30.0, 400), (9.0, 70), (24.97, 256), (250.0, 1300), (60.0, 333)]
@@ -95,7 +95,7 @@ def recording(index, settings):
     time_s, beats_s = traces.time_s.numpy(), np.cumsum(random.uniform(0.7, 0.9, 60))
     ppg = np.cos(2 * np.pi * np.interp(time_s, beats_s, np.arange(60)))
     contact = {"ppg_time_s": time_s, "ppg": np.where(time_s < index % 5, np.nan, ppg)} if index % 3 else {}
-    truth = Truth.of(traces, Reference(beats_s, **contact), settings)
+    truth = GroundTruth.of(traces, Reference(beats_s, **contact), settings)
     green = 100 - 0.3 * ppg + random.normal(0, 0.02, len(ppg))
     return truth, Traces.from_colour(green[None].astype(np.float32), fps=fps)
 
@@ -115,7 +115,7 @@ def test_scores_and_their_operations_do_not_depend_on_the_batch(settings, device
     truths, recordings = zip(*(recording(index, settings) for index in range(24)), strict=True)
     estimator = Estimator(Config(method="green")).to(device)
     faces = [[readout, None] for readout in read_out(estimator, recordings)]  # a second method is silent
-    assert any(len(readout.beats_s) for readout, _ in faces)
+    assert sum(len(readout.beats_s) + len(readout.reasons) for readout, _ in faces)  # the host's part
     with Operations() as few:
         list(score(truths[:4], faces[:4], settings, device))
     with Operations() as many:
