@@ -43,6 +43,7 @@ class Folder:
         return self.path / next(found, usual)
 
     def video(self, stem: str) -> Path:
+        """The video named `stem`, in whichever container it is."""
         return self.pick(f"{stem}.avi", re.escape(stem) + VIDEO)
 
     def label(self, entry: str = "") -> str:
@@ -85,15 +86,15 @@ class Recording:
         raise NotImplementedError
 
     def frames(self) -> Path | Iterable[np.ndarray]:
-        """What `extract` reads: `source` itself, or its RGB frames if it is an array file."""
+        """What `extract` reads: `source` itself, or for an array file `(height, width, 3)` RGB frames."""
         return self.source
 
     def fps(self) -> float | None:
-        """The frame rate, where `source` has none or a wrong one."""
+        """Frames a second, where `source` has no frame rate or a wrong one."""
         return None
 
     def timestamps(self) -> np.ndarray | None:
-        """Each frame's time in seconds, from any origin, where they are kept apart from the frames."""
+        """`(frame,)` seconds from any origin, where the frames' times are kept apart from them."""
         return None
 
     def timeline(self, *, track: int | None = None, end: float | None = None, **_: Any) -> Timeline:
@@ -117,7 +118,7 @@ class Recording:
         return clock.fps, float(clock.time_s[-1]) + 1 / clock.fps
 
     def regressors(self) -> Path | np.ndarray | None:
-        """Signals that explain noise, as `fit` takes them, if there are any."""
+        """Signals that explain noise, if there are any: a table's path, or `(signal, frame)`."""
         return None
 
     def subject_options(self) -> dict[str, Any]:

@@ -64,7 +64,11 @@ class Reference:
 
     @classmethod
     def from_beats(cls, beats_s: np.ndarray) -> "Reference":
-        """Take rising beat times, `(beat,)`, and judge their intervals. NaN stands for lost beats."""
+        """Take the times of beats, and judge their intervals.
+
+        Args:
+            beats_s: `(beat,)`, rising seconds from the first frame. NaN stands for beats that were lost.
+        """
         beats_s = np.asarray(beats_s, dtype=float).ravel()
         known = np.flatnonzero(np.isfinite(beats_s))
         beats_s = beats_s[known]
@@ -73,18 +77,36 @@ class Reference:
 
     @classmethod
     def from_ppg(cls, time_s: np.ndarray, ppg: np.ndarray) -> "Reference":
-        """Find the beats of a contact PPG, `(sample,)`. Times may be uneven, and NaN marks a lost sample."""
+        """Find the beats of a contact PPG, and judge them.
+
+        Args:
+            time_s: `(sample,)`, seconds from the first frame. They may be uneven or repeat.
+            ppg: `(sample,)`, in any unit, with the systolic peaks up. NaN marks a lost sample.
+
+        Raises:
+            InputError: It is flat, lasts less than 3 s or has fewer than 8 samples a second.
+        """
         return _detect(time_s, ppg, "PPG", ppg_beats, quality.PPG_SHAPE)
 
     @classmethod
     def from_ecg(cls, time_s: np.ndarray, ecg: np.ndarray) -> "Reference":
-        """Find the R waves of one ECG lead, `(sample,)`, in any unit."""
+        """Find the R waves of one ECG lead, and judge them.
+
+        Args:
+            time_s: `(sample,)`, seconds from the first frame.
+            ecg: `(sample,)`, in any unit and of either polarity. NaN marks a lost sample.
+        """
         reference = _detect(time_s, ecg, "ECG", ecg_beats, quality.ECG_SHAPE)
         return reference.with_waveform_of(cls())
 
     @classmethod
     def from_rates(cls, time_s: np.ndarray, rates_bpm: np.ndarray) -> "Reference":
-        """Take a device's readings, `(reading,)`. Those outside 30 to 250 bpm are fault codes."""
+        """Take a device's readings of the heart rate.
+
+        Args:
+            time_s: `(reading,)`, seconds from the first frame. A single reading holds throughout.
+            rates_bpm: `(reading,)`. Those outside 30 to 250 bpm are fault codes.
+        """
         timed = np.isfinite(time_s)
         rates_bpm = np.where((rates_bpm >= MIN_BPM) & (rates_bpm <= MAX_BPM), rates_bpm, np.nan)
         if np.isnan(rates_bpm[timed]).all():
@@ -106,10 +128,14 @@ class Reference:
         return replace(self, faults=tuple(sorted({*self.faults, *found})))
 
     def rate_between(self, starts_s: np.ndarray, ends_s: np.ndarray) -> np.ndarray:
-        """Each window's beat intervals over the time that they span, in bpm. All are `(window,)`.
+        """The mean rate in each window: its beat intervals over the time that they span.
 
-        NaN where the reference does not cover the window: it meets a gap or a fault, or 2 s of it
-        have no beat.
+        Args:
+            starts_s: `(window,)`, seconds from the first frame.
+            ends_s: `(window,)`, likewise.
+
+        Returns:
+            `(window,)` in bpm. NaN where a window meets a gap or a fault, or 2 s of it have no beat.
         """
         starts_s, ends_s = np.asarray(starts_s, dtype=float), np.asarray(ends_s, dtype=float)
         spoilt = meets(starts_s, ends_s, [*self.gaps_s.tolist(), *(fault[:2] for fault in self.faults)])

@@ -107,6 +107,8 @@ def check_jumps(time_s: np.ndarray, name: object) -> list[str]:
 
 def _increasing(time_s: np.ndarray, default_fps: float) -> np.ndarray:
     """Keep the times that advance, and space the others evenly between and after them."""
+    if (np.diff(time_s) > 0).all():
+        return time_s
     index = np.arange(len(time_s))
     kept = np.flatnonzero(np.r_[True, time_s[1:] > np.maximum.accumulate(time_s)[:-1]])
     last = kept[-1]

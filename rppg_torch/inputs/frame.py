@@ -35,6 +35,7 @@ class Lattice(NamedTuple):
     pitch: float
 
     def to_frame(self, x: Any, y: Any) -> Any:
+        """Points of the patch, in its pixels, as complex points of the frame."""
         return self.origin + x * self.across + y * self.down
 
     def extent(self) -> tuple[float, float, float, float]:
@@ -75,7 +76,12 @@ class Frame:
 
     @classmethod
     def from_array(cls, rgb: Any, time_s: float) -> "Frame":
-        """Wrap a `(height, width[, 3])` array or tensor of uint8, uint16, or floats from 0 to 1."""
+        """Wrap a picture, without copying it.
+
+        Args:
+            rgb: A `(height, width[, 3])` array or tensor of uint8, uint16, or floats from 0 to 1.
+            time_s: When it was taken, in seconds.
+        """
         pixels = _as_pixels(rgb)
         height, width, n_channels = pixels.shape
         check_resolution(width, height, "A frame")
@@ -85,7 +91,7 @@ class Frame:
         return cls(planes, matrix, n_channels // 2, width, height, float(time_s))
 
     def rgb(self) -> np.ndarray:
-        """The whole picture, as `colour` gives it."""
+        """The whole picture: `(height, width, channel)` float32 RGB or grey, from 0 to 255."""
         return self.colour(Lattice(0j, 1 + 0j, 1j, self.width, self.height, 1.0))
 
     def colour(self, lattice: Lattice) -> np.ndarray:

@@ -207,6 +207,7 @@ class Rows:
 
     @classmethod
     def timed(cls, label: str, time_s: np.ndarray, numbers: np.ndarray | None = None) -> "Rows":
+        """Rows with `(row,)` rising seconds, which may be dates or times of day."""
         return cls(label, len(time_s), numbers, time_s, has_origin=time_s[0] < _TIME_OF_DAY_S)
 
     @classmethod

@@ -10,6 +10,7 @@ MAX_CELLS = 30_000_000
 
 
 def check_resolution(width: int, height: int, name: object) -> None:
+    """Raise if a picture, which messages call `name`, has too many pixels a side."""
     if max(width, height) > MAX_SIDE_PX:
         raise InputError(
             f"{name} is {width} x {height}, past the limit of {MAX_SIDE_PX} pixels a side. Scale it down."

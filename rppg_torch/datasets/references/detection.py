@@ -127,6 +127,7 @@ def _local_rate_hz(ppg: np.ndarray, fps: float) -> np.ndarray:
 
 
 def filtered(values: np.ndarray, fps: float, low_hz: float, high_hz: float) -> np.ndarray:
+    """`(sample,)` values, band-passed with no delay."""
     return band_pass(torch.from_numpy(values), fps, (low_hz, high_hz), order=2).numpy()
 
 

@@ -41,6 +41,7 @@ class BareSkin:
 
     @property
     def has_begun(self) -> bool:
+        """Whether skin has been sought in any frame yet."""
         return self._searched_s > -math.inf
 
     def follow(self, index: int, frame: Frame) -> None:

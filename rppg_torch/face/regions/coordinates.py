@@ -59,6 +59,7 @@ class ByFrame(InStep):
 
     @classmethod
     def of_array(cls, values: np.ndarray, label: str) -> "ByFrame":
+        """`values` are `(frame, ...)`."""
         return cls(values, Rows(label, len(np.atleast_1d(values))))
 
     @classmethod
@@ -130,6 +131,7 @@ class FixedBox:
         return cls(box, is_fraction)
 
     def at(self, number: int, frame: Frame) -> Box:
+        """The box in pixels, which must lie within the frame."""
         x, y, width, height = box = _in_pixels(self.box, frame) if self.is_fraction else self.box
         is_outside = max(x + width - frame.width, y + height - frame.height) > _ROUNDING_PX
         if is_outside or min(width, height) < 1 - _ROUNDING_PX:
@@ -140,6 +142,7 @@ class FixedBox:
         return box
 
     def warnings(self) -> list[str]:
+        """A word on a box that was probably meant as fractions."""
         if self.is_fraction or self.box != (0, 0, 1, 1):
             return []
         return [f"roi 0 0 1 1 is one pixel. For the whole frame, give roi as `{WHOLE_FRAME}`."]
@@ -154,6 +157,7 @@ class MovingBox:
 
     @classmethod
     def of(cls, boxes: ByFrame) -> "MovingBox":
+        """Check `(row, 4)` boxes: x, y, width and height."""
         is_given = ~np.isnan(boxes.values).all(1)
         if not is_given.any():
             raise InputError(f"{boxes.rows.label} holds no box for any frame.")
@@ -170,6 +174,7 @@ class MovingBox:
         return cls(boxes, is_fraction=bool(np.median(boxes.values[is_given, 2:]) <= 1))
 
     def at(self, number: int, frame: Frame) -> Box | None:
+        """The box of the input's frame `number`, in pixels, or `None` if it has none."""
         if (row := self.boxes.at(number, frame.time_s)) is None:
             return None
         box = _in_pixels(Box(*row.tolist()), frame) if self.is_fraction else Box(*row.tolist())
@@ -297,6 +302,7 @@ class Landmarks:
         self.extent: Box | None = None
 
     def at(self, number: int, frame: Frame) -> Pose | None:
+        """The pose in the input's frame `number`, or `None` if it has no points."""
         if (row := self.points.at(number, frame.time_s)) is None:
             return None
         if self._shape is None:

@@ -97,6 +97,7 @@ class GivenRegion:
 
     @property
     def is_by_frame(self) -> bool:
+        """Whether the frames must be counted from the first of the input."""
         return bool(self._by_frame)
 
     @property
@@ -107,10 +108,12 @@ class GivenRegion:
 
     @property
     def has_landmarks(self) -> bool:
+        """Whether landmarks place the region."""
         return self._landmarks is not None
 
     @property
     def is_face(self) -> bool:
+        """Whether those are a face's."""
         return self._landmarks is not None and self._landmarks.extent is None
 
     def begin(self, timeline: Timeline) -> None:

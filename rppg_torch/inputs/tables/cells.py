@@ -57,6 +57,7 @@ def is_missing(cell: str) -> bool:
     return bool(_MISSING.fullmatch(cell.strip()))
 
 
+@lru_cache(maxsize=4096)  # the search for a header asks about each cell several times
 def is_value(cell: str) -> bool:
     """Whether a cell holds a number or a moment."""
     return not is_missing(cell) and (to_number(cell) is not None or to_moment_s(cell) is not None)

@@ -97,10 +97,12 @@ def is_row_number(table: Table, column: int) -> bool:
 
 
 def is_named_as_frames(name: tuple[str, ...]) -> bool:
+    """Whether a column's name is like `frame_no` or `sample`."""
     return bool(_COUNTED.intersection(name)) and set(name) <= _INDEX_WORDS | _COUNTED
 
 
 def is_named_as_time(name: tuple[str, ...]) -> bool:
+    """Whether a column's name has a word or a unit of time."""
     return _name_rank(name) is not None
 
 

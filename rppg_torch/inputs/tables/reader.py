@@ -198,12 +198,11 @@ def _holds_numbers(cells: np.ndarray) -> bool:
 
 def _may_be_grouped(values: np.ndarray, sample: np.ndarray, mark: str) -> bool:
     """Whether a column has numbers with and without `mark`, and no proof that it is a decimal mark."""
-    if (mark, "decimal") in uses_of_marks(sample):
-        return False
     sizes = np.abs(values[np.isfinite(values)])
     fractions = sizes[sizes != np.floor(sizes)]
     is_mixed = any(mark not in cell and is_value(cell) and to_number(cell) for cell in sample)
-    return bool(len(fractions) and (is_mixed or sizes.max() >= 2 * fractions.max()))
+    is_doubtful = len(fractions) and (is_mixed or sizes.max() >= 2 * fractions.max())
+    return bool(is_doubtful) and (mark, "decimal") not in uses_of_marks(sample)
 
 
 # What separates the cells, and where a row ends.

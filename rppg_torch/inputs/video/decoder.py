@@ -277,6 +277,7 @@ def open_video(paths: Path | Sequence[Path], track: int = 0) -> Iterator[Video |
 
 
 def count_tracks(path: Path) -> int:
+    """How many video tracks a file has, not counting a cover picture."""
     with ExitStack() as stack:
         return len(_tracks_of(_open_container(path, _parts_of(_open_file(path, stack))[0], stack)))
 

@@ -57,6 +57,7 @@ class Orientation:
         return cls(transposed, -1 if down < 0 else 1, -1 if across < 0 else 1)
 
     def apply(self, plane: np.ndarray) -> np.ndarray:
+        """A view of `(height, width)` the right way up."""
         return (plane.T if self.transposed else plane)[:: self.down, :: self.across]
 
 

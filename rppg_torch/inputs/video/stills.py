@@ -181,6 +181,7 @@ class FrameArray:
         return len(self._frames)
 
     def pictures(self) -> Iterator[np.ndarray]:
+        """Yield each frame as `(height, width[, channel])`."""
         return as_pictures(self._frames, self._path)
 
     def times(self, fps: float | None, stamps_s: np.ndarray | None) -> np.ndarray | None:
