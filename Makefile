@@ -30,7 +30,7 @@ test-lowest: $(LOWEST)/ready
 $(LOWEST)/ready: pyproject.toml
 	$(PYTHON) -m venv --clear $(LOWEST)
 	grep -oE '"[a-z0-9-]+>=[0-9.]+"' pyproject.toml | sed 's/"//g; s/>=/==/' > $(LOWEST)/pins.txt
-	$(LOWEST)/bin/python -m pip install -c $(LOWEST)/pins.txt -e ".[datasets,live,pandas]" \
+	$(LOWEST)/bin/python -m pip install -c $(LOWEST)/pins.txt -e ".[datasets,live]" \
 		hypothesis pytest pytest-xdist scikit-learn
 	touch $@
 

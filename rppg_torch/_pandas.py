@@ -1,12 +1,11 @@
-"""Tables as pandas frames. pandas is optional, and is imported only here."""
+"""Tables as pandas frames. pandas is slow to import, so that waits until one is asked for."""
 
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
-from rppg_torch.errors import InputError, UsageError
+from rppg_torch.errors import InputError
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -28,14 +27,17 @@ _GUARD = re.compile(r"^'(?=[\s\x00-\x1f\u200b\ufeff]*[-=+@\t\r\n\uff0b\uff0d\uff
 
 def data_frame(columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> "DataFrame":
     """A missing number is NaN, even in a column that holds nothing else."""
-    frame = _pandas().DataFrame(list(rows), columns=list(columns))
+    import pandas
+
+    frame = pandas.DataFrame(list(rows), columns=list(columns))
     empty = [name for name in columns if not _is_text(name) and frame[name].isna().all()]
     return frame.astype(dict.fromkeys(empty, float))
 
 
 def read_frame(path: Path) -> "DataFrame":
     """One of the package's CSV files. A name such as `007` or `NA` stays as the user wrote it."""
-    pandas = _pandas()
+    import pandas
+
     try:
         text = [name for name in pandas.read_csv(path, nrows=0) if _is_text(name)]
         frame = pandas.read_csv(path, dtype=dict.fromkeys(text, str), keep_default_na=False, na_values=[""])
@@ -49,13 +51,3 @@ def read_frame(path: Path) -> "DataFrame":
 
 def _is_text(column: str) -> bool:
     return column in _TEXT or column.startswith("label_")
-
-
-def _pandas() -> ModuleType:
-    try:
-        import pandas
-    except ImportError:
-        raise UsageError(
-            "to_pandas needs pandas, which is not installed. Run `pip install pandas`."
-        ) from None
-    return pandas

@@ -44,6 +44,8 @@ def main(arguments: list[str] | None = None) -> None:
         if hasattr(error, "format_message"):
             message = error.format_message()
             stop = "" if message.endswith((".", "?", "?)")) else "."
+            if "extra argument" in message:
+                stop += " `measure` takes several videos, and measures each by itself."
             warn(f"{message}{stop} See --help.", label="error")
         elif is_out_of_memory(error):
             warn(OUT_OF_MEMORY, label="error")

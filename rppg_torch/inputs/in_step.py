@@ -87,8 +87,11 @@ class Timeline:
         end: float | None = None,
     ) -> None:
         self._source, self._fps, self._timestamps, self._track = source, fps, timestamps, track or 0
-        self._kind = kind_of(Path(source)) if isinstance(source, str | os.PathLike) else None
         self.end_s = end
+
+    @cached_property
+    def _kind(self) -> str | None:
+        return kind_of(Path(self._source)) if isinstance(self._source, str | os.PathLike) else None
 
     @property
     def is_known_ahead(self) -> bool:
@@ -102,10 +105,12 @@ class Timeline:
             return read_frame_times(self._timestamps)
         if self._timestamps is not None:
             return load_timestamps(self._timestamps) + np.asarray(self._timestamps, dtype=np.float64)[0]
-        with suppress(InputError):  # a table may have no times
+        with suppress(InputError):  # a table may have no times, and extraction names any other fault
             if self._kind == "table":
                 return read_frame_times(self._source)
-        return FrameFolder(Path(self._source)).stamps_s if self._kind == "folder" else None
+            if self._kind == "folder":
+                return FrameFolder(Path(self._source)).stamps_s
+        return None
 
     def frames(self, at_most: int) -> FrameList:
         """All the frames. A `OnePass`, which may never end, is read on only until it has given `at_most`."""

@@ -1,5 +1,3 @@
-import sys
-
 import numpy as np
 import pytest
 
@@ -11,7 +9,6 @@ FACE = FaceResult(None, "Too dark.", WINDOWS, Pulse(np.arange(3) / 30, np.array(
 
 
 def test_a_result_as_pandas_frames():
-    pytest.importorskip("pandas")
     result = Result("pos", 11, [FACE, FACE])
     windows = result.to_pandas()
     assert (windows.candidate_bpm.tolist(), windows.face.tolist()) == ([71, 72] * 2, [0, 0, 1, 1])
@@ -21,12 +18,6 @@ def test_a_result_as_pandas_frames():
     assert list(Result("pos", 11, []).to_pandas()) == list(windows)
     with pytest.raises(UsageError, match="Did you mean 'pulse'"):
         result.to_pandas("pulses")
-
-
-def test_without_pandas_the_error_says_what_to_install(monkeypatch):
-    monkeypatch.setitem(sys.modules, "pandas", None)
-    with pytest.raises(UsageError, match="pip install pandas"):
-        FACE.to_pandas()
 
 
 def test_times_stay_off_a_device_without_float64(monkeypatch):

@@ -177,7 +177,7 @@ def _with_plain_rows(
     lines = [] if is_kept.all() else body.split("\n")
     empty, blank = [*table.empty_lines], [*table.blank_lines]
     for row in np.flatnonzero(~is_kept).tolist():
-        is_kept[row] = bool(lines[row].strip(f'{separator} \t"'))
+        is_kept[row] = bool(lines[row].strip(f"{separator} \t" + '"' * (len(sample) > 1)))
         if is_kept[row] and row >= len(is_kept) - _SAMPLE_ROWS and len(numeric) < len(sample):
             raise ValueError  # it may be a closing remark
         if not is_kept[row]:
