@@ -86,6 +86,16 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
 
 
 @contextmanager
+def unless_there(path: Path) -> Iterator[None]:
+    """Let the writing of a file fail if another worker has written it, and on Windows may hold it open."""
+    try:
+        yield
+    except UsageError:
+        if not path.is_file():
+            raise
+
+
+@contextmanager
 def scratch_folder() -> Iterator[Path]:
     """A private temporary folder, which goes when the block ends."""
     folder = Path(tempfile.mkdtemp(prefix="rppg-torch-"))

@@ -1,8 +1,6 @@
 """`Traces`, the record between pixels and tensors, and its file format."""
 
 import json
-import zipfile
-import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
@@ -13,14 +11,13 @@ import torch
 from torch import Tensor
 
 from rppg_torch._crops import Crops
-from rppg_torch._files import PathLike, atomic_path, check_format
+from rppg_torch._files import PathLike
+from rppg_torch._store import opened_arrays, write_arrays
 from rppg_torch.errors import InputError, UsageError
 from rppg_torch.signals import OPTIONAL_INPUTS
 
 __all__ = ["Crops", "Traces", "load_traces", "save_traces"]
 
-FORMAT = 1
-MAX_STORED_BYTES = 8 * 2**30
 _SERIES = (
     *("colour", "time_s", "valid", "motion", "surroundings"),
     *("precision", "absence", "regressors", "map_green"),
@@ -215,43 +212,19 @@ def save_traces(path: PathLike, faces: Sequence[Traces]) -> None:
     notes = [
         {name: getattr(face, name) for name in ("fps", "regions", "warnings", "provenance")} for face in faces
     ]
-    arrays: dict[str, Any] = {"format": np.array(FORMAT), "faces": np.array(json.dumps(notes))}
-    for index, face in enumerate(faces):
-        for name in _TENSORS:
-            if (value := getattr(face, name)) is not None:
-                arrays[f"face{index}_{name}"] = value.detach().cpu().numpy()
-    with atomic_path(path) as scratch:
-        with scratch.open("wb") as file:
-            np.savez(file, **arrays)
-        for index, face in enumerate(faces):
-            if face.crops is not None:
-                with (
-                    zipfile.ZipFile(scratch, "a") as archive,
-                    archive.open(f"face{index}_crops.npy", "w", force_zip64=True) as member,
-                ):
-                    face.crops.save(member)
+    arrays = {
+        f"face{index}_{name}": getattr(face, name)
+        for index, face in enumerate(faces)
+        for name in (*_TENSORS, "crops")
+    }
+    write_arrays(path, {"faces": json.dumps(notes), **arrays})
 
 
 def load_traces(path: PathLike) -> list[Traces]:
     """Read every face of a traces file, largest first. Nothing in it is unpickled."""
-    try:
-        with zipfile.ZipFile(path) as archive:
-            if sum(map(_bytes_to_unpack, archive.infolist())) > MAX_STORED_BYTES:
-                raise InputError(f"{path} unpacks to more than the limit of {MAX_STORED_BYTES >> 30} GiB.")
-        with np.load(path, allow_pickle=False) as stored:
-            check_format(stored["format"].item() if "format" in stored else None, FORMAT, path)
-            notes = json.loads(str(stored["faces"]))
-            return [_face(stored, index, face_notes) for index, face_notes in enumerate(notes)]
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror or error}.") from None
-    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, MemoryError, TypeError, ValueError) as error:
-        raise InputError(f"{path} is damaged, or was not written by `rppg-torch extract`: {error}") from None
-
-
-def _bytes_to_unpack(member: zipfile.ZipInfo) -> int:
-    """Crops go from disk to disk, so they count only if they are compressed."""
-    is_copied = member.filename.endswith("_crops.npy") and member.compress_type == zipfile.ZIP_STORED
-    return 0 if is_copied else member.file_size
+    with opened_arrays(path, "rppg-torch extract") as stored:
+        notes = json.loads(str(stored["faces"]))
+        return [_face(stored, index, face_notes) for index, face_notes in enumerate(notes)]
 
 
 def _face(stored: Any, index: int, notes: dict[str, Any]) -> Traces:

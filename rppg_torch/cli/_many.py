@@ -111,7 +111,7 @@ def train(
     **flags: Any,
 ) -> None:
     """Learn the joint model's hyperparameters from a dataset, or train your own video network."""
-    from rppg_torch.training.progress import check_same_start
+    from rppg_torch.training.checkpoint import check_same_start
 
     own = None if method in (None, "joint") else NamedMethod.parse(str(method))
     if own:
@@ -127,8 +127,7 @@ def train(
 
 
 def _measured(found: "Measurement", out: Path) -> str:
-    from rppg_torch.measuring.measurement import STATUSES
-    from rppg_torch.measuring.results import RESULTS, Results
+    from rppg_torch.measuring.measurement import RESULTS, STATUSES, holds_faces
 
     rows = found.recordings[:_MOST_ROWS]
     width = max(len(row["recording"]) for row in rows)
@@ -139,7 +138,7 @@ def _measured(found: "Measurement", out: Path) -> str:
     written = [f"Wrote {out / 'report.html'}"]
     if "events.csv" in files_written_with(out / "summary.json"):
         written.append(f"Each event has a row in {out / 'events.csv'}")
-    if Results(out).holds_faces():
+    if holds_faces(out):
         written.append(f"The pages in {out / RESULTS} hold pictures of faces. --no-pages leaves them out.")
     return "\n".join([*lines, "", " ".join(counts), *written])
 

@@ -61,7 +61,7 @@ class NamedMethod:
         if not isinstance(method, Method):
             check_takes_colours(method)
         if self.weights:  # in a copy, since one object of a package may be named with two files
-            from rppg_torch.training.weights import load_weights, put_weights
+            from rppg_torch.training.checkpoint import load_weights, put_weights
 
             put_weights(method := copied(method), load_weights(self.weights), self.weights)
         elif seed:

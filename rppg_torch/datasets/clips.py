@@ -13,10 +13,9 @@ from torch.utils.data import Dataset
 
 from rppg_torch._crops import StoredCrops, as_clip
 from rppg_torch._files import PathLike
-from rppg_torch.datasets.cache.entries import NO_FACE, Cache, digest
-from rppg_torch.datasets.cache.part import subject_of
-from rppg_torch.datasets.cache.references import judged_reference
+from rppg_torch.datasets.cache import Cache, NoFace, subject_of
 from rppg_torch.datasets.discovery import all_under, select
+from rppg_torch.datasets.keys import digest
 from rppg_torch.datasets.recording import Recording
 from rppg_torch.datasets.workers import in_workers
 from rppg_torch.dsp.checks import check_range
@@ -191,11 +190,11 @@ class _Cutter(Dataset[_Cut | str]):
     def _cut(self, recording: Recording) -> _Cut:
         part = subject_of(recording.subject_options(), {})
         entry = self.cache.fetch(recording, VideoNetwork.regions, self.options, **part)
-        traces = entry.traces
+        if isinstance(traces := entry.subject, NoFace):
+            raise InputError("No face was found.")
         if traces.crops is None:
-            is_empty = NO_FACE in traces.warnings
-            raise InputError("No face was found." if is_empty else "It holds colour means, and no pictures.")
-        reference = judged_reference(self.cache, recording, traces, part)
+            raise InputError("It holds colour means, and no pictures.")
+        reference = self.cache.reference(recording, traces, **part)
         if not len(reference.ppg):
             raise InputError("Its reference has no contact PPG, which is the label.")
         time_s = traces.time_s.numpy()

@@ -106,9 +106,13 @@ class Batches:
             self._places |= {traces: (batch, row) for row, traces in enumerate(group)}
         return [self._places[traces] for traces in recordings]
 
-    def forget(self, traces: Traces) -> None:
-        """Let go of a recording, and so of its batch if no other is in it."""
-        self._places.pop(traces, None)
+    def forget(self, traces: Traces) -> Batch | None:
+        """Let go of a recording. Returns the batch that it had."""
+        return self._places.pop(traces, (None, 0))[0]
+
+    def adopt(self, traces: Traces, batch: Batch) -> None:
+        """Take a batch that was made of these samples alone, with whatever has been inferred of it."""
+        batch.recordings, self._places[traces] = [traces], (batch, 0)
 
 
 def _groups_of(recordings: Iterable[Traces]) -> Iterator[list[Traces]]:

@@ -1,33 +1,78 @@
-"""The job of `measure`."""
+"""The job of `measure`: read and fit each recording, write its own files, and at the end write the tables."""
 
-from collections.abc import Sequence
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch
 
-from rppg_torch._files import write_text
-from rppg_torch.datasets import Recording
-from rppg_torch.datasets.cache.entries import NO_FACE, digest
-from rppg_torch.errors import reason_for
-from rppg_torch.estimator import Estimator, results_of
-from rppg_torch.measuring.beats import beat_rows
-from rppg_torch.measuring.events import EventCutter, blank_row, overrun_warnings
-from rppg_torch.measuring.measurement import ADDED_COLUMNS, COLUMNS, Measurement
-from rppg_torch.measuring.outputs import write_outputs
-from rppg_torch.measuring.overview import methods_paragraph
-from rppg_torch.measuring.results import PAGE, RESULT, Results, folders_for
-from rppg_torch.measuring.rows import blank_cells, recording_cells
-from rppg_torch.measuring.segments import events_of
+from rppg_torch._files import remove, unless_there, write_text
+from rppg_torch._store import opened_arrays, write_arrays
+from rppg_torch._version import __version__
+from rppg_torch.datasets import Recording, Reference
+from rppg_torch.datasets.cache import PICTURES, Entry
+from rppg_torch.datasets.keys import digest
+from rppg_torch.datasets.manifest import Listed
+from rppg_torch.errors import InputError, reason_for
+from rppg_torch.estimator import Batches, Estimator, results_of
+from rppg_torch.inputs.events import read_events
+from rppg_torch.inputs.regressors import Regressors
+from rppg_torch.measuring import rows
+from rppg_torch.measuring.measurement import (
+    ADDED_COLUMNS,
+    COLUMNS,
+    FACES,
+    FORMAT,
+    PAGE,
+    RESULT,
+    RESULTS,
+    Measurement,
+    folders_for,
+)
+from rppg_torch.measuring.overview import methods_paragraph, render_overview
 from rppg_torch.report.fit_report import render_recording
 from rppg_torch.report.folders import FolderNames
-from rppg_torch.result import FaceResult, Result
-from rppg_torch.running.checkpoint import Checkpoint, Outcome, RunLog
-from rppg_torch.running.job import Batch, Job
-from rppg_torch.running.preparation import Prepared
-from rppg_torch.running.run import draft_of, versions
+from rppg_torch.result import ADDED_COLUMNS_OF, COLUMNS_OF, FaceResult, Result
+from rppg_torch.running.job import Due, Job, draft_of, versions
+from rppg_torch.running.outcomes import Outcome, Outcomes, RunLog
+from rppg_torch.running.preparation import Preparation, Prepared
 from rppg_torch.traces import Traces
 from rppg_torch.vitals import reasons
+
+
+class MeasurePreparation(Preparation):
+    """Extracts the part of each recording that its manifest asks for, and reads its events but no reference.
+
+    Args:
+        draft: The cache takes no picture of a face, so those for the pages wait in this folder, if any.
+    """
+
+    def __init__(self, *arguments: Any, draft: Path | None) -> None:
+        super().__init__(*arguments)
+        self._draft = draft
+
+    def fill(self, prepared: Prepared) -> None:
+        if path := _events_of(recording := prepared.recording):  # first, so that a bad table costs no video
+            prepared.events = read_events(path, prepared.warnings, stamps_s=recording.timeline().stamps_s)
+        super().fill(prepared)
+
+    def part(self, recording: Recording) -> dict[str, Any]:
+        numbers = recording.numbers if isinstance(recording, Listed) else {}
+        part = {"start": numbers.get("start_s"), "end": numbers.get("end_s")}
+        return {name: value for name, value in part.items() if value is not None} | super().part(recording)
+
+    def reference(self, prepared: Prepared) -> Reference:
+        return Reference()
+
+    def add(self, prepared: Prepared, entry: Entry, labels: list[str], regressors: Regressors | None) -> None:
+        super().add(prepared, entry, labels, regressors)
+        prepared.inferred = None if regressors else entry.inferred
+        if self._draft and isinstance(entry.subject, Traces):
+            _keep_pictures(self._draft / FACES / entry.path.name, entry.subject)
 
 
 class Measuring(Job[Measurement]):
@@ -36,7 +81,7 @@ class Measuring(Job[Measurement]):
     Args:
         estimator: The method and its reader.
         recordings: All of the run's.
-        folder: Where the files go.
+        out: Where the files go once the run has ended.
         warnings: Those of listing the recordings.
         resumable: False for a user's module, which may have been edited since a killed run.
         pages: Whether each recording gets a report of its own.
@@ -49,7 +94,7 @@ class Measuring(Job[Measurement]):
         self,
         estimator: Estimator,
         recordings: Sequence[Recording],
-        folder: Path,
+        out: Path,
         warnings: list[str],
         *,
         resumable: bool,
@@ -57,113 +102,175 @@ class Measuring(Job[Measurement]):
         names: FolderNames,
     ) -> None:
         self.label, self.settings = estimator.config.method, estimator.settings
-        fingerprint = digest(self.settings, pages) if resumable else None
-        super().__init__({self.label: estimator}, fingerprint, warnings)
-        self.earlier, self.results = Results(folder), Results(draft_of(folder, self.command))
-        self.pages, self.names = pages, names
+        super().__init__(
+            {self.label: estimator}, digest(self.settings, pages) if resumable else None, warnings
+        )
+        self.out, self.draft, self.pages, self.names = out, draft_of(out, self.command), pages, names
         self.sources = [str(recording.source) for recording in recordings]
         self.folders = folders_for([names.hide(recording.name) for recording in recordings])
-        self.has_events = any(map(events_of, recordings))
         own = (RESULT, PAGE) if pages else (RESULT,)
-        self.more_files = tuple(f"{one}/{name}" for one in self.folders for name in own)
-        self.more_files += ("events.csv",) * self.has_events
+        self.more_files = tuple(f"{folder}/{name}" for folder in self.folders for name in own)
+        self.more_files += ("events.csv",) * any(map(_events_of, recordings))
 
-    def process(self, batch: Batch, device: torch.device) -> None:
-        for item in (item for item in batch if self.pages and item.traces):
-            entry, traces = item.paths[self.label], item.traces[self.label]
-            if (pictured := self.results.with_pictures(entry, traces)) is traces:
-                pictured = self.earlier.with_pictures(entry, traces)
-                self.results.keep_pictures(entry, pictured)
-            item.traces[self.label] = pictured
-        faces = self.estimate(self.label, batch, results_of)
-        for item, outcome in batch.items():
-            if not outcome.failures:
-                self._record(item, outcome, faces.get(item))
+    def process(self, due: Due, device: torch.device) -> None:
+        # A video that was just extracted has been inferred alone. One from the cache is too, to round alike.
+        alone = [item for item in due if device.type == "cpu" and not item.was_pooled]
+        for group in (*([item] for item in alone), [item for item in due if item not in alone]):
+            batches = Batches(self.estimators[self.label].anchor)
+            for item in (item for item in group if item.traces):
+                if self.pages:
+                    item.traces[self.label] = self._with_pictures(item)
+                if item.inferred and item in alone:
+                    batches.adopt(item.traces[self.label], item.inferred)
+            faces = self.estimate(self.label, {item: due[item] for item in group}, results_of, batches)
+            for item in (item for item in group if not due[item].failures):
+                self._record(item, due[item], faces.get(item))
 
     def note_failure(self, item: Prepared, outcome: Outcome) -> None:
         """Its events keep their rows, so that a study's design stays whole."""
-        outcome.events = [blank_row(one, "failed", outcome.failure_of(self.label)) for one in item.events]
+        outcome.events = [
+            rows.blank_row(one, "failed", outcome.failure_of(self.label)) for one in item.events
+        ]
 
     def is_done(self, item: Prepared, earlier: Outcome) -> bool:
-        files = {} if earlier.failures else earlier.results[self.label].get("files", {})
-        return f"{self.folders[item.index]}/{RESULT}" in files and all(
-            self.results.checksum(name) == checksum for name, checksum in files.items()
-        )
+        checksums = {} if earlier.failures else earlier.results[self.label]["files"]
+        has_result = f"{self.folders[item.index]}/{RESULT}" in checksums
+        return has_result and checksums == {name: _checksum(self.draft / name) for name in checksums}
 
-    def summarise(self, outcomes: Checkpoint) -> Measurement:
-        log, rows = RunLog(list(self.warnings)), []
+    def summarise(self, outcomes: Outcomes) -> Measurement:
+        log, recordings = RunLog(list(self.warnings)), []
         for outcome, source in zip(outcomes, self.sources, strict=True):
             log.add(outcome)
-            failure = outcome.failure_of(self.label)
-            found = blank_cells("failed", failure) if failure else outcome.results[self.label]["row"]
             known = {"recording": outcome.recording, "subject": outcome.subject, "source": source}
-            rows.append(
-                dict.fromkeys(COLUMNS + ADDED_COLUMNS)
-                | known
-                | found
-                | {"warnings": outcome.warnings, "labels": outcome.labels}
-            )
+            more = {"warnings": outcome.warnings, "labels": outcome.labels}
+            failure = outcome.failure_of(self.label)
+            found = rows.blank_cells("failed", failure) if failure else outcome.results[self.label]["row"]
+            recordings.append(dict.fromkeys(COLUMNS + ADDED_COLUMNS) | known | found | more)
         failed = [{"recording": one["recording"], "reason": one["reason"]} for one in log.failed]
         paragraph = methods_paragraph(self.estimators[self.label], outcomes, versions())
         return Measurement(
-            rows, failed, log.warnings, self.settings, versions(), log.counts, self.earlier.out, paragraph
+            recordings, failed, log.warnings, self.settings, versions(), log.counts, self.out, paragraph
         )
 
-    def write(self, summary: Measurement, outcomes: Checkpoint, folder: Path) -> None:
-        files = {row[name] for row in summary.recordings for name in ("result", "report")}
-        self.results.keep_only(
-            files, {found["pictures"] for one in outcomes for found in one.results.values()}
-        )
-        write_outputs(
-            folder, replace(summary, folder=folder), outcomes, self.names, has_events=self.has_events
-        )
+    def write(self, summary: Measurement, outcomes: Outcomes, folder: Path) -> None:
+        """A killed run with other recordings or settings may have left more files, which go first."""
+        results = (found for outcome in outcomes for found in outcome.results.values())
+        kept = {folder / name for found in results for name in (*found["files"], *found["pictures"])}
+        remove(set(folder.glob(f"{RESULTS}/*/*")) - kept)
+        self._write_tables(summary, outcomes, folder)
+        write_text(folder / PAGE, render_overview(replace(summary, folder=folder), outcomes, self.names))
+        write_text(folder / "summary.json", summary.to_json() + "\n")
 
     def _record(self, item: Prepared, outcome: Outcome, face: FaceResult | None) -> None:
-        traces, folder = item.traces[self.label], self.folders[item.index]
-        span_s = round(traces.start_s, 6), round(traces.start_s + traces.duration_s, 6)
-        result = self._result(traces, face)
+        """Write a recording's own files, and put its rows into its outcome."""
+        subject = item.traces[self.label] if face else item.no_face[self.label]
+        span_s = round(subject.start_s, 6), round(subject.start_s + subject.duration_s, 6)
+        looped = reasons.warnings_of([face.loop_s] if face else [])
+        result = Result(
+            method=self.label,
+            duration_s=subject.duration_s,
+            faces=[face] if face else [],
+            reason=None if face else reasons.NO_FACE,
+            warnings=[*subject.warnings, *looped],
+            settings=self.settings | ({"regions": subject.regions} if isinstance(subject, Traces) else {}),
+            provenance=subject.describe() if isinstance(subject, Traces) else {},
+        )
+        folder = self.folders[item.index]
+        result_name, page_name = f"{folder}/{RESULT}", f"{folder}/{PAGE}" if self.pages else None
         try:
-            outcome.events = list(
-                map(
-                    EventCutter(span_s, face, face._beats if face and face.rate_bpm else None).row,
-                    item.events,
+            outcome.events = list(map(rows.EventCutter(span_s, face).row, item.events))
+            texts = {result_name: result.to_json() + "\n"}
+            if page_name:
+                texts[page_name] = render_recording(
+                    result,
+                    self.names,
+                    title=outcome.recording,
+                    overview=f"../../{PAGE}",
+                    events=outcome.events,
                 )
-            )
-            texts = {f"{folder}/{RESULT}": result.to_json() + "\n"}
-            if self.pages:
-                texts[f"{folder}/{PAGE}"] = self._page(result, outcome)
         except Exception as error:
             outcome.fail(reason_for(error), self.label)
             return
         for name, text in texts.items():
-            write_text(self.results.out / name, text)
-        outcome.warnings = [warning for warning in outcome.warnings if warning != NO_FACE]
-        outcome.warnings += reasons.warnings_of(one.loop_s for one in result.faces) + overrun_warnings(
-            outcome.events
-        )
-        paths = {"result": f"{folder}/{RESULT}", "report": f"{folder}/{PAGE}" if self.pages else None}
+            write_text(self.draft / name, text)
+        outcome.warnings += looped + rows.overrun_warnings(outcome.events)
+        places = {"start_s": span_s[0], "end_s": span_s[1], "result": result_name, "report": page_name}
         outcome.results[self.label] = {
-            "row": {**recording_cells(face), "start_s": span_s[0], "end_s": span_s[1], **paths},
+            "row": rows.recording_cells(face) | places,
             "windows": [vars(window) for window in face.windows] if face else [],
-            "beats": beat_rows(face) if face else [],
-            "files": {name: self.results.checksum(name) for name in texts},
-            "pictures": item.paths[self.label].name if self.pages else None,
+            "beats": rows.beat_rows(face) if face else [],
+            "files": {name: _checksum(self.draft / name) for name in texts},
+            "pictures": [f"{FACES}/{item.paths[self.label].name}"] * self.pages,
         }
 
-    def _page(self, result: Result, outcome: Outcome) -> str:
-        return render_recording(
-            result, self.names, title=outcome.recording, overview=f"../../{PAGE}", events=outcome.events
-        )
+    def _with_pictures(self, item: Prepared) -> Traces:
+        """Its traces, with the pictures that this run or else the last one into its folder has kept."""
+        traces, entry = item.traces[self.label], item.paths[self.label]
+        for folder in (self.draft, self.out):
+            with suppress(InputError), opened_arrays(folder / FACES / entry.name, "measure") as stored:
+                pictures: dict[str, Any] = {x: torch.from_numpy(stored[x]) for x in PICTURES if x in stored}
+                traces = replace(traces, **pictures)
+                if folder == self.out:
+                    _keep_pictures(self.draft / FACES / entry.name, traces)
+                break
+        return traces
 
-    def _result(self, traces: Traces, face: FaceResult | None) -> Result:
-        faces = [face] if face else []
-        return Result(
-            method=self.label,
-            duration_s=traces.duration_s,
-            faces=faces,
-            reason=None if face else reasons.NO_FACE,
-            warnings=[warning for warning in traces.warnings if warning != NO_FACE]
-            + reasons.warnings_of(one.loop_s for one in faces),
-            settings=self.settings | ({"regions": traces.regions} if face else {}),
-            provenance=traces.describe() if face else {},
+    def _write_tables(self, summary: Measurement, outcomes: Outcomes, folder: Path) -> None:
+        """A column keeps its place from release to release, so a new one stands last."""
+        provenance = {"method": self.settings["method"], "version": __version__, "format": FORMAT}
+        identity, labels, recordings = (
+            ("recording", "subject"),
+            outcomes.label_columns(),
+            iter(summary.recordings),
         )
+        own = _own_columns(outcomes, {*identity, *rows.EVENT_COLUMNS, *labels, *provenance})
+
+        def rows_of(table: str, outcome: Outcome) -> Iterator[dict[str, Any]]:
+            found = outcome.results.get(self.label, {}).get(table, ())
+            if table == "recordings":
+                found = [next(recordings) | {"warnings": " ".join(outcome.warnings)}]
+            elif table == "beats":
+                found = (dict(zip(rows.BEAT_COLUMNS, cells, strict=True)) for cells in found)
+            elif table == "events":
+                found = (row | {own[name]: x for name, x in row["columns"].items()} for row in outcome.events)
+            return (row | provenance for row in found)
+
+        tables = {
+            "recordings": [*COLUMNS, *labels, *provenance, *ADDED_COLUMNS],
+            "windows": [
+                *identity,
+                *COLUMNS_OF["windows"],
+                *provenance,
+                *ADDED_COLUMNS_OF["windows"],
+                *labels,
+            ],
+            "beats": [*identity, *rows.BEAT_COLUMNS, *labels, *provenance],
+            "events": [*identity, *rows.EVENT_COLUMNS, *own.values(), *labels, *provenance],
+        }
+        for table, columns in tables.items():
+            if table != "events" or "events.csv" in self.more_files:
+                outcomes.write_table(folder / f"{table}.csv", columns, partial(rows_of, table))
+
+
+def _own_columns(outcomes: Outcomes, ours: set[str]) -> Mapping[str, str]:
+    """The user's columns of events, each with a name that is not mistaken for one of the table's own."""
+    names = {name: name for outcome in outcomes for row in outcome.events for name in row["columns"]}
+    for name in names.keys() & ours:
+        while names[name] in ours or names[name] in names:
+            names[name] = f"event_{names[name]}"
+    return names
+
+
+def _events_of(recording: Recording) -> Path | None:
+    return recording.files.get("events") if isinstance(recording, Listed) else None
+
+
+def _keep_pictures(path: Path, traces: Traces) -> None:
+    if pictures := {name: x for name in PICTURES if (x := getattr(traces, name)) is not None}:
+        with unless_there(path):
+            write_arrays(path, pictures)
+
+
+def _checksum(path: Path) -> int | None:
+    """By which a resumed run knows that a file is still whole."""
+    return zlib.crc32(path.read_bytes()) if path.is_file() else None

@@ -1,13 +1,16 @@
-"""`Measurement`: what `measure` returns."""
+"""`Measurement`, which `measure` returns, and the folder that holds its files."""
 
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rppg_torch._files import to_json
 from rppg_torch._options import check_name
-from rppg_torch._outputs import files_written_with
+from rppg_torch._outputs import FILES, files_written_with, is_folder_of
 from rppg_torch._pandas import read_frame
+from rppg_torch.datasets.keys import digest
 from rppg_torch.errors import InputError, UsageError
 from rppg_torch.report.status import STATUSES
 from rppg_torch.result import Result
@@ -16,6 +19,11 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 FORMAT = 1
+
+RESULTS, FACES = "results", "results/.faces"
+"""The folders of each recording's own files, and of the pictures that its page shows."""
+RESULT, PAGE = "result.json", "report.html"
+_LONGEST_NAME = 60  # characters of a folder's, which at four bytes each still fit a file name
 
 COLUMNS = (
     *("recording", "subject", "status", "rate_bpm", "coverage", "windows", "start_s", "end_s"),
@@ -58,7 +66,14 @@ class Measurement:
         return {status: sum(row["status"] == status for row in self.recordings) for status in STATUSES}
 
     def result(self, recording: str) -> Result:
-        """One recording's windows, BVP and beats, as `fit` gives them."""
+        """One recording's windows, BVP and beats, as `fit` gives them.
+
+        Args:
+            recording: Its name, as in `recordings`.
+
+        Raises:
+            InputError: It failed, and so has no result.
+        """
         rows = {row["recording"]: row for row in self.recordings}
         check_name(recording, rows, "recording")
         if rows[recording]["result"] is None:
@@ -66,6 +81,7 @@ class Measurement:
         return Result.load(self.folder / rows[recording]["result"])
 
     def to_dict(self) -> dict[str, Any]:
+        """What `summary.json` holds."""
         stored = {item.name: getattr(self, item.name) for item in fields(self) if item.name != "folder"}
         return {"format": FORMAT, "counts": self.counts, **stored}
 
@@ -81,3 +97,26 @@ class Measurement:
                 "No recording has events. Name each one's table in a manifest's `events` column."
             )
         return read_frame(self.folder / f"{table}.csv")
+
+
+def folders_for(names: Sequence[str]) -> list[str]:
+    """One for each recording. Whatever its name, that lies in `RESULTS` and is no other's."""
+    paths, taken = [], set()
+    for name in names:
+        folder = re.sub(r"[^\w.@-]+", "_", name).strip(".")
+        if not 0 < len(folder) <= _LONGEST_NAME or folder.casefold() in taken:
+            folder = f"{folder[-_LONGEST_NAME + 9 :].strip('.')}-{digest(name)[:8]}"
+        taken.add(folder.casefold())
+        paths.append(f"{RESULTS}/{folder}")
+    return paths
+
+
+def holds_faces(out: Path) -> bool:
+    return any(out.glob(f"{FACES}/*"))
+
+
+def is_measured(path: Path) -> bool:
+    """Whether a file is one that some measurement has written."""
+    if path.name in (RESULT, PAGE) and path.parent.parent.name == RESULTS:
+        return is_folder_of("measure", path.parents[2])
+    return path.name in (*FILES["measure"], "events.csv") and is_folder_of("measure", path.parent)

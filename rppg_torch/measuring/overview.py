@@ -6,13 +6,12 @@ from itertools import groupby
 from typing import Any, NamedTuple
 
 from rppg_torch.estimator import Estimator
-from rppg_torch.measuring.measurement import Measurement
-from rppg_torch.measuring.results import Results
+from rppg_torch.measuring.measurement import Measurement, holds_faces
 from rppg_torch.report import wording
 from rppg_torch.report.folders import FolderNames
 from rppg_torch.report.page import render_page
 from rppg_torch.report.status import STATUSES
-from rppg_torch.running.checkpoint import Checkpoint, Outcome
+from rppg_torch.running.outcomes import Outcome, Outcomes
 
 MAX_LISTED = 500
 MAX_EVENTS = 5  # that are named under a recording
@@ -28,7 +27,7 @@ class Stroke(NamedTuple):
     points: str
 
 
-def render_overview(measurement: Measurement, outcomes: Checkpoint, folders: FolderNames) -> str:
+def render_overview(measurement: Measurement, outcomes: Outcomes, folders: FolderNames) -> str:
     """One self-contained page, whose size does not grow beyond `MAX_LISTED` recordings."""
     rows = [row | _flagged_events(one) for row, one in zip(measurement.recordings, outcomes, strict=True)]
     listed = heapq.nsmallest(MAX_LISTED, range(len(rows)), key=lambda index: _urgency(rows[index]))
@@ -50,7 +49,7 @@ def render_overview(measurement: Measurement, outcomes: Checkpoint, folders: Fol
         measured=[row for row in shown if row["status"] == "ok" and not row["events"]],
         n_unlisted=len(rows) - len(shown),
         warnings=measurement.warnings[: len(measurement.warnings) - n_own_warnings],
-        holds_faces=Results(measurement.folder).holds_faces(),
+        holds_faces=holds_faces(measurement.folder),
         paragraph=measurement.methods_paragraph,
         view_box=f"0 0 {_WIDTH} {_HEIGHT}",
     )

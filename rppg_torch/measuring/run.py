@@ -13,10 +13,9 @@ from typing import Any
 from torch import nn
 
 from rppg_torch._files import PathLike, cleaning_up
-from rppg_torch._outputs import FILES, is_folder_of
 from rppg_torch.config import Config
 from rppg_torch.datasets import Recording
-from rppg_torch.datasets.cache.entries import Cache
+from rppg_torch.datasets.cache import Cache
 from rppg_torch.datasets.discovery import paths_read, select
 from rppg_torch.datasets.manifest import Listed
 from rppg_torch.errors import UsageError
@@ -24,15 +23,12 @@ from rppg_torch.estimator import Estimator
 from rppg_torch.extraction import Progress
 from rppg_torch.face import FrontEnd
 from rppg_torch.inputs.sources import check_timing
-from rppg_torch.measuring.job import Measuring
-from rppg_torch.measuring.measurement import Measurement
-from rppg_torch.measuring.results import PAGE, RESULT, RESULTS
-from rppg_torch.measuring.segments import Segments
+from rppg_torch.measuring.job import MeasurePreparation, Measuring
+from rppg_torch.measuring.measurement import Measurement, is_measured
 from rppg_torch.measuring.sources import Input, list_recordings
 from rppg_torch.report.folders import FolderNames
-from rppg_torch.running.options import RunOptions
-from rppg_torch.running.run import check_out, run_job
-from rppg_torch.running.subject import given_subject
+from rppg_torch.running.job import check_out
+from rppg_torch.running.options import RunOptions, checked_subject
 
 
 def measure(
@@ -81,8 +77,24 @@ def measure(
             it does if there is an `out`.
         dataset, only, cache, workers, batch_size, accelerator, devices, nodes: See `RunOptions`.
         progress: Called from another thread with the recordings done and their total.
+
+    Returns:
+        A row for each recording, and the way to its windows, beats and events.
+
+    Raises:
+        InputError: The inputs hold no recording.
+        UsageError: An argument is not valid, or a file is in the way.
     """
-    options = RunOptions.among(locals())
+    options = RunOptions.of(
+        dataset=dataset,
+        only=only,
+        cache=cache,
+        workers=workers,
+        batch_size=batch_size,
+        accelerator=accelerator,
+        devices=devices,
+        nodes=nodes,
+    )
     config_file, pages = config, out is not None if pages is None else pages
     name, module = (method, None) if isinstance(method, str) else (None, method)
     named, own = (regions, None) if isinstance(regions, str) else (None, regions)
@@ -93,12 +105,17 @@ def measure(
     # Bad usage is refused once, rather than for each recording.
     check_timing(fps=fps, timestamps=None, start=None, end=None)
     estimators = {estimator.config.method: estimator}
-    subject = given_subject(locals(), estimators)
+    subject = checked_subject(
+        estimators, roi=roi, mask=mask, landmarks=landmarks, face=face, track=track, maps=maps
+    )
     check_out(out, options)
 
     warnings: list[str] = []
     given = [inputs] if isinstance(inputs, str | os.PathLike | Recording) else list(inputs)
-    is_output = partial(_is_output, cache=store.folder.resolve())
+
+    def is_output(path: Path) -> bool:
+        return is_measured(path.resolve()) or path.resolve().is_relative_to(store.folder.resolve())
+
     found = list_recordings(given, dataset=options.dataset, is_output=is_output, warnings=warnings)
     recordings = select([_timed(recording, fps) for recording in found], options.only)
     read = [config_file, *subject.values(), *paths_read(found)]
@@ -111,10 +128,10 @@ def measure(
         job = Measuring(
             estimator, recordings, folder, warnings, resumable=module is None, pages=pages, names=names
         )
-        preparation = Segments(recordings, estimators, store, subject, job.results if pages else None)
-        return run_job(
-            job, preparation, options, out=folder, overwrite=overwrite, inputs=read, progress=progress
+        preparation = MeasurePreparation(
+            recordings, estimators, store, subject, draft=job.draft if pages else None
         )
+        return job.run(preparation, options, out=folder, overwrite=overwrite, inputs=read, progress=progress)
 
     if out is not None:
         return run(Path(out).absolute())
@@ -132,12 +149,3 @@ def _timed(recording: Recording, fps: float | None) -> Recording:
     if not isinstance(recording, Listed):
         raise UsageError("A dataset's layout gives its own frame times. Leave out fps.")
     return replace(recording, numbers={"fps": float(fps)} | recording.numbers)
-
-
-def _is_output(path: Path, *, cache: Path) -> bool:
-    """Whether a file is one that a run has written."""
-    path = path.resolve()
-    if path.name in (RESULT, PAGE) and path.parent.parent.name == RESULTS:
-        return is_folder_of("measure", path.parents[2])
-    is_table = path.name in (*FILES["measure"], "events.csv")
-    return is_folder_of("measure", path.parent) if is_table else path.is_relative_to(cache)

@@ -1,26 +1,46 @@
-"""`Job`: what a command makes of each batch of recordings, and of all of them in the end."""
+"""The one runner. It takes a `Job` through every recording, on any number of devices, and resumes it."""
 
+import platform
+import shutil
+import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from importlib import import_module
 from pathlib import Path
-from typing import ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import torch
 
-from rppg_torch.datasets.cache.entries import NO_FACE
-from rppg_torch.errors import reason_for
-from rppg_torch.estimator import Estimator
-from rppg_torch.running.checkpoint import Checkpoint, Outcome
-from rppg_torch.running.preparation import Prepared
+from rppg_torch._files import PRIVATE_FOLDER, PathLike, check_folder, remove, scratch_folder
+from rppg_torch._outputs import FILES, UNFINISHED, Output
+from rppg_torch._version import __version__
+from rppg_torch.datasets.cache import seeks_offset
+from rppg_torch.datasets.keys import digest
+from rppg_torch.errors import UsageError, reason_for
+from rppg_torch.estimator import Batches, Estimator
+from rppg_torch.extraction import Progress
+from rppg_torch.methods.own import put_back
+from rppg_torch.running.options import RunOptions
+from rppg_torch.running.outcomes import Outcome, Outcomes
+from rppg_torch.running.preparation import Preparation, Prepared
 from rppg_torch.traces import Traces
 
 Summary = TypeVar("Summary")
 Found = TypeVar("Found")
-Batch = Mapping[Prepared, Outcome]
+Read = Callable[[Estimator, list[Traces], Batches], list[Found]]
+Due = Mapping[Prepared, Outcome]
+"""The recordings of a batch that have still to be done, each with the outcome to fill in."""
+
+_LIBRARIES = ("torch", "lightning", "numpy", "scipy", "av", "cv2")
+_POLL_S = 0.5
 
 
 class Job(ABC, Generic[Summary]):
-    """Every process gets a copy, so what is to last goes into the outcomes.
+    """What a command makes of each batch of recordings, and of all of them in the end.
+
+    Every process gets a copy, so what is to last goes into the outcomes.
 
     Args:
         estimators: By label.
@@ -41,15 +61,15 @@ class Job(ABC, Generic[Summary]):
         self.estimators, self.fingerprint, self.warnings = dict(estimators), fingerprint, warnings
 
     @abstractmethod
-    def process(self, batch: Batch, device: torch.device) -> None:
+    def process(self, due: Due, device: torch.device) -> None:
         """Fill in each recording's outcome."""
 
     @abstractmethod
-    def summarise(self, outcomes: Checkpoint) -> Summary:
+    def summarise(self, outcomes: Outcomes) -> Summary:
         """Pool the outcomes of all processes."""
 
     @abstractmethod
-    def write(self, summary: Summary, outcomes: Checkpoint, folder: Path) -> None:
+    def write(self, summary: Summary, outcomes: Outcomes, folder: Path) -> None:
         """Write the run's files into the draft of its output. Only the first process does."""
 
     def note_failure(self, item: Prepared, outcome: Outcome) -> None:
@@ -59,23 +79,157 @@ class Job(ABC, Generic[Summary]):
         """Whether a killed run with the same inputs left nothing to do for a recording."""
         return not earlier.failures
 
-    def estimate(
-        self, label: str, batch: Batch, run: Callable[[Estimator, list[Traces]], list[Found]]
-    ) -> dict[Prepared, Found]:
-        """What `run` makes of each recording with a face. Where the method fails, the outcome says why."""
-        found: dict[Prepared, Found] = {}
-        pending = [
-            [item for item in batch if (one := item.traces.get(label)) and NO_FACE not in one.warnings]
-        ]
+    def estimate(self, label: str, due: Due, read: Read[Found], batches: Batches) -> dict[Prepared, Found]:
+        """What `read` makes of each recording with a face. Where the method fails, the outcome says why."""
+        estimator, found = self.estimators[label], {}
+        pending = [[item for item in due if label in item.traces]]
         while pending:
             items = pending.pop()
             try:
-                found.update(
-                    zip(items, run(self.estimators[label], [one.traces[label] for one in items]), strict=True)
-                )
+                results = read(estimator, [item.traces[label] for item in items], batches) if items else []
+                found.update(zip(items, results, strict=True))
             except Exception as error:
                 if len(items) == 1:
-                    batch[items[0]].fail(reason_for(error), label)
-                else:  # halves isolate the recording at fault, and need less of the device's memory
-                    pending += [items[::2], items[1::2]]
+                    due[items[0]].fail(reason_for(error), label)
+                else:  # new batches of halves isolate the recording at fault, and need less memory
+                    pending, batches = [*pending, items[::2], items[1::2]], Batches(estimator.anchor)
         return found
+
+    def run(
+        self,
+        preparation: Preparation,
+        options: RunOptions,
+        *,
+        out: PathLike | None,
+        overwrite: bool,
+        inputs: Iterable[Any],
+        progress: Progress | None,
+    ) -> Summary:
+        """Do every recording, and write the files into `out`. None of the `inputs` is replaced."""
+        from rppg_torch.running.trainer import cluster, on_each_device, quiet_trainer  # it loads Lightning
+
+        check_out(out, options)
+        names, launcher = [*FILES[self.command], *self.more_files], cluster(options)
+        output = None if out is None else Output(self.command, out, names, inputs=inputs, overwrite=overwrite)
+        preparation.cache.create()
+        with quiet_trainer(options) as trainer, ExitStack() as stack:
+            if output and (launcher is None or launcher.global_rank() == 0):
+                stack.enter_context(_holding(output))  # the others wait for it before they write anything
+            folder = (
+                output.folder.absolute() / UNFINISHED if output else stack.enter_context(scratch_folder())
+            )
+            outcomes = Outcomes(folder, len(preparation))
+            with _watching(outcomes, progress), put_back(self.estimators.values()):
+                on_each_device(trainer, partial(self._do_share, preparation, options, outcomes))
+            trainer.strategy.barrier()
+            summary = self.summarise(outcomes)
+            trainer.strategy.barrier()
+            if output and trainer.is_global_zero:
+                draft = draft_of(output.folder, self.command)
+                self.write(summary, outcomes, draft)
+                output.replace_with(draft, (one.recording for one in outcomes for _ in one.succeeded))
+                shutil.rmtree(outcomes.folder)
+            trainer.strategy.barrier()  # a launcher ends every process once one exits with an error code
+        return summary
+
+    def _do_share(
+        self,
+        preparation: Preparation,
+        options: RunOptions,
+        outcomes: Outcomes,
+        device: torch.device,
+        rank: int,
+        n_processes: int,
+    ) -> None:
+        """One process's recordings. None is repeated to even the shares out."""
+        for estimator in self.estimators.values():
+            estimator.to(device).eval()
+        for batch in preparation.in_batches(range(rank, len(preparation), n_processes), options):
+            opened = {item: self._open(item, outcomes) for item in batch}
+            due = {item: one for item, one in opened.items() if one.origin in ("extracted", "cached")}
+            # A job may replace a recording's files, and an outcome of other settings must not outlive them.
+            outcomes.discard(item.index for item in due)
+            self.process(due, device)
+            for item, outcome in opened.items():
+                if outcome.failures:
+                    self.note_failure(item, outcome)
+                outcome.process = rank
+                outcomes.write(item.index, outcome)
+
+    def _open(self, item: Prepared, outcomes: Outcomes) -> Outcome:
+        """The finished outcome that a killed run left, if nothing has changed since; or a new one."""
+        outcome = Outcome(item.recording.name, item.recording.subject, item.labels, item.warnings)
+        outcome.origin = "extracted" if item.extracted else "cached"
+        outcome.used, outcome.offset_s = item.used, item.reference.offset_s if item.reference else None
+        outcome.is_offset_found = outcome.offset_s is not None and seeks_offset(item.recording)
+        for label, reason in item.failures.items():
+            outcome.fail(reason, label)
+        if self.fingerprint and item.reference and not item.failures:
+            outcome.fingerprint, earlier = digest(self.fingerprint, item.digest()), outcomes.read(item.index)
+            if earlier and earlier.fingerprint == outcome.fingerprint and self.is_done(item, earlier):
+                earlier.origin = "resumed"
+                return earlier
+        return outcome
+
+
+def draft_of(out: Path, command: str) -> Path:
+    """The folder in which a run's files wait until all of them are written."""
+    return out.absolute() / UNFINISHED / f"{command}.draft"
+
+
+def check_out(out: PathLike | None, options: RunOptions) -> None:
+    """Raise now, before any long work, unless every process can write its results."""
+    from rppg_torch.running.trainer import cluster
+
+    if out is not None:
+        check_folder(Path(out, UNFINISHED))
+    elif cluster(options):
+        raise UsageError("Under srun or torchrun, give `out`: a folder that every node can see.")
+
+
+def versions() -> dict[str, str]:
+    """Those of this package, and of the libraries that its results depend on."""
+    libraries = {name: str(import_module(name).__version__) for name in _LIBRARIES}
+    return {"rppg-torch": __version__, "python": platform.python_version(), **libraries}
+
+
+@contextmanager
+def _holding(output: Output) -> Iterator[None]:
+    """Lock an output, and make its draft ready. What a killed run has finished of a recording stays."""
+    draft = draft_of(output.folder, output.command)
+    unfinished = draft.parent
+    with output.locked():
+        output.check()  # another run may just have ended
+        if other := next((one for one in unfinished.glob("*.draft") if one != draft), None):
+            if not output.overwrite:
+                raise UsageError(
+                    f"{output.folder} holds an unfinished run of `{other.stem}`. Finish it, choose another "
+                    "out, or add --overwrite."
+                )
+            shutil.rmtree(unfinished)
+        unfinished.mkdir(PRIVATE_FOLDER, exist_ok=True)
+        draft.mkdir(exist_ok=True)
+        remove([*unfinished.rglob(".*.part.*"), *filter(Path.is_file, draft.iterdir())])
+        yield
+
+
+@contextmanager
+def _watching(outcomes: Outcomes, progress: Progress | None) -> Iterator[None]:
+    """Report progress from the outcomes, which are the one thing that every process shares."""
+    if progress is None:
+        yield
+        return
+    done = threading.Event()
+
+    def watch() -> None:
+        while not done.wait(_POLL_S):
+            progress(outcomes.count(), outcomes.size)
+
+    thread = threading.Thread(target=watch, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
+    progress(outcomes.size, outcomes.size)

@@ -1,21 +1,19 @@
 """The job of `evaluate`."""
 
 from collections.abc import Mapping
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from rppg_torch.config import Config
-from rppg_torch.datasets.cache.entries import NO_FACE, digest
+from rppg_torch.datasets.keys import digest
 from rppg_torch.errors import reason_for
 from rppg_torch.estimator import Batches, Estimator, Findings, Readout, read_out
 from rppg_torch.result import Variability
-from rppg_torch.running.checkpoint import Checkpoint, Outcome
-from rppg_torch.running.job import Batch, Job
+from rppg_torch.running.job import Due, Job, versions
+from rppg_torch.running.outcomes import Outcome, Outcomes
 from rppg_torch.running.preparation import Prepared
-from rppg_torch.running.run import versions
 from rppg_torch.scoring.protocols import NO_ESTIMATE, Answers, score
 from rppg_torch.scoring.review import review
 from rppg_torch.scoring.settings import Settings
@@ -24,6 +22,7 @@ from rppg_torch.scoring.truth import GroundTruth, compare_variability, reference
 from rppg_torch.vitals import readers, reasons
 
 _PREFERRED_READER = "phase"  # it reads the quantity that the reference is: a window's mean beat rate
+_NO_FACE = "No face was found, so every window counts as missed."
 _OTHER_TRACK = "Its front end chose another video track than the other methods' did. Say which with track."
 
 
@@ -52,55 +51,57 @@ class Scoring(Job[Evaluation]):
         self.settings, self.described = settings, described
         self.rereaders = {} if settings.protocol == "toolbox" else _rereaders(estimators)
 
-    def process(self, batch: Batch, device: torch.device) -> None:
-        truths = {item: truth for item, outcome in batch.items() if (truth := self._truth(item, outcome))}
+    def process(self, due: Due, device: torch.device) -> None:
+        truths = {item: truth for item, outcome in due.items() if (truth := self._truth(item, outcome))}
         if not truths:
             return
-        answers = self._answers({item: batch[item] for item in truths}, truths, device)
+        answers = self._answers({item: due[item] for item in truths}, truths, device)
         scores = score(list(truths.values()), answers, self.settings, device)
         for (item, truth), row, found in zip(truths.items(), answers, scores, strict=True):
             assert item.reference is not None
-            outcome, true_variability = batch[item], reference_variability(item.reference, truth)
+            outcome, true_variability = due[item], reference_variability(item.reference, truth)
             for readout, one in zip(row, found, strict=True):
                 variability = readout.variability() if readout else Variability(reason=NO_ESTIMATE)
                 one["variability"], sums = compare_variability(variability, true_variability)
                 one["sums"] |= sums
+            outcome.warnings += [_NO_FACE] * bool(item.no_face)
             outcome.warnings += reasons.warnings_of(readout.loop_s for readout in row if readout)
             outcome.results = dict(zip(self.estimators, found, strict=False))
             for label, again in zip(self.rereaders, found[len(self.estimators) :], strict=True):
                 outcome.results[label]["one_reader"] = again["sums"]
-            for label, traces in item.traces.items():
-                outcome.results[label]["regions"] = None if NO_FACE in traces.warnings else traces.regions
+            for label in item.paths:
+                outcome.results[label]["regions"] = (
+                    item.traces[label].regions if label in item.traces else None
+                )
             review(outcome, item.reference, truth, dict(zip(self.estimators, row, strict=False)))
             if outcome.results and self.settings.protocol == "toolbox" and not truth.has_ppg:
                 outcome.warnings.append("There is no contact PPG, so the reference is the beat rate.")
 
-    def summarise(self, outcomes: Checkpoint) -> Evaluation:
+    def summarise(self, outcomes: Outcomes) -> Evaluation:
         reader = _config_of_one_reader(self.estimators).reader if self.rereaders else None
         return summarise(outcomes, self.described, versions=versions(), warnings=self.warnings, reader=reader)
 
-    def write(self, summary: Evaluation, outcomes: Checkpoint, folder: Path) -> None:
+    def write(self, summary: Evaluation, outcomes: Outcomes, folder: Path) -> None:
         from rppg_torch.scoring.outputs import write_outputs  # it loads Matplotlib
 
         write_outputs(folder, summary, outcomes)
 
     @torch.no_grad()
-    def _answers(self, batch: Batch, truths: Mapping[Prepared, GroundTruth], device: torch.device) -> Answers:
+    def _answers(self, due: Due, truths: Mapping[Prepared, GroundTruth], device: torch.device) -> Answers:
         """Each method's findings, and then those of the one reader for each method that has another."""
-        run = partial(read_out, batches=Batches(torch.zeros((), device=device)))
-        by_method = {label: self.estimate(label, batch, run) for label in self.estimators}
+        batches = Batches(torch.zeros((), device=device))
+        by_method = {label: self.estimate(label, due, read_out, batches) for label in self.estimators}
         for label, readouts in by_method.items():
             for item in [item for item, one in readouts.items() if not truths[item].has_clock_of(one.traces)]:
                 del readouts[item]
-                batch[item].fail(_OTHER_TRACK, label)
+                due[item].fail(_OTHER_TRACK, label)
         again = [_read_again(by_method[label], reader.to(device)) for label, reader in self.rereaders.items()]
-        return [[readouts.get(item) for readouts in (*by_method.values(), *again)] for item in batch]
+        return [[readouts.get(item) for readouts in (*by_method.values(), *again)] for item in due]
 
     def _truth(self, item: Prepared, outcome: Outcome) -> GroundTruth | None:
         assert item.reference is not None
         try:
-            traces = min(item.traces.values(), key=lambda one: NO_FACE in one.warnings)
-            return GroundTruth.of(traces, item.reference, self.settings)
+            return GroundTruth.of(item.clock, item.reference, self.settings)
         except Exception as error:
             outcome.fail(reason_for(error))
             return None

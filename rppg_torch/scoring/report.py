@@ -16,7 +16,7 @@ from rppg_torch.report import wording
 from rppg_torch.report.drawing import INK, MUTED, PULSE, RULE, SERIES, embed
 from rppg_torch.report.folders import FolderNames
 from rppg_torch.report.page import render_page
-from rppg_torch.running.checkpoint import Checkpoint, Outcome
+from rppg_torch.running.outcomes import Outcome, Outcomes
 from rppg_torch.scoring import tables
 from rppg_torch.scoring.review import EXCERPT_S
 from rppg_torch.scoring.summary import Evaluation, figures
@@ -39,7 +39,7 @@ _REFERENCE_STEPS = {
 }
 
 
-def render_report(evaluation: Evaluation, outcomes: Checkpoint) -> str:
+def render_report(evaluation: Evaluation, outcomes: Outcomes) -> str:
     """One self-contained page, whose size does not grow with the dataset."""
     methods = {label: found for label, found in evaluation.methods.items() if found["recordings"]}
     points, folders = _sample_windows(methods, outcomes), tables.folders_of(evaluation)
@@ -70,7 +70,7 @@ def render_report(evaluation: Evaluation, outcomes: Checkpoint) -> str:
     )
 
 
-def _sample_windows(methods: Mapping[str, Any], outcomes: Checkpoint) -> dict[str, np.ndarray]:
+def _sample_windows(methods: Mapping[str, Any], outcomes: Outcomes) -> dict[str, np.ndarray]:
     """For each method, `(window, 3)`: the reference, the candidate and the reported rate, thinned evenly."""
     strides = {label: math.ceil(found["windows"] / MAX_POINTS) for label, found in methods.items()}
     seen = dict.fromkeys(strides, 0)
@@ -113,7 +113,7 @@ def _mae_bpm(outcome: Outcome, label: str) -> float:
     return sums["error"] / sums["windows"]
 
 
-def _hardest(methods: Mapping[str, Any], outcomes: Checkpoint) -> list[tuple[str, dict[str, Any]]]:
+def _hardest(methods: Mapping[str, Any], outcomes: Outcomes) -> list[tuple[str, dict[str, Any]]]:
     """Every method's worst recording, then every method's second worst, and so on."""
 
     def ranked(label: str) -> list[Outcome]:
@@ -136,7 +136,7 @@ def _withheld(label: str, outcomes: Iterable[Outcome]) -> list[tuple[str, int]]:
     return counts.most_common(MAX_LISTED)
 
 
-def _worst(label: str, outcomes: Checkpoint, count: int, folders: FolderNames) -> list[dict[str, Any]]:
+def _worst(label: str, outcomes: Outcomes, count: int, folders: FolderNames) -> list[dict[str, Any]]:
     """The recordings with a method's largest errors, each with its figure."""
     drawable = (outcome for outcome in outcomes if "excerpt" in outcome.results.get(label, ()))
     return [

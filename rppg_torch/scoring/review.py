@@ -8,7 +8,7 @@ import numpy as np
 from rppg_torch.datasets import Reference
 from rppg_torch.datasets.synchronisation import better_offsets_s
 from rppg_torch.estimator import Readout
-from rppg_torch.running.checkpoint import Outcome
+from rppg_torch.running.outcomes import Outcome
 from rppg_torch.scoring.truth import GroundTruth
 
 EXCERPT_S = 12

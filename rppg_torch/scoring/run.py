@@ -8,15 +8,14 @@ from typing import Any
 
 from rppg_torch._files import PathLike
 from rppg_torch.datasets import Recording
-from rppg_torch.datasets.cache.entries import Cache, digest
+from rppg_torch.datasets.cache import Cache
 from rppg_torch.datasets.discovery import all_under, paths_read, select
+from rppg_torch.datasets.keys import digest
 from rppg_torch.estimator import Estimator
 from rppg_torch.extraction import Progress
 from rppg_torch.face import FrontEnd
-from rppg_torch.running.options import RunOptions
+from rppg_torch.running.options import checked_subject, shown
 from rppg_torch.running.preparation import Preparation
-from rppg_torch.running.run import run_job
-from rppg_torch.running.subject import given_subject, shown
 from rppg_torch.scoring.job import Scoring
 from rppg_torch.scoring.settings import Methods, Settings
 from rppg_torch.scoring.summary import Evaluation
@@ -72,20 +71,29 @@ def evaluate(
         roi, mask, landmarks, face, track: As in `fit`, for each recording whose manifest does not say.
         dataset, only, cache, workers, batch_size, accelerator, devices, nodes: See `RunOptions`.
         progress: Called from another thread with the recordings done and their total.
+
+    Returns:
+        Each method's metrics with their intervals, and the comparisons between methods.
+
+    Raises:
+        InputError: There is no dataset at `root`.
+        UsageError: An argument is not valid, or a file is in the way.
     """
     named, own = (regions, None) if isinstance(regions, str) else (None, regions)
-    given = RunOptions.given(locals()) | {"methods": methods, "regions": named, "reader": reader}
+    given = {"methods": methods, "protocol": protocol, "regions": named, "reader": reader}
     scoring = {"window_s": window, "hop_s": hop, "band_bpm": band, "tolerance_bpm": tolerance}
-    settings = Settings.load(config, given | scoring | {"protocol": protocol})
+    reading = {"dataset": dataset, "only": only, "cache": cache, "workers": workers}
+    machine = {"batch_size": batch_size, "accelerator": accelerator, "devices": devices, "nodes": nodes}
+    settings = Settings.load(config, {**given, **scoring, **reading, **machine})
     estimators = settings.estimators(own)
-    subject = given_subject(locals(), estimators)
+    subject = checked_subject(estimators, roi=roi, mask=mask, landmarks=landmarks, face=face, track=track)
     warnings: list[str] = []
     found = all_under(root, settings.dataset, warnings)
     preparation = Preparation(select(found, settings.only), estimators, Cache.at(settings.cache), subject)
     job = Scoring(estimators, settings, _describe(root, settings, estimators, subject), warnings)
     inputs = [config, *subject.values(), *paths_read(found)]
-    evaluation = run_job(
-        job, preparation, settings, out=out, overwrite=overwrite, inputs=inputs, progress=progress
+    evaluation = job.run(
+        preparation, settings, out=out, overwrite=overwrite, inputs=inputs, progress=progress
     )
     return evaluation if out is None else replace(evaluation, folder=Path(out).absolute())
 

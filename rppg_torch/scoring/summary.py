@@ -10,7 +10,7 @@ from rppg_torch._files import to_json
 from rppg_torch._options import check_name
 from rppg_torch._pandas import data_frame, read_frame
 from rppg_torch.errors import UsageError
-from rppg_torch.running.checkpoint import Outcome, RunLog
+from rppg_torch.running.outcomes import Outcome, RunLog
 from rppg_torch.scoring import comparisons, statistics
 from rppg_torch.scoring.statistics import BySubject, Sums
 

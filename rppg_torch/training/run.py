@@ -9,9 +9,9 @@ import numpy as np
 
 from rppg_torch._files import PathLike, remove, to_json
 from rppg_torch._outputs import Output
-from rppg_torch.config import Config
+from rppg_torch.config import SHORTEST_S, Config
 from rppg_torch.datasets import Recording
-from rppg_torch.datasets.cache.entries import Cache
+from rppg_torch.datasets.cache import Cache
 from rppg_torch.datasets.discovery import all_under, paths_read, select
 from rppg_torch.dsp.checks import check_range
 from rppg_torch.errors import InputError, UsageError
@@ -19,12 +19,9 @@ from rppg_torch.extraction import Progress
 from rppg_torch.methods import VideoNetwork
 from rppg_torch.running.options import RunOptions
 from rppg_torch.scoring.run import evaluate
-from rppg_torch.training.clip_losses import ClipLoss
-from rppg_torch.training.models import ModelTraining
-from rppg_torch.training.networks import NetworkTraining
-from rppg_torch.training.plan import Plan, Trainable
-from rppg_torch.training.progress import checkpoint_of
-from rppg_torch.training.weights import save_weights
+from rppg_torch.training.checkpoint import checkpoint_of, save_weights
+from rppg_torch.training.losses import ClipLoss
+from rppg_torch.training.tasks import ModelTask, NetworkTask, Task, Trainable, hyperparameters_of
 
 FORMAT = 1
 MAX_STEPS = 10_000_000
@@ -92,8 +89,8 @@ def train(
     Args:
         root: A dataset's folder, a manifest, or a list of recordings.
         out: The YAML file to write, which `fit` and `evaluate` take. With `method`, an `.npz` of its
-            `state_dict`, which `load_weights` reads. A network's run keeps a checkpoint beside it, and
-            resumes from that if it was killed.
+            `state_dict`, which `load_weights` reads. The run keeps a checkpoint beside it, and resumes
+            from that if it was killed.
         overwrite: Whether to replace a file that is not the untouched output of `train`, and the checkpoint
             of another run.
         config: A config of the joint method to start from.
@@ -110,53 +107,62 @@ def train(
         batch_size: The clips in a step, by default 4. A model's last up to 30 s.
         seed: Fixes the split, the order and the clips.
         dataset, only, cache, workers, accelerator: See `RunOptions`.
-        progress: Called with the work done and its total.
+        progress: Called with the steps done and their total.
+
+    Returns:
+        What was learnt, and the held-out subjects' scores before and after.
+
+    Raises:
+        InputError: There are fewer than two subjects, or no recording can be learnt from.
+        UsageError: An argument is not valid, or a file is in the way.
     """
-    options = RunOptions.among(locals())
+    from rppg_torch.training.loop import Learner  # it loads Lightning
+
+    machine: dict[str, Any] = {"cache": cache, "workers": workers, "accelerator": accelerator}
+    options = RunOptions.of(dataset=dataset, only=only, batch_size=batch_size, **machine)
     check_range("steps", steps, 1, MAX_STEPS)
     check_range("learning_rate", learning_rate, 1e-8, 10)
-    training = _training_of(method, config, loss, batch_size)
-    target = None if out is None else Path(out)
-    if target:
-        _check_out(target, holds_weights=method is not None)
+    task = _task(
+        method, config, loss=loss, steps=steps, batch_size=batch_size, learning_rate=learning_rate, seed=seed
+    )
+    target = None if out is None else _checked(Path(out), holds_weights=method is not None)
     warnings: list[str] = []
     found = all_under(root, options.dataset, warnings)
     output = target and Output.file("train", target, inputs=[config, *paths_read(found)], overwrite=overwrite)
-    Cache.at(cache).create()
     learning, testing = split_by_subject(select(found, options.only), held_out, seed)
-    steps, learning_rate = steps or training.STEPS, learning_rate or training.LEARNING_RATE
-    on_progress = progress or (lambda done, total: None)
-    learnt = training.run(Plan(learning, target, overwrite, steps, learning_rate, seed, options, on_progress))
+
+    Cache.at(cache).create()
+    task.prepare(learning, options)
+    learner = Learner(task, target and checkpoint_of(target), progress)
+    learner.run(options, overwrite=overwrite)
+    if not learner.done.losses:
+        cause = " {recording}: {reason}".format(**task.failed[0]) if task.failed else ""
+        raise InputError(f"No training recording has {SHORTEST_S:g} s of a face with a reference.{cause}")
+    trained, learnt = learner.method, task.config_of(learner.method)
     if target and output:
         with output.writing() as draft:
             if method is None:
-                learnt.config.save(draft / target.name)
+                learnt.save(draft / target.name)
             else:
-                save_weights(draft / target.name, learnt.method.state_dict())
-        remove([checkpoint_of(target)] if isinstance(method, VideoNetwork) else [])
+                save_weights(draft / target.name, trained.state_dict())
+        remove([checkpoint_of(target)])
 
-    machine: dict[str, Any] = {"cache": cache, "workers": workers, "accelerator": accelerator}
-    compared, config = {"before": learnt.before, "after": learnt.after}, learnt.config
-    tested = evaluate(testing, methods=compared, window=config.window_s, hop=config.hop_s, **machine)
+    before, after = (Config.of(config), learnt) if method is None else (task.start, trained)
+    compared = {"before": before, "after": after}
+    tested = evaluate(testing, methods=compared, window=learnt.window_s, hop=learnt.hop_s, **machine)
+    first, last = hyperparameters_of(task.start), hyperparameters_of(trained)
     return Training(
-        config=config,
-        hyperparameters=learnt.hyperparameters,
+        config=learnt,
+        hyperparameters={name: {"before": first[name], "after": last[name]} for name in last},
         before=tested.methods["before"],
         after=tested.methods["after"],
         training_subjects=_subjects(learning),
         held_out_subjects=_subjects(testing),
-        losses=learnt.losses,
-        failed=learnt.failed + tested.failed,
-        warnings=warnings + learnt.warnings + tested.warnings,
-        method=learnt.method,
-        settings={
-            "loss": training.loss_name,
-            "steps": steps,
-            "learning_rate": learning_rate,
-            "batch_size": training.batch_size,
-            "seed": seed,
-            "methods": tested.settings["methods"],
-        },
+        losses=learner.done.losses,
+        failed=task.failed + tested.failed,
+        warnings=warnings + learner.warnings + task.warnings + tested.warnings,
+        method=trained,
+        settings=task.plan._asdict() | {"loss": task.plan.loss_name, "methods": tested.settings["methods"]},
     )
 
 
@@ -183,9 +189,7 @@ def _subjects(recordings: Sequence[Recording]) -> list[str]:
     return list(dict.fromkeys(recording.subject for recording in recordings))
 
 
-def _training_of(
-    method: Any, config: Config | PathLike | None, loss: str | ClipLoss | None, batch_size: int | None
-) -> ModelTraining | NetworkTraining:
+def _task(method: Any, config: Config | PathLike | None, **plan: Any) -> Task:
     if method is not None and not isinstance(method, Trainable):
         raise UsageError(
             "method must be a methods.Joint, a methods.Ruben or a methods.VideoNetwork; "
@@ -193,12 +197,12 @@ def _training_of(
         )
     if method is not None and config is not None:
         raise UsageError("Give either a config or a method to start from, not both.")
-    if isinstance(method, VideoNetwork):
-        return NetworkTraining(method, loss, batch_size)
-    return ModelTraining(method, config, loss, batch_size)
+    return (
+        NetworkTask(method, **plan) if isinstance(method, VideoNetwork) else ModelTask(method, config, **plan)
+    )
 
 
-def _check_out(out: Path, *, holds_weights: bool) -> None:
+def _checked(out: Path, *, holds_weights: bool) -> Path:
     example = "learnt.npz" if holds_weights else "learnt.yaml"
     if out.is_dir():
         raise UsageError(f"{out} is a folder. Name a file, such as {out / example}.")
@@ -207,3 +211,4 @@ def _check_out(out: Path, *, holds_weights: bool) -> None:
             f"{out.name} cannot hold a method's weights, which are written as plain arrays. Name a file such "
             f"as {example}."
         )
+    return out

@@ -10,7 +10,7 @@ import numpy as np
 
 from rppg_torch import Stream, extract
 from rppg_torch.datasets import find_recordings
-from rppg_torch.datasets.cache.entries import video_of
+from rppg_torch.datasets.cache import video_of
 from rppg_torch.evaluation.metrics import rate_metrics
 from rppg_torch.inputs.sources import open_frames
 

@@ -17,6 +17,7 @@ from labelled_cases import Case, Cases
 from studies import errors_bpm, posterior_of, with_constants
 from torch import Tensor
 
+from rppg_torch.dsp.ragged import Spans
 from rppg_torch.model import Heart, Posterior
 from rppg_torch.model.inference import Assumptions
 from rppg_torch.scoring.tables import markdown_rows
@@ -58,7 +59,8 @@ def beliefs_of(values: Values, groups: tuple[str, ...] = GROUPS) -> Assumptions:
 def loss_of(case: Case, posterior: Posterior) -> Tensor:
     starts_s, window_s, truth_bpm = case.windows()
     # Only its first part, which is bounded: some references are faulty, and some recordings hold no pulse.
-    return -log_posterior(posterior, starts_s - case.traces.start_s, window_s, truth_bpm)[0].mean()
+    spans = Spans.of(starts_s - case.traces.start_s, window_s, posterior.fps, posterior.rate_hz)
+    return -log_posterior(posterior, spans, posterior.rate_hz.new_tensor(truth_bpm)[None])[0].mean()
 
 
 def fit(cases: list[Case], steps: int) -> Values:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from rppg_torch import methods, simulate
 from rppg_torch.datasets import Recording, Reference
-from rppg_torch.datasets.cache.entries import video_of
+from rppg_torch.datasets.cache import video_of
 from rppg_torch.subjects import extract
 from rppg_torch.traces import Traces
 from rppg_torch.vitals import readers

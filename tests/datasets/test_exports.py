@@ -8,7 +8,7 @@ import pytest
 
 from rppg_torch import InputError
 from rppg_torch.datasets import find_recordings
-from rppg_torch.datasets.cache.entries import Cache
+from rppg_torch.datasets.cache import Cache
 from rppg_torch.datasets.references.series import ECG, PPG, RATES, read_series
 from rppg_torch.inputs.formats import read_text
 

@@ -6,10 +6,7 @@ import numpy as np
 import pytest
 
 from rppg_torch import Traces, evaluate
-from rppg_torch.datasets import Recording, find_recordings
-from rppg_torch.datasets.cache import entries as cache
-from rppg_torch.datasets.cache import keys
-from rppg_torch.datasets.cache.references import fetch_reference
+from rppg_torch.datasets import Recording, cache, find_recordings, keys
 from rppg_torch.datasets.manifest import Listed
 from rppg_torch.inputs.video.writer import write_video
 from rppg_torch.simulate import Scene, write_clip
@@ -25,7 +22,10 @@ def test_a_second_run_opens_no_video_even_of_an_empty_room(tmp_path, monkeypatch
     first = evaluate(tmp_path, methods="pos", cache=tmp_path / "cache", workers=0)
     assert first.methods["pos"]["mae_bpm"] == pytest.approx((0 + 50) / 2, abs=1)
     assert first.run["extracted"] == 2 and "wall.mp4: No face" in first.warnings[0]
-    assert [Traces.load(path).picture for path in tmp_path.glob("cache/*/traces/*.npz")] == [None, None]
+    stored = [name for path in tmp_path.glob("cache/*/traces/*.npz") for name in np.load(path)]
+    assert {"face0_colour", "no_face"} <= set(stored) and not any(
+        "picture" in x or "strip" in x for x in stored
+    )
 
     monkeypatch.delattr(av, "open")
     second = evaluate(tmp_path, methods="pos", cache=tmp_path / "cache", workers=0)
@@ -42,7 +42,7 @@ def test_recordings_within_one_file_keep_their_own_traces(tmp_path):
 
     path, store = tmp_path / "takes.npz", cache.Cache.at(tmp_path / "cache")
     np.savez(path, short=np.zeros((10, 32, 32, 3), np.uint8), long=np.zeros((20, 32, 32, 3), np.uint8))
-    found = [store.fetch(Take(name, "s1", path, path), "grid", {}).traces for name in ("short", "long")]
+    found = [store.fetch(Take(name, "s1", path, path), "grid", {}).subject for name in ("short", "long")]
     assert [traces.duration_s for traces in found] == pytest.approx([1, 2])
 
 
@@ -67,7 +67,7 @@ def test_the_key_is_the_content_the_settings_and_the_versions(write_tables, tmp_
 
 
 def test_any_edit_of_the_package_or_a_new_decoder_changes_the_key(tmp_path, monkeypatch):
-    package = Path(keys.__file__).parents[2]
+    package = Path(keys.__file__).parents[1]
     copy = shutil.copytree(package, tmp_path / "package", ignore=shutil.ignore_patterns("__pycache__"))
     monkeypatch.setattr(keys, "__file__", str(copy / Path(keys.__file__).relative_to(package)))
     found = [keys.CODE, keys._hash_of_code()]
@@ -84,7 +84,7 @@ def test_an_edit_of_a_users_layout_is_noticed(tmp_path):
             f"class Take(Recording):\n def fps(self): return 10.0\n def frames(self): return black({count})"
         )
         exec(source, names := {"Recording": Recording, "black": lambda n: np.zeros((n, 32, 32, 3), np.uint8)})
-        return store.fetch(names["Take"]("a", "s1", Path(__file__), Path()), "grid", {}).traces.duration_s
+        return store.fetch(names["Take"]("a", "s1", Path(__file__), Path()), "grid", {}).subject.duration_s
 
     store = cache.Cache.at(tmp_path)
     assert [duration_s(10), duration_s(20)] == pytest.approx([1, 2])
@@ -107,8 +107,8 @@ def test_a_reference_is_read_again_only_when_it_may_have_changed(write_tables, t
     monkeypatch.setattr(Listed, "reference", lambda *given: fresh.append(read(*given)) or fresh[-1])
 
     def reads(traces=traces):
-        before, found = len(fresh), fetch_reference(store, find_recordings(root)[0], traces)
-        np.testing.assert_equal(vars(found), vars(fresh[-1]))
+        before, found = len(fresh), store.reference(find_recordings(root)[0], traces)
+        np.testing.assert_equal(vars(found), vars(fresh[-1].judged()))
         assert found.faults[0].cause == fresh[-1].faults[0].cause
         return len(fresh) > before
 

@@ -173,11 +173,11 @@ def test_users_text_stays_text(tables, tmp_path):
 def test_an_interrupted_run_resumes_and_notices_a_changed_reference(write_tables, tmp_path, monkeypatch):
     root, estimate, done = write_tables(tmp_path / "data"), Job.estimate, []
 
-    def interrupt_the_fourth(job, label, batch, run):
+    def interrupt_the_fourth(job, label, batch, *more):
         done.extend(item.index for item in batch)
         if len(done) == 4:
             raise KeyboardInterrupt
-        return estimate(job, label, batch, run)
+        return estimate(job, label, batch, *more)
 
     monkeypatch.setattr(Job, "estimate", interrupt_the_fourth)
     options = {"methods": "pos", "out": tmp_path / "out", "batch_size": 1, "workers": 0}

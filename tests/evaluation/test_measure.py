@@ -10,6 +10,7 @@ import pytest
 import rppg_torch
 from rppg_torch import InputError, Result, UsageError, measure
 from rppg_torch.inputs.video.writer import write_video
+from rppg_torch.model import inference
 from rppg_torch.running.job import Job
 from rppg_torch.simulate import Scene, write_clip
 
@@ -68,6 +69,26 @@ def test_a_folder_gives_a_row_and_the_result_of_fit_for_each_video(cli, videos, 
     again = cli("measure", videos / "day 2", videos / "day 10", "--out", tmp_path, "--json")
     assert json.loads(again.out) == json.loads((tmp_path / "summary.json").read_text())
     assert (again.code, json.loads(again.out)["run"]["cached"]) == (0, 2)
+
+
+@pytest.mark.parametrize("workers", [0, 1])
+def test_a_video_is_inferred_once_and_gives_the_same_from_the_cache(videos, tmp_path, monkeypatch, workers):
+    def counted(signals, assumptions):
+        with (tmp_path / "count").open("a") as file:  # which a forked worker shares
+            file.write("." * len(signals.colour))
+        return infer(signals, assumptions)
+
+    infer, found = inference._infer, []
+    monkeypatch.setattr(inference, "_infer", counted)
+    monkeypatch.setattr("rppg_torch.datasets.workers._start_method", lambda: "fork")
+    (tmp_path / "two.csv").write_text(f"video,end_s\n{videos}/day 2/face.MP4,11\n{videos}/day 2/face.MP4,12")
+    for n_inferred in (2, 4):
+        found.append(measure(tmp_path / "two.csv", window=8, workers=workers))
+        assert len((tmp_path / "count").read_text()) == n_inferred
+    assert (
+        found[0].run["extracted"] == found[1].run["cached"] == 2
+        and found[0].recordings == found[1].recordings
+    )
 
 
 def test_a_manifest_gives_segments_and_labels(videos, tmp_path):
@@ -132,11 +153,11 @@ def test_every_recording_has_its_own_name_and_folder_whatever_it_is_called(table
 def test_an_interrupted_run_resumes_and_leaves_no_stale_result(write_tables, tmp_path, monkeypatch):
     root, estimate, done = write_tables(tmp_path / "data"), Job.estimate, []
 
-    def interrupt_the_fourth(job, label, batch, **options):
+    def interrupt_the_fourth(job, label, batch, *more):
         done.extend(item.index for item in batch)
         if len(done) == 4 and batch:
             raise KeyboardInterrupt
-        return estimate(job, label, batch, **options)
+        return estimate(job, label, batch, *more)
 
     monkeypatch.setattr(Job, "estimate", interrupt_the_fourth)
     options = {"method": "pos", "out": tmp_path / "out", "batch_size": 1, "workers": 0}

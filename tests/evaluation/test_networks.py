@@ -19,11 +19,11 @@ from torch.utils.data import DataLoader
 import rppg_torch
 from rppg_torch import InputError, UsageError, evaluate, simulate, train
 from rppg_torch.datasets import Clips, find_recordings
-from rppg_torch.datasets.cache.keys import _sources_of, fingerprint
+from rppg_torch.datasets.keys import _sources_of, fingerprint
 from rppg_torch.evaluation import load_weights
 from rppg_torch.methods import VideoNetwork
-from rppg_torch.training.clip_losses import clip_loss
-from rppg_torch.training.progress import Progressed
+from rppg_torch.training.checkpoint import Checkpoint
+from rppg_torch.training.losses import network_loss
 
 EXAMPLE = Path(__file__).parents[2] / "scripts" / "small_network.py"
 SCENE = simulate.Scene(duration_s=11, fps=15, width=128, height=112, face_size=0.6, noise=1, codec="lossless")
@@ -128,7 +128,7 @@ def test_the_losses_are_those_of_their_definitions():
     batch = {name: torch.tensor(value) for name, value in batch.items()}
 
     def loss(name, output="pulse"):
-        return clip_loss(name, VideoNetwork(Mixer(), output=output))(torch.tensor(pulse), batch).item()
+        return network_loss(name, VideoNetwork(Mixer(), output=output))(torch.tensor(pulse), batch).item()
 
     def unlikeness(first, second):
         return 1 - np.mean([stats.pearsonr(*pair)[0] for pair in zip(first, second, strict=True)])
@@ -421,7 +421,7 @@ def test_lazy_normed_frozen_and_random_parts_train_and_load(cli, dataset, run, o
     scores = json.loads(cli("evaluate", dataset, "--methods", "odd.py:make@odd.npz", *only, *flags).out)
     assert scores["methods"]["odd"]["waveform_snr_db"] == pytest.approx(found["after"]["waveform_snr_db"])
 
-    Progressed({}, load_weights("odd.npz")).save(Path("odd.checkpoint.npz"), load_weights("odd.npz"))
+    Checkpoint({}, load_weights("odd.npz")).save(Path("odd.checkpoint.npz"), load_weights("odd.npz"))
     assert "differs in its first weights" in cli(*training).err
     unwrapped = cli("evaluate", dataset, "--methods", "odd.py:Odd")
     assert (unwrapped.code, unwrapped.err.count("\n")) == (2, 1) and "wrap it" in unwrapped.err

@@ -238,10 +238,10 @@ def test_a_killed_rerun_leaves_the_old_run_whole_and_in_place(here, monkeypatch)
     rppg_torch.fit("0.txt", fps=30, method="pos").save(out / "results/mine")
     first = contents(out)
 
-    def interrupt_the_third(job, label, batch, **options):
+    def interrupt_the_third(job, label, batch, *more):
         if any(item.index == 2 for item in batch):
             raise KeyboardInterrupt
-        return estimate(job, label, batch, **options)
+        return estimate(job, label, batch, *more)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Job, "estimate", interrupt_the_third)

@@ -12,7 +12,7 @@ import pytest
 
 from rppg_torch import evaluate
 from rppg_torch.datasets import workers as loading
-from rppg_torch.running import strategies
+from rppg_torch.running import trainer
 
 COMMAND = [sys.executable, "-m", "rppg_torch", "evaluate"]
 ENVIRONMENT = os.environ | {"OMP_NUM_THREADS": "1"}
@@ -58,7 +58,7 @@ def test_slurm_without_srun_fails_soon_and_says_why(cli, tables, tmp_path, monke
         address = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free.getsockname()[1])}
     for name, value in (address | {"SLURM_NTASKS": "2"} | variables).items():
         monkeypatch.setenv(name, value)
-    monkeypatch.setattr(strategies, "_OTHER_START", timedelta(seconds=0.1))
+    monkeypatch.setattr(trainer, "_OTHER_START", timedelta(seconds=0.1))
     run = cli("evaluate", tables, "--devices", 2, "--accelerator", "cpu", "--out", tmp_path)
     assert (run.code, run.err.count("\n")) == (2, 1) and "`srun`" in run.err
 

@@ -3,6 +3,7 @@ import runpy
 import sys
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,11 +11,11 @@ import torch
 
 from rppg_torch import Config, InputError, UsageError, evaluate, methods, train
 from rppg_torch.datasets import Recording, Reference
+from rppg_torch.estimator import Batch, Estimator
 from rppg_torch.model import RateTerm, Term
 from rppg_torch.traces import Traces
 from rppg_torch.training import load_weights
-from rppg_torch.training.learner import Learner
-from rppg_torch.training.losses import incoherence, waveform_loss
+from rppg_torch.training.losses import MODEL_LOSSES, Target, waveform_loss
 from rppg_torch.training.run import split_by_subject
 
 
@@ -72,25 +73,64 @@ def test_weights_are_never_unpickled(tmp_path):
     np.savez(tmp_path / "objects.npz", format=1, **{"weights.a": np.array([{}])})
     np.savez(tmp_path / "newer.npz", format=2, **{"weights.a": np.ones(1)})
     torch.save({"a": torch.ones(1)}, tmp_path / "torch.npz")
-    causes = {"objects": "not written by", "torch": "no weights", "newer": "format 2", "none": "Cannot read"}
+    causes = {
+        "objects": "not written by",
+        "torch": "not written by",
+        "newer": "format 2",
+        "none": "Cannot read",
+    }
     for name, cause in causes.items():
         with pytest.raises(InputError, match=cause):
             load_weights(tmp_path / f"{name}.npz")
 
 
-def test_the_learner_heeds_the_front_ends_precision(skin):
-    colour, method = skin(duration_s=6)[0].float(), methods.Joint()
-    precision = torch.rand(4, 180, generator=torch.Generator().manual_seed(0))
-    traces = replace(Traces.from_colour(colour, fps=30), precision=precision)
-    method.model.learn()
-    pulses, reference = [], Reference(np.arange(0, 7, 60 / 72))
-    method.register_forward_hook(lambda module, arguments, pulse: pulses.append(pulse))
-    Learner(method, loss=waveform_loss, bound=9, learning_rate=0.1, steps=1, seed=0, on_clip=print)(
-        traces, reference
-    )
-    [pulse] = pulses
-    torch.testing.assert_close(pulse, method(colour, 30, precision=precision))
-    assert not torch.allclose(pulse, method(colour, 30), atol=1e-3)
+@pytest.mark.parametrize("loss", MODEL_LOSSES)
+def test_a_batch_of_unlike_clips_has_the_losses_and_the_gradient_of_its_clips_alone(skin, loss):
+    targets, method = [], methods.Joint().double()
+    for rate_bpm, fps, duration_s in ((72, 30, 21), (90, 29.97, 7)):
+        colour = skin(rate_bpm, fps=fps, duration_s=duration_s)[0]
+        reference = Reference(np.arange(-1, 23, 60 / rate_bpm))
+        targets.append(Target.of("", Traces.from_colour(colour, fps=fps), reference))
+    method.model.learn("shrinkage").double()
+
+    def losses(targets):
+        batch = Batch([target.clip for target in targets], torch.zeros((), dtype=torch.float64))
+        return MODEL_LOSSES[loss](Estimator(Config(), method)(batch), targets)
+
+    together, alone = losses(targets), torch.cat([losses([target]) for target in targets])
+    torch.testing.assert_close(together, alone, rtol=1e-3, atol=1e-5)
+    gradients = [torch.autograd.grad(x.sum(), list(method.parameters())) for x in (together, alone)]
+    torch.testing.assert_close(*gradients, rtol=1e-2, atol=1e-6)
+
+
+def test_training_heeds_the_front_ends_precision(skin, tmp_path):
+    def first_loss(precision):
+        traces = replace(Traces.from_colour(skin(duration_s=6)[0].float(), fps=30), precision=precision)
+        traces.save(tmp_path / "a.npz")
+        (tmp_path / "manifest.csv").write_text("recording,traces,rate_bpm\na,a.npz,72\nb,a.npz,72")
+        return train(tmp_path, steps=1, batch_size=1).losses[0]
+
+    uneven = torch.rand(4, 180, generator=torch.Generator().manual_seed(0))
+    assert first_loss(uneven) != pytest.approx(first_loss(None), rel=1e-3)
+
+
+def test_a_models_training_resumes_too_unless_its_references_have_changed(
+    write_tables, tmp_path, monkeypatch
+):
+    def stop(done, total):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("rppg_torch.training.loop._CHECKPOINT_S", 0)
+    root, options = write_tables(tmp_path / "data", (60, 72, 66), noise=0.3), {"steps": 2, "batch_size": 1}
+    whole, out = train(root, **options), tmp_path / "learnt.yaml"
+    with pytest.raises(KeyboardInterrupt):
+        train(root, out=out, progress=stop, **options)
+    other = write_tables(tmp_path / "other", (61, 73, 67), noise=0.3)
+    with pytest.raises(UsageError, match="differs in its traces or references"):
+        train(other, out=out, **options)
+    resumed = train(root, out=out, **options)
+    assert "Resumed after step 1" in resumed.warnings[0] and not out.with_suffix(".checkpoint.npz").exists()
+    assert (resumed.losses, Config.load(out)) == (whole.losses, whole.config)
 
 
 def test_the_example_learns_a_neural_prior(write_tables, tmp_path, monkeypatch, capsys):
@@ -126,8 +166,9 @@ def test_no_subject_is_on_both_sides(share, n_held_out):
 def test_the_loss_is_the_share_of_power_off_the_beat(reference):
     time_s = np.arange(600) / 30
     beat, other = (torch.tensor(np.sin(2 * np.pi * hz * time_s + 1)) for hz in (1.25, 1.75))
-    assert incoherence(9 * beat, time_s, 30, reference) == pytest.approx(0, abs=0.01)
-    assert incoherence(beat + other, time_s, 30, reference) == pytest.approx(0.5, abs=0.01)
+    target = Target.of("", Traces.from_colour(np.ones((3, 600)), fps=30), reference)
+    findings = SimpleNamespace(estimate=SimpleNamespace(pulse=torch.stack([9 * beat, beat + other])))
+    assert waveform_loss(findings, [target] * 2).tolist() == pytest.approx([0, 0.5], abs=0.01)
 
 
 def test_what_cannot_be_trained_says_why(tables, tmp_path):

@@ -70,7 +70,7 @@ def test_only_compressed_crops_count_towards_the_limit_of_a_file(traces, tmp_pat
     replace(traces, picture=None, strip=None, strip_time_s=None).save(tmp_path / "traces.npz")
     with np.load(tmp_path / "traces.npz") as stored:
         np.savez_compressed(tmp_path / "small.npz", **stored)
-    monkeypatch.setattr("rppg_torch.traces.MAX_STORED_BYTES", np.prod(traces.crops.shape))
+    monkeypatch.setattr("rppg_torch._store.MAX_STORED_BYTES", np.prod(traces.crops.shape))
     assert len(Traces.load(tmp_path / "traces.npz").crops) == 12
     with pytest.raises(InputError, match="limit"):
         Traces.load(tmp_path / "small.npz")

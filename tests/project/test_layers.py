@@ -12,6 +12,7 @@ LAYERS = [
     "_version errors",
     "_crops _files _options _pandas",
     "signals",
+    "_store",
     "_outputs traces result",
     "dsp",
     "inputs",

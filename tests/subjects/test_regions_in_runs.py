@@ -9,7 +9,7 @@ import torch
 
 from rppg_torch import Traces, UsageError, evaluate, fit, measure
 from rppg_torch.datasets import find_recordings
-from rppg_torch.datasets.cache.keys import describe
+from rppg_torch.datasets.keys import describe
 
 
 @pytest.fixture

@@ -4,16 +4,13 @@ This is how processes pool their work, how a killed run resumes, and why memory 
 """
 
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal, get_args
 
-from rppg_torch._files import remove, write_text
+from rppg_torch._files import remove, write_csv, write_text
 from rppg_torch.errors import InputError
-
-FORMAT = 6
-"""A recording with an outcome in another format is run again, from its cached traces."""
 
 Origin = Literal["extracted", "cached", "resumed", "unreadable"]
 
@@ -96,31 +93,43 @@ class RunLog:
 
 
 @dataclass(frozen=True)
-class Checkpoint:
+class Outcomes:
     """The outcomes of `size` recordings, in a folder that every process can reach."""
 
     folder: Path
     size: int
 
     def write(self, index: int, outcome: Outcome) -> None:
-        write_text(self.folder / f"{index}.json", json.dumps({"format": FORMAT, **vars(outcome)}))
+        write_text(self.folder / f"{index}.json", json.dumps(vars(outcome)))
 
     def discard(self, indices: Iterable[int]) -> None:
         remove(self.folder / f"{index}.json" for index in indices)
 
     def read(self, index: int) -> Outcome | None:
         try:
-            stored = json.loads((self.folder / f"{index}.json").read_bytes())
-            return Outcome(**stored) if stored.pop("format") == FORMAT else None
-        except (AttributeError, KeyError, OSError, TypeError, ValueError):
+            return Outcome(**json.loads((self.folder / f"{index}.json").read_bytes()))
+        except (OSError, TypeError, ValueError):
             return None
 
     def count(self) -> int:
         return min(self.size, sum(1 for _ in self.folder.glob("[0-9]*.json")))
 
-    def labels(self) -> list[str]:
-        """The name of every label that some recording has."""
-        return list(dict.fromkeys(name for outcome in self for name in outcome.labels))
+    def label_columns(self) -> list[str]:
+        """One for every label that some recording has."""
+        return list(dict.fromkeys(f"label_{name}" for outcome in self for name in outcome.labels))
+
+    def write_table(
+        self, path: Path, columns: Sequence[str], rows_of: Callable[[Outcome], Iterable[Mapping[str, Any]]]
+    ) -> None:
+        """Write those columns of each recording's rows, to which its name, subject and labels are added."""
+
+        def rows() -> Iterator[list[Any]]:
+            for outcome in self:
+                shared = {"recording": outcome.recording, "subject": outcome.subject}
+                shared |= {f"label_{name}": value for name, value in outcome.labels.items()}
+                yield from (list(map({**shared, **row}.get, columns)) for row in rows_of(outcome))
+
+        write_csv(path, columns, rows())
 
     def __iter__(self) -> Iterator[Outcome]:
         for index in range(self.size):

@@ -1,8 +1,9 @@
-"""Hashes for the cache's keys: of this package's code, and of a user's region or front end."""
+"""Hashes for the cache's keys: of data, of this package's code, and of a user's region or front end."""
 
 import dis
 import hashlib
 import inspect
+import json
 import logging
 import os
 import re
@@ -37,9 +38,22 @@ _DEEPEST = 200
 _BYTES_AT_ONCE = 2**24
 
 
+def digest(*parts: Any) -> str:
+    """A short hash of arrays and of whatever JSON can hold."""
+    total = hashlib.sha256()
+    for part in parts:
+        text = (
+            part.tobytes()
+            if isinstance(part, np.ndarray)
+            else json.dumps(part, sort_keys=True, default=str).encode()
+        )
+        total.update(hashlib.sha256(text).digest())
+    return total.hexdigest()[:32]
+
+
 def _hash_of_code() -> str:
     """Of every file of this package, and the versions of the libraries that decode, detect and compute."""
-    package = Path(__file__).parents[2]
+    package = Path(__file__).parents[1]
     files = sorted(path for path in package.rglob("*") if path.suffix in (".py", ".json"))
     versions = av.__version__, av.library_versions, cv2.__version__, np.__version__, torch.__version__
     total = hashlib.sha256(repr((*versions, metadata.version("scipy"))).encode())
