@@ -36,7 +36,7 @@ def test_the_command_scores_what_fit_gives_and_writes_every_file(cli, tables, tm
     assert (run.code, run.err) == (0, "")
     summary = json.loads(run.out)
     assert summary == json.loads((tmp_path / "out/summary.json").read_text())
-    assert {path.name for path in (tmp_path / "out").iterdir()} == FILES
+    assert {path.name for path in (tmp_path / "out").iterdir()} == {*FILES, ".summary.json.record"}
     assert (summary["format"], summary["failed"]) == (1, [])
     for figures in summary["methods"].values():
         assert (figures["recordings"], figures["subjects"], figures["windows"]) == (5, 3, 5 + 6 + 7 + 8 + 9)
