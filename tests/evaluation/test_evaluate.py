@@ -206,6 +206,17 @@ def test_a_method_that_always_fails_gets_its_cause_and_no_score(cli, tables, tmp
     assert {row["mae_bpm"] for row in rows_of(tmp_path / "recordings.csv") if row["method"] == "pos"} == {""}
 
 
+def test_a_method_that_fails_on_one_recording_is_scored_on_the_rest_of_its_batch(tables):
+    class Picky(torch.nn.Module):
+        def forward(self, colour, fps, valid):
+            if (valid[:, 0].sum(-1) == 15 * fps).any():
+                raise RuntimeError("not this one")
+            return -colour[..., 1, :].mean(-2)
+
+    found = evaluate(tables, methods={"picky": Picky()}, workers=0)
+    assert [one["recording"] for one in found.failed] == ["r1"]
+
+
 def test_auto_never_means_mps(tables, monkeypatch):
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
     monkeypatch.setattr(MPSAccelerator, "is_available", staticmethod(lambda: True))
