@@ -78,7 +78,7 @@ def quiet_trainer(options: RunOptions, **arguments: Any) -> Iterator[Trainer]:
 
 def on_each_device(trainer: Trainer, work: Callable[[torch.device, int, int], None]) -> None:
     """Call `work(device, rank, n_processes)` in every process, with no gradients. It must be picklable."""
-    trainer.predict(_Work(work), dataloaders=range(1), return_predictions=False)
+    trainer.predict(_Work(work), dataloaders=iter([0]), return_predictions=False)
 
 
 class _Work(LightningModule):
