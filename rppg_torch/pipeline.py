@@ -14,8 +14,11 @@ from rppg_torch.errors import UsageError
 from rppg_torch.estimator import Batches, Estimator, results_of
 from rppg_torch.extraction import Progress, find_candidates
 from rppg_torch.face import FrontEnd
+from rppg_torch.inputs.edits import read_edits
 from rppg_torch.methods.own import put_back
 from rppg_torch.result import Result
+from rppg_torch.result.editing import with_table
+from rppg_torch.result.spans import checked_trend
 from rppg_torch.subjects import choose
 from rppg_torch.vitals import reasons
 
@@ -43,6 +46,8 @@ def fit(
     track: int | None = None,
     maps: int | tuple[int, int] | None = None,
     regressors: Any = None,
+    trend: tuple[float, float] | None = None,
+    edits: PathLike | None = None,
     faces: int = 1,
     device: str | torch.device = "cpu",
     out: PathLike | None = None,
@@ -73,9 +78,11 @@ def fit(
         maps: The cells a side, or `(rows, columns)`, of `FaceResult.maps`. By default the front end's own.
         regressors: Signals that explain noise, such as an accelerometer's: a `(signal, time)` array on the
             traces' clock, or the path of a table with its own times.
+        trend: The length and the hop of the spans in `trends.csv`, by default 120 and 30 s.
+        edits: A table of corrections to the beats, such as the report saves. See `FaceResult.with_beats`.
         faces: The most faces to measure.
         device: Where the method runs.
-        out: A folder for `result.json`, `rates.csv`, `pulse.csv` and `report.html`.
+        out: A folder for `result.json`, `rates.csv`, `pulse.csv`, `trends.csv` and `report.html`.
         overwrite: Whether to replace files in the way that are not this command's own untouched output.
         progress: Called with the seconds of video read, and their total if it is known.
 
@@ -83,13 +90,14 @@ def fit(
         InputError: The source cannot be read, or is past a limit.
         UsageError: An argument, or a combination of them, is not valid.
     """
-    inputs = (source, config, timestamps, roi, mask, landmarks, regressors)
+    inputs = (source, config, timestamps, roi, mask, landmarks, regressors, edits)
     name, module = (method, None) if isinstance(method, str) else (None, method)
     named, own = (regions, None) if isinstance(regions, str) else (None, regions)
     config = Config.of(config).updated(
         method=name, regions=named, reader=reader, window_s=window, hop_s=hop, band_bpm=band
     )
     estimator, device = Estimator(config, module, own), _usable(device)
+    trend_s, corrections = checked_trend(trend), None if edits is None else read_edits(edits)
     output = None if out is None else Output("fit", out, FILES["fit"], inputs=inputs, overwrite=overwrite)
     tracks = find_candidates(
         source,
@@ -125,7 +133,9 @@ def fit(
         warnings=warnings + reasons.warnings_of(face.loop_s for face in measured),
         settings=estimator.settings | {"regions": used},
         provenance=found.faces[0].describe() if found.faces else {},
-    )
+    ).with_trend(*trend_s)
+    if corrections:
+        result = with_table(result, corrections)
     if output:
         _write(result, output, title=Path(source).name if isinstance(source, str | Path) else "")
     return result

@@ -4,17 +4,22 @@ import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from rppg_torch._crops import Crops
+from rppg_torch._figures import CAUTION, INK, new_figure, notebook_view, shown_span
 from rppg_torch._files import PathLike
 from rppg_torch._store import opened_arrays, write_arrays
 from rppg_torch.errors import InputError, UsageError
-from rppg_torch.signals import OPTIONAL_INPUTS
+from rppg_torch.signals import OPTIONAL_INPUTS, on_host
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 __all__ = ["Crops", "Traces", "load_traces", "save_traces"]
 
@@ -24,6 +29,8 @@ _SERIES = (
 )
 _PICTURED = ("polygons", "map_polygons", "picture", "strip", "strip_time_s")
 _TENSORS = (*_SERIES, *_PICTURED, "weight", "pixels", "key_frames_s", "compression")
+_CHANNELS = {1: ("Grey",), 3: ("Red", "Green", "Blue")}
+_FIGURE_HEIGHT_IN = 3.8
 
 
 class Absence(IntEnum):
@@ -41,7 +48,7 @@ class Absence(IntEnum):
     NO_REGION = 9
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Traces:
     """Mean colours of the regions of one face, on a uniform clock.
 
@@ -193,6 +200,43 @@ class Traces:
         provenance = self.provenance | {edge: True for edge, is_cut in cuts.items() if is_cut}
         crops = None if self.crops is None else self.crops[span]
         return replace(self, **series, crops=crops, provenance=provenance)
+
+    def __repr__(self) -> str:
+        n_regions, n_channels, n_samples = self.colour.shape
+        return (
+            f"<Traces of {self.duration_s:.1f} s at {self.fps:.4g} fps: {n_regions} "
+            f"{'RGB' if n_channels == 3 else 'grey'} region{'s' * (n_regions > 1)} ({self.regions}), "
+            f"seen {100 * int(self.seen.sum()) / max(1, n_samples):.0f} % of the time>"
+        )
+
+    def _repr_html_(self) -> str:
+        text = "\n".join([repr(self), *self.warnings])
+        if len(self.time_s) < 2:
+            return notebook_view(text)
+        draw = partial(self._draw, span_s=shown_span(on_host(self.time_s), None, None))
+        return notebook_view(text, draw, height_in=_FIGURE_HEIGHT_IN)
+
+    def plot(self, start: float | None = None, end: float | None = None) -> "Figure":
+        """A Matplotlib figure of each channel's mean over the skin, shaded where the skin was not seen.
+
+        Args:
+            start, end: The part to show, in seconds from the input's first frame. By default, all.
+        """
+        draw = partial(self._draw, span_s=shown_span(on_host(self.time_s), start, end))
+        return new_figure(draw, height_in=_FIGURE_HEIGHT_IN)
+
+    def _draw(self, figure: "Figure", span_s: tuple[float, float]) -> None:
+        part = self.segment(span_s[0], span_s[1] + 1 / self.fps)
+        weight = (part.weight[:, None] * part.valid)[:, None]
+        time_s, means = on_host(part.time_s), on_host((weight * part.colour).sum(0) / weight.sum(0))
+        rows = figure.subplots(len(means), sharex=True, squeeze=False)[:, 0]
+        for axes, name, mean in zip(rows, _CHANNELS[len(means)], means, strict=True):
+            axes.plot(time_s, mean, color=INK, linewidth=0.8)
+            full_height = axes.get_xaxis_transform()
+            axes.fill_between(time_s, 0, 1, np.isnan(mean), color=CAUTION, alpha=0.25, transform=full_height)
+            axes.set(ylabel=f"{name}\n(0 to 255)")
+        rows[-1].set(xlabel="Time (s)", xlim=span_s)
+        figure.align_ylabels()
 
     def save(self, path: PathLike) -> None:
         """Write a `.npz` file that `fit` and `Traces.load` read."""

@@ -84,6 +84,9 @@ _SCALE = _flags(
 )
 _OTHERS = {
     **_flags(None, maps=(int, "N", "Map the pulse on a grid of N by N cells, up to 64.")),
+    **_flags(
+        None, trend=(tuple[float, float], "LENGTH HOP", "The spans of trends.csv, in seconds.", "120 30")
+    ),
     "faces": Annotated[
         int, Option(metavar="N", help="The most faces to measure.", rich_help_panel="Subject")
     ],

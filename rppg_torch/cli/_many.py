@@ -23,7 +23,7 @@ _MOST_WARNINGS = 10
 _MOST_ROWS = 20
 
 
-@with_flags(*ESTIMATOR, "fps", *SUBJECT, "maps", "overwrite", *RUN, *SCALE)
+@with_flags(*ESTIMATOR, "fps", *SUBJECT, "maps", "trend", "overwrite", *RUN, *SCALE)
 def measure(
     inputs: Annotated[
         list[Path], Argument(metavar="INPUT...", help="Recordings, folders of them, or CSV manifests.")
@@ -146,7 +146,10 @@ def _measured(found: "Measurement", out: Path) -> str:
 def _verdict(row: dict[str, Any]) -> str:
     if row["rate_bpm"] is None:
         return "failed" if row["status"] == "failed" else f"no rate. {row['reason']}"
-    return f"{row['rate_bpm']:5.1f} bpm, {100 * row['coverage']:3.0f} % of windows trusted"
+    return (
+        f"{row['rate_bpm']:5.1f} bpm, {100 * row['coverage']:3.0f} % of windows trusted"
+        + ", edited" * bool(row["n_edits"])
+    )
 
 
 def _evaluated(found: "Evaluation", out: Path | None) -> str:

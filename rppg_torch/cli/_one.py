@@ -25,15 +25,19 @@ Source = Annotated[
 ]
 
 
-@with_flags(*ESTIMATOR, *TIMING, *SUBJECT, "faces", "maps", "overwrite")
+@with_flags(*ESTIMATOR, *TIMING, *SUBJECT, "faces", "maps", "trend", "overwrite")
 def fit(
     source: Source,
     out: Annotated[
-        Path | None, Option(metavar="DIR", help="Write result.json, rates.csv, pulse.csv and report.html.")
+        Path | None, Option(metavar="DIR", help="Write result.json, its CSV tables and report.html.")
     ] = None,
     regressors: Annotated[
         Path | None,
         Option(metavar="FILE", help="A table of times and of signals that explain noise, such as motion."),
+    ] = None,
+    edits: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="A table of corrections to the beats, as the report saves it."),
     ] = None,
     device: Annotated[str, Option(metavar="NAME", help="Where the method runs: cpu, cuda, ...")] = "cpu",
     as_json: Json = False,
@@ -43,7 +47,7 @@ def fit(
     with tuned_for_video(), progress_bar("Reading") as progress:
         flags["method"] = method_named(flags["method"])
         result = rppg_torch.fit(
-            source, out=out, regressors=regressors, device=device, progress=progress, **flags
+            source, out=out, regressors=regressors, edits=edits, device=device, progress=progress, **flags
         )
     _finish(result, out, as_json=as_json)
 
@@ -183,6 +187,10 @@ def _rows(result: "Result", out: Path | None) -> Iterator[tuple[str, str]]:
 
 
 def _face_rows(face: "FaceResult") -> Iterator[tuple[str, str]]:
+    from rppg_torch.result.editing import summary_of
+
+    if face.edits:
+        yield "Edited", summary_of(face.edits)
     rates_bpm = [window.rate_bpm for window in face.windows if window.rate_bpm is not None]
     if face.rate_bpm is None:
         yield "No rate", face.reason or ""

@@ -41,6 +41,7 @@ _SIGNALS = {
     "rates": (RATES, Reference.from_rates),
 }
 _AUTO = "auto"
+_TABLES = ("events", "edits")
 _SEGMENT = ("start_s", "end_s")
 _LARGEST = {"fps": MAX_FPS, "reference_hz": MAX_HZ, "rate_bpm": MAX_BPM, "format": FORMAT} | dict.fromkeys(
     ("offset_s", *_SEGMENT), MAX_DURATION_S
@@ -170,8 +171,8 @@ class Listed(Recording):
 def read_manifest(path: Path, warnings: list[str], *, segments: bool = False) -> Iterator[Listed]:
     """Read the rows. A fault in the manifest is an error here; one in a file that it names is not.
 
-    With `segments`, as `measure` reads it, a row needs no reference, and may have `start_s`, `end_s` and
-    `events`.
+    With `segments`, as `measure` reads it, a row needs no reference, and may have `start_s`, `end_s`,
+    `events` and `edits`.
     """
     known: Sequence[str] = (*COLUMNS, *_SEGMENT) if segments else COLUMNS
     table = read_table(path, names=known)
@@ -182,7 +183,7 @@ def read_manifest(path: Path, warnings: list[str], *, segments: bool = False) ->
     known = (
         *known,
         *_subject_columns(table, columns),
-        *(_events_column(table, columns, warnings) if segments else ()),
+        *(_table_columns(table, columns, warnings) if segments else ()),
     )
     for name, column in columns.items():
         if name == "subject" or name not in known:
@@ -220,19 +221,22 @@ def _columns(
     return {name: column for name, column in columns.items() if name}
 
 
-def _events_column(table: Table, columns: dict[str, int], warnings: list[str]) -> list[str]:
-    """`events` stays a label, such as a count of them, unless a cell names a table."""
+def _table_columns(table: Table, columns: dict[str, int], warnings: list[str]) -> list[str]:
+    """`events` and `edits` stay labels, such as counts of them, unless a cell names a table."""
 
     def names_a_table(column: int) -> bool:
         cells = table.text(column)
         return any(cell.lower().endswith((*TABLE_SUFFIXES, *PACKED_TABLE_SUFFIXES)) for cell in cells)
 
-    found = [name for name, column in columns.items() if "event" in name and names_a_table(column)]
-    if found and "events" not in found:
-        warnings.append(
-            f"{table.path}: took {table.label(columns[found[0]])} as a label. Did you mean 'events'?"
-        )
-    return ["events"] * ("events" in found)
+    known = []
+    for wanted in _TABLES:
+        found = [name for name, column in columns.items() if wanted[:-1] in name and names_a_table(column)]
+        if wanted in found:
+            known.append(wanted)
+        elif found:
+            label = table.label(columns[found[0]])
+            warnings.append(f"{table.path}: took {label} as a label. Did you mean {wanted!r}?")
+    return known
 
 
 def _recording(
@@ -248,7 +252,7 @@ def _recording(
     span = "-".join(f"{numbers[edge]:.10g}" if edge in numbers else "" for edge in _SEGMENT)
     name = cells.get("recording", source.replace("\\", "/") + ("" if span == "-" else f"@{span}"))
     files = ["beats", "ecg", "ppg", "rates", "timestamps", "regressors"]
-    files += ["events"] * ("events" in known and not is_missing(cells.get("events", "")))
+    files += [name for name in _TABLES if name in known and not is_missing(cells.get(name, ""))]
     return Listed(
         name=name,
         subject=cells.get("subject", name),

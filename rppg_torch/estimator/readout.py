@@ -18,6 +18,7 @@ from rppg_torch.vitals.beats import BeatList
 from rppg_torch.vitals.breathing import measure_breathing
 from rppg_torch.vitals.confidence import Cause
 from rppg_torch.vitals.maps import map_pulse
+from rppg_torch.vitals.records import VitalInputs
 from rppg_torch.vitals.variability import judged_variability
 
 _DRAWN = ("picture", "polygons", "absence", "strip", "strip_time_s")
@@ -69,9 +70,12 @@ class Readout:
         """All that is known of the recording."""
         listed, first_s = self._beats.where(self._is_listed), self.time_s[0]
         rates_bpm = self.table["candidate_bpm"][self._is_rated]
+        fps, green = self.traces.fps, self._skin_colour[len(self._skin_colour) // 2]
+        motion = None if self.traces.motion is None else on_host(self.traces.motion)
         if self.loop_s is None:
-            green = self._skin_colour[len(self._skin_colour) // 2]
-            per_min, why_not = measure_breathing(self.traces, self._pulse, green, listed, self._is_trusted)
+            per_min, why_not = measure_breathing(
+                self._pulse, fps, green=green, motion=motion, beats=listed, is_trusted=self._is_trusted
+            )
         else:
             per_min, why_not = None, reasons.NO_LOOPED_VITALS
         return FaceResult(
@@ -89,7 +93,7 @@ class Readout:
             loop_s=self.loop_s,
             maps=map_pulse(self.traces, listed.time_s, self._is_trusted, self.findings.band_bpm),
             diagnostics=self.diagnostics(),
-            _beats=self._beats.later_by(first_s),
+            _vital_inputs=VitalInputs(self._beats.later_by(first_s), fps, green, motion),
         )
 
     def windows(self) -> list[Window]:

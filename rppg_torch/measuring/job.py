@@ -19,6 +19,7 @@ from rppg_torch.datasets.keys import digest
 from rppg_torch.datasets.manifest import Listed
 from rppg_torch.errors import InputError, reason_for
 from rppg_torch.estimator import Batches, Estimator, results_of
+from rppg_torch.inputs.edits import read_edits
 from rppg_torch.inputs.events import read_events
 from rppg_torch.inputs.regressors import Regressors
 from rppg_torch.measuring import rows
@@ -36,7 +37,8 @@ from rppg_torch.measuring.measurement import (
 from rppg_torch.measuring.overview import methods_paragraph, render_overview
 from rppg_torch.report.fit_report import render_recording
 from rppg_torch.report.folders import FolderNames
-from rppg_torch.result import ADDED_COLUMNS_OF, COLUMNS_OF, FaceResult, Result
+from rppg_torch.result import ADDED_COLUMNS_OF, COLUMNS_OF, FaceResult, Result, spans
+from rppg_torch.result.editing import with_table
 from rppg_torch.running.job import Due, Job, draft_of, versions
 from rppg_torch.running.outcomes import Outcome, Outcomes, RunLog
 from rppg_torch.running.preparation import Preparation, Prepared
@@ -45,7 +47,7 @@ from rppg_torch.vitals import reasons
 
 
 class MeasurePreparation(Preparation):
-    """Extracts the part of each recording that its manifest asks for, and reads its events but no reference.
+    """Extracts the part of each recording that its manifest asks for, and reads its events and edits.
 
     Args:
         draft: The cache takes no picture of a face, so those for the pages wait in this folder, if any.
@@ -56,8 +58,12 @@ class MeasurePreparation(Preparation):
         self._draft = draft
 
     def fill(self, prepared: Prepared) -> None:
-        if path := _events_of(recording := prepared.recording):  # first, so that a bad table costs no video
+        recording = prepared.recording  # its tables come first, so that a bad one costs no video
+        if path := _table_of(recording, "events"):
             prepared.events = read_events(path, prepared.warnings, stamps_s=recording.timeline().stamps_s)
+        if path := _table_of(recording, "edits"):
+            prepared.edits = read_edits(path)
+            prepared.warnings += prepared.edits.warnings
         super().fill(prepared)
 
     def part(self, recording: Recording) -> dict[str, Any]:
@@ -85,6 +91,7 @@ class Measuring(Job[Measurement]):
         warnings: Those of listing the recordings.
         resumable: False for a user's module, which may have been edited since a killed run.
         pages: Whether each recording gets a report of its own.
+        trend_s: The length and the hop of the spans in `trends.csv`.
         names: Keeps the names of outside folders from the pages, and so from their links.
     """
 
@@ -99,18 +106,20 @@ class Measuring(Job[Measurement]):
         *,
         resumable: bool,
         pages: bool,
+        trend_s: tuple[float, float],
         names: FolderNames,
     ) -> None:
         self.label, self.settings = estimator.config.method, estimator.settings
         super().__init__(
-            {self.label: estimator}, digest(self.settings, pages) if resumable else None, warnings
+            {self.label: estimator}, digest(self.settings, pages, trend_s) if resumable else None, warnings
         )
         self.out, self.draft, self.pages, self.names = out, draft_of(out, self.command), pages, names
+        self.trend_s = trend_s
         self.sources = [str(recording.source) for recording in recordings]
         self.folders = folders_for([names.hide(recording.name) for recording in recordings])
         own = (RESULT, PAGE) if pages else (RESULT,)
         self.more_files = tuple(f"{folder}/{name}" for folder in self.folders for name in own)
-        self.more_files += ("events.csv",) * any(map(_events_of, recordings))
+        self.more_files += ("events.csv",) * any(_table_of(one, "events") for one in recordings)
 
     def process(self, due: Due, device: torch.device) -> None:
         # A video that was just extracted has been inferred alone. One from the cache is too, to round alike.
@@ -129,7 +138,7 @@ class Measuring(Job[Measurement]):
     def note_failure(self, item: Prepared, outcome: Outcome) -> None:
         """Its events keep their rows, so that a study's design stays whole."""
         outcome.events = [
-            rows.blank_row(one, "failed", outcome.failure_of(self.label)) for one in item.events
+            spans.blank_row(one, "failed", outcome.failure_of(self.label)) for one in item.events
         ]
 
     def is_done(self, item: Prepared, earlier: Outcome) -> bool:
@@ -144,10 +153,10 @@ class Measuring(Job[Measurement]):
             known = {"recording": outcome.recording, "subject": outcome.subject, "source": source}
             more = {"warnings": outcome.warnings, "labels": outcome.labels}
             failure = outcome.failure_of(self.label)
-            found = rows.blank_cells("failed", failure) if failure else outcome.results[self.label]["row"]
+            found = spans.blank_cells("failed", failure) if failure else outcome.results[self.label]["row"]
             recordings.append(dict.fromkeys(COLUMNS + ADDED_COLUMNS) | known | found | more)
         failed = [{"recording": one["recording"], "reason": one["reason"]} for one in log.failed]
-        paragraph = methods_paragraph(self.estimators[self.label], outcomes, versions())
+        paragraph = methods_paragraph(self.estimators[self.label], outcomes, versions(), self.trend_s)
         return Measurement(
             recordings, failed, log.warnings, self.settings, versions(), log.counts, self.out, paragraph
         )
@@ -174,11 +183,13 @@ class Measuring(Job[Measurement]):
             warnings=[*subject.warnings, *looped],
             settings=self.settings | ({"regions": subject.regions} if isinstance(subject, Traces) else {}),
             provenance=subject.describe() if isinstance(subject, Traces) else {},
-        )
+        ).with_trend(*self.trend_s)
         folder = self.folders[item.index]
         result_name, page_name = f"{folder}/{RESULT}", f"{folder}/{PAGE}" if self.pages else None
         try:
-            outcome.events = list(map(rows.EventCutter(span_s, face).row, item.events))
+            result = with_table(result, item.edits) if item.edits else result
+            face = result.faces[0] if face else None
+            outcome.events, trends = rows.event_rows(item.events, face, span_s), face._trends if face else []
             texts = {result_name: result.to_json() + "\n"}
             if page_name:
                 texts[page_name] = render_recording(
@@ -193,12 +204,13 @@ class Measuring(Job[Measurement]):
             return
         for name, text in texts.items():
             write_text(self.draft / name, text)
-        outcome.warnings += looped + rows.overrun_warnings(outcome.events)
+        outcome.warnings += looped + spans.overrun_warnings(outcome.events)
         places = {"start_s": span_s[0], "end_s": span_s[1], "result": result_name, "report": page_name}
         outcome.results[self.label] = {
             "row": rows.recording_cells(face) | places,
             "windows": [vars(window) for window in face.windows] if face else [],
             "beats": rows.beat_rows(face) if face else [],
+            "trends": trends,
             "files": {name: _checksum(self.draft / name) for name in texts},
             "pictures": [f"{FACES}/{item.paths[self.label].name}"] * self.pages,
         }
@@ -223,7 +235,7 @@ class Measuring(Job[Measurement]):
             outcomes.label_columns(),
             iter(summary.recordings),
         )
-        own = _own_columns(outcomes, {*identity, *rows.EVENT_COLUMNS, *labels, *provenance})
+        own = _own_columns(outcomes, {*identity, *spans.COLUMNS, *spans.ADDED_COLUMNS, *labels, *provenance})
 
         def rows_of(table: str, outcome: Outcome) -> Iterator[dict[str, Any]]:
             found = outcome.results.get(self.label, {}).get(table, ())
@@ -245,7 +257,8 @@ class Measuring(Job[Measurement]):
                 *labels,
             ],
             "beats": [*identity, *rows.BEAT_COLUMNS, *labels, *provenance],
-            "events": [*identity, *rows.EVENT_COLUMNS, *own.values(), *labels, *provenance],
+            "events": [*identity, *spans.COLUMNS, *own.values(), *labels, *provenance, *spans.ADDED_COLUMNS],
+            "trends": [*identity, *spans.COLUMNS, *labels, *provenance, *spans.ADDED_COLUMNS],
         }
         for table, columns in tables.items():
             if table != "events" or "events.csv" in self.more_files:
@@ -261,8 +274,8 @@ def _own_columns(outcomes: Outcomes, ours: set[str]) -> Mapping[str, str]:
     return names
 
 
-def _events_of(recording: Recording) -> Path | None:
-    return recording.files.get("events") if isinstance(recording, Listed) else None
+def _table_of(recording: Recording, column: str) -> Path | None:
+    return recording.files.get(column) if isinstance(recording, Listed) else None
 
 
 def _keep_pictures(path: Path, traces: Traces) -> None:

@@ -12,8 +12,8 @@ from rppg_torch._outputs import FILES, files_written_with, is_folder_of
 from rppg_torch._pandas import read_frame
 from rppg_torch.datasets.keys import digest
 from rppg_torch.errors import InputError, UsageError
-from rppg_torch.report.status import STATUSES
 from rppg_torch.result import Result
+from rppg_torch.result.status import STATUSES
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -32,6 +32,7 @@ COLUMNS = (
 ADDED_COLUMNS = (
     *("irregular", "sdnn_low_ms", "sdnn_high_ms", "rmssd_low_ms", "rmssd_high_ms", "pnn50_percent"),
     *("lf_ms2", "hf_ms2", "n_left_out", "variability_reason", "breathing_reason", "report"),
+    *("sd1_ms", "sd2_ms", "n_edits"),
 )
 """These came later, so in `recordings.csv` they stand last."""
 
@@ -90,8 +91,8 @@ class Measurement:
         return to_json(self.to_dict(), indent=2)
 
     def to_pandas(self, table: str = "recordings") -> "DataFrame":
-        """The `recordings`, `windows`, `beats` or `events`, with the columns of their CSV files."""
-        check_name(table, ("recordings", "windows", "beats", "events"), "table")
+        """The `recordings`, `windows`, `beats`, `events` or `trends`, with the columns of their CSV files."""
+        check_name(table, ("recordings", "windows", "beats", "events", "trends"), "table")
         if table == "events" and "events.csv" not in files_written_with(self.folder / "summary.json"):
             raise UsageError(
                 "No recording has events. Name each one's table in a manifest's `events` column."

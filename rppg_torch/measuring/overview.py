@@ -10,7 +10,7 @@ from rppg_torch.measuring.measurement import Measurement, holds_faces
 from rppg_torch.report import wording
 from rppg_torch.report.folders import FolderNames
 from rppg_torch.report.page import render_page
-from rppg_torch.report.status import STATUSES
+from rppg_torch.result.status import STATUSES
 from rppg_torch.running.outcomes import Outcome, Outcomes
 
 MAX_LISTED = 500
@@ -55,25 +55,36 @@ def render_overview(measurement: Measurement, outcomes: Outcomes, folders: Folde
     )
 
 
-def methods_paragraph(estimator: Estimator, outcomes: Iterable[Outcome], versions: Mapping[str, str]) -> str:
+def methods_paragraph(
+    estimator: Estimator,
+    outcomes: Iterable[Outcome],
+    versions: Mapping[str, str],
+    trend_s: tuple[float, float],
+) -> str:
     """What was done, in words for a paper."""
     settings, used = estimator.settings, []
     given: dict[str, Any] = {}  # every measure that some row has a value for
-    n_all = n_rated = n_events = n_short = 0
+    n_all = n_rated = n_events = n_short = n_spans = 0
+    edits_of_each = []
     for outcome in outcomes:
         n_all += 1
-        for row in (found["row"] for found in outcome.results.values()):
+        for found in outcome.results.values():
+            row, spans = found["row"], (*outcome.events, *found["trends"])
+            n_spans += len(found["trends"])
+            edits_of_each.append(row.get("n_edits", 0))
             used.append(outcome.used)
             n_rated += row.get("rate_bpm") is not None
             n_events += len(outcome.events)
             n_short += row["windows"] == 1 and row["end_s"] - row["start_s"] < settings["window_s"]
-            given |= {name: x for one in (row, *outcome.events) for name, x in one.items() if x is not None}
+            given |= {name: x for one in (row, *spans) for name, x in one.items() if x is not None}
     fitted = [
         *wording.extraction(used),
         wording.estimation(settings, estimator.method.source),
         wording.SHORT * bool(n_short),
         "A recording's rate is the mean of its trusted windows.",
         wording.events(n_events),
+        wording.trends(trend_s if n_spans else None),
+        wording.edits(sum(edits_of_each), sum(map(bool, edits_of_each)), len(used)),
         *wording.vitals([given]),
     ]
     n_failed = n_all - len(used)

@@ -27,6 +27,7 @@ from rppg_torch.measuring.job import MeasurePreparation, Measuring
 from rppg_torch.measuring.measurement import Measurement, is_measured
 from rppg_torch.measuring.sources import Input, list_recordings
 from rppg_torch.report.folders import FolderNames
+from rppg_torch.result.spans import checked_trend
 from rppg_torch.running.job import check_out
 from rppg_torch.running.options import RunOptions, checked_subject
 
@@ -50,6 +51,7 @@ def measure(
     face: Any = None,
     track: int | None = None,
     maps: int | tuple[int, int] | None = None,
+    trend: tuple[float, float] | None = None,
     pages: bool | None = None,
     dataset: str | None = None,
     only: Mapping[str, Any] | None = None,
@@ -67,10 +69,10 @@ def measure(
 
     Args:
         inputs: One or several of: a recording, a folder of them, or a manifest. A manifest's rows need no
-            reference, and may have `start_s`, `end_s` and a table of `events`.
+            reference, and may have `start_s`, `end_s` and tables of `events` and `edits`.
         out: A folder for the tables, the overview and each `result.json`. A killed run resumes from it.
         overwrite: Whether to replace files in the way that are not this command's own untouched output.
-        method, regions, reader, config, window, hop, band, maps: As in `fit`.
+        method, regions, reader, config, window, hop, band, maps, trend: As in `fit`.
         roi, mask, landmarks, face, track: As in `fit`, for each recording whose manifest does not say.
         fps: Frames a second, for each recording whose manifest gives neither `fps` nor `timestamps`.
         pages: Whether each recording gets a report of its own, which holds pictures of the face. By default
@@ -108,6 +110,7 @@ def measure(
     subject = checked_subject(
         estimators, roi=roi, mask=mask, landmarks=landmarks, face=face, track=track, maps=maps
     )
+    trend_s = checked_trend(trend)
     check_out(out, options)
 
     warnings: list[str] = []
@@ -126,7 +129,14 @@ def measure(
 
     def run(folder: Path) -> Measurement:
         job = Measuring(
-            estimator, recordings, folder, warnings, resumable=module is None, pages=pages, names=names
+            estimator,
+            recordings,
+            folder,
+            warnings,
+            resumable=module is None,
+            pages=pages,
+            trend_s=trend_s,
+            names=names,
         )
         preparation = MeasurePreparation(
             recordings, estimators, store, subject, draft=job.draft if pages else None

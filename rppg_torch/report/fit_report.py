@@ -7,8 +7,8 @@ from rppg_torch._files import PathLike, write_text
 from rppg_torch.report import wording
 from rppg_torch.report.folders import FolderNames
 from rppg_torch.report.page import render_page
-from rppg_torch.report.status import coverage_of, status_of, withheld_reasons
 from rppg_torch.result import FaceResult, Result
+from rppg_torch.result.status import coverage_of, status_of, withheld_reasons
 from rppg_torch.signals import BAND_BPM
 
 _MAX_LISTED = 600  # windows, or events
@@ -77,6 +77,8 @@ def _methods_paragraph(result: Result, events: Sequence[Mapping[str, Any]]) -> s
             wording.SHORT * (result.duration_s < settings["window_s"]),
             "The recording's rate is the mean of its trusted windows.",
             wording.events(len(events)),
-            *wording.vitals([*measures, *events]),
+            wording.trends(faces[0].trend_s if faces[0]._trends else None),
+            wording.edits(sum(len(face.edits) for face in faces)),
+            *wording.vitals([*measures, *events, *faces[0]._trends]),
         ]
     )

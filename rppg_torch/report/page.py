@@ -10,7 +10,7 @@ from markupsafe import Markup
 
 from rppg_torch._version import __version__
 from rppg_torch.report.folders import FolderNames
-from rppg_torch.report.status import STATUSES
+from rppg_torch.result.status import STATUSES
 
 
 def render_page(template: str, folders: FolderNames, *, title: str, **context: Any) -> str:

@@ -151,6 +151,20 @@ def events(count: int) -> str:
     )
 
 
+def edits(n_edits: int, n_edited: int = 1, total: int = 1) -> str:
+    """Empty if there were none. `n_edited` of the `total` recordings have some."""
+    clause = (
+        f"beats were removed, added or struck out by hand ({n_edits} correction{'s' * (n_edits > 1)} in "
+        "all), and the measures were made anew from the corrected beats"
+    )
+    return in_some(clause, n_edited, total) if n_edits else ""
+
+
+def trends(trend_s: tuple[float, float] | None) -> str:
+    """Empty if no recording was as long as a span."""
+    return "Trends were measured in spans of {:g} s every {:g} s.".format(*trend_s) if trend_s else ""
+
+
 def vitals(measures: Iterable[Mapping[str, Any]]) -> Iterator[str]:
     """Of those among HRV and breathing that some recording or event has a value for."""
     given = {name for one in measures for name, value in one.items() if value is not None}

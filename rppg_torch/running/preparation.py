@@ -18,6 +18,7 @@ from rppg_torch.datasets.workers import in_workers
 from rppg_torch.errors import RppgError, reason_for
 from rppg_torch.estimator import Batch, Estimator
 from rppg_torch.face.front_ends import name_of
+from rppg_torch.inputs.edits import EditTable
 from rppg_torch.inputs.events import Event
 from rppg_torch.inputs.regressors import Regressors
 from rppg_torch.running.options import RunOptions
@@ -39,6 +40,7 @@ class Prepared:
         was_pooled: Whether it is a table or a traces file, and holds no pixels.
         used: For the methods paragraph: `Traces.describe` of each entry that has a subject.
         events: Those of its table, which only `measure` reads.
+        edits: Likewise, its corrections.
         inferred: What choosing its subject has just inferred, which only `measure` keeps.
     """
 
@@ -56,6 +58,7 @@ class Prepared:
     was_pooled: bool = False
     used: list[dict[str, Any]] = field(default_factory=list)
     events: list[Event] = field(default_factory=list)
+    edits: EditTable | None = None
     inferred: Batch | None = None
 
     @property
@@ -67,7 +70,9 @@ class Prepared:
         """A hash of all that was read for it, and of the code that read it."""
         entries = {label: path.name for label, path in self.paths.items()}
         names = self.recording.name, self.recording.subject, self.labels
-        return digest(names, entries, self.events, *vars(self.reference).values(), *self.regressors.values())
+        return digest(
+            names, entries, self.events, self.edits, *vars(self.reference).values(), *self.regressors.values()
+        )
 
     def unloaded(self) -> Self:
         return replace(self, traces={})

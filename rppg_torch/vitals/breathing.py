@@ -7,8 +7,6 @@ background. A hidden Markov model lets the rate drift from frame to frame, as it
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from rppg_torch.signals import on_host
-from rppg_torch.traces import Traces
 from rppg_torch.vitals import reasons
 from rppg_torch.vitals.beats import BeatList
 from rppg_torch.vitals.variability import normal_intervals
@@ -34,16 +32,23 @@ _LEAST_EVIDENCE, _LEAST_NEAR = 3.0, 0.6
 
 
 def measure_breathing(
-    traces: Traces, pulse: np.ndarray, green: np.ndarray, beats: BeatList, is_trusted: np.ndarray
+    pulse: np.ndarray,
+    fps: float,
+    *,
+    green: np.ndarray,
+    motion: np.ndarray | None,
+    beats: BeatList,
+    is_trusted: np.ndarray,
 ) -> tuple[float | None, str | None]:
     """The rate or the reason for none, from the longest unbroken stretch of trusted beats.
 
-    The arrays are `(time,)`, and `green` is the skin's level. The beats count from the first sample.
+    The arrays are `(time,)`, but for the head's `motion`, which is as in `Traces`. `green` is the skin's
+    level. The beats count from the first sample.
     """
-    run = np.cumsum(~is_trusted)[(beats.time_s * traces.fps).astype(int)]
+    run = np.cumsum(~is_trusted)[(beats.time_s * fps).astype(int)]
     beats = beats.where(run == np.bincount(run, minlength=1).argmax())
-    peaks = beats.time_s * traces.fps
-    if len(peaks) < 2 or np.ptp(peaks) < (LEAST_S - 3) * traces.fps:
+    peaks = beats.time_s * fps
+    if len(peaks) < 2 or np.ptp(peaks) < (LEAST_S - 3) * fps:
         return None, reasons.BREATHING_TOO_SHORT
     samples, index = np.arange(len(pulse)), np.arange(len(peaks))
 
@@ -59,9 +64,9 @@ def measure_breathing(
         return None, reasons.IRREGULAR_BREATHING
     intervals_s = np.diff(beats.due_s + beats.late_s)  # smoothing would shape their noise into a hump
     signals = [np.interp(index[:-1], normal, x[normal]) for x in (intervals_s, height, by_beat(green))]
-    if traces.motion is not None:
-        signals.append(by_beat(on_host(traces.motion)[1]))
-    rate = breathing_per_min(peaks / traces.fps, signals)
+    if motion is not None:
+        signals.append(by_beat(motion[1]))
+    rate = breathing_per_min(peaks / fps, signals)
     return rate, None if rate else reasons.NO_BREATHING
 
 

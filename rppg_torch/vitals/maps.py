@@ -12,8 +12,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rppg_torch.dsp.filters import BAND_MARGIN, fast_length
-from rppg_torch.result import Maps
 from rppg_torch.traces import Traces
+from rppg_torch.vitals.records import Maps
 
 _N_HARMONICS = 3
 _LEAST_BEATS = 5  # for which a region must be seen

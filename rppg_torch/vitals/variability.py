@@ -12,9 +12,9 @@ from torch import Tensor
 from rppg_torch.dsp.checks import as_tensor
 from rppg_torch.dsp.spectra import welch
 from rppg_torch.errors import UsageError
-from rppg_torch.result import Variability
 from rppg_torch.vitals import reasons
 from rppg_torch.vitals.beats import BeatList
+from rppg_torch.vitals.records import Variability
 
 # --- The true intervals between beats, given times that were measured with noise ----------------------------
 # Noise in the beats' times adds to the variability, most of all from one beat to the next. Smoothing the
@@ -281,6 +281,7 @@ def _measured(
     normal_s, successive_s = draws_s[:, is_normal], np.diff(draws_s)[:, is_normal[1:] & is_normal[:-1]]
     draws_ms = 1000 * np.stack([normal_s.std(1, ddof=1), np.sqrt(np.mean(successive_s**2, 1))])
     sdnn_ms, rmssd_ms = _middle(draws_ms)
+    sd1_ms, sd2_ms = _poincare_ms(draws_s, is_normal)
     intervals_s, ends_s = np.diff(beats_s)[is_normal], beats_s[1:][is_normal]
     found = Variability(
         sdnn_ms=sdnn_ms,
@@ -288,6 +289,8 @@ def _measured(
         pnn50_percent=100 * float(np.mean(np.abs(successive_s) > _NN50_S + _TIE_S + 2 * rounding_s)),
         intervals_ms=(1000 * intervals_s).tolist(),
         interval_ends_s=ends_s.tolist(),
+        sd1_ms=sd1_ms,
+        sd2_ms=sd2_ms,
     )
     return _with_spectrum(found, normal_s[:: max(1, len(normal_s) // _N_SPECTRA)], np.ptp(beats_s)), draws_ms
 
@@ -309,6 +312,14 @@ def _with_spectrum(found: Variability, draws_s: np.ndarray, spanned_s: float) ->
     if hf_ms2 < _NO_POWER_MS2:
         return replace(found, lf_ms2=lf_ms2, hf_ms2=hf_ms2, reason="LF/HF needs some HF power.")
     return replace(found, lf_ms2=lf_ms2, hf_ms2=hf_ms2, lf_hf=lf_ms2 / hf_ms2)
+
+
+def _poincare_ms(draws_s: np.ndarray, is_normal: np.ndarray) -> list[float]:
+    """SD1 and SD2, of each pair of successive normal intervals (Brennan, Palaniswami and Kamen 2001)."""
+    first = np.flatnonzero(is_normal[1:] & is_normal[:-1])
+    before_s, after_s = draws_s[:, first], draws_s[:, first + 1]
+    turned_s = np.stack([after_s - before_s, after_s + before_s]) / np.sqrt(2)
+    return _middle(1000 * turned_s.std(2, ddof=min(1, len(first) - 1)))
 
 
 def _middle(draws_ms: np.ndarray) -> list[float]:

@@ -87,6 +87,7 @@ def test_results_and_traces_survive_their_files(traces, tmp_path):
         "result.json",
         "rates.csv",
         "pulse.csv",
+        "trends.csv",
         "report.html",
     }
 

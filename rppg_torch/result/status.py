@@ -2,8 +2,10 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
-from rppg_torch.result import Window
+if TYPE_CHECKING:
+    from rppg_torch.result.records import Window
 
 STATUSES = {"failed": "Failed", "no_rate": "No rate", "doubtful": "Doubtful", "ok": "Measured"}
 """What became of a recording or an event, the worst first, and how to say so."""
@@ -12,7 +14,7 @@ LEAST_COVERAGE = 0.5
 """A rate is doubtful unless at least this share of its recording or event is trusted."""
 
 
-def coverage_of(windows: Sequence[Window]) -> float:
+def coverage_of(windows: Sequence["Window"]) -> float:
     """The share of the windows that have a trusted rate."""
     return 1 - sum(window.rate_bpm is None for window in windows) / len(windows) if windows else 0.0
 
@@ -24,6 +26,6 @@ def status_of(rate_bpm: float | None, coverage: float) -> str:
     return "ok" if coverage >= LEAST_COVERAGE else "doubtful"
 
 
-def withheld_reasons(windows: Sequence[Window]) -> list[tuple[str | None, int]]:
+def withheld_reasons(windows: Sequence["Window"]) -> list[tuple[str | None, int]]:
     """Why windows have no rate, and how many of them, the commonest reason first."""
     return Counter(window.reason for window in windows if window.rate_bpm is None).most_common()

@@ -1,26 +1,29 @@
 """What `fit` returns, and the files that hold it."""
 
 import json
-from collections.abc import Iterable, Iterator
-from dataclasses import asdict, astuple, dataclass, field, fields
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import asdict, astuple, dataclass, field, fields, replace
+from functools import cached_property, partial
 from itertools import zip_longest
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
+from rppg_torch._figures import new_figure, notebook_view, shown_span
 from rppg_torch._files import PathLike, check_format, to_json, write_csv, write_text
 from rppg_torch._options import check_name
 from rppg_torch._pandas import data_frame
 from rppg_torch._version import __version__
-from rppg_torch.errors import InputError
+from rppg_torch.errors import InputError, UsageError
+from rppg_torch.inputs.edits import Edit, read_edits
+from rppg_torch.result import bids, editing, figure, spans
+from rppg_torch.result.status import coverage_of, status_of
+from rppg_torch.vitals.records import Maps, Variability, VitalInputs
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
     from pandas import DataFrame
-
-__all__ = ["Diagnostics", "FaceResult", "Maps", "Pulse", "Result", "Variability", "Window"]
 
 FORMAT = 1
 
@@ -65,83 +68,6 @@ class Pulse:
     value: np.ndarray
 
 
-@dataclass(frozen=True)
-class Variability:
-    """Pulse rate variability. A measure that the signal cannot support is `None`, with a `reason`.
-
-    Attributes:
-        sdnn_ms: The standard deviation of the normal intervals between beats.
-        rmssd_ms: The root mean square of their successive differences.
-        lf_hf: `lf_ms2` over `hf_ms2`.
-        intervals_ms: The normal intervals. From a noisy pulse they are smoothed, so they vary less than the
-            measures say.
-        reason: Why some or all of the measures are missing.
-        sdnn_interval_ms: A 95 % interval, as `(low, high)`.
-        rmssd_interval_ms: Likewise.
-        pnn50_percent: The share of successive differences above 50 ms.
-        lf_ms2: The intervals' power from 0.04 to 0.15 Hz.
-        hf_ms2: And from 0.15 to 0.4 Hz.
-        interval_ends_s: The time of the beat that ends each of `intervals_ms`.
-        n_left_out: The beats whose interval from the last was not used, since it is odd or not trusted.
-    """
-
-    sdnn_ms: float | None = None
-    rmssd_ms: float | None = None
-    lf_hf: float | None = None
-    intervals_ms: list[float] = field(default_factory=list)
-    reason: str | None = None
-    sdnn_interval_ms: tuple[float, float] | None = None
-    rmssd_interval_ms: tuple[float, float] | None = None
-    pnn50_percent: float | None = None
-    lf_ms2: float | None = None
-    hf_ms2: float | None = None
-    interval_ends_s: list[float] = field(default_factory=list)
-    n_left_out: int | None = None
-
-    def _interval_columns(self) -> dict[str, float | None]:
-        """The ends of the intervals, by their names in a table."""
-        intervals_ms = {"sdnn": self.sdnn_interval_ms, "rmssd": self.rmssd_interval_ms}
-        return {
-            f"{name}_{end}_ms": ends_ms and ends_ms[index]
-            for name, ends_ms in intervals_ms.items()
-            for index, end in enumerate(("low", "high"))
-        }
-
-
-@dataclass(frozen=True, eq=False)
-class Maps:
-    """The pulse in each region, over the trusted windows. Each map is `(row, column)`, and NaN where unseen.
-
-    Regions that form no grid are one row.
-
-    Attributes:
-        amplitude: That of the fundamental, as a fraction of the green level: half of its swing.
-        lag_rad: How far the fundamental is behind that of the skin as a whole.
-        lag_s: The same, as a time.
-        snr_db: The power that keeps step with the beats, over the rest of the band's.
-        polygons: `(row, column, corner, 2)`, each region's outline in `Diagnostics.picture`.
-    """
-
-    amplitude: Tensor
-    lag_rad: Tensor
-    lag_s: Tensor
-    snr_db: Tensor
-    polygons: Tensor | None = None
-
-    def to_dict(self) -> dict[str, Any]:
-        return {name: None if values is None else _shortest(values) for name, values in vars(self).items()}
-
-    @classmethod
-    def from_dict(cls, stored: dict[str, Any]) -> "Maps":
-        known = {name: np.array(rows, np.float32) for name, rows in stored.items() if rows is not None}
-        return cls(**{name: torch.from_numpy(values) for name, values in known.items()})
-
-
-def _shortest(values: Tensor) -> list[Any]:
-    """Nested lists of the shortest decimals that give the same float32."""
-    return list(values.numpy().astype(str).astype(float).tolist())
-
-
 @dataclass(frozen=True, eq=False)
 class Diagnostics:
     """What the report draws beside the result. It is not stored in `result.json`.
@@ -169,7 +95,7 @@ class Diagnostics:
     observed: Pulse | None = None
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class FaceResult:
     """One person's pulse.
 
@@ -186,24 +112,90 @@ class FaceResult:
         loop_s: The time after which the recording repeats itself, if it does.
         maps: The pulse in each region, as `Maps`, if there are beats.
         diagnostics: What the report draws. It is not stored.
+        edits: Each `Edit` by which a person has corrected it.
+        trend_s: The length and the hop of the spans of its `trends`.
     """
 
     rate_bpm: float | None
     reason: str | None
-    windows: list[Window] = field(repr=False)
-    pulse: Pulse = field(repr=False)
-    beats_s: list[float] = field(default_factory=list, repr=False)
-    variability: Variability = field(default_factory=Variability, repr=False)
+    windows: list[Window]
+    pulse: Pulse
+    beats_s: list[float] = field(default_factory=list)
+    variability: Variability = field(default_factory=Variability)
     breathing_per_min: float | None = None
     breathing_reason: str | None = None
-    diagnostics: Diagnostics = field(default_factory=Diagnostics, repr=False)
-    beats_sd_s: list[float] = field(default_factory=list, repr=False)
-    beat_heights: list[float] = field(default_factory=list, repr=False)
-    beat_heights_sd: list[float] = field(default_factory=list, repr=False)
-    loop_s: float | None = field(default=None, repr=False)
-    maps: Maps | None = field(default=None, repr=False)
-    # Every beat, trusted or not, with the errors from which a part's HRV is inferred. It is not stored.
-    _beats: Any = field(default=None, repr=False)
+    diagnostics: Diagnostics = field(default_factory=Diagnostics)
+    beats_sd_s: list[float] = field(default_factory=list)
+    beat_heights: list[float] = field(default_factory=list)
+    beat_heights_sd: list[float] = field(default_factory=list)
+    loop_s: float | None = None
+    maps: Maps | None = None
+    edits: list[Edit] = field(default_factory=list)
+    trend_s: tuple[float, float] = spans.TREND_S
+    _vital_inputs: VitalInputs | None = None
+
+    def __repr__(self) -> str:
+        return f"<FaceResult: {self._summary()}>"
+
+    def _summary(self) -> str:
+        edited = f"; edited by hand: {editing.summary_of(self.edits)}" * bool(self.edits)
+        if self.rate_bpm is None:
+            return f"no rate ({self.reason}){edited}"
+        coverage, rmssd_ms = coverage_of(self.windows), self.variability.rmssd_ms
+        parts = [
+            f"{self.rate_bpm:.1f} bpm" + " (doubtful)" * (status_of(self.rate_bpm, coverage) != "ok"),
+            f"{100 * coverage:.0f} % trusted",
+            f"{len(self.beats_s)} beats",
+            "no HRV" if rmssd_ms is None else f"RMSSD {rmssd_ms:.0f} ms",
+        ]
+        return ", ".join(parts) + edited
+
+    def _repr_html_(self) -> str:
+        return _notebook_view(repr(self), [self])
+
+    def plot(self, start: float | None = None, end: float | None = None) -> "Figure":
+        """A Matplotlib figure of the waveform and its beats, the rate, and the intervals between beats.
+
+        Args:
+            start, end: The part to show, in seconds from the input's first frame. By default, all.
+        """
+        return _plot([self], start, end)
+
+    def with_beats(
+        self,
+        remove: Iterable[float] = (),
+        add: Iterable[float] = (),
+        strike: Iterable[tuple[float, float]] = (),
+    ) -> "FaceResult":
+        """A copy with corrected beats, and its HRV and breathing made anew by the same model.
+
+        With no edit it is the original. The windows keep their rates, but for those that a struck-out stretch
+        cuts into, which are withheld.
+
+        Args:
+            remove: The times of beats, in seconds. Each must be within 0.15 s of one of `beats_s`.
+            add: The times of new beats. Each must lie in a trusted stretch, 0.15 s or more from any other.
+            strike: The start and the end of each stretch to leave out, with its beats.
+
+        Raises:
+            UsageError: An edit does not fit, or the result was stored by release 0.3.0 or earlier.
+        """
+        return editing.edited(self, editing.edits_of(remove, add, strike))
+
+    def to_neurokit(self) -> dict[str, np.ndarray]:
+        """The normal intervals, for `neurokit2.hrv` and its kin.
+
+        Returns:
+            `RRI`, `(interval,)` in milliseconds, and `RRI_Time`, the second at which each ends. Where those
+            times step by more than the interval, NeuroKit2 sees a gap, and takes no difference across it.
+        """
+        ready = spans.Spans(self)
+        is_normal = ready.is_normal()
+        return {"RRI": 1000 * ready.intervals_s[is_normal], "RRI_Time": ready.beats_s[is_normal]}
+
+    @cached_property
+    def _trends(self) -> list[dict[str, Any]]:
+        return spans.Spans(self).trend(*self.trend_s)
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -220,10 +212,13 @@ class FaceResult:
             "beat_heights_sd": self.beat_heights_sd,
             "loop_s": self.loop_s,
             "maps": self.maps and self.maps.to_dict(),
+            "edits": [asdict(edit) for edit in self.edits],
+            "trend_s": self.trend_s,
+            "vital_inputs": self._vital_inputs and self._vital_inputs.to_dict(),
         }
 
     def to_pandas(self, table: str = "windows") -> "DataFrame":
-        """The `windows`, `pulse`, `beats` or `beat_details`, with a row for each window, sample or beat."""
+        """The `windows`, `pulse`, `beats`, `beat_details` or `trends`, as a data frame."""
         check_name(table, COLUMNS_OF, "table")
         return data_frame([*COLUMNS_OF[table], *ADDED_COLUMNS_OF[table]], self._rows(table))
 
@@ -232,6 +227,8 @@ class FaceResult:
             return zip(self.pulse.time_s.tolist(), self.pulse.value.tolist(), strict=True)
         if table == "windows":
             return map(astuple, self.windows)
+        if table == "trends":
+            return (tuple(map(row.get, COLUMNS_OF[table])) for row in self._trends)
         if table == "beats":
             return zip(self.beats_s)
         # A result that an earlier release stored has only the times.
@@ -247,11 +244,17 @@ class FaceResult:
             "pulse": Pulse(**{name: np.array(row, dtype=float) for name, row in stored["pulse"].items()}),
             "variability": Variability(**(stored["variability"] | pairs)),
             "maps": stored.get("maps") and Maps.from_dict(stored["maps"]),
+            "edits": [Edit(**edit) for edit in stored.get("edits", ())],
+            "trend_s": spans.checked_trend(stored.get("trend_s")),
         }
-        return cls(**(stored | nested))
+        for name in ("beat_heights", "beat_heights_sd"):  # an added beat has none
+            nested[name] = np.array(stored.get(name, ()), dtype=float).tolist()
+        if inputs := stored.get("vital_inputs"):
+            nested["_vital_inputs"] = VitalInputs.from_dict(inputs, len(nested["pulse"].time_s))
+        return cls(**({name: x for name, x in stored.items() if name != "vital_inputs"} | nested))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """The pulse of every face in one input.
 
@@ -271,14 +274,43 @@ class Result:
     faces: list[FaceResult]
     reason: str | None = None
     warnings: list[str] = field(default_factory=list)
-    settings: dict[str, Any] = field(default_factory=dict, repr=False)
+    settings: dict[str, Any] = field(default_factory=dict)
     version: str = __version__
-    provenance: dict[str, Any] = field(default_factory=dict, repr=False)
+    provenance: dict[str, Any] = field(default_factory=dict)
 
     @property
     def rate_bpm(self) -> float | None:
         """The rate of the first face, or `None` when it has no trustworthy one."""
         return self.faces[0].rate_bpm if self.faces else None
+
+    def __repr__(self) -> str:
+        faces = [face._summary() for face in self.faces] or [f"no rate ({self.reason})"]
+        if len(faces) > 1:
+            faces = [f"face {number}: {words}" for number, words in enumerate(faces, 1)]
+        warnings = [f"{len(self.warnings)} warning{'s' * (len(self.warnings) > 1)}"] * bool(self.warnings)
+        return f"<Result of {self.duration_s:.1f} s by {self.method}: {'; '.join(faces + warnings)}>"
+
+    def _repr_html_(self) -> str:
+        return _notebook_view("\n".join([repr(self), *self.warnings]), self.faces)
+
+    def plot(self, start: float | None = None, end: float | None = None) -> "Figure":
+        """`FaceResult.plot` of every face, in one figure."""
+        if not self.faces:
+            raise UsageError(f"There is no face to plot. {self.reason or ''}".strip())
+        return _plot(self.faces, start, end)
+
+    def with_edits(self, path: PathLike) -> "Result":
+        """A copy with the corrections of a table, such as a recording's page saves. See `with_beats`.
+
+        Raises:
+            InputError: The table cannot be read, or does not fit this result.
+        """
+        return editing.with_table(self, read_edits(path))
+
+    def with_trend(self, length: float, hop: float) -> "Result":
+        """A copy whose `trends` have spans of another length and hop, in seconds."""
+        trend_s = spans.checked_trend((length, hop))
+        return replace(self, faces=[replace(face, trend_s=trend_s) for face in self.faces])
 
     def to_dict(self) -> dict[str, Any]:
         """What `result.json` holds."""
@@ -295,11 +327,24 @@ class Result:
         return data_frame([*COLUMNS_OF[table], "face", *ADDED_COLUMNS_OF[table]], self._rows(table))
 
     def save(self, folder: PathLike) -> None:
-        """Write `rates.csv`, `pulse.csv` and, last, `result.json` into `folder`."""
-        for name, table in {"rates.csv": "windows", "pulse.csv": "pulse"}.items():
+        """Write `rates.csv`, `pulse.csv`, `trends.csv` and, last, `result.json` into `folder`."""
+        for name, table in {"rates.csv": "windows", "pulse.csv": "pulse", "trends.csv": "trends"}.items():
             columns = [*COLUMNS_OF[table], "face", "format", *ADDED_COLUMNS_OF[table]]
             write_csv(Path(folder, name), columns, self._rows(table, FORMAT))
         write_text(Path(folder, "result.json"), self.to_json() + "\n")
+
+    def save_bids(self, prefix: PathLike, *, face: int = 0, overwrite: bool = False) -> list[Path]:
+        """Write the pulse as BIDS physiology, and its beats as BIDS events.
+
+        Args:
+            prefix: The files' path up to their suffix, such as `sub-01/beh/sub-01_task-rest`.
+            face: Which of `faces`, from 0.
+            overwrite: Whether to replace files that this method did not write, such as a task's own events.
+
+        Returns:
+            The paths of `_physio.json`, `_physio.tsv.gz`, `_events.json` and `_events.tsv`.
+        """
+        return bids.save_bids(self, prefix, face=face, overwrite=overwrite)
 
     def _rows(self, table: str, *constants: Any) -> Iterator[tuple[Any, ...]]:
         n_first = len(COLUMNS_OF[table])
@@ -320,11 +365,24 @@ class Result:
             raise InputError(f"{path} is damaged, or was not written by `rppg-torch fit`: {error}") from None
 
 
+def _plot(faces: Sequence[FaceResult], start: float | None, end: float | None) -> "Figure":
+    draw = partial(figure.draw_faces, faces=faces, span_s=shown_span(faces[0].pulse.time_s, start, end))
+    return new_figure(draw, height_in=figure.HEIGHT_IN * len(faces))
+
+
+def _notebook_view(text: str, faces: Sequence[FaceResult]) -> str:
+    if not (faces := [face for face in faces if np.isfinite(face.pulse.value).sum() > 1]):
+        return notebook_view(text)
+    draw = partial(figure.draw_faces, faces=faces, span_s=shown_span(faces[0].pulse.time_s, None, None))
+    return notebook_view(text, draw, height_in=figure.HEIGHT_IN * len(faces))
+
+
 # Columns that came after the first release stand last, so that the others keep their places.
-ADDED_COLUMNS_OF = {"windows": ["irregular"], "pulse": [], "beats": [], "beat_details": []}
+ADDED_COLUMNS_OF = {"windows": ["irregular"], "pulse": [], "beats": [], "beat_details": [], "trends": []}
 COLUMNS_OF = {
     "windows": [item.name for item in fields(Window) if item.name not in ADDED_COLUMNS_OF["windows"]],
     "pulse": ["time_s", "value"],
     "beats": ["beat_s"],
     "beat_details": ["beat_s", "sd_s", "height", "height_sd"],
+    "trends": [*spans.COLUMNS, *spans.ADDED_COLUMNS],
 }
