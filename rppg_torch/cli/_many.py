@@ -111,11 +111,12 @@ def train(
     **flags: Any,
 ) -> None:
     """Learn the joint model's hyperparameters from a dataset, or train your own video network."""
-    from rppg_torch.training.checkpoint import check_same_start
+    from rppg_torch.training.checkpoint import check_same_start, checkpoint_of
 
     own = None if method in (None, "joint") else NamedMethod.parse(str(method))
     if own:
-        Output.file("train", out, inputs=[own.home, own.weights], overwrite=True)  # inputs that only it knows
+        written = [out.name, checkpoint_of(out).name]  # the Python call does not know these inputs
+        Output("train", out.parent, written, inputs=[own.home, own.weights], overwrite=True)
         flags["method"] = own.load(seed)
         if not flags["overwrite"]:  # unlike a script's, its first weights are the same in every run
             check_same_start(out, flags["method"].state_dict())

@@ -117,7 +117,7 @@ class Checkpoint:
 
 
 def checkpoint_of(out: Path) -> Path:
-    return out.with_suffix(".checkpoint.npz")
+    return out.parent / f"{out.stem}.checkpoint.npz"
 
 
 def check_same_start(out: Path, weights: Weights) -> None:

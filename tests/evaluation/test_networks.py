@@ -423,5 +423,7 @@ def test_lazy_normed_frozen_and_random_parts_train_and_load(cli, dataset, run, o
 
     Checkpoint({}, load_weights("odd.npz")).save(Path("odd.checkpoint.npz"), load_weights("odd.npz"))
     assert "differs in its first weights" in cli(*training).err
+    tuning = ["--method", "odd.py:make@odd.checkpoint.npz", "--out", "odd.npz", "--overwrite"]
+    assert "would replace the input" in cli("train", dataset, *tuning, *flags).err
     unwrapped = cli("evaluate", dataset, "--methods", "odd.py:Odd")
     assert (unwrapped.code, unwrapped.err.count("\n")) == (2, 1) and "wrap it" in unwrapped.err
