@@ -93,7 +93,8 @@ class Measurement:
     def to_pandas(self, table: str = "recordings") -> "DataFrame":
         """The `recordings`, `windows`, `beats`, `events` or `trends`, with the columns of their CSV files."""
         check_name(table, ("recordings", "windows", "beats", "events", "trends"), "table")
-        if table == "events" and "events.csv" not in files_written_with(self.folder / "summary.json"):
+        written = files_written_with(self.folder / "summary.json") or [x.name for x in self.folder.glob("*")]
+        if table == "events" and "events.csv" not in written:
             raise UsageError(
                 "No recording has events. Name each one's table in a manifest's `events` column."
             )

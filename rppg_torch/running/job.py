@@ -81,7 +81,8 @@ class Job(ABC, Generic[Summary]):
 
     def estimate(self, label: str, due: Due, read: Read[Found], batches: Batches) -> dict[Prepared, Found]:
         """What `read` makes of each recording with a face. Where the method fails, the outcome says why."""
-        estimator, found = self.estimators[label], {}
+        estimator = self.estimators[label]
+        found: dict[Prepared, Found] = {}
         pending = [[item for item in due if label in item.traces]]
         while pending:
             items = pending.pop()
