@@ -76,6 +76,7 @@ class Posterior:
         interference: Like `white`: what was taken out of it, since a term rules it out.
         prior: What was believed beforehand.
         changes: Like `white`: the slope as it was given.
+        weight: Not public. `HiddenChain.weight`, by which another prior on the phase can be weighed.
         single_beats: Not public. Where they count, the fields above are theirs.
     """
 
@@ -98,6 +99,7 @@ class Posterior:
     interference: Tensor
     prior: Prior
     changes: Tensor
+    weight: Tensor
     single_beats: SingleBeats | None = None
 
     @property
@@ -282,6 +284,7 @@ class HiddenChain:
             interference=self.interference,
             prior=prior,
             changes=self.changes,
+            weight=self.weight.detach(),
         )
 
     def _smoothed(self, *moves: Tensor) -> tuple[list[Tensor], Tensor]:

@@ -62,19 +62,20 @@ class BeatList(NamedTuple):
     late_sd_s: np.ndarray
     height: np.ndarray
     height_sd: np.ndarray
+    irregular_log_odds: np.ndarray
 
     @classmethod
     def of(cls, beats: Sequence[np.ndarray], step_s: float) -> "BeatList":
         """From one row of `TimedBeats`, in NumPy. `step_s` is the true time of the posterior's step."""
         is_beat, step, *columns, usual_height = beats
-        height, height_sd = columns[-2:]
+        height, height_sd = columns[3:5]
         is_absent = height < np.minimum(_ABSENT_HEIGHT * usual_height, usual_height - _ABSENT_SDS * height_sd)
-        step, due_s, late_s, late_sd_s, height, height_sd = (
+        step, due_s, late_s, late_sd_s, *others = (
             x[is_beat & ~is_absent].astype(float) for x in (step, *columns)
         )
         due_s = step * step_s + due_s
         if len(due_s) < 2:
-            return cls(due_s, late_sd_s, due_s, late_s, late_sd_s, height, height_sd)
+            return cls(due_s, late_sd_s, due_s, late_s, late_sd_s, *others)
 
         # The beats stray from their smoothed times by what their lateness shows beyond its noise.
         interval_s, noise, weight = np.median(np.diff(due_s)), late_sd_s**2, late_sd_s**-2
@@ -82,7 +83,7 @@ class BeatList(NamedTuple):
         gain, most_s = jitter / (jitter + noise), np.diff(due_s, prepend=-np.inf, append=np.inf) / 3
         time_s = due_s + (gain * late_s).clip(-most_s[:-1], most_s[1:])  # so they keep their order
         time_sd_s = np.sqrt(noise * (gain + _SMOOTHED_NOISE * (1 - gain) ** 2))
-        return cls(time_s, time_sd_s, due_s, late_s, late_sd_s, height, height_sd)
+        return cls(time_s, time_sd_s, due_s, late_s, late_sd_s, *others)
 
     def is_within(self, is_good: np.ndarray, fps: float) -> np.ndarray:
         """Which beats lie between two good samples of `(time,)`."""

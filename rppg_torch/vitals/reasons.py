@@ -60,6 +60,10 @@ IRREGULAR_BREATHING = "The rhythm is too irregular to show breathing."
 BLURRED_BEATS = (
     "The pulse is too noisy to time single beats. Use more light, less motion and a higher bit rate."
 )
+MAY_BE_IRREGULAR = (
+    "The pulse is too noisy to rule out an irregular rhythm, and variability describes a regular one. "
+    "Use more light, less motion and a higher bit rate."
+)
 BREATHING_TOO_SHORT = "Breathing needs 30 s of unbroken, trusted pulse. Record a longer or clearer clip."
 NO_BREATHING = "No steady breathing shows in the pulse and the head's movement. Record with less motion."
 

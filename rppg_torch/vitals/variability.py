@@ -43,6 +43,8 @@ class TachogramPrior:
         band_spread: That of each band's about that level. Breathing puts a peak in one of them.
         noise_factor: The variance of a beat's time, over what the misfit of its shape implies.
         noise_spread: The standard deviation of the logarithm of that.
+        irregular_spread: That of an irregular heart's intervals, over their mean. Their spectrum is flat.
+            Eight such hearts of the PhysioNet/CinC Challenge 2015 have 0.15 to 0.3.
     """
 
     rmssd_s: float = 0.042
@@ -53,12 +55,13 @@ class TachogramPrior:
     band_spread: float = 1.0
     noise_factor: float = 1.2
     noise_spread: float = 0.35
+    irregular_spread: float = 0.2
 
 
 def draw_intervals(
     due_intervals_s: np.ndarray, late_s: np.ndarray, late_sd_s: np.ndarray, prior: TachogramPrior
 ) -> np.ndarray:
-    """`(draw, interval)`, the same for the same input.
+    """`(2, draw, interval)`: if the rhythm is regular, and if it is irregular. The draws are seeded.
 
     Args:
         due_intervals_s: `(interval,)`, between the smoothed times, with no odd one among them.
@@ -86,11 +89,12 @@ def draw_intervals(
     random = np.random.default_rng(0)
     band = np.unique(np.searchsorted(_BAND_EDGES_HZ, cycles / mean_s), return_inverse=True)[1]
     heart, noise = _draw_powers(terms, usual, noise, band, prior, random)
+    heart = np.stack([heart, np.full_like(heart, (prior.irregular_spread * mean_s) ** 2)])
     gain = heart / (heart + noise)
     scores = random.standard_normal((len(terms), N_DRAWS // 2, 1)) * [1, -1]  # opposite pairs steady the mean
     drawn = gain * terms + np.sqrt(gain * noise) * scores.reshape(len(terms), -1).T
-    spectra = np.pad(drawn * (centring * n_intervals), ((0, 0), (1, 1)))
-    return mean_s + np.fft.irfft(spectra)[:, :n_intervals]
+    spectra = np.pad(drawn * (centring * n_intervals), ((0, 0), (0, 0), (1, 1)))
+    return mean_s + np.fft.irfft(spectra)[..., :n_intervals]
 
 
 def _draw_powers(
@@ -145,7 +149,7 @@ _NN50_S, _TIE_S = 0.05, 1e-9  # a difference of just 50 ms is not above it, howe
 _POSSIBLE_INTERVAL_S = (60 / 700, 60 / 20)  # the widest band that can be searched
 _CUT_INTERVALS = 3  # that a span loses at its two ends, where a beat is cut in two or cannot be timed
 _N_SPECTRA = 40  # of the draws, which are enough for a median
-_COVERAGE_SDS = 1.96  # for 95 %
+_TAIL, _COVERAGE_SDS = 0.025, 1.96  # on each side of a 95 % interval
 # Even a clean pulse's SDNN and RMSSD differ from the ECG's by this: about the medians on CapnoBase.
 _PULSE_ERROR_MS = (3.0, 4.0)
 # RMSSD is of no use once its interval spans four SDs of healthy adults', 42 ± 15 ms (Nunan, Sandercock and
@@ -260,17 +264,25 @@ def _too_few(beats_s: np.ndarray, is_normal: np.ndarray) -> Variability | None:
 
 
 def _inferred(beats: BeatList, is_normal: np.ndarray, prior: TachogramPrior) -> Variability:
+    irregular = (1 + np.tanh(beats.irregular_log_odds.sum() / 2)) / 2  # its probability, from even odds
     # One interval stands in for each run that is left out, so that the series is unbroken.
     is_used = np.r_[is_normal, False] | np.r_[False, is_normal]
     beats, is_normal = beats.where(is_used), is_normal[np.flatnonzero(is_used)[:-1]]
     index = np.arange(len(is_normal))
     due_s = np.interp(index, index[is_normal], np.diff(beats.due_s)[is_normal])
-    draws_s = draw_intervals(due_s, beats.late_s, beats.late_sd_s, prior)
+    draws_s, irregular_draws_s = draw_intervals(due_s, beats.late_s, beats.late_sd_s, prior)
     found, draws_ms = _measured(draws_s, beats.time_s, is_normal)
     middles_ms = _middle(draws_ms)
-    sdnn_interval_ms, rmssd_interval_ms = map(_interval, middles_ms, draws_ms, _PULSE_ERROR_MS)
-    if np.ptp(rmssd_interval_ms) > max(_WIDEST_MS, _WIDEST_SHARE * middles_ms[1]):
+    ends_ms = np.array(list(map(_interval, middles_ms, draws_ms, _PULSE_ERROR_MS)))
+    widest_ms = max(_WIDEST_MS, _WIDEST_SHARE * middles_ms[1])
+    if np.ptp(ends_ms[1]) > widest_ms:
         return Variability(reason=reasons.BLURRED_BEATS)
+    if irregular > _TAIL:  # no more than the tail of the posterior may lie above the interval
+        reach_ms = np.quantile(_spreads_ms(irregular_draws_s, is_normal), 1 - _TAIL / irregular, axis=1)
+        ends_ms[:, 1] = np.maximum(ends_ms[:, 1], reach_ms)
+    if np.ptp(ends_ms[1]) > widest_ms:
+        return Variability(reason=reasons.MAY_BE_IRREGULAR)
+    sdnn_interval_ms, rmssd_interval_ms = ((low, high) for low, high in ends_ms.tolist())
     return replace(found, sdnn_interval_ms=sdnn_interval_ms, rmssd_interval_ms=rmssd_interval_ms)
 
 
@@ -279,7 +291,7 @@ def _measured(
 ) -> tuple[Variability, np.ndarray]:
     """The middle of each measure over `(draw, interval)`; and SDNN and RMSSD for each draw, `(2, draw)`."""
     normal_s, successive_s = draws_s[:, is_normal], np.diff(draws_s)[:, is_normal[1:] & is_normal[:-1]]
-    draws_ms = 1000 * np.stack([normal_s.std(1, ddof=1), np.sqrt(np.mean(successive_s**2, 1))])
+    draws_ms = _spreads_ms(draws_s, is_normal)
     sdnn_ms, rmssd_ms = _middle(draws_ms)
     sd1_ms, sd2_ms = _poincare_ms(draws_s, is_normal)
     intervals_s, ends_s = np.diff(beats_s)[is_normal], beats_s[1:][is_normal]
@@ -293,6 +305,12 @@ def _measured(
         sd2_ms=sd2_ms,
     )
     return _with_spectrum(found, normal_s[:: max(1, len(normal_s) // _N_SPECTRA)], np.ptp(beats_s)), draws_ms
+
+
+def _spreads_ms(draws_s: np.ndarray, is_normal: np.ndarray) -> np.ndarray:
+    """SDNN and RMSSD for each of `(draw, interval)`, as `(2, draw)`."""
+    successive_s = np.diff(draws_s)[:, is_normal[1:] & is_normal[:-1]]
+    return 1000 * np.stack([draws_s[:, is_normal].std(1, ddof=1), np.sqrt(np.mean(successive_s**2, 1))])
 
 
 def _with_spectrum(found: Variability, draws_s: np.ndarray, spanned_s: float) -> Variability:

@@ -21,12 +21,13 @@ def breathing_beats(seed, duration_s=60):
     return (period_s + waves @ swings_s + random.normal(0, 0.008, len(time_s))).cumsum() - 3
 
 
-def measured(beats_s, sd_s, seed=0):
+def measured(beats_s, sd_s, seed=0, irregular_log_odds=-10):
     """As if each were measured with that error, and its smoothed time were a mean of five."""
     noisy_s = beats_s + np.random.default_rng([seed, 1]).normal(0, sd_s, len(beats_s))
     due_s = np.convolve(noisy_s, [1 / 5] * 5, "valid")
     ones = np.ones_like(due_s)
-    beats = BeatList(due_s, sd_s * ones, due_s, noisy_s[2:-2] - due_s, sd_s * ones, ones, ones)
+    log_odds = irregular_log_odds * ones / len(ones)
+    beats = BeatList(due_s, sd_s * ones, due_s, noisy_s[2:-2] - due_s, sd_s * ones, ones, ones, log_odds)
     return estimate_variability(beats, ones > 0), measure_variability(noisy_s[2:-2])
 
 
@@ -84,6 +85,32 @@ def test_the_beats_errors_are_as_large_as_they_say(lay, noise):
         holds.append(low_ms <= measure_variability(matched_s).rmssd_ms <= high_ms)
     assert 0.6 < np.concatenate(scores).std() < 1.6
     assert all(holds)
+
+
+@pytest.mark.parametrize("noise", [0.3, 0.45, 0.6, 0.8])
+def test_noise_never_gives_an_irregular_heart_a_healthy_adults_variability(lay, noise):
+    for seed in range(4):
+        beats_s = (0.6 * np.random.default_rng(seed).lognormal(0, 0.17, 120)).cumsum() - 3
+        traces = lay(beat_by_beat(np.arange(1800) / 30, beats_s), noise=noise, seed=seed)
+        found = rppg_torch.fit(traces).faces[0].variability
+        assert found.reason if found.rmssd_ms is None else found.rmssd_interval_ms[1] > 90
+
+
+def test_the_interval_widens_with_the_noise_and_is_still_given(lay):
+    pulse = beat_by_beat(np.arange(1800) / 30, breathing_beats(2))
+    faces = [rppg_torch.fit(lay(pulse, noise=noise)).faces[0] for noise in (0.04, 0.2, 0.45)]
+    assert (np.diff([np.ptp(face.variability.rmssd_interval_ms) for face in faces]) > 2).all()
+
+
+def test_the_odds_for_an_irregular_rhythm_raise_the_interval_and_then_withhold_it():
+    def found(log_odds, sd_s):
+        return measured(breathing_beats(3), sd_s, irregular_log_odds=log_odds)[0]
+
+    regular, unsure = found(-10, 0.012), found(0, 0.012)
+    assert (unsure.rmssd_ms, unsure.rmssd_interval_ms[0]) == (regular.rmssd_ms, regular.rmssd_interval_ms[0])
+    assert unsure.rmssd_interval_ms[1] > regular.rmssd_interval_ms[1] + 5
+    assert found(-10, 0.03).rmssd_ms is not None
+    assert found(0, 0.03).reason == reasons.MAY_BE_IRREGULAR
 
 
 def test_the_intervals_hold_on_the_simulators_own_hearts(heart):

@@ -13,8 +13,10 @@ from torch.nn.functional import pad
 
 from rppg_torch.dsp.filters import blur, local_mean
 from rppg_torch.dsp.tensors import angle_of, fade_out, mean_where, phasor, rows_with_any, to_tensor
+from rppg_torch.model.forward_backward import forward
 from rppg_torch.model.observation import restore_clock
 from rppg_torch.model.posterior import Posterior
+from rppg_torch.model.prior import Heart
 
 _N_HARMONICS = 5
 _ALIASING_CYCLES = (0.44, 0.48)  # a sample. Between these, a harmonic fades out
@@ -24,6 +26,9 @@ _HEIGHT_BEATS, _NOISE_BEATS = 3.0, 8.0  # the standard deviations over which eac
 _LAGS = 4  # of the model's samples, within which the noise may be correlated
 _LEAST_USUAL_HEIGHT = 0.3
 _SHAPE_POINTS, _SHARPNESS = 128, 100.0
+# `Heart.jitter_cycles` of each rhythm. The first makes a healthy adult's RMSSD, of 42 ms in 926. The second
+# lies at the low end of the irregular hearts', so that evidence against it rules out all of them.
+_REGULAR_JITTER, _IRREGULAR_JITTER = 0.032, 0.09
 _TINY = 1e-6
 
 
@@ -38,6 +43,7 @@ class TimedBeats(NamedTuple):
         late_sd_s: The standard error of that.
         height: Over the mean of all beats.
         height_sd: Its standard error.
+        irregular_log_odds: Its share of the log Bayes factor of an irregular rhythm against a regular one.
         usual_height: That of the beats around it.
     """
 
@@ -48,6 +54,7 @@ class TimedBeats(NamedTuple):
     late_sd_s: Tensor
     height: Tensor
     height_sd: Tensor
+    irregular_log_odds: Tensor
     usual_height: Tensor
 
 
@@ -95,8 +102,22 @@ def time_beats(posterior: Posterior) -> TimedBeats:
         late_sd_s=(noise / information).sqrt() / usual_height * to_true,
         height=height,
         height_sd=(noise / energy).sqrt(),
+        irregular_log_odds=_irregular_log_odds(posterior, due.step),
         usual_height=usual_height,
     )
+
+
+def _irregular_log_odds(posterior: Posterior, step: Tensor) -> Tensor:
+    """Weigh all paths of the phase under two priors, and give each beat the odds since the last.
+
+    The beats' own times cannot tell these apart. In noise they are drawn to the likeliest regular path.
+    """
+    prior, log_shares = posterior.prior, []
+    for jitter_cycles in (_REGULAR_JITTER, _IRREGULAR_JITTER):
+        moves = Heart(jitter_cycles).phase_moves(prior.grid.rate_hz, prior.grid.step_s)[0]
+        log_shares.append(forward(posterior.weight, moves, prior.rate_moves, keep=False)[1].log())
+    so_far = (log_shares[1] - log_shares[0]).cumsum(-1)
+    return pad(so_far.gather(-1, step), (1, 0)).diff()
 
 
 def _due(posterior: Posterior) -> _Due:
