@@ -10,7 +10,6 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from rppg_torch.dsp.tensors import fade_out, rows_with_any, squared
 from rppg_torch.dsp.windows import OVERLAP, mix_neighbours, neighbours_of, signal_of, spectra_of
@@ -32,16 +31,15 @@ class Regression:
         memory_s: The standard deviation of the Gaussian that weighs the frames around each.
         ridge: As a share of a regressor's mean power over all frequencies.
         chance_margin: Nothing is taken out unless it is this many times what chance would explain.
-        steady_s: A rhythm is a signal that keeps its phase for this long.
-        steady_shares: The shares of its power that must, for it to count at all and to count in full.
+        steady_shares: A rhythm keeps its size. With these shares of its power in its mean size, a signal
+            begins to count as one, and counts in full. Gaussian noise has pi / 4, and a sinusoid all.
     """
 
     frame_s: float = 1.2
     memory_s: float = 3.0
     ridge: Scalar = 0.01
     chance_margin: Scalar = 2.0
-    steady_s: float = 2.4
-    steady_shares: tuple[float, float] = (0.6, 0.85)
+    steady_shares: tuple[float, float] = (0.92, 0.96)
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,8 +106,8 @@ def explained_part(
         settings: The constants.
     """
     frames = _Frames.of(seen[:, None], fps, settings)
-    inputs, lag = frames.spectra(regressors), round(settings.steady_s * fps / frames.hop)
-    counts = torch.where(least_rhythm > 0, _has_rhythm(inputs, frames, lag, least_rhythm, settings), 1.0)
+    inputs = frames.spectra(regressors)
+    counts = torch.where(least_rhythm > 0, _has_rhythm(inputs, frames, least_rhythm, settings), 1.0)
     items = rows_with_any(counts)  # most videos have no rhythm to regress on
     if not len(items):
         return None
@@ -123,17 +121,16 @@ def explained_part(
     return torch.zeros_like(values).index_copy(0, items, explained)
 
 
-def _has_rhythm(spectra: Tensor, frames: _Frames, lag: int, least: Tensor, settings: Regression) -> Tensor:
-    """Whether at any frequency a signal keeps its phase over `lag` frames, and is large enough: 0 to 1."""
+def _has_rhythm(spectra: Tensor, frames: _Frames, least: Tensor, settings: Regression) -> Tensor:
+    """Whether at any frequency a signal keeps its size, and is large enough: from 0 to 1.
 
-    def lagged_mean(x: Tensor) -> Tensor:
-        earlier, later = (pad(x, (0, 0, shift, -shift)) for shift in (lag // 2, lag // 2 - lag))
-        return frames.local_mean(later * earlier.conj())
-
-    lasting = (squared(lagged_mean(spectra)) + _TINY**2).sqrt() / (lagged_mean(frames.filled) + 1e-3)
-    steady_share = lasting / (frames.local_mean(squared(spectra)) + _TINY)
+    A frame is too short to resolve a swing of the rate, so a stride keeps its size whatever its phase does.
+    """
+    power, filled = squared(spectra), frames.local_mean(frames.filled.square()) + _TINY
+    size = frames.local_mean((power + _TINY**2).sqrt() * frames.filled) / filled
+    steady_share = size.square() * filled / (frames.local_mean(power) + _TINY)
     is_steady = 1 - fade_out(steady_share, *settings.steady_shares)
-    return (is_steady * (1 - fade_out(lasting.sqrt() / (least + _TINY), 1, 2))).amax(1, keepdim=True)
+    return (is_steady * (1 - fade_out(size / (least + _TINY), 1, 2))).amax(1, keepdim=True)
 
 
 def _mixing(inputs: Tensor, scale: Tensor, frames: _Frames, ridge: Scalar) -> Tensor:

@@ -94,6 +94,24 @@ def test_a_heads_stride_is_not_the_pulse_even_in_the_colour_of_blood():
     )
 
 
+@pytest.mark.parametrize(("swing_bpm", "period_s"), [(7, 20), (7, 10), (14, 8)])
+def test_nor_is_a_stride_whose_rate_swings(swing_bpm, period_s):
+    angle = 2 * np.pi * np.cumsum(120 + swing_bpm * np.sin(2 * np.pi * TIME_S / period_s)) / 60 / 30
+    traces = skin(1e-3 * PULSE + 4e-3 * np.sin(angle - 2), motion=head(0.03 * np.sin(angle)))
+    np.testing.assert_allclose(rates(traces), 71, atol=2)
+
+
+@pytest.mark.parametrize("run", range(3))
+def test_nor_is_a_real_runners_stride(data, run):
+    rows = np.genfromtxt(sorted(data.glob("treadmill/*"))[run] / "ppg.csv", delimiter=",", names=True)
+    band = signal.butter(2, [0.5, 6], "band", fs=30, output="sos")
+    step = signal.sosfiltfilt(band, signal.resample_poly(rows["acc_y"], 12, 25))[3000:3903]
+    step /= step.std() * 2**0.5
+    pulse = np.sin(2 * np.pi * 118 / 60 * TIME_S + 0.6 * np.sin(1.3 * TIME_S))  # between arm swing and step
+    traces = skin(1e-3 * pulse + 4e-3 * step[:-3], motion=head(0.03 * step[3:]))
+    np.testing.assert_allclose(rates(traces, "candidate_bpm"), 118, atol=3)
+
+
 @pytest.mark.parametrize("depth", [2e-3, 2e-2, 1e-1])
 def test_with_no_pulse_beneath_it_there_is_no_rate(depth):
     for beside in ({"motion": head(0.03 * stride())}, {"regressors": ACCELERATION}):
