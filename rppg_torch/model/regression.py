@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from rppg_torch.dsp.tensors import fade_out, rows_with_any, squared
 from rppg_torch.dsp.windows import OVERLAP, mix_neighbours, neighbours_of, signal_of, spectra_of
@@ -31,15 +32,17 @@ class Regression:
         memory_s: The standard deviation of the Gaussian that weighs the frames around each.
         ridge: As a share of a regressor's mean power over all frequencies.
         chance_margin: Nothing is taken out unless it is this many times what chance would explain.
-        steady_shares: A rhythm keeps its size. With these shares of its power in its mean size, a signal
-            begins to count as one, and counts in full. Gaussian noise has pi / 4, and a sinusoid all.
+        phase_shares: The shares of a signal's power that must keep their phase for two frames, for it to
+            begin to count as a rhythm, and to count in full.
+        size_shares: Likewise, those that must lie in its mean size. Gaussian noise has pi / 4 there.
     """
 
     frame_s: float = 1.2
     memory_s: float = 3.0
     ridge: Scalar = 0.01
     chance_margin: Scalar = 2.0
-    steady_shares: tuple[float, float] = (0.92, 0.96)
+    phase_shares: tuple[float, float] = (0.6, 0.85)
+    size_shares: tuple[float, float] = (0.92, 0.96)
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,15 +125,26 @@ def explained_part(
 
 
 def _has_rhythm(spectra: Tensor, frames: _Frames, least: Tensor, settings: Regression) -> Tensor:
-    """Whether at any frequency a signal keeps its size, and is large enough: from 0 to 1.
+    """Whether at any frequency a signal keeps its phase or its size, and is large enough: from 0 to 1.
 
-    A frame is too short to resolve a swing of the rate, so a stride keeps its size whatever its phase does.
+    A stride that swells and fades keeps its phase, and one whose rate swings keeps its size.
     """
-    power, filled = squared(spectra), frames.local_mean(frames.filled.square()) + _TINY
-    size = frames.local_mean((power + _TINY**2).sqrt() * frames.filled) / filled
-    steady_share = size.square() * filled / (frames.local_mean(power) + _TINY)
-    is_steady = 1 - fade_out(steady_share, *settings.steady_shares)
-    return (is_steady * (1 - fade_out(size / (least + _TINY), 1, 2))).amax(1, keepdim=True)
+
+    def lagged_mean(x: Tensor) -> Tensor:  # of frames that lie a frame's length before and after
+        earlier, later = (pad(x, (0, 0, shift, -shift)) for shift in (OVERLAP, -OVERLAP))
+        return frames.local_mean(later * earlier.conj())
+
+    power = squared(spectra) + _TINY**2
+    mean_power, filled = frames.local_mean(power) + _TINY, frames.local_mean(frames.filled.square()) + _TINY
+    in_phase = (squared(lagged_mean(spectra)) + _TINY**2).sqrt() / (lagged_mean(frames.filled) + 1e-3)
+    in_size = frames.local_mean(power.sqrt() * frames.filled).square() / filled + _TINY**2
+
+    def counts(lasting: Tensor, shares: tuple[float, float]) -> Tensor:
+        is_steady = 1 - fade_out(lasting / mean_power, *shares)
+        return is_steady * (1 - fade_out(lasting.sqrt() / (least + _TINY), 1, 2))
+
+    either = counts(in_phase, settings.phase_shares).maximum(counts(in_size, settings.size_shares))
+    return either.amax(1, keepdim=True)
 
 
 def _mixing(inputs: Tensor, scale: Tensor, frames: _Frames, ridge: Scalar) -> Tensor:
