@@ -1,4 +1,4 @@
-"""The breathing rate, from the ways in which breathing shows in the pulse and in the picture.
+"""The breathing rate, from the ways in which breathing shows in the pulse.
 
 Each of those signals gives, for every frame of 25 s, the odds of a breath at each rate against its own
 background. A hidden Markov model lets the rate drift from frame to frame, as it does in people who are awake.
@@ -63,18 +63,28 @@ def measure_breathing(
     if 2 * len(normal) < len(peaks):
         return None, reasons.IRREGULAR_BREATHING
     intervals_s = np.diff(beats.due_s + beats.late_s)  # smoothing would shape their noise into a hump
-    signals = [np.interp(index[:-1], normal, x[normal]) for x in (intervals_s, height, by_beat(green))]
+    baseline = by_beat(green)
     if motion is not None:
-        signals.append(by_beat(motion[1]))
+        baseline = _less_sway(baseline, np.array([by_beat(axis) for axis in np.nan_to_num(motion)]))
+    signals = [np.interp(index[:-1], normal, x[normal]) for x in (intervals_s, height, baseline)]
     rate = breathing_per_min(peaks / fps, signals)
     return rate, None if rate else reasons.NO_BREATHING
+
+
+def _less_sway(baseline: np.ndarray, pose: np.ndarray) -> np.ndarray:
+    """What the head's `(axis, beat)` pose does not explain of the skin's level, by least squares.
+
+    A head that sways turns in the light, as slowly as one breathes. Breathing lifts the head too, but the
+    head cannot show which of the two moves it, so it is no evidence itself.
+    """
+    return baseline - np.linalg.lstsq(np.diff(pose).T, np.diff(baseline), rcond=None)[0] @ pose
 
 
 def breathing_per_min(beats_s: np.ndarray, signals: list[np.ndarray]) -> float | None:
     """The median rate of the breathing that the signals show, or `None` if they show none clearly.
 
-    Breathing speeds and slows the heart, changes the pulse's height and its baseline (Karlen, Raman,
-    Ansermino and Dumont 2013), and lifts the head.
+    Breathing speeds and slows the heart, and changes the pulse's height and its baseline (Karlen, Raman,
+    Ansermino and Dumont 2013).
 
     Args:
         beats_s: `(beat,)`, unbroken, over about `LEAST_S` or more.

@@ -65,7 +65,7 @@ MAY_BE_IRREGULAR = (
     "Use more light, less motion and a higher bit rate."
 )
 BREATHING_TOO_SHORT = "Breathing needs 30 s of unbroken, trusted pulse. Record a longer or clearer clip."
-NO_BREATHING = "No steady breathing shows in the pulse and the head's movement. Record with less motion."
+NO_BREATHING = "No steady breathing shows in the pulse. Record with less motion."
 
 FACE_AWAY = "The face is not in view. Face the camera, in good light."
 WARMING_UP = "Measuring. Hold still for a few seconds."

@@ -189,6 +189,17 @@ def test_breathing_is_read_from_the_pulse_alone_and_only_if_it_is_there(rate_bpm
     assert found == [pytest.approx(per_min, abs=1), None]
 
 
+@pytest.mark.parametrize("depth", [0, 1])
+def test_a_head_that_sways_gives_no_breathing_and_hides_none(depth):
+    truth = simulate.truth(simulate.Scene(duration_s=60, breathing_per_min=12, breathing_depth=depth))
+    pose = 0.03 * np.sin(2 * np.pi * np.outer([0.13, 0.33, 0.4, 0.1], truth.time_s))
+    shading = [0.1, 0.3, 0.05, 0] @ pose
+    traces = replace(traces_of(7e-3 * truth.pulse + shading, 3e-4), motion=torch.tensor(pose).float())
+    [face] = rppg_torch.fit(traces).faces
+    assert face.rate_bpm == pytest.approx(72, abs=2)
+    assert face.breathing_per_min == (pytest.approx(12, abs=1) if depth else None)
+
+
 def breathing_of(per_min, baseline, odd_beats=0):
     """From two minutes of beats. `per_min` is a function of time, and `baseline` of the breath's angle."""
     random, beats_s = np.random.default_rng(0), np.arange(0, 120, 0.75)
