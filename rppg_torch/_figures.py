@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # A colour has one meaning, here and in the pages' `style.css`.
-INK, MUTED, RULE = "#1c2330", "#5d6778", "#e2e5eb"
+INK, MUTED, BLUE = "#1c2330", "#5d6778", "#2563c9"
 TRUSTED, WITHHELD, CAUTION, EDITED = "#0b7a60", "#9aa2b0", "#d98410", "#7a4fd0"
 
 PAGE_WIDTH_IN = 7.2  # two columns of a journal

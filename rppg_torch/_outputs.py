@@ -47,6 +47,7 @@ _OF_A_KILLED_RUN = f"{UNFINISHED}/earlier/**/*"
 _MORE_FILES = {
     "measure": (
         "events.csv",
+        "plotly.min.js",
         "results/*/result.json",
         "results/*/report.html",
         "results/.faces/*",

@@ -20,6 +20,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from starlette.websockets import WebSocketClose
 
 from rppg_torch.errors import InputError
+from rppg_torch.report.page import script_hashes
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,9 +51,9 @@ LOOPBACK_NAMES = ("localhost", "127.0.0.1", "::1")
 _COOKIE = "__Host-rppg-token"
 _HOST = re.compile(r"(?:\[([0-9a-f:.]+)\]|([a-z0-9._-]+))(?::\d+)?")
 _HEADERS = {
-    # A report opened from the page inherits this policy, and needs inline styles and pictures.
+    # A report opened from the page inherits this policy, and needs its inline styles, pictures and scripts.
     "Content-Security-Policy": "default-src 'self'; img-src 'self' data:; style-src 'self' 'unsafe-inline'; "
-    "base-uri 'none'; form-action 'none'; frame-ancestors 'none'",
+    f"script-src 'self' {script_hashes()}; base-uri 'none'; form-action 'none'; frame-ancestors 'none'",
     "Referrer-Policy": "strict-origin",
     "X-Content-Type-Options": "nosniff",
     "Cache-Control": "no-store",

@@ -147,6 +147,7 @@ def _create_app(*, method: str, access: Access, limits: Limits) -> FastAPI:
     app.add_api_route("/cameras/{name}", requests.serve, methods=["POST"])
     app.add_api_route("/cameras/{name}", requests.close, methods=["DELETE"])
     app.add_api_route("/report", uploads.serve, methods=["POST"])
+    app.add_api_route("/progress", uploads.progress)
     app.add_api_route("/limits", lambda: {"upload_bytes": limits.upload_bytes})
     app.add_api_route("/report.css", lambda: FileResponse(_REPORT_STYLE))
     app.add_api_route("/", lambda: FileResponse(_STATIC / "index.html"))

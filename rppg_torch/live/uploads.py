@@ -3,7 +3,9 @@
 import asyncio
 import re
 from collections.abc import AsyncIterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
+from dataclasses import dataclass
 from http import HTTPStatus
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -18,6 +20,7 @@ from rppg_torch.pipeline import fit
 from rppg_torch.report import render_report
 
 _MAX_NAME = 200
+_CANCELLING_S = 1.0  # that a video waits for its turn, since the one before may just have been cancelled
 _ONE_FRAME_S = 1.0
 _HEAD_BYTES = 16
 # JPEG, PNG, GIF, BMP, TIFF, WebP, and HEIF or AVIF.
@@ -26,28 +29,70 @@ _PICTURE = re.compile(
 )
 
 
+class _Cancelled(BaseException):
+    """Stops a fit whose page has gone. No reader of video takes it for a damaged file."""
+
+
+@dataclass
+class _Reading:
+    """How far the fit of one video has come. Its thread writes this, and requests read it."""
+
+    done_s: float = 0.0
+    total_s: float | None = None
+    is_cancelled: bool = False
+
+    def __call__(self, done_s: float, total_s: float | None) -> None:
+        if self.is_cancelled:
+            raise _Cancelled
+        self.done_s, self.total_s = done_s, total_s
+
+
 class Uploads:
-    """Takes one video at a time, as the body of a request."""
+    """Takes one video at a time, as the body of a request. To close that request cancels it."""
 
     def __init__(self, method: str, limits: Limits) -> None:
         self._method = method
         self._limits = limits
         self._folder: TemporaryDirectory[str] | None = None
+        self._turn, self._reading = asyncio.Lock(), _Reading()
+        # With one thread, the next fit waits for a cancelled one to notice, and they cannot pile up.
+        self._fitter = ThreadPoolExecutor(1)
 
     async def serve(self, request: Request, name: str = "video") -> HTMLResponse:
         self._check_size(int(request.headers.get("content-length", 0)))
-        if self._folder:
-            raise HTTPException(HTTPStatus.TOO_MANY_REQUESTS, "Another video is being read. Try again soon.")
-        self._folder = TemporaryDirectory(prefix="rppg-torch-")
         try:
+            await asyncio.wait_for(self._turn.acquire(), _CANCELLING_S)
+        except TimeoutError:
+            message = "Another video is being read. Try again soon."
+            raise HTTPException(HTTPStatus.TOO_MANY_REQUESTS, message) from None
+        self._reading = _Reading()
+        try:
+            self._folder = TemporaryDirectory(prefix="rppg-torch-", ignore_cleanup_errors=True)
             # The sender's name never reaches the disk. FFmpeg knows the container by its content.
             path = Path(self._folder.name, "video.mp4")
             await self._receive(request, path)
-            return HTMLResponse(await asyncio.to_thread(self._report, path, name[:_MAX_NAME]))
+            return HTMLResponse(await self._unless_cancelled(request, path, name[:_MAX_NAME]))
         except asyncio.CancelledError:
             raise HTTPException(HTTPStatus.SERVICE_UNAVAILABLE, "The server was stopped.") from None
         finally:
             self._delete()
+            self._turn.release()
+
+    async def progress(self) -> dict[str, float | None]:
+        """The seconds of the video that have been read, and their total if it is known."""
+        return {"done_s": self._reading.done_s, "total_s": self._reading.total_s}
+
+    async def _unless_cancelled(self, request: Request, path: Path, name: str) -> str:
+        page = asyncio.wrap_future(self._fitter.submit(self._report, path, name, self._reading))
+        gone = asyncio.ensure_future(request.receive())  # after the body, only a disconnection can come
+        try:
+            await asyncio.wait((page, gone), return_when=asyncio.FIRST_COMPLETED)
+            if not page.done():
+                raise HTTPException(HTTPStatus.REQUEST_TIMEOUT, "The video was cancelled.")
+            return page.result()
+        finally:
+            gone.cancel()
+            page.cancel()
 
     @asynccontextmanager
     async def lifespan(self, _: FastAPI) -> AsyncIterator[None]:
@@ -56,6 +101,7 @@ class Uploads:
         self._delete()
 
     def _delete(self) -> None:
+        self._reading.is_cancelled = True
         folder, self._folder = self._folder, None
         if folder:
             folder.cleanup()
@@ -79,9 +125,9 @@ class Uploads:
             message = f"The video is past the limit of {limit_mib:g} MiB. Use `rppg-torch fit` on it."
             raise HTTPException(HTTPStatus.REQUEST_ENTITY_TOO_LARGE, message)
 
-    def _report(self, path: Path, name: str) -> str:
+    def _report(self, path: Path, name: str, reading: _Reading) -> str:
         try:
-            result = fit(path, method=self._method)
+            result = fit(path, method=self._method, progress=reading)
         except RppgError as error:
             _refuse_a_picture(path, name)
             raise HTTPException(HTTPStatus.BAD_REQUEST, str(error).replace(str(path), name)) from None

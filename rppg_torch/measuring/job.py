@@ -34,9 +34,10 @@ from rppg_torch.measuring.measurement import (
     Measurement,
     folders_for,
 )
-from rppg_torch.measuring.overview import methods_paragraph, render_overview
+from rppg_torch.measuring.overview import methods_paragraph, write_overview
 from rppg_torch.report.fit_report import render_recording
 from rppg_torch.report.folders import FolderNames
+from rppg_torch.report.page import PLOTLY
 from rppg_torch.result import ADDED_COLUMNS_OF, COLUMNS_OF, FaceResult, Result, spans
 from rppg_torch.result.editing import with_table
 from rppg_torch.running.job import Due, Job, draft_of, versions
@@ -119,6 +120,7 @@ class Measuring(Job[Measurement]):
         self.folders = folders_for([names.hide(recording.name) for recording in recordings])
         own = (RESULT, PAGE) if pages else (RESULT,)
         self.more_files = tuple(f"{folder}/{name}" for folder in self.folders for name in own)
+        self.more_files += (PLOTLY,) * pages
         self.more_files += ("events.csv",) * any(_table_of(one, "events") for one in recordings)
 
     def process(self, due: Due, device: torch.device) -> None:
@@ -167,7 +169,7 @@ class Measuring(Job[Measurement]):
         kept = {folder / name for found in results for name in (*found["files"], *found["pictures"])}
         remove(set(folder.glob(f"{RESULTS}/*/*")) - kept)
         self._write_tables(summary, outcomes, folder)
-        write_text(folder / PAGE, render_overview(replace(summary, folder=folder), outcomes, self.names))
+        write_overview(replace(summary, folder=folder), outcomes, self.names, pages=self.pages)
         write_text(folder / "summary.json", summary.to_json() + "\n")
 
     def _record(self, item: Prepared, outcome: Outcome, face: FaceResult | None) -> None:
@@ -196,7 +198,7 @@ class Measuring(Job[Measurement]):
                     result,
                     self.names,
                     title=outcome.recording,
-                    overview=f"../../{PAGE}",
+                    study="../..",
                     events=outcome.events,
                 )
         except Exception as error:

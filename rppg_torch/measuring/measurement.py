@@ -12,6 +12,7 @@ from rppg_torch._outputs import FILES, files_written_with, is_folder_of
 from rppg_torch._pandas import read_frame
 from rppg_torch.datasets.keys import digest
 from rppg_torch.errors import InputError, UsageError
+from rppg_torch.report.page import PLOTLY
 from rppg_torch.result import Result
 from rppg_torch.result.status import STATUSES
 
@@ -121,4 +122,4 @@ def is_measured(path: Path) -> bool:
     """Whether a file is one that some measurement has written."""
     if path.name in (RESULT, PAGE) and path.parent.parent.name == RESULTS:
         return is_folder_of("measure", path.parents[2])
-    return path.name in (*FILES["measure"], "events.csv") and is_folder_of("measure", path.parent)
+    return path.name in (*FILES["measure"], "events.csv", PLOTLY) and is_folder_of("measure", path.parent)

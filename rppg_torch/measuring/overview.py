@@ -1,15 +1,17 @@
-"""The overview of a measurement: which recordings need a look, and the methods paragraph."""
+"""The overview of a measurement: its conditions, which recordings need a look, and the methods paragraph."""
 
 import heapq
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import groupby
 from typing import Any, NamedTuple
 
+from rppg_torch._files import remove, write_text
 from rppg_torch.estimator import Estimator
-from rppg_torch.measuring.measurement import Measurement, holds_faces
+from rppg_torch.measuring.conditions import by_condition
+from rppg_torch.measuring.measurement import PAGE, Measurement, holds_faces
 from rppg_torch.report import wording
 from rppg_torch.report.folders import FolderNames
-from rppg_torch.report.page import render_page
+from rppg_torch.report.page import PLOTLY, plotly_script, render_page
 from rppg_torch.result.status import STATUSES
 from rppg_torch.running.outcomes import Outcome, Outcomes
 
@@ -27,8 +29,22 @@ class Stroke(NamedTuple):
     points: str
 
 
-def render_overview(measurement: Measurement, outcomes: Outcomes, folders: FolderNames) -> str:
-    """One self-contained page, whose size does not grow beyond `MAX_LISTED` recordings."""
+def write_overview(
+    measurement: Measurement, outcomes: Outcomes, folders: FolderNames, *, pages: bool
+) -> None:
+    """Write the overview, and the one copy of Plotly's script, if it or the recordings' `pages` need that."""
+    study = by_condition(outcomes, folders)
+    write_text(measurement.folder / PAGE, _overview(measurement, outcomes, folders, study))
+    if pages or study:
+        write_text(measurement.folder / PLOTLY, plotly_script())
+    else:
+        remove([measurement.folder / PLOTLY])  # that of a killed run
+
+
+def _overview(
+    measurement: Measurement, outcomes: Outcomes, folders: FolderNames, study: dict[str, Any] | None
+) -> str:
+    """Its size does not grow beyond `MAX_LISTED` recordings."""
     rows = [row | _flagged_events(one) for row, one in zip(measurement.recordings, outcomes, strict=True)]
     listed = heapq.nsmallest(MAX_LISTED, range(len(rows)), key=lambda index: _urgency(rows[index]))
     wanted = set(listed)
@@ -44,6 +60,8 @@ def render_overview(measurement: Measurement, outcomes: Outcomes, folders: Folde
         "measuring/templates/measurement.html",
         folders,
         title=f"Heart rate of {wording.recordings(len(rows))}",
+        plotly=PLOTLY if study else None,
+        study=study,
         measurement=measurement,
         flagged=[row for row in shown if row["status"] != "ok" or row["events"]],
         measured=[row for row in shown if row["status"] == "ok" and not row["events"]],

@@ -6,12 +6,15 @@ from typing import Any
 from rppg_torch._files import PathLike, write_text
 from rppg_torch.report import wording
 from rppg_torch.report.folders import FolderNames
-from rppg_torch.report.page import render_page
+from rppg_torch.report.page import PLOTLY, render_page
+from rppg_torch.report.timeline import losses_of, timeline_data, withheld_stretches
 from rppg_torch.result import FaceResult, Result
+from rppg_torch.result.editing import summary_of
+from rppg_torch.result.spans import Spans
 from rppg_torch.result.status import coverage_of, status_of, withheld_reasons
 from rppg_torch.signals import BAND_BPM
 
-_MAX_LISTED = 600  # windows, or events
+_MAX_LOSSES = 50  # that are listed. The timeline shows all
 
 
 def render_report(result: Result, *, title: str = "") -> str:
@@ -29,36 +32,43 @@ def render_recording(
     folders: FolderNames,
     *,
     title: str,
-    overview: str | None = None,
+    study: str | None = None,
     events: Sequence[Mapping[str, Any]] = (),
 ) -> str:
-    """The page of a recording. One of many has a link to their `overview`, and quicker, coarser figures."""
-    band_bpm = result.settings.get("band_bpm") or BAND_BPM
+    """The page of a recording. One of many has the way to their `study`'s folder, whose script it shares."""
+    faces = [_shown_of(face, result, events, folders) for face in result.faces]
+    plotly = "inline" if study is None else f"{study}/{PLOTLY}"
     return render_page(
         "report/templates/fit.html",
         folders,
         title=title,
-        overview=overview,
+        plotly=plotly if any(face["data"] for face in faces) else None,
+        study=study,
         events=events,
         result=result,
-        faces=[_shown_of(face, band_bpm, is_quick=overview is not None) for face in result.faces],
-        max_listed=_MAX_LISTED,
+        faces=faces,
         paragraph=_methods_paragraph(result, events),
     )
 
 
-def _shown_of(face: FaceResult, band_bpm: tuple[float, float], *, is_quick: bool) -> dict[str, Any]:
-    from rppg_torch.report import drawing, figures, pictures  # they load Matplotlib
-
-    embed = drawing.embed_quickly if is_quick else drawing.embed
+def _shown_of(
+    face: FaceResult, result: Result, events: Sequence[Mapping[str, Any]], folders: FolderNames
+) -> dict[str, Any]:
+    spans, band_bpm = Spans(face), result.settings.get("band_bpm") or BAND_BPM
+    has_timeline = bool(face.windows) and len(face.pulse.time_s) > 1
+    losses = losses_of(spans) if has_timeline else []
     return {
         "result": face,
         "status": status_of(face.rate_bpm, coverage_of(face.windows)),
         "n_irregular": sum(window.irregular for window in face.windows),
         "rates_bpm": [window.rate_bpm for window in face.windows if window.rate_bpm is not None],
         "reasons": withheld_reasons(face.windows),
-        "tracking": pictures.describe_tracking(face, embed),
-        **figures.draw_face(face, band_bpm, embed),
+        "withheld_s": withheld_stretches(face.windows),
+        "longest_losses": sorted(sorted(losses, key=lambda loss: loss.start_s - loss.end_s)[:_MAX_LOSSES]),
+        "n_losses": len(losses),
+        "edited": summary_of(face.edits),
+        "trends": face._trends,
+        "data": timeline_data(spans, events, band_bpm, folders) if has_timeline else None,
     }
 
 

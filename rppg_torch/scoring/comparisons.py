@@ -16,11 +16,11 @@ from rppg_torch.scoring.statistics import BySubject, Sums, too_few
 
 COLUMNS = (
     *("first", "second", "first_reader", "second_reader", "difference_bpm", "low_bpm", "high_bpm"),
-    *("p_value", "p_holm", "subjects", "first_better", "second_better", "reason"),
+    *("p_value", "p_holm", "subjects", "first_better", "second_better", "reason", "ties"),
 )
 
 _TAIL = 0.025
-_TIE_BPM = 1e-3  # a subject's MAEs that are closer differ by rounding, which depends on the batch
+TIE_BPM = 1e-3  # a subject's MAEs that are closer differ by rounding, which depends on the batch
 _MOST_ENUMERATED = 14  # subjects. With more, as many subsets as these have are drawn at random
 _SUBSETS_AT_ONCE = 256
 
@@ -49,13 +49,14 @@ def _difference(first: Mapping[str, Sums], second: Mapping[str, Sums]) -> dict[s
     subjects = sorted(first)
     excess_bpm = np.array([first[name]["error"] - second[name]["error"] for name in subjects], float)
     n_windows = np.array([first[name]["windows"] for name in subjects])
-    excess_bpm[np.abs(excess_bpm) < _TIE_BPM * n_windows] = 0
+    excess_bpm[np.abs(excess_bpm) < TIE_BPM * n_windows] = 0
     found = {
         "difference_bpm": float(excess_bpm.sum() / n_windows.sum()),
         **dict.fromkeys(("interval_bpm", "p_value", "p_holm")),
         "subjects": len(subjects),
         "first_better": int((excess_bpm < 0).sum()),
         "second_better": int((excess_bpm > 0).sum()),
+        "ties": int((excess_bpm == 0).sum()),
         "reason": too_few(len(subjects)),
     }
     if found["reason"]:

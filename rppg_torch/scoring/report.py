@@ -12,13 +12,14 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from rppg_torch._figures import BLUE, CAUTION, INK, MUTED, TRUSTED, WITHHELD, embed
 from rppg_torch.report import wording
-from rppg_torch.report.drawing import INK, MUTED, PULSE, RULE, SERIES, embed
 from rppg_torch.report.folders import FolderNames
 from rppg_torch.report.page import render_page
 from rppg_torch.running.outcomes import Outcome, Outcomes
-from rppg_torch.scoring import tables
+from rppg_torch.scoring import tables, verdicts
 from rppg_torch.scoring.review import EXCERPT_S
+from rppg_torch.scoring.statistics import LEAST_SUBJECTS
 from rppg_torch.scoring.summary import Evaluation, figures
 
 MAX_POINTS = 4000
@@ -26,7 +27,8 @@ MAX_LISTED = 50
 MAX_DRAWN = 4
 
 _FEW_METHODS = 2  # with more, each gets half as many figures
-_WITHHELD = "#b4bac5"
+_WIDTH_IN = 4.9  # of a figure, which fills one of two columns
+_LEAST_RANGE_BPM = 4.0  # of an axis
 # What may have been done with a recording's reference, in the order in which it is told.
 _REFERENCE_STEPS = {
     "spectrum": "the true rate was the peak of the contact PPG's spectrum, and no part of that PPG was left "
@@ -43,15 +45,19 @@ def render_report(evaluation: Evaluation, outcomes: Outcomes) -> str:
     """One self-contained page, whose size does not grow with the dataset."""
     methods = {label: found for label, found in evaluation.methods.items() if found["recordings"]}
     points, folders = _sample_windows(methods, outcomes), tables.folders_of(evaluation)
+    scale = _common_scale(points, methods)
     plots = {
         label: embed(
-            partial(_bland_altman, points=points[label], summary=summary, colour=SERIES[index % len(SERIES)]),
+            partial(_bland_altman, points=points[label], summary=summary, scale=scale),
             alt=f"Bland-Altman plot of {folders.hide(label)}",
+            width_in=_WIDTH_IN,
+            height_in=3.0,
         )
-        for index, (label, summary) in enumerate(methods.items())
+        for label, summary in methods.items()
         if len(points[label])
     }
     n_drawn = MAX_DRAWN if len(methods) <= _FEW_METHODS else MAX_DRAWN // 2
+    worst = {label: _worst(label, outcomes, n_drawn) for label in methods}
     return render_page(
         "scoring/templates/evaluation.html",
         folders,
@@ -63,8 +69,10 @@ def render_report(evaluation: Evaluation, outcomes: Outcomes) -> str:
         plots=plots,
         groups={column: values for column, values in evaluation.groups.items() if len(values) > 1},
         hardest=_hardest(methods, outcomes),
-        worst={label: _worst(label, outcomes, n_drawn, folders) for label in methods},
+        verdict=verdicts.which_is_better(evaluation) if methods else None,
+        worst=_drawn(worst, evaluation, folders),
         withheld={label: _withheld(label, outcomes) for label in methods},
+        least_subjects=LEAST_SUBJECTS,
         most=MAX_LISTED,
         paragraph=_methods_paragraph(evaluation, outcomes),
     )
@@ -86,14 +94,36 @@ def _sample_windows(methods: Mapping[str, Any], outcomes: Outcomes) -> dict[str,
     return {label: np.array(rows) for label, rows in kept.items()}
 
 
-def _bland_altman(figure: Figure, *, points: np.ndarray, summary: Mapping[str, Any], colour: str) -> None:
+def _common_scale(points: Mapping[str, np.ndarray], methods: Mapping[str, Any]) -> dict[str, Any]:
+    """The limits that hold every method's Bland-Altman plot, so that the plots can be compared by eye."""
+    reference, candidate, _ = np.concatenate(
+        [np.empty((0, 3)), *(one.reshape(-1, 3) for one in points.values())]
+    ).T
+    limits = [found[f"{end}_limit_bpm"] for found in methods.values() for end in ("lower", "upper")]
+    differences = np.r_[candidate - reference, np.array(limits, float)]
+    return {
+        "xlim": _range_of((candidate + reference) / 2),
+        "ylim": _range_of(np.r_[differences, -differences]),
+    }
+
+
+def _range_of(values_bpm: np.ndarray) -> tuple[float, float]:
+    known = values_bpm[np.isfinite(values_bpm)]
+    low, high = (known.min(), known.max()) if len(known) else (0.0, 0.0)
+    half = 0.55 * max(high - low, _LEAST_RANGE_BPM)
+    return (low + high) / 2 - half, (low + high) / 2 + half
+
+
+def _bland_altman(
+    figure: Figure, *, points: np.ndarray, summary: Mapping[str, Any], scale: Mapping[str, Any]
+) -> None:
     axes = figure.add_subplot()
     reference, candidate, rate = points.T
     mean, difference = (candidate + reference) / 2, candidate - reference
     few = len(points) < 100
     for shown, tint, label in (
-        (np.isnan(rate), _WITHHELD, "withheld"),
-        (np.isfinite(rate), colour, "reported"),
+        (np.isnan(rate), WITHHELD, "withheld"),
+        (np.isfinite(rate), TRUSTED, "reported"),
     ):
         if shown.any():
             style = {"s": 26 if few else 9, "alpha": 0.9 if few else 0.55, "linewidths": 0}
@@ -102,7 +132,7 @@ def _bland_altman(figure: Figure, *, points: np.ndarray, summary: Mapping[str, A
     for name in ("lower_limit_bpm", "upper_limit_bpm"):
         if summary[name] is not None:
             axes.axhline(summary[name], color=MUTED, linewidth=0.9, linestyle="--")
-    axes.set(xlabel="Mean of estimate and reference (bpm)", ylabel="Estimate less reference (bpm)")
+    axes.set(xlabel="Mean of estimate and reference (bpm)", ylabel="Estimate less reference (bpm)", **scale)
     axes.legend(
         frameon=False, fontsize=8.5, ncols=2, loc="lower right", bbox_to_anchor=(1, 0.98), markerscale=1.5
     )
@@ -136,27 +166,41 @@ def _withheld(label: str, outcomes: Iterable[Outcome]) -> list[tuple[str, int]]:
     return counts.most_common(MAX_LISTED)
 
 
-def _worst(label: str, outcomes: Outcomes, count: int, folders: FolderNames) -> list[dict[str, Any]]:
-    """The recordings with a method's largest errors, each with its figure."""
+def _worst(label: str, outcomes: Outcomes, count: int) -> list[Outcome]:
+    """The recordings with a method's largest errors, of those that can be drawn."""
     drawable = (outcome for outcome in outcomes if "excerpt" in outcome.results.get(label, ()))
+    return heapq.nlargest(count, drawable, key=partial(_mae_bpm, label=label))
+
+
+def _drawn(
+    worst: Mapping[str, list[Outcome]], evaluation: Evaluation, folders: FolderNames
+) -> list[dict[str, Any]]:
+    """Each with its likely cause and its figure. All have one scale of rates."""
+    chosen = [(label, outcome) for label, outcomes in worst.items() for outcome in outcomes]
+    windows = [outcome.results[label]["windows"] for label, outcome in chosen]
+    rates_bpm = [bpm for one in windows for bpm in (*one["reference_bpm"], *one["candidate_bpm"])]
+    range_bpm = _range_of(np.array(rates_bpm, float))
     return [
         {
+            "label": label,
             "outcome": outcome,
             "mae_bpm": _mae_bpm(outcome, label),
+            "cause": verdicts.likely_cause(outcome, label, (evaluation.one_reader or {}).get("reader")),
             "withheld": _withheld(label, [outcome]),
             "plot": embed(
-                partial(_beside_reference, found=outcome.results[label]),
+                partial(_beside_reference, found=outcome.results[label], range_bpm=range_bpm),
                 alt=folders.hide(
                     f"The reference of {outcome.recording} with its beats, beside the pulse of {label}"
                 ),
+                width_in=_WIDTH_IN,
                 height_in=3.6,
             ),
         }
-        for outcome in heapq.nlargest(count, drawable, key=partial(_mae_bpm, label=label))
+        for label, outcome in chosen
     ]
 
 
-def _beside_reference(figure: Figure, *, found: Mapping[str, Any]) -> None:
+def _beside_reference(figure: Figure, *, found: Mapping[str, Any], range_bpm: tuple[float, float]) -> None:
     """Both rates over the whole recording, above both waveforms around its worst window."""
     windows, excerpt = found["windows"], found["excerpt"]
     span_s = excerpt["start_s"], excerpt["start_s"] + EXCERPT_S
@@ -166,21 +210,21 @@ def _beside_reference(figure: Figure, *, found: Mapping[str, Any]) -> None:
         np.array(windows[name], float) for name in ("reference_bpm", "candidate_bpm", "rate_bpm")
     )
     rates.plot(centres_s, reference_bpm, ".-", color=INK, label="reference", lw=1, ms=2.5)
-    rates.plot(centres_s, rate_bpm, ".-", color=PULSE, label="reported", lw=1, ms=2.5)
+    rates.plot(centres_s, rate_bpm, ".-", color=TRUSTED, label="reported", lw=1, ms=2.5)
     if (is_withheld := np.isnan(rate_bpm) & np.isfinite(candidate_bpm)).any():
         guesses = centres_s[is_withheld], candidate_bpm[is_withheld]
         rates.plot(*guesses, "x", color=MUTED, label="withheld", ms=3.5, mew=0.8)
-    rates.axvspan(*span_s, color=RULE, alpha=0.6, linewidth=0)
-    rates.set(ylabel="Heart rate (bpm)")
+    rates.axvspan(*span_s, color=BLUE, alpha=0.12, linewidth=0)
+    rates.set(ylabel="Heart rate (bpm)", xlabel="Time (s)", ylim=range_bpm)
     rates.legend(frameon=False, fontsize=8.5, ncols=3, loc="lower right", bbox_to_anchor=(1, 0.95))
 
     waves.vlines(excerpt["beats_s"], 0, 2.3, color=MUTED, linewidth=0.5, alpha=0.6)
     waves.plot(excerpt["beats_s"], [2.3] * len(excerpt["beats_s"]), "v", color=INK, markersize=3)
-    for name, level, colour in (("reference", 1.15, INK), ("pulse", 0, PULSE)):
+    for name, level, colour in (("reference", 1.15, INK), ("pulse", 0, BLUE)):
         time_s, values = excerpt[name]
         waves.plot(time_s, level + np.array(values), color=colour, linewidth=0.9)
     for fault_s in excerpt["faults_s"]:
-        waves.axvspan(*fault_s, color=SERIES[3], alpha=0.2, linewidth=0)
+        waves.axvspan(*fault_s, color=CAUTION, alpha=0.2, linewidth=0)
     waves.set(xlim=span_s, xlabel="Time (s)", yticks=[0.5, 1.65], yticklabels=["camera", "reference"])
 
 

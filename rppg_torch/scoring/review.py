@@ -12,6 +12,7 @@ from rppg_torch.running.outcomes import Outcome
 from rppg_torch.scoring.truth import GroundTruth
 
 EXCERPT_S = 12
+OUT_OF_STEP = "Check their synchronisation"
 
 _CLOSE_BPM = 0.3  # a method that is this close leaves an offset nothing to gain
 
@@ -60,7 +61,7 @@ def _offset_advice(reference: Reference, beats_s: np.ndarray, label: str) -> lis
     remedy = "; in a manifest, add that to `offset_s`, or set it to `auto`" * (len(offsets_s) == 1)
     return [
         f"The reference matches the beats of {label} much better with {amounts} added to its times. "
-        f"Check their synchronisation{remedy}."
+        f"{OUT_OF_STEP}{remedy}."
     ]
 
 

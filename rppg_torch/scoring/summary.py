@@ -44,7 +44,7 @@ class Evaluation:
             `reader` and its front end, `regions`; `pooled_as`, the front ends that the traces really had; and
             the number of `failures` that were its alone.
         failed: Each with its `recording` and `reason`, and its `method` if only that one failed.
-        groups: Metrics by label, then by the label's value, then by method.
+        groups: Metrics by label, then by the label's value, then by method, with their `intervals`.
         warnings: What was skipped or assumed.
         settings: All that the scores depend on, with a hash of it as `id`.
         versions: Those of this package and of the libraries that it leans on.
@@ -92,11 +92,11 @@ class Evaluation:
             table, ("methods", "one_reader", "comparisons", "groups", "recordings", "windows"), "table"
         )
         names = (*METRICS, *COUNTS)
+        ends = [f"{name}_{end}" for name in METRICS for end in ("low", "high")]
         if table in ("methods", "one_reader"):
             methods = (
                 self.one_reader["methods"] if table == "one_reader" and self.one_reader else self.methods
             )
-            ends = [f"{name}_{end}" for name in METRICS for end in ("low", "high")]
             rows = (
                 [
                     label,
@@ -111,12 +111,12 @@ class Evaluation:
             return data_frame(comparisons.COLUMNS, self._comparison_rows())
         if table == "groups":
             rows = (
-                [column, value, label, *map(found.get, names)]
+                [column, value, label, *map(found.get, (*names, "subjects")), *_interval_ends(found)]
                 for column, values in self.groups.items()
                 for value, methods in values.items()
                 for label, found in methods.items()
             )
-            return data_frame(["label", "label_value", "method", *names], rows)
+            return data_frame(["label", "label_value", "method", *names, "subjects", *ends], rows)
         if self.folder is None:
             raise UsageError(f"The {table} are kept only on disk. Give `evaluate` a folder as `out`.")
         return read_frame(self.folder / f"{table}.csv")
@@ -144,7 +144,7 @@ def summarise(
             statistics.add(subjects[label][outcome.subject], found["sums"])
             if reader:
                 statistics.add(reread[label][outcome.subject], found.get("one_reader", found["sums"]))
-            groups.add(outcome.labels, label, found["sums"])
+            groups.add(outcome, label, found["sums"])
             pooled_as[label].update(filter(None, [found.get("regions")]))
             if found["sums"]["estimated"]:
                 answered.add(label)
@@ -191,16 +191,17 @@ def figures(sums: Sums) -> dict[str, Any]:
 
 
 class _Groups:
-    """Sums by label, value and method."""
+    """Sums by label and value, and then by method and subject."""
 
     def __init__(self) -> None:
-        self._sums: dict[str, dict[str, dict[str, Sums]]] = defaultdict(dict)
+        self._sums: dict[str, dict[str, BySubject]] = defaultdict(dict)
         self.too_varied: list[str] = []
 
-    def add(self, labels: dict[str, str], method: str, sums: Sums) -> None:
-        for column, value in labels.items():
+    def add(self, outcome: Outcome, method: str, sums: Sums) -> None:
+        for column, value in outcome.labels.items():
             if column not in self.too_varied:
-                statistics.add(self._sums[column].setdefault(value, {}).setdefault(method, {}), sums)
+                subjects = self._sums[column].setdefault(value, {}).setdefault(method, {})
+                statistics.add(subjects.setdefault(outcome.subject, {}), sums)
                 if len(self._sums[column]) > MAX_GROUP_VALUES:
                     self.too_varied.append(column)
                     del self._sums[column]
@@ -209,8 +210,8 @@ class _Groups:
         return {
             column: {
                 value: {
-                    method: figures(sums if method in methods else {})
-                    for method, sums in values[value].items()
+                    method: _method_summary(list(subjects.values()) if method in methods else [])
+                    for method, subjects in values[value].items()
                 }
                 for value in values
             }
@@ -222,7 +223,7 @@ def _method_summary(subjects: list[Sums]) -> dict[str, Any]:
     total: Sums = {}
     for sums in subjects:
         statistics.add(total, sums)
-    intervals = statistics.bootstrap(subjects) if subjects else {}
+    intervals = statistics.bootstrap(subjects) if len(subjects) >= statistics.LEAST_SUBJECTS else {}
     errors = statistics.standard_errors(total) if subjects else {}
     return figures(total) | {
         "subjects": len(subjects),
@@ -233,7 +234,7 @@ def _method_summary(subjects: list[Sums]) -> dict[str, Any]:
 
 
 def _interval_ends(found: dict[str, Any]) -> list[float | None]:
-    return [end for name in METRICS for end in found["intervals"][name] or (None, None)]
+    return [end for name in METRICS for end in found.get("intervals", {}).get(name) or (None, None)]
 
 
 def _defined(value: float | None) -> float | None:

@@ -142,13 +142,14 @@ def differences(evaluation: Evaluation) -> TextTable | None:
     pairs = [*own, *(pair for pair, before in zip(again, own, strict=False) if _differ(pair, before))]
     if not pairs:
         return None
-    header = ["Methods", "Readers", "MAE difference (bpm)", "Better in", "p", "p, Holm"]
+    header = ["Methods", "Readers", "MAE difference (bpm)", "Better in", "Ties", "p", "p, Holm"]
     rows = [
         [
             _printable(f"{pair['first']} minus {pair['second']}"),
             " and ".join(dict.fromkeys((pair["first_reader"], pair["second_reader"]))),
             f"{MAE.number(pair['difference_bpm'])} {MAE.between(pair['interval_bpm'])}".strip(),
             f"{pair['first_better']} of {pair['subjects']}",
+            str(pair["subjects"] - pair["first_better"] - pair["second_better"]),
             *(_probability(pair[name]) for name in ("p_value", "p_holm")),
         ]
         for pair in pairs
@@ -157,7 +158,8 @@ def differences(evaluation: Evaluation) -> TextTable | None:
         "Brackets hold a 95 % interval, and p is of a paired permutation test over subjects, before and "
         "after Holm's correction for the number of pairs."
     )
-    legend = "Below zero, the first method is better. 'Better in' counts the subjects for whom it is."
+    legend = "Below zero, the first method is better. 'Better in' counts the subjects for whom it is, "
+    legend += "and 'Ties' those for whom neither is."
     return TextTable("Differences between methods", f"{legend} {test}", header, rows)
 
 

@@ -11,8 +11,11 @@ from torch import nn
 
 import rppg_torch
 from rppg_torch import Config, evaluate, methods, model
+from rppg_torch.running.outcomes import Outcome
 from rppg_torch.scoring.comparisons import compare
-from rppg_torch.scoring.statistics import bootstrap
+from rppg_torch.scoring.statistics import bootstrap, rate_sums
+from rppg_torch.scoring.summary import Evaluation, _Groups
+from rppg_torch.scoring.verdicts import likely_cause, which_is_better
 
 RATES_BPM = np.linspace(55, 110, 12)
 
@@ -71,7 +74,62 @@ def test_holms_correction_and_a_method_against_itself_but_for_rounding():
     pairs = compared(base, base + 1, base + 1e-5)
     assert [pair["p_value"] for pair in pairs] == [2 / 256, 1, 2 / 256]
     assert [pair["p_holm"] for pair in pairs] == [6 / 256, 1, 6 / 256]
-    assert pairs[1]["interval_bpm"] == [0, 0]
+    assert pairs[1]["interval_bpm"] == [0, 0] and [pair["ties"] for pair in pairs] == [0, 8, 0]
+
+
+@pytest.mark.parametrize(
+    ("excess", "words"),
+    [
+        (
+            [1] * 8,
+            "1 is better, .* 9.00 bpm against 10.00 for 0, by more than chance .*p = 0.0078.* 1 wins 8,",
+        ),
+        ([-3, 1, 1, 0, 0, -1], "0 is ahead, .* may be chance .* 0 wins 2, 1 wins 2, and 2 tie"),
+        ([-1, -1], "0 is ahead, .* too few to say"),
+        ([0] * 6, "0 and 1 tie for the best.* 6 tie"),
+    ],
+)
+def test_the_opening_sentence_says_who_is_better_under_one_reader_and_how_surely(excess, words):
+    errors_bpm = 9 + np.array(excess, float), np.full(len(excess), 9.0)
+    methods = {
+        str(n): {"mae_bpm": x.mean(), "recordings": 1, "reader": "fft"} for n, x in enumerate(errors_bpm)
+    }
+    again = {"reader": "fft", "methods": methods, "comparisons": compared(*errors_bpm)}
+    assert re.search(words, which_is_better(Evaluation({}, [], {}, [], {}, {}, {}, one_reader=again)))
+
+
+def scored_as(guess_bpm, *, trusted=True, reread_bpm=None):
+    """One method's result for four windows at 60 bpm."""
+    error = 4 * (abs(guess_bpm - 60) if np.isfinite(guess_bpm) else 50)
+    windows = {"reference_bpm": 60, "candidate_bpm": guess_bpm, "rate_bpm": guess_bpm if trusted else np.nan}
+    sums = {"windows": 4, "error": error, "reported": 4 * trusted}
+    found = {
+        "windows": {name: [x] * 4 for name, x in (windows | {"reason": "Too dark."}).items()},
+        "sums": sums,
+    }
+    return found | ({} if reread_bpm is None else {"one_reader": sums | {"error": 4 * reread_bpm}})
+
+
+@pytest.mark.parametrize(
+    ("own", "other", "words"),
+    [
+        (scored_as(61), scored_as(60), "none is needed"),
+        (scored_as(np.nan, trusted=False), scored_as(60), "missing data"),
+        (
+            scored_as(120, reread_bpm=1),
+            scored_as(60),
+            "the reader. Read by “phase”, the same waveform is 1.0",
+        ),
+        (scored_as(90, trusted=False), scored_as(61), "the method.* b is only 1.0"),
+        (scored_as(90, trusted=False), scored_as(61, trusted=False), "the signal.* Too dark."),
+        (scored_as(120), scored_as(120), "a harmonic"),
+        (scored_as(75), scored_as(75), "the reference, or"),
+    ],
+)
+def test_a_recordings_likely_cause(own, other, words):
+    assert re.match(
+        words, likely_cause(Outcome("r", "s", {}, [], results={"a": own, "b": other}), "a", "phase")
+    )
 
 
 def test_too_few_subjects_are_named_in_place_of_an_interval(cli, tables, tmp_path):
@@ -109,6 +167,21 @@ def test_six_subjects_give_intervals_and_paired_differences(scored):
         assert pair["difference_bpm"] == pytest.approx(frame.mae_bpm[first] - frame.mae_bpm[second])
         assert pair["p_value"] == pytest.approx(flipped_p((totals[first] - totals[second]).to_numpy()))
     assert len(scored.to_pandas("comparisons")) == 6
+
+
+def test_a_group_gets_the_interval_that_it_would_have_alone():
+    def summary(n_subjects):
+        groups = _Groups()
+        for n in range(n_subjects):
+            totals = rate_sums(torch.full((5,), 60.0), torch.full((5,), 60 + (1 + n**2) / 5))
+            outcome = Outcome(f"r{n}", f"s{n}", {"light": "day" if n < 6 else "lamp"}, [])
+            groups.add(outcome, "pos", {name: float(x) for name, x in totals.items()})
+        return groups.figures(["pos"])["light"]
+
+    both, alone = summary(9), summary(6)
+    low, high = both["day"]["pos"]["intervals"]["mae_bpm"]
+    assert 0.2 < low < both["day"]["pos"]["mae_bpm"] < high < 5.2 and both["day"] == alone["day"]
+    assert (both["lamp"]["pos"]["subjects"], both["lamp"]["pos"]["intervals"]["mae_bpm"]) == (3, None)
 
 
 def test_one_reader_gives_what_that_reader_gives_when_it_is_asked_for(six, scored):

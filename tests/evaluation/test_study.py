@@ -58,12 +58,22 @@ def test_the_overview_leads_to_each_recordings_page_and_back(study, chromium):
             red, green, _ = map(int, re.findall(r"\d+", colour))
             assert green > red
 
+        expect(page.get_by_role("row", name="task group: patient")).to_contain_text(re.compile(r"7[78]\.\d"))
+        expect(page.locator("[data-measure=rate_bpm] .annotation")).to_have_text(["control", "patient"])
+        page.get_by_text("By subject").click()
+        expect(page.get_by_role("row", name="p01 control rest")).to_contain_text(re.compile(r"6[56]\.\d"))
+
         page.get_by_role("link", name="p02.mp4").click()
         expect(page.locator("h1")).to_have_text("p02.mp4")
-        assert {"Events", "Waveform", "Tracking", "Regions"} <= set(page.locator("h3").all_inner_texts())
+        assert {"Events", "Timeline", "Regions"} <= set(page.locator("h3").all_inner_texts())
         expect(page.get_by_role("row", name="2. task")).to_contain_text(re.compile(r"7[78]\.\d"))
         expect(page.locator("main")).not_to_contain_text("keeps no picture")
-        page.wait_for_function("() => [...document.images].every((image) => image.naturalWidth)")
+        expect(page.locator("[data-row=events] .bartext")).to_have_text(["1. rest", "2. task"])
+        expect(page.locator(".thumbnails img").first).to_be_visible()
+        assert len(page.content()) < 1e6  # it shares the study's copy of Plotly
+        page.wait_for_function(
+            "() => [...document.images].filter((image) => image.src).every((image) => image.naturalWidth)"
+        )
         page.get_by_role("link", name="All recordings").click()
         expect(page.locator("h1")).to_have_text("Heart rate of 2 recordings")
 
@@ -82,7 +92,7 @@ def test_faces_stay_in_the_results_and_out_of_the_cache(study, tmp_path):
     found = measure(folder / "study", out=out, pages=False, **options)
     assert [path.name for path in out.glob("results/**/*.*") if path.is_file()] == ["result.json"]
     assert found.recordings[0]["report"] is None
-    assert not re.search("pictures of faces|href=", (out / "report.html").read_text())
+    assert not re.search("pictures of faces|<a href=", (out / "report.html").read_text())
 
     measure(folder / "study", out=out, **options)
     assert all(words in (out / name).read_text() for words in (">Tracking<", ">Regions<", "keeps no picture"))

@@ -6,6 +6,7 @@ import re
 import statistics
 import struct
 import threading
+import time
 
 import cv2
 import numpy as np
@@ -22,7 +23,8 @@ SCENE = Scene(rate_bpm=84, duration_s=10, fps=15, variability_ms=0, breathing_de
 PAINTED = """id => {
   const canvas = document.getElementById(id);
   return canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height).data
-    .filter((value, index, all) => index % 4 == 3 && value && all[index - 3] > all[index - 2] + 30).length;
+    .filter((value, index, all) =>
+      index % 4 == 3 && value && Math.abs(all[index - 3] - all[index - 2]) > 30).length;
 }"""
 
 
@@ -159,7 +161,10 @@ def test_a_dropped_video_gives_a_report(page, start_server, video_at_90):
         page.click("#open-report")
     report = opened.value
     assert float(report.inner_text(".lead b")) == pytest.approx(90, abs=1)
-    report.wait_for_function("() => [...document.images].every((image) => image.naturalWidth)")
+    expect(report.locator("[data-row=waveform] .scatterlayer")).to_be_visible()
+    report.wait_for_function(
+        "() => [...document.images].filter((image) => image.src).every((image) => image.naturalWidth)"
+    )
     assert report.evaluate("document.documentElement.scrollWidth") <= 390
 
 
@@ -238,6 +243,46 @@ def test_every_drop_is_answered_in_view_and_no_report_is_lost(page, start_server
             page.get_by_label(f"Save report on {name}").click()
         assert download.value.suggested_filename == saved_as and name in download.value.path().read_text()
     assert not asks_before_leaving(page)
+
+
+def test_a_video_shows_its_progress_and_stops_for_a_cancel_or_a_reload(
+    page, start_server, scratch, tmp_path, monkeypatch
+):
+    stopped = []
+
+    def fit(path, *, progress, **_):
+        try:
+            for _ in range(6000 * (path.read_bytes() == b"long")):
+                progress(15.0, 60.0)
+                time.sleep(0.02)
+        except BaseException:
+            stopped.append(path)
+            raise
+        return Result("joint", 9, [])
+
+    monkeypatch.setattr(uploads, "fit", fit)
+    page.add_init_script(UPRIGHT_CAMERA)
+    page.on("dialog", lambda dialog: dialog.accept())
+    page.goto(start_server().url)
+    status = page.locator("#upload-status")
+    for name, content in {"long.mp4": b"long", "take.mp4": b"short"}.items():
+        (tmp_path / name).write_bytes(content)
+    for leave in (page.locator("#cancel").click, page.reload):
+        drop(page, tmp_path / "long.mp4")
+        expect(status).to_have_text("Reading long.mp4: 25 %")
+        expect(page.locator("#upload-progress")).to_have_attribute("value", "0.25")
+        leave()
+
+    page.click("#toggle")
+    expect(page.locator("#toggle")).to_have_text("Stop")
+    page.evaluate("scrollTo(0, 0)")
+    for name in ("take.mp4", "take.mp4 (2)"):
+        drop(page, tmp_path / "take.mp4")
+        expect(status).to_have_text(f"The report on {name} is ready.")
+        expect(status).to_be_in_viewport(ratio=1)
+    assert page.evaluate("scrollY") == 0 and len(stopped) == 2 and not list(scratch.glob("rppg-torch-*"))
+    expect(page.locator("#reports b")).to_have_text(["take.mp4 (2)", "take.mp4"])
+    expect(page.locator("#save-report")).to_have_attribute("download", "take-2-report.html")
 
 
 def test_on_a_short_screen_the_cameras_error_is_in_view_and_the_focus_stays(page, start_server):

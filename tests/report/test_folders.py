@@ -8,6 +8,7 @@ import pytest
 
 import rppg_torch
 from rppg_torch.report.folders import FolderNames
+from rppg_torch.report.page import plotly_script
 
 
 @pytest.fixture
@@ -82,7 +83,7 @@ def study(tmp_path, monkeypatch, skin):
 
 
 def text_of(path):
-    return re.sub(r"base64,[^\"]*", "", path.read_text())
+    return re.sub(r'base64(,|":")[^"]*', "", path.read_text().replace(plotly_script(), ""))
 
 
 def test_an_evaluation_names_no_outside_folder(study, cli):
@@ -100,7 +101,7 @@ def test_an_evaluation_names_no_outside_folder(study, cli):
 def test_a_measurement_and_a_fit_name_no_outside_folder(study):
     found = rppg_torch.measure(study.absolute(), out="out", method="pos", workers=0)
     pages = [Path("out", row["report"]) for row in found.recordings if row["report"]]
-    links = re.findall(r'href="([^"]*)"', Path("out/report.html").read_text())
+    links = re.findall(r'<a href="([^"]*)"', Path("out/report.html").read_text())
     assert len(pages) == 3 and {Path("out", link) for link in links} == set(pages)
 
     result = rppg_torch.fit(study / "in.txt", fps=30)

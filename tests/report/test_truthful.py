@@ -28,9 +28,8 @@ def clip(tmp_path_factory):
 
 
 @pytest.fixture
-def said(monkeypatch):
-    """The paragraph of a fit, with no figure drawn."""
-    monkeypatch.setattr("rppg_torch.report.drawing.embed", lambda *_, **__: "")
+def said():
+    """The paragraph of a fit."""
     return lambda source, **options: paragraph_of(render_report(rppg_torch.fit(source, **options)))
 
 

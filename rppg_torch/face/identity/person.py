@@ -214,7 +214,8 @@ _PORTRAIT_PX, _THUMBNAIL_PX = 256, 64
 _ZOOM = 1.35  # a picture's side, over the longer side of what is measured
 _PORTRAIT_AFTER_S = 1.0  # by then, a camera's exposure has settled
 _FIRST_INTERVAL_S = 0.25
-_MAX_THUMBNAILS = 32
+# Thumbnails are thinned to a few until they are so far apart. Then many are kept, one for any moment.
+_FEW_THUMBNAILS, _NEAR_ENOUGH_S, _MAX_THUMBNAILS = 32, 2.0, 512
 
 
 class Album:
@@ -261,7 +262,7 @@ class Album:
         return to_xy((points - complex(x, y)) * _PORTRAIT_PX / side)
 
     def _thin(self) -> None:
-        while len(self.strip) > _MAX_THUMBNAILS:
+        while len(self.strip) > (_FEW_THUMBNAILS if self._interval_s < _NEAR_ENOUGH_S else _MAX_THUMBNAILS):
             self._interval_s *= 2
             firsts = {time_s // self._interval_s: time_s for time_s in reversed(self.strip)}
             self.strip = {time_s: self.strip[time_s] for time_s in reversed(firsts.values())}

@@ -13,7 +13,7 @@ export function drawRegions(canvas, [width, height], { polygons, region_weights:
     context.beginPath();
     corners.forEach(([x, y]) => context.lineTo(x, y));
     context.closePath();
-    context.fillStyle = `hsl(${-40 + 90 * share} 95% 56% / ${0.55 * Math.sqrt(share)})`;
+    context.fillStyle = `hsl(${225 - 35 * share} 95% ${50 + 25 * share}% / ${0.55 * Math.sqrt(share)})`;
     context.strokeStyle = `rgb(255 255 255 / ${largest ? 0.5 * Math.sqrt(share) : 0.35})`;
     context.fill();
     context.stroke();
@@ -39,7 +39,7 @@ export function drawWaveform(canvas, now, { waveform_time_s: times, waveform: va
     if (values[index - 1] === null) context.moveTo(...point);
     else context.lineTo(...point);
   });
-  context.strokeStyle = rate === null ? "#aab1bf" : style.getPropertyValue("--pulse");
+  context.strokeStyle = style.getPropertyValue(rate === null ? "--withheld" : "--trusted");
   context.lineWidth = 2;
   context.lineJoin = "round";
   context.stroke();

@@ -27,6 +27,7 @@ async function start() {
     element("toggle").ariaDisabled = "false";
   }
   element("placeholder").hidden = true;
+  document.body.classList.add("filming");
   element("toggle").textContent = "Stop";
   connect();
   camera.watch(onFrame, () => stop("The camera stopped. Check that it is plugged in, then start again."));
@@ -50,6 +51,7 @@ function stop(problem) {
   show(blank("Face the camera in steady light, and keep still."));
   Object.assign(element("problem"), { textContent: problem ?? "", hidden: !problem });
   element("placeholder").hidden = false;
+  document.body.classList.remove("filming");
   element("toggle").textContent = "Start camera";
   element("link").textContent = "";
 }
@@ -78,6 +80,7 @@ function show(reading) {
   element("rate").classList.toggle("trusted", rate !== null);
   element("interval").textContent = rate === null || low === null ? "" : `95 % interval: ${low.toFixed(1)} to ${high.toFixed(1)}`;
   element("confidence").value = reading.confidence;
+  element("confidence").classList.toggle("trusted", rate !== null);
   // Screen readers speak every change of a status, even to the same words.
   const say = (id, text) => element(id).textContent === text || (element(id).textContent = text);
   say("advice", reading.reason ?? "A clear pulse. Keep still and breathe as usual.");
