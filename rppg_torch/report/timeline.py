@@ -109,7 +109,7 @@ def losses_of(spans: Spans) -> list[Stretch]:
     kind = np.isnan(spans.face.pulse.value) * -1 if absence is None else absence
     bounds = [0, *(np.flatnonzero(np.diff(kind)) + 1), len(kind)]
     return [
-        Stretch(*spans.edges_s[[first, last]].tolist(), _WHY_LOST.get(kind[first], _NO_DATA))
+        Stretch(float(spans.edges_s[first]), float(spans.edges_s[last]), _WHY_LOST.get(kind[first], _NO_DATA))
         for first, last in pairwise(bounds)
         if kind[first]
     ]

@@ -6,7 +6,7 @@ const COLOURS = Object.fromEntries(
   ["ink", "muted", "rule", "trusted", "withheld", "caution", "edited", "blue"]
     .map((name) => [name, getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim()]),
 );
-const AXIS = { gridcolor: COLOURS.rule, zeroline: false, fixedrange: true, tickfont: { size: 11, color: COLOURS.muted } };
+const AXIS = { gridcolor: COLOURS.rule, zeroline: false, ticks: "", fixedrange: true, tickfont: { size: 11, color: COLOURS.muted } };
 
 /** The data in a script element, with each array that `timeline.py` packed as a typed array. */
 function unpack(script) {

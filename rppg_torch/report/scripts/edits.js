@@ -2,15 +2,17 @@
 // that is saved always leads from a new fit to the latest state. `inputs/edits.py` reads it.
 
 const EDITS_FORMAT = 1;
+const THEN = "It is listed under the timeline, and counts once you save the edits and run again.";
 const PEAK_REACH_S = 0.08; // a new beat goes onto a peak of the waveform that is this near
 const allCorrections = [];
 let hasUnsavedEdits = false;
 
 class Corrections {
-  constructor(section, face, recording, onChange) {
-    Object.assign(this, { section, face, recording, onChange, edits: [...recording.edits] });
+  constructor(article, face, recording, onChange) {
+    Object.assign(this, { face, recording, onChange, edits: [...recording.edits] });
+    [this.section, this.save] = [".corrections", "[data-save]"].map((part) => article.querySelector(part));
+    this.save?.addEventListener("click", saveEdits);
     allCorrections.push(this);
-    section.querySelector("[data-save]").onclick = saveEdits;
     this.list();
   }
 
@@ -31,7 +33,7 @@ class Corrections {
     if (!(Math.abs(beat - time) <= Math.max(reach, this.recording.same_beat_s))) return "No beat is there. Click on a dot of the waveform.";
     const added = this.edits.find((edit) => edit.action === "add" && Math.abs(edit.time_s - beat) < 1e-3);
     this.change(added ? this.edits.filter((edit) => edit !== added) : [...this.edits, { action: "remove", time_s: beat }]);
-    return `Removed the beat at ${fixed(beat, 2)} s.`;
+    return `Removed the beat at ${fixed(beat, 2)} s. ${THEN}`;
   }
 
   add(pointed) {
@@ -41,13 +43,13 @@ class Corrections {
     if (!isSafe) return "A beat counts only where the waveform is green.";
     if (Math.abs(beats[nearest(beats, time)] - time) < least) return "A beat is already there. To move it, remove it first.";
     this.change([...this.edits, { action: "add", time_s: time }]);
-    return `Added a beat at ${fixed(time, 2)} s.`;
+    return `Added a beat at ${fixed(time, 2)} s. ${THEN}`;
   }
 
   strike(start, end) {
     if (end - start < 0.01) return "Drag across the stretch to strike it out.";
     this.change([...this.edits, { action: "strike", time_s: start, end_s: end }]);
-    return `Struck out ${fixed(start, 2)} to ${fixed(end, 2)} s.`;
+    return `Struck out ${fixed(start, 2)} to ${fixed(end, 2)} s. ${THEN}`;
   }
 
   undo(edit) {
@@ -65,6 +67,7 @@ class Corrections {
 
   list() {
     this.section.hidden &&= !this.edits.length;
+    if (this.save) this.save.disabled = this.section.hidden;
     this.section.querySelector("ul").replaceChildren(...this.edits.map((edit) => {
       const words = { remove: "Remove the beat at", add: "Add a beat at", strike: "Strike out" }[edit.action];
       const until = edit.action === "strike" ? ` to ${fixed(edit.end_s, 2)}` : "";

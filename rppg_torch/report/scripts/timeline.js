@@ -87,7 +87,7 @@ class Recording {
 class Timeline {
   constructor(article, face, recording) {
     Object.assign(this, { article, recording, view: recording.span_s, time: recording.span_s[0], tool: null });
-    this.corrections = new Corrections(article.querySelector(".corrections"), face, recording, () => this.draw());
+    this.corrections = new Corrections(article, face, recording, () => this.draw());
     for (const holder of article.querySelectorAll(".plot")) {
       if (holder.parentElement.dataset.row === "tracking" && recording.thumbnails.length) holder.append(make("div", { className: "thumbnails" }));
       holder.append(make("div"));
