@@ -19,15 +19,12 @@ _HZ, _N_FFT = 4.0, 512
 _FRAME_S, _HOP_S = 25.0, 6.25
 _CORRELATED_FRAMES = 2.0  # frames that overlap so much hold about half as many independent ones
 _OUTLIER = 6.0  # median absolute deviations, which is four standard deviations
-_PEAK_LOG_POWER, _ROUNDS = 0.5, 4  # further above the background, a rate counts less in the next fit of it
 _BREATH_SNR = 4.0  # a breath's usual power over the background's
-_SHOWS = 0.6  # the probability that breathing shows in any one signal and frame
 _MOST_LOG_ODDS = 5.0  # of one signal in one frame, since each also has rhythms of its own
 _DRIFT = 1 / 30  # how far the rate moves in a second, as a fraction
-_LEAP = 1e-5  # the weight of a jump to any other rate
 _NEAR_PER_MIN = 3.0
-# A rate is given at this log Bayes factor for each root of `LEAST_S`, which 1 of 200 simulated pulses with
-# no breathing reached, and if this share of the posterior lies near it.
+# A rate is given at this log Bayes factor for each root of `LEAST_S`, which about one in a hundred simulated
+# pulses with no breathing reach, and if this share of the posterior lies near it.
 _LEAST_EVIDENCE, _LEAST_NEAR = 3.0, 0.6
 
 
@@ -77,7 +74,9 @@ def _less_sway(baseline: np.ndarray, pose: np.ndarray) -> np.ndarray:
     A head that sways turns in the light, as slowly as one breathes. Breathing lifts the head too, but the
     head cannot show which of the two moves it, so it is no evidence itself.
     """
-    return baseline - np.linalg.lstsq(np.diff(pose).T, np.diff(baseline), rcond=None)[0] @ pose
+    pose = pose - pose.mean(1, keepdims=True)
+    terms = np.concatenate([pose, pose**2])  # a turn to either side of a lamp darkens the face
+    return baseline - np.linalg.lstsq(np.diff(terms).T, np.diff(baseline), rcond=None)[0] @ terms
 
 
 def breathing_per_min(beats_s: np.ndarray, signals: list[np.ndarray]) -> float | None:
@@ -122,27 +121,18 @@ def _power(beats_s: np.ndarray, signals: list[np.ndarray]) -> np.ndarray:
 
 
 def _background(power: np.ndarray, per_min: np.ndarray) -> np.ndarray:
-    """Like `power`: a power law that passes under each signal's peaks, raised in frames that are restless."""
+    """Like `power`: a power law through each signal's mean spectrum, at each frame's own level."""
     log_rate, even_in_log = np.log(per_min), per_min**-0.5
-    lines = []
-    for log_power in np.log(power.mean(1)):
-        weight = even_in_log
-        for _ in range(_ROUNDS):
-            line = np.polyval(np.polyfit(log_rate, log_power, 1, w=weight), log_rate)
-            weight = even_in_log / np.hypot(1, (log_power - line).clip(0) / _PEAK_LOG_POWER)
-        lines.append(line)
-    usual = np.exp(lines)[:, None]
-    level = np.median(power / usual, 2, keepdims=True) / np.log(2)  # the mean of an exponential variable
-    return usual * level.clip(1)
+    slopes = np.polyfit(log_rate, np.log(power.mean(1)).T, 1, w=even_in_log)[0]
+    shape = per_min ** slopes[:, None, None]
+    return shape * np.median(power / shape, 2, keepdims=True) / np.log(2)  # an exponential variable's mean
 
 
 def _log_odds(relative_power: np.ndarray, per_min: np.ndarray) -> np.ndarray:
     """For a breath at each `(frame, rate)`, against the background alone, summed over the signals."""
     # Power is exponentially distributed, with a mean of one, or of one more than a breath's.
-    shown = np.exp((relative_power * _BREATH_SNR / (1 + _BREATH_SNR)).clip(max=_MOST_LOG_ODDS)) / (
-        1 + _BREATH_SNR
-    )
-    own = np.log(1 - _SHOWS + _SHOWS * shown).sum(0)
+    excess = (relative_power * _BREATH_SNR / (1 + _BREATH_SNR)).clip(max=_MOST_LOG_ODDS)
+    own = (excess - np.log1p(_BREATH_SNR)).sum(0)
     # A rate that shows also claims its double, so that the harmonic of a breath is not taken for one.
     doubled = np.array([np.interp(2 * per_min, per_min, frame.clip(0), right=0) for frame in own])
     return own + doubled * (own > 0)
@@ -150,7 +140,7 @@ def _log_odds(relative_power: np.ndarray, per_min: np.ndarray) -> np.ndarray:
 
 def _follow(log_odds: np.ndarray, per_min: np.ndarray) -> tuple[np.ndarray, float]:
     """By forward-backward: the frames' mean posterior over the rates, and the log Bayes factor."""
-    moves = np.exp(-(np.log(per_min[:, None] / per_min) ** 2) / (2 * _DRIFT**2 * _HOP_S)) + _LEAP
+    moves = np.exp(-(np.log(per_min[:, None] / per_min) ** 2) / (2 * _DRIFT**2 * _HOP_S))
     moves, odds = moves / moves.sum(1, keepdims=True), np.exp(log_odds)
     given_past, belief, log_evidence = [], 1 / per_min / (1 / per_min).sum(), 0.0
     for frame in odds:
