@@ -1,75 +1,101 @@
-"""What the pages of `measure` cost, and whether its memory grows with the number of recordings.
+"""What the pages of `fit` and `measure` cost, and whether a study's memory grows with its recordings.
 
-    python scripts/benchmarks/study.py [VIDEO ...]
+    python scripts/benchmarks/study.py [VIDEO ...] [--memory]
 
-It prints the CPU time of a first pass over each video, with and without its page, after two simulated
-clips. It also prints the peak memory of fresh processes that measure 20 and 200 traces with events and pages.
+For each video, or else a simulated minute, it prints the processor time of `fit` of its traces with and
+without the report, and of `measure` of eight cached copies with and without their pages. Each is the median
+of warm runs on one thread. `--memory` adds the peak memory of fresh processes that measure 20 and 200 traces.
 """
 
+import argparse
 import multiprocessing
 import resource
+import shutil
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from statistics import median
 
 import cv2
-import numpy as np
 import torch
 
 import rppg_torch
 from rppg_torch import simulate
 
-N_REPEATS = 3
+N_REPEATS, N_RECORDINGS = 5, 8
 
 
-def first_pass_s(source: Path, *, pages: bool) -> float:
-    torch.set_num_threads(1)
-    cv2.setNumThreads(1)
-    with tempfile.TemporaryDirectory() as scratch:
+def compare(title: str, bare: Callable[[], object], full: Callable[[], object]) -> None:
+    def time_s(run: Callable[[], object]) -> float:
         start_s = time.process_time()
-        found = rppg_torch.measure(
-            source, out=f"{scratch}/out", cache=f"{scratch}/cache", pages=pages, workers=0
-        )
-        if found.failed:
-            raise RuntimeError(found.failed[0])
+        run()
         return time.process_time() - start_s
 
+    _, *pairs_s = [(time_s(bare), time_s(full)) for _ in range(1 + N_REPEATS)]
+    bare_s, full_s = map(median, zip(*pairs_s, strict=True))
+    print(f"  {title}: {bare_s:.3f} s without, {full_s:.3f} s with, {full_s / bare_s:.2f} times")
 
-def peak_mib(folder: Path, size: int) -> float:
-    traces = rppg_torch.Traces.load(folder / "clip.npz")
-    (folder / "events.csv").write_text("onset,duration,trial_type\n0,10,rest\n10,10,task\n")
+
+def write_study(folder: Path, traces: rppg_torch.Traces, size: int) -> Path:
+    """A manifest of traces that differ a little, with two events each."""
+    folder.mkdir()
+    half_s = traces.duration_s / 2
+    (folder / "events.csv").write_text(
+        f"onset,duration,trial_type\n0,{half_s},rest\n{half_s},{half_s},task\n"
+    )
     for index in range(size):
-        rppg_torch.Traces(**vars(traces) | {"colour": traces.colour + np.float32(index / size)}).save(
-            folder / f"{index}.npz"
-        )
+        replace(traces, colour=traces.colour + index / size).save(folder / f"{index}.npz")
     rows = "".join(f"{index}.npz,events.csv\n" for index in range(size))
     (folder / "manifest.csv").write_text(f"traces,events\n{rows}")
-    first_pass_s(folder, pages=True)
+    return folder
+
+
+def measure(study: Path, *, pages: bool) -> None:
+    torch.set_num_threads(1)
+    shutil.rmtree(study / "out", ignore_errors=True)
+    found = rppg_torch.measure(study, out=study / "out", cache=study / "cache", pages=pages, workers=0)
+    if found.failed:
+        raise RuntimeError(found.failed[0])
+
+
+def peak_mib(study: Path) -> float:
+    measure(study, pages=True)
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
 def main() -> None:
-    with tempfile.TemporaryDirectory() as scratch:
-        clips = {Path(scratch, f"{seconds} s.mp4"): seconds for seconds in (10, 20)}
-        for path, seconds in clips.items():
-            simulate.write_clip(path, simulate.Scene(duration_s=seconds))
-        rppg_torch.extract(path).save(Path(scratch, "clip.npz"))
-        for size in (20, 200):  # first, since on Linux a child starts with its parent's peak
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("videos", nargs="*", type=Path)
+    parser.add_argument("--memory", action="store_true")
+    arguments = parser.parse_args()
+    torch.set_num_threads(1)
+    cv2.setNumThreads(1)
+    with tempfile.TemporaryDirectory() as name:
+        scratch = Path(name)
+        if not (videos := arguments.videos):
+            simulate.write_clip(scratch / "simulated.mp4", simulate.Scene(duration_s=60))
+        extracted = [(video, rppg_torch.extract(video)) for video in videos or [scratch / "simulated.mp4"]]
+        for size in (
+            20,
+            200,
+        ) * arguments.memory:  # first, since on Linux a child starts with its parent's peak
+            study = write_study(scratch / f"memory-{size}", extracted[0][1].segment(0, 20), size)
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-                peak = process.submit(peak_mib, Path(scratch), size).result()
-            print(f"Peak memory for {size} recordings: {peak:.0f} MiB")
-        first_pass_s(path, pages=True)  # the imports
-        for video in [*clips, *map(Path, sys.argv[1:])]:
-            pairs_s = [
-                [first_pass_s(video, pages=pages) for pages in (False, True)] for _ in range(N_REPEATS)
-            ]
-            bare_s, full_s = map(median, zip(*pairs_s, strict=True))
-            print(
-                f"{video.name}: {bare_s:.2f} s, and {full_s:.2f} s with its page: {full_s / bare_s:.2f} times"
-            )
+                print(
+                    f"Peak memory for {size} recordings: {process.submit(peak_mib, study).result():.0f} MiB"
+                )
+        for index, (video, traces) in enumerate(extracted):
+            print(f"{video.name}, {traces.duration_s:.0f} s")
+            study = write_study(scratch / str(index), traces, N_RECORDINGS)
+            fit = partial(rppg_torch.fit, study / "0.npz")
+            compare("fit of traces, and its report and files", fit, partial(fit, out=study / "fit"))
+            runs = (partial(measure, study, pages=pages) for pages in (False, True))
+            compare("measure of cached traces, and its pages", *runs)
 
 
 if __name__ == "__main__":
