@@ -12,13 +12,17 @@ from tempfile import TemporaryDirectory
 from playwright.sync_api import sync_playwright
 
 PICTURE = Path(__file__).parents[2] / "docs" / "report.png"
-WIDTH_PX = 1640
-# The report's main figures, rearranged to fit on one screen.
+WIDTH_PX, REDRAW_MS = 1640, 3000
+# The report's main parts, rearranged to fit on one screen.
 LANDSCAPE = """
 body { max-width: none; padding: 20px; }
-main { grid-template-columns: 1040px 1fr; }
-.columns { grid-area: 1 / 2 / 4; grid-template-columns: 1fr; }
-.columns > :nth-child(n + 3), .columns ~ *, footer { display: none; }
+.face { grid-template-columns: 1040px 1fr; }
+.timeline { grid-area: 1 / 1 / 3; }
+.measures, .maps { grid-template-columns: 1fr 1fr; }
+.maps { grid-template-columns: repeat(4, 1fr); }
+.face > :not(.timeline, .measures, :has(.maps)), .face ~ *, .timeline > p:last-of-type, footer { display: none; }
+:has(> .maps) > p, .maps figcaption { font-size: 0; }
+.maps b { font-size: 12px; }
 """
 
 
@@ -30,6 +34,8 @@ def main():
         page = browser.new_page(viewport={"width": WIDTH_PX, "height": 600}, device_scale_factor=0.78)
         page.goto(Path(folder, "report.html").as_uri())
         page.add_style_tag(content=LANDSCAPE)
+        page.locator("[data-row=waveform] .plot").hover()
+        page.wait_for_timeout(REDRAW_MS)
         page.screenshot(path=PICTURE, full_page=True)
     print(f"Wrote {PICTURE} ({PICTURE.stat().st_size // 1000} kB)")
 

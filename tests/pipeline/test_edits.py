@@ -12,6 +12,9 @@ import pytest
 import rppg_torch
 from rppg_torch import InputError, Result, Traces, UsageError, vitals
 from rppg_torch.datasets import find_recordings
+from rppg_torch.datasets.references.beat_lists import read_beats
+from rppg_torch.inputs.edits import read_edits
+from rppg_torch.inputs.tables import read_table
 from rppg_torch.result import Edit
 from rppg_torch.result.spans import Spans
 
@@ -254,3 +257,26 @@ def test_records_plot_and_show_themselves(heart, result, face):
     assert f"{face.rate_bpm:.1f} bpm" in repr(result) and "seen 95 %" in repr(heart[0])
     assert all("<img" in record._repr_html_() for record in (result, heart[0])) and not plt.get_fignums()
     assert "&lt;b&gt;" in Result("<b>", 1, [])._repr_html_()
+
+
+def test_the_stored_samples_of_these_formats_still_open(tmp_path):
+    folder = RELEASED / "edited"
+    result, stored = Result.load(folder), pandas.read_csv(folder / "trends.csv")
+    face = result.faces[0]
+    assert read_edits(folder / "edits.csv").by_face == {0: face.edits} and len(face.edits) == 3
+    assert face.with_beats(remove=face.beats_s[-1]).variability.rmssd_ms == pytest.approx(
+        face.variability.rmssd_ms, rel=0.2
+    )
+
+    result.save(tmp_path)
+    again = pandas.read_csv(tmp_path / "trends.csv")
+    assert list(again)[: stored.shape[1]] == list(stored) and again.rate_bpm.tolist() == pytest.approx(
+        stored.rate_bpm.tolist()
+    )
+    assert read_beats(folder / "sub-01_task-rest_events.tsv").time_s.tolist() == pytest.approx(face.beats_s)
+    assert read_table(folder / "sub-01_task-rest_physio.tsv.gz").numbers(0) == pytest.approx(face.pulse.value)
+
+
+def test_a_table_whose_edits_were_all_undone_changes_nothing(result, tmp_path):
+    (tmp_path / "edits.csv").write_text("action,time_s,end_s,face,format\n")
+    assert result.with_edits(tmp_path / "edits.csv").faces == result.faces
