@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from rppg_torch._files import PathLike, check_format
 from rppg_torch.errors import InputError
+from rppg_torch.inputs.formats import read_text
 from rppg_torch.inputs.limits import MAX_DURATION_S
 from rppg_torch.inputs.tables import Table, read_table
 from rppg_torch.inputs.tables.cells import unit_s
@@ -43,6 +44,9 @@ class EditTable:
 
 def read_edits(path: PathLike) -> EditTable:
     """Read `action`, `time_s` and `end_s`, and any `face` and `format`. Other columns are notes."""
+    first, *rows_below = read_text(path).strip().splitlines() or [""]
+    if "action" in first.lower() and not rows_below:  # a page saves this once all its edits are undone
+        return EditTable(path, {}, [])
     table = read_table(path, names=_HEADER)
     if table.n_rows > MAX_EDITS:
         raise InputError(f"{path} is past the limit of {MAX_EDITS:,} edits.")

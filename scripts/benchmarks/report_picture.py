@@ -20,7 +20,8 @@ body { max-width: none; padding: 20px; }
 .timeline { grid-area: 1 / 1 / 3; }
 .measures, .maps { grid-template-columns: 1fr 1fr; }
 .maps { grid-template-columns: repeat(4, 1fr); }
-.face > :not(.timeline, .measures, :has(.maps)), .face ~ *, .timeline > p:last-of-type, footer { display: none; }
+.face > :not(.timeline, .measures, :has(.maps)), .face ~ * { display: none; }
+.timeline > p:last-of-type, footer { display: none; }
 :has(> .maps) > p, .maps figcaption { font-size: 0; }
 .maps b { font-size: 12px; }
 """
