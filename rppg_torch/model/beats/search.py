@@ -27,7 +27,7 @@ from rppg_torch.model.tunable import Scalar
 
 @dataclass(frozen=True)
 class BeatModel:
-    """`scripts/calibration/study_beats.py` varies these. A pair is the start and the end of a gradual change.
+    """`scripts/calibration/study_beats.py` varies these. Those from `lasting` on are gradual thresholds.
 
     Attributes:
         rounds: Of expectation-maximisation. The last weighs the two accounts.
@@ -40,17 +40,16 @@ class BeatModel:
         noise_share: Of the misfit, which is taken for noise. The rest is beats that are yet to be found.
         paced_spread: The standard deviation of an interval's logarithm about the oscillator's period.
         recovery: The probability that a free interval is followed by one that is paced.
-        upset: The probability that an interval is free, over which its beats come to count.
-        lasting: The share of free intervals in half a minute, over which all beats come to count.
-        asymmetry: `Upstrokes.asymmetry`, over which the signal comes to count as a pulse.
+        lasting: The share of free intervals in half a minute, above which all beats count.
+        asymmetry: `Upstrokes.asymmetry`, above which the signal counts as a pulse.
         misfit_ratio: In half a minute, beats may leave this much of the power that the oscillator leaves.
         allowed_misfit: But always the first of these shares of the power, and never more than the second.
-        change: The root mean square change of the log interval, over which beats come to be needed
-            even where the oscillator fits.
-        advantage: The power that the oscillator leaves, over what the beats leave, over which they come to
-            be needed even where they are even.
-        doubt: The variance of the number of beats, for each beat, over which they cease to count.
-        local_misfit: The share of the power left in a few seconds, over which beats cease to be clear.
+            The first also holds for the seconds around an odd beat.
+        change: The root mean square change of the log interval, above which beats are needed even where
+            the oscillator fits.
+        advantage: The power that the oscillator leaves, over what the beats leave, above which they are
+            needed even where they are even.
+        doubt: The variance of the number of beats, for each beat, above which they do not count.
     """
 
     rounds: int = 3
@@ -63,15 +62,13 @@ class BeatModel:
     noise_share: Scalar = 0.6
     paced_spread: Scalar = 0.08
     recovery: Scalar = 0.02
-    upset: tuple[float, float] = (0.5, 0.8)
-    lasting: tuple[float, float] = (0.35, 0.5)
-    asymmetry: tuple[float, float] = (2.5, 3.5)
-    misfit_ratio: Scalar = 0.47
-    allowed_misfit: tuple[float, float] = (0.2, 0.33)
-    change: tuple[float, float] = (0.15, 0.22)
-    advantage: tuple[float, float] = (1.3, 1.8)
-    doubt: tuple[float, float] = (0.04, 0.06)
-    local_misfit: tuple[float, float] = (0.18, 0.26)
+    lasting: float = 0.42
+    asymmetry: float = 3.0
+    misfit_ratio: float = 0.5
+    allowed_misfit: tuple[float, float] = (0.215, 0.35)
+    change: float = 0.18
+    advantage: float = 1.5
+    doubt: float = 0.05
 
 
 # --- The signal in which beats are sought -------------------------------------------------------------------
@@ -83,10 +80,9 @@ SMOOTHING_S = 0.03
 """It takes the ringing off a signal that was cut sharply at half of the model's clock."""
 
 _LEAST_FPS = 18.0  # beats are placed on a grid no coarser than this
-_DRIFT_S = 3.0
-_OWN_S, _USUAL_S, _OWN_SHARE = 0.8, 8.0, 0.7  # the level follows the local power, and in part the usual
+_AROUND_S = 4.0  # over which the drift, the height, the noise and the interval are measured
+_LEVEL_S = 0.8  # the signal is divided by its root mean square over about one beat
 _BLOCK_S = 1.0  # cubes that lie further apart are about independent
-_QUIETEST, _LEAST_LEVEL = 0.1, 0.7  # of the mean power, and of the usual. So a pause is not made loud
 _LEAST_POWER = 1e-4
 
 
@@ -115,19 +111,19 @@ class Upstrokes:
         changes = changes * has_data
         changes = changes / (changes.detach().abs().amax(-1, keepdim=True) + 1e-30)
         pulse = changes.cumsum(-1) - changes / 2
-        inflow = (changes + (pulse - local_mean(pulse, seen, fps, _DRIFT_S)) * DRAIN_PER_S / fps) * has_data
+        inflow = (changes + (pulse - local_mean(pulse, seen, fps, _AROUND_S)) * DRAIN_PER_S / fps) * has_data
         inflow = inflow * (mean_where(inflow.square(), seen) + 1e-20).rsqrt()
-        power = local_mean(inflow.square(), seen, fps, _OWN_S).clamp(min=0) + _LEAST_POWER
-        usual = local_mean(power.clamp(min=_QUIETEST).log(), seen, fps, _USUAL_S).exp()
-        levelled = inflow * usual.lerp(power.maximum(_LEAST_LEVEL * usual), _OWN_SHARE).rsqrt()
+        levelled = (
+            inflow * (local_mean(inflow.square(), seen, fps, _LEVEL_S).clamp(min=0) + _LEAST_POWER).rsqrt()
+        )
 
         factor = math.ceil(_LEAST_FPS / fps)
         seen = seen.repeat_interleave(factor, -1)
         values = blur(restore_clock(levelled, factor, seen.shape[-1]), fps * factor, SMOOTHING_S)
         return cls(values * (seen > 0), seen, factor, fps * factor)
 
-    def local_mean(self, x: Tensor, width_s: float) -> Tensor:
-        return local_mean(x, self.seen, self.fps, width_s)
+    def local_mean(self, x: Tensor) -> Tensor:
+        return local_mean(x, self.seen, self.fps, _AROUND_S)
 
     def asymmetry(self, width_s: float) -> Tensor:
         """The mean cube under a moving Gaussian, in its standard errors, like `values`.
@@ -150,8 +146,8 @@ class Upstrokes:
 
 _LONGEST_S = 2.5  # a longer interval is several spans, all but the first of them silent
 # At an interval of 1 s, the upstroke lasts so long, and the fall is steepest so long after it. Both go with
-# the root of the interval, as the ejection does, up to `_SLOWEST_S`.
-_RISE_S, _FALL_S, _SLOWEST_S = 0.29, 0.12, 1.2
+# the root of the interval, as the ejection does.
+_RISE_S, _FALL_S = 0.29, 0.12
 _N_POINTS, _N_HARMONICS = 256, 23
 # A recording's own shape covers the upstroke and the dicrotic wave. Any longer, and it could hold the early
 # beat of a pair. It stretches only a little, since a beat cannot know when the next will come.
@@ -211,11 +207,11 @@ class Shapes:
 def _tables(fps: float, factor: int, shortest: int, band_bpm: tuple[float, float]) -> tuple[np.ndarray, ...]:
     longest = max(shortest + 2, round(_LONGEST_S * fps))
     length_s, age_s = np.arange(shortest, longest + 1)[:, None] / fps, (np.arange(longest) + 0.5) / fps
-    inside, stretch = age_s < length_s, length_s.clip(max=_SLOWEST_S)
+    inside = age_s < length_s
 
     # One cycle of the slope: a quick rise, and a fall of the same area.
     cycle, orders = (np.arange(_N_POINTS) + 0.5) / _N_POINTS, np.arange(1, _N_HARMONICS + 1)
-    own_time_s = cycle * length_s / np.sqrt(stretch)
+    own_time_s = cycle * np.sqrt(length_s)
     rise, past_s = (
         np.sin(np.pi * own_time_s / _RISE_S) * (own_time_s < _RISE_S),
         (own_time_s - _RISE_S).clip(0),
@@ -232,18 +228,17 @@ def _tables(fps: float, factor: int, shortest: int, band_bpm: tuple[float, float
     harmonics *= 1 + DRAIN_PER_S / (2j * np.pi * hz)
     usual = (harmonics[..., None] * np.exp(2j * np.pi * hz[..., None] * age_s)).sum(1).real
 
-    from_knot_s = (age_s / stretch**_OWN_STRETCH)[..., None] - np.arange(0, _OWN_SHAPE_S - 1e-9, _KNOT_S)
+    from_knot_s = (age_s / length_s**_OWN_STRETCH)[..., None] - np.arange(0, _OWN_SHAPE_S - 1e-9, _KNOT_S)
     knots = (1 - np.abs(from_knot_s) / _KNOT_S).clip(0)
     return length_s[:, 0], age_s, inside, usual * inside, knots * inside[..., None]
 
 
 # --- The posterior over spans -------------------------------------------------------------------------------
 
-_FIRST_INTERVAL_S, _FIRST_SPREAD = 0.7, 0.5  # 95 % of intervals lie between 32 and 230 bpm
-_FIRST_PULSE_SHARE, _FIRST_NOISE_SHARE = 0.75, 1 / 3  # of the power
+_FIRST_INTERVAL_S = 0.7
+_FIRST_NOISE_SHARE = 0.3  # of the power. The rest is taken for pulse
 _DICROTIC_S = (0.35, 0.45)  # up to the first, a hump may be a dicrotic wave. From the second, it cannot
-_HEIGHT_S, _NOISE_S, _INTERVAL_S = 4.0, 3.0, 8.0  # over which each is measured
-_ODD_FREE, _ODD_PACED = 0.03, 1e-8  # the probability of an interval of any length at all, in each account
+_ANY_LENGTH = 1e-8  # the probability of an interval of any length at all, which keeps its logarithm finite
 _REFILLED_FROM_S, _REFILLING_S = 0.15, 0.4  # the heart refills from then on, with this time constant
 _TINY = 1e-3
 
@@ -308,18 +303,18 @@ class BeatSearch:
         # Until the recording's own shape is known, its dicrotic wave must not be taken for a beat.
         dicrotic_cost = self.model.dicrotic_cost * fade_out(self.shapes.length_s, *_DICROTIC_S)
         guess = self._first_guess()
-        log_prior = self._log_prior(guess.log_interval[:1, :1], _FIRST_SPREAD, _ODD_FREE)
+        log_prior = self._log_prior(guess.log_interval[:1, :1], self.heart.free_spread)
         log_prior = (log_prior - dicrotic_cost).log_softmax(-1)
         for _ in range(self.model.rounds - 1):
             guess = self._refined(guess, log_prior)
-            log_prior = self._log_prior(guess.log_interval, self.heart.free_spread, _ODD_FREE)
+            log_prior = self._log_prior(guess.log_interval, self.heart.free_spread)
 
         heights = self._heights(guess)
         free_odds, has_beat = self._or_silent(heights.log_odds)
         if cost_per_s is not None:  # they judge the rate of the seconds around, not that of one interval
             dearer = (cost_per_s(guess.rate_hz) - cost_per_s(paced_hz)) * self.signal.seen
             free_odds = free_odds - dearer[..., None] * self.shapes.length_s
-        paced_prior = self._log_prior(-paced_hz.log(), self.model.paced_spread, _ODD_PACED)
+        paced_prior = self._log_prior(-paced_hz.log(), self.model.paced_spread)
         paths = self._paths([free_odds + log_prior, heights.log_odds + paced_prior], self._log_switch())
         free, paced = paths.probability.unbind(1)
         beats, signal = torch.addcmul(paced, free, has_beat), self.signal
@@ -336,7 +331,7 @@ class BeatSearch:
 
     @cached_property
     def _power(self) -> Tensor:
-        return self.signal.local_mean(self.signal.values.square(), _HEIGHT_S).clamp(min=0) + _TINY
+        return self.signal.local_mean(self.signal.values.square()).clamp(min=0) + _TINY
 
     @cached_property
     def _windows(self) -> tuple[Tensor, Tensor]:
@@ -347,7 +342,7 @@ class BeatSearch:
         shapes, power = self.shapes, self._power
         n_samples = max(shapes.shortest, round(_FIRST_INTERVAL_S * self.signal.fps))
         unit_power = shapes.usual[n_samples - shapes.shortest].square().sum() / n_samples
-        height = (_FIRST_PULSE_SHARE * power / unit_power).sqrt()
+        height = ((1 - _FIRST_NOISE_SHARE) * power / unit_power).sqrt()
         log_interval = torch.full_like(power, math.log(_FIRST_INTERVAL_S))
         return _Guess(
             shapes.usual[None], height, _FIRST_NOISE_SHARE * power, log_interval, (-log_interval).exp()
@@ -374,13 +369,13 @@ class BeatSearch:
         for_a_beat = log_odds + (math.log1p(-self.model.silent) - log_silent)
         return softplus(for_a_beat.clamp(min=-20)) + log_silent, for_a_beat.clamp(min=-20).sigmoid()
 
-    def _log_prior(self, log_interval: Tensor, spread: Scalar, odd: float) -> Tensor:
-        """Of each length, `(batch, time, length)`: log-normal, or with the probability `odd` anything."""
+    def _log_prior(self, log_interval: Tensor, spread: Scalar) -> Tensor:
+        """Of each length, `(batch, time, length)`: log-normal."""
         length_s = self.shapes.length_s
         variance = spread**2 + (length_s * self.signal.fps) ** -2 / 6  # both ends are rounded to a sample
         apart = ((length_s.log() - log_interval[..., None]).square() / (2 * variance)).clamp(max=30)
         usual = (-length_s.log() - apart).exp()
-        return (usual * ((1 - odd) / usual.sum(-1, keepdim=True)) + odd / len(length_s)).log()
+        return (usual / usual.sum(-1, keepdim=True) + _ANY_LENGTH / len(length_s)).log()
 
     def _log_switch(self) -> Tensor:
         """From each account to each. The free one comes first."""
@@ -403,22 +398,22 @@ class BeatSearch:
         spans = self._paths([log_odds + log_prior], log_odds.new_zeros(1, 1)).probability[:, 0]
         beats = spans * has_beat
         heights, squares = _moments(beats, posterior)
-        misfit = local_mean(self._misfit(guess.shape, heights, squares), _NOISE_S).clamp(min=0)
+        misfit = local_mean(self._misfit(guess.shape, heights, squares)).clamp(min=0)
 
-        def ratio(total: Tensor, weight: Tensor, width_s: float, otherwise: Tensor) -> Tensor:
-            total, weight = local_mean(torch.stack([total, weight]), width_s)
+        def ratio(total: Tensor, weight: Tensor, otherwise: Tensor) -> Tensor:
+            total, weight = local_mean(torch.stack([total, weight]))
             return (total + _TINY * otherwise) / (weight.clamp(min=0) + _TINY)
 
         # Each height is weighted by itself, so that doubtful little beats cannot lower the bar.
         filling = self._filling(beats)
-        full_height = ratio(squares.sum(-1), heights.sum(-1) * filling, _HEIGHT_S, guess.height)
+        full_height = ratio(squares.sum(-1), heights.sum(-1) * filling, guess.height)
         (values, seen), noise = self._windows, guess.noise[..., None]
         return _Guess(
             shape=shapes.learnt((heights / noise).mT @ values, (squares / noise).mT @ seen),
             height=full_height.clamp(min=_TINY) * filling,
             noise=self.model.noise_share * (misfit + self.model.noise_floor * self._power),
-            log_interval=ratio(beats @ shapes.length_s.log(), beats.sum(-1), _INTERVAL_S, guess.log_interval),
-            rate_hz=local_mean(beats.sum(-1), _INTERVAL_S).clamp(min=_TINY) * self.signal.fps,
+            log_interval=ratio(beats @ shapes.length_s.log(), beats.sum(-1), guess.log_interval),
+            rate_hz=local_mean(beats.sum(-1)).clamp(min=_TINY) * self.signal.fps,
         )
 
     def _filling(self, beats: Tensor) -> Tensor:

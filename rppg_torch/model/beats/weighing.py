@@ -5,7 +5,7 @@ from functools import partial
 
 import torch
 from torch import Tensor
-from torch.nn.functional import max_pool1d, pad
+from torch.nn.functional import pad
 
 from rppg_torch.dsp.filters import local_mean
 from rppg_torch.dsp.tensors import angle_of, fade_out, phasor, rows_with_any, squared
@@ -36,9 +36,9 @@ class StepClock:
         delay = self.signal.factor // 2 + round(delay_s * self.signal.fps)  # as the signal starts mid-change
         return in_steps(pad(x, (delay, self.hop)), self.hop)[:, : self.posterior.grid.n_steps]
 
-    def around(self, steps: Tensor, width_s: float, weight: Tensor | float = 1.0) -> Tensor:
+    def around(self, steps: Tensor, width_s: float) -> Tensor:
         """The mean of `(batch, step)` under a Gaussian."""
-        return local_mean(steps, weight * self.posterior.seen, 1 / self.posterior.step_s, width_s)
+        return local_mean(steps, self.posterior.seen, 1 / self.posterior.step_s, width_s)
 
 
 # --- From the probability of a beat at each sample to the likeliest beats -----------------------------------
@@ -103,17 +103,23 @@ class Feet:
 
 # --- How far the beats are to be believed in place of the oscillator ----------------------------------------
 
-_CONTEXT_S, _NEARBY_S, _LOCAL_S = 12.0, 2.0, 1.2  # standard deviations
-_UNCLEAR_SAY = 0.05  # what an unclear moment counts for in the rhythm around it
-_PAST_THE_BAND = 1.1  # from the edge of a band that the user narrowed to this far past it, beats fade out
-_PAST_THE_MISFIT = 1.15  # likewise from the misfit that is allowed
-_N_HARMONICS = 6
+_CONTEXT_S, _NEARBY_S = 12.0, 2.0  # standard deviations
+_GRADUAL = 1.18  # a threshold is passed from this factor below it to this factor above, so no result jumps
+_N_HARMONICS = 3
+
+
+def _is_below(x: Tensor, threshold: float) -> Tensor:
+    return fade_out(x, threshold / _GRADUAL, threshold * _GRADUAL)
+
+
+def _is_above(x: Tensor, threshold: float) -> Tensor:
+    return 1 - _is_below(x, threshold)
 
 
 def is_skewed_like_a_pulse(steps: StepClock, model: BeatModel) -> Tensor:
     """From 0 to 1, `(batch, step)`. Where it is zero, no beat need be sought."""
     asymmetry = steps.of(steps.signal.asymmetry(_CONTEXT_S))[..., steps.signal.factor // 2]
-    return fade_out(asymmetry, *model.asymmetry[::-1]) * (steps.posterior.seen > 0)
+    return _is_above(asymmetry, model.asymmetry) * (steps.posterior.seen > 0)
 
 
 def share_of_beats(
@@ -132,22 +138,16 @@ def share_of_beats(
     # Noise can be cut into beats too, at any intervals. But its slope is not skewed, and its beats are in
     # doubt. They have more freedom than the oscillator, so they must leave far less than it, or very little.
     allowed = (model.misfit_ratio * oscillator_misfit).clamp(*model.allowed_misfit)
-    are_beats = (
-        is_skewed
-        * fade_out(per_beat(feet.doubt, _CONTEXT_S), *model.doubt)
-        * fade_out(usual_misfit / allowed, 1, _PAST_THE_MISFIT)
-    )
-    # Even humps, in a signal that the oscillator explains, are its second harmonic.
-    are_needed = torch.maximum(
-        fade_out((per_beat(feet.change.square(), _NEARBY_S) + 1e-6).sqrt(), *model.change[::-1]),
-        fade_out(oscillator_misfit / usual_misfit, *model.advantage[::-1]),
-    )
-    # A burst of noise is no reason to leave the oscillator, nor to return to it.
-    is_clear = fade_out(steps.around(misfit, _LOCAL_S) / power, *model.local_misfit)
-    is_free = steps.of(cut.is_free).mean(-1)
-    is_lasting = fade_out(steps.around(is_free, _CONTEXT_S, is_clear + _UNCLEAR_SAY), *model.lasting[::-1])
-    is_upset = max_pool1d(fade_out(is_free, *model.upset[::-1]) * is_clear, 3, 1, 1)  # and a step each side
-    return are_beats * are_needed * torch.maximum(is_upset, is_lasting)
+    is_sure = _is_below(per_beat(feet.doubt, _CONTEXT_S), model.doubt)
+    are_beats = is_skewed * is_sure * _is_below(usual_misfit / allowed, 1)
+    # Even humps, in a signal that the oscillator explains, are its second harmonic or a dicrotic wave.
+    are_uneven = _is_above((per_beat(feet.change.square(), _NEARBY_S) + 1e-6).sqrt(), model.change)
+    are_needed = are_uneven.maximum(_is_above(oscillator_misfit / usual_misfit, model.advantage))
+    # A burst of noise is no reason to leave the oscillator.
+    is_clear = _is_below(steps.around(misfit, _NEARBY_S) / power, model.allowed_misfit[0])
+    is_free = steps.of(cut.is_free).mean(-1).clamp(0, 1)
+    is_lasting = _is_above(steps.around(is_free, _CONTEXT_S), model.lasting)
+    return are_beats * are_needed * torch.maximum(is_free * is_clear, is_lasting)
 
 
 def _periodic_power(steps: StepClock) -> Tensor:
@@ -162,16 +162,15 @@ def _periodic_power(steps: StepClock) -> Tensor:
 def is_in_band(rate_hz: Tensor, steps: StepClock) -> Tensor:
     """A narrow band rules other rhythms out. The default one does not keep a slower pulse from being seen."""
     rate_bpm, (low_bpm, high_bpm) = 60 * steps.around(rate_hz, _CONTEXT_S), steps.posterior.prior.band_bpm
-    is_inside = fade_out(rate_bpm, high_bpm, high_bpm * _PAST_THE_BAND)
+    is_inside = fade_out(rate_bpm, high_bpm, high_bpm * _GRADUAL)
     if low_bpm <= BAND_BPM[0]:
         return is_inside
-    return is_inside * fade_out(rate_bpm, low_bpm, low_bpm / _PAST_THE_BAND)
+    return is_inside * fade_out(rate_bpm, low_bpm, low_bpm / _GRADUAL)
 
 
 # --- One posterior for both ---------------------------------------------------------------------------------
 
 _STEEPEST_S = 0.12  # after its foot, a beat rises fastest
-_RATE_S = 2.0  # the standard deviation over which the beats' rate is averaged
 _COHERENCE = 0.98  # that of a phase which is known to a thirtieth of a cycle
 _RATE_WIDTH = 0.06  # in log rate
 
@@ -230,7 +229,7 @@ def _as_posterior(oscillator: Posterior, feet: Feet, cut: Segmentation, steps: S
     passed = is_foot[:, :-1, middle + 1 :].sum(-1) + is_foot[:, 1:, : middle + 1].sum(-1)
     goes_on = pad(oscillator.seen[:, 1:], (0, 1)) > 0
     advance = torch.where(goes_on, pad(passed + turns.diff(), (0, 1)), oscillator.advance)
-    rate_hz = (steps.around(advance, _RATE_S) / oscillator.step_s).clamp(min=1 / LONGEST_WAIT_S)
+    rate_hz = (steps.around(advance, _NEARBY_S) / oscillator.step_s).clamp(min=1 / LONGEST_WAIT_S)
     return replace(
         oscillator,
         turns=turns,
@@ -238,7 +237,7 @@ def _as_posterior(oscillator: Posterior, feet: Feet, cut: Segmentation, steps: S
         advance=advance,
         rate_hz=rate_hz,
         probability=_on_the_grid(rate_hz, oscillator),
-        log_odds=steps.around(steps.of(cut.log_odds).sum(-1), _RATE_S),
+        log_odds=steps.around(steps.of(cut.log_odds).sum(-1), _NEARBY_S),
     )
 
 
