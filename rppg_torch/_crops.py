@@ -107,20 +107,22 @@ class Crops:
 
 @dataclass(frozen=True)
 class StoredCrops:
-    """The first face's crops, read in place from a traces file of this package, which does not compress."""
+    """One face's crops, read in place from a traces file of this package, which does not compress."""
 
     path: Path
     offset: int
     shape: tuple[int, ...]
+    checksum: int
 
     @classmethod
-    def of(cls, path: Path) -> "StoredCrops":
+    def of(cls, path: Path, face: int) -> "StoredCrops":
         with zipfile.ZipFile(path) as archive, path.open("rb") as file:
-            file.seek(archive.getinfo("face0_crops.npy").header_offset)
+            member = archive.getinfo(f"face{face}_crops.npy")
+            file.seek(member.header_offset)
             file.seek(sum(_ZIP_HEADER.unpack(file.read(_ZIP_HEADER.size))), 1)
             _NPY.read_magic(file)
             (_, *shape), _, _ = _NPY.read_array_header_1_0(file)
-            return cls(path, file.tell(), tuple(shape))
+            return cls(path, file.tell(), tuple(shape), member.CRC)
 
     def read(self, first: int, count: int) -> np.ndarray:
         """`(count, size, size, channel)`."""

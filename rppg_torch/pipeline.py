@@ -119,7 +119,7 @@ def fit(
     )
     with put_back([estimator]):
         batches = Batches(estimator.to(device).anchor)
-        found, judged = choose(tracks, estimator.assumptions(), batches)
+        found, judged, _ = choose(tracks, estimator.assumptions(), batches)
         measured = [results_of(estimator, [traces], batches)[0] for traces in judged]
     used = found.faces[0].regions if found.faces else estimator.regions
     wanted = config.regions if own is None else estimator.regions

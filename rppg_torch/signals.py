@@ -1,7 +1,7 @@
 """What a method takes and what it returns, as batched tensors."""
 
 import math
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -85,6 +85,22 @@ class Signals:
         fps, stretch = whole_clock([self.fps * one for one in self.stretch or [1.0] * len(self.colour)])
         return replace(self, fps=fps, stretch=stretch)
 
+    def inputs(self) -> dict[str, Any]:
+        """As `Traces.inputs`, with a batch axis."""
+        names = "colour", "fps", *OPTIONAL_INPUTS
+        return {name: x for name in names if (x := getattr(self, name)) is not None}
+
+    def changed(self, changes: Mapping[str, Tensor]) -> "Signals":
+        """With some of its `inputs` replaced. They are checked, and broadcast, as a method's are."""
+        if not isinstance(changes, Mapping) or not changes.keys() <= {"colour", *OPTIONAL_INPUTS}:
+            found = list(changes) if isinstance(changes, Mapping) else type(changes).__name__
+            raise UsageError(
+                f"`before` must return a dictionary with any of colour, {', '.join(OPTIONAL_INPUTS)}; "
+                f"got {found}."
+            )
+        new = Signals.of(**self.inputs() | dict(changes))
+        return replace(self, **new.inputs())
+
     def shortened(self, n_samples: int) -> "Signals":
         """The first samples of every item."""
         return replace(self, **{name: x[..., :n_samples] for name, x in self._series().items()})
@@ -97,7 +113,7 @@ class Signals:
     def of(
         cls,
         colour: Tensor,
-        fps: float | Tensor,
+        fps: float,
         *,
         valid: Tensor | None = None,
         weight: Tensor | None = None,
@@ -119,8 +135,6 @@ class Signals:
                 "colour must be (..., region, channel, time) with 1 or 3 channels and at least 2 samples; "
                 f"got {tuple(colour.shape)}."
             )
-        if len(rates := _frame_rates(fps)) > 1:
-            raise UsageError("A model fits one frame rate at a time. Its method takes one for each item.")
         colour = at_least_float32(colour)
         *batch, n_regions, n_channels, n_samples = colour.shape
         seen = colour.detach().sum(-2).isfinite()
@@ -135,7 +149,7 @@ class Signals:
             compression = _expand(compression.to(colour), tuple(batch), "compression").reshape(-1)
         return cls(
             colour=torch.where(seen.unsqueeze(-2), colour, 0.0).reshape(-1, n_regions, n_channels, n_samples),
-            fps=rates[0],
+            fps=_frame_rates(fps)[0],
             valid=seen.reshape(-1, n_regions, n_samples),
             weight=_expand(weight, (*batch, n_regions), "weight").reshape(-1, n_regions),
             precision=precision,
@@ -223,6 +237,15 @@ def by_frame_rate(
         groups = [torch.as_tensor(each == rate).nonzero()[:, 0] for rate in rates]
         result = torch.cat(list(map(run, rates, groups)))[torch.cat(groups).argsort()]
     return result.reshape(*batch, *result.shape[1:])
+
+
+def fps_of_each(fps: float | Tensor, batch: tuple[int, ...]) -> np.ndarray:
+    """A number, or a tensor that broadcasts to `batch`, as the checked frame rate of each flattened item."""
+    if isinstance(fps, Tensor) and fps.numel() > 1:
+        each = [one.item() for one in _expand(fps, batch, "fps").flatten().cpu()]
+    else:
+        each = [float(fps)] * math.prod(batch)
+    return np.array([_frame_rates(one)[0] for one in each])
 
 
 def green_of(colour: Tensor) -> Tensor:

@@ -170,10 +170,12 @@ class Choice(NamedTuple):
     Attributes:
         extraction: Their traces, with the warnings that say so.
         judged: The same traces as they were judged, by which `Batches` knows them.
+        candidates: Those that they are all or a part of.
     """
 
     extraction: Extraction
     judged: list[Traces]
+    candidates: list[Candidate]
 
 
 @torch.no_grad()
@@ -203,10 +205,11 @@ def choose(tracks: Iterable[Candidates], assumptions: Assumptions, batches: Batc
     subjects = chosen[found]
     said = [*_said_of(subjects, found), *skipped]
     if not subjects:
-        return Choice(Extraction([], found.duration_s, found.warnings + said), [])
+        return Choice(Extraction([], found.duration_s, found.warnings + said), [], [])
     warnings = (*subjects[0].traces.warnings, *said)
     faces = [replace(subject.traces, warnings=warnings) for subject in subjects]
-    return Choice(Extraction(faces, faces[0].duration_s, list(warnings)), [one.traces for one in subjects])
+    extraction = Extraction(faces, faces[0].duration_s, list(warnings))
+    return Choice(extraction, [one.traces for one in subjects], [one.candidate for one in subjects])
 
 
 def _subjects_among(found: Candidates, judge: "Judge") -> list["Subject"]:
@@ -313,8 +316,7 @@ class Judge(NamedTuple):
             return Trust()
         [(batch, row)] = self.batches.places([traces])
         inference = infer_traces(batch.signals, assumptions)
-        assessment, (starts_s, window_s) = batch.assessment(inference, _SCHEDULE), _SCHEDULE.over(traces)
-        table = assessment.judge(assessment.count.within(assumptions.band_bpm))
+        table, (starts_s, window_s) = batch.own_table(inference, _SCHEDULE), _SCHEDULE.over(traces)
         cause, confidence = (on_host(x[row, : len(starts_s)]) for x in (table.cause, table.confidence))
         is_trusted, n_seen = cause == Cause.NONE, int((cause != Cause.AWAY).sum())
         if not n_seen:

@@ -253,6 +253,11 @@ class Traces:
 
 def save_traces(path: PathLike, faces: Sequence[Traces]) -> None:
     """Write any number of faces to one `.npz` file, atomically."""
+    write_arrays(path, arrays_of(faces))
+
+
+def arrays_of(faces: Sequence[Traces]) -> dict[str, Any]:
+    """What a traces file holds, by name."""
     notes = [
         {name: getattr(face, name) for name in ("fps", "regions", "warnings", "provenance")} for face in faces
     ]
@@ -261,14 +266,19 @@ def save_traces(path: PathLike, faces: Sequence[Traces]) -> None:
         for index, face in enumerate(faces)
         for name in (*_TENSORS, "crops")
     }
-    write_arrays(path, {"faces": json.dumps(notes), **arrays})
+    return {"faces": json.dumps(notes), **arrays}
 
 
 def load_traces(path: PathLike) -> list[Traces]:
     """Read every face of a traces file, largest first. Nothing in it is unpickled."""
     with opened_arrays(path, "rppg-torch extract") as stored:
-        notes = json.loads(str(stored["faces"]))
-        return [_face(stored, index, face_notes) for index, face_notes in enumerate(notes)]
+        return faces_in(stored)
+
+
+def faces_in(stored: Any, which: slice = slice(None)) -> list[Traces]:
+    """Some or all of the faces of a traces file that is open."""
+    notes = list(enumerate(json.loads(str(stored["faces"]))))
+    return [_face(stored, index, face_notes) for index, face_notes in notes[which]]
 
 
 def _face(stored: Any, index: int, notes: dict[str, Any]) -> Traces:

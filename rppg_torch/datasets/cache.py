@@ -1,4 +1,4 @@
-"""What is kept on disk between runs: each recording's traces and its reference.
+"""What is kept on disk between runs: the traces of each recording's candidates, and its reference.
 
 An entry is keyed by the content of the recording's files, by the settings and by the code that made it.
 """
@@ -10,73 +10,31 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import torch
 
 from rppg_torch._files import PRIVATE_FILE, PRIVATE_FOLDER, PathLike, check_folder, unless_there, write_text
 from rppg_torch._store import opened_arrays, write_arrays
 from rppg_torch.config import Config
 from rppg_torch.datasets.discovery import LAYOUTS
+from rppg_torch.datasets.entries import Entry
 from rppg_torch.datasets.keys import CODE, describe, digest
 from rppg_torch.datasets.manifest import Listed
 from rppg_torch.datasets.recording import Recording
 from rppg_torch.datasets.reference import Reference
 from rppg_torch.datasets.references.quality import Fault
 from rppg_torch.errors import InputError, UsageError
-from rppg_torch.estimator import Batch, Batches, Estimator
+from rppg_torch.estimator import Estimator
 from rppg_torch.extraction import find_candidates
 from rppg_torch.face.regions.coordinates import WHOLE_FRAME, FixedBox, box_in_text, read_boxes
 from rppg_torch.inputs.formats import kind_of
 from rppg_torch.inputs.tables.devices import sidecars_of
-from rppg_torch.model.inference import Assumptions
-from rppg_torch.subjects import choose
 from rppg_torch.traces import Traces
 
 FORMAT = 1
-PICTURES = ("picture", "strip", "strip_time_s")
-"""The parts of `Traces` that show a face, and that the cache leaves out."""
-
 _PLACES = {"roi", "landmarks", "face"}  # each says where the subject is, so one replaces another
 _LONGEST_PLAIN = 4
-_CLOCK_FPS = 30.0
-
-
-class NoFace(NamedTuple):
-    """A recording that was read, and shows no face and no other skin with a pulse."""
-
-    start_s: float
-    duration_s: float
-    warnings: list[str]
-
-    def clock(self) -> Traces:
-        """Its span as empty traces, since a layout reads its reference by the times of some traces."""
-        colour = np.full((1, max(1, round(self.duration_s * _CLOCK_FPS))), np.nan, dtype=np.float32)
-        traces = Traces.from_colour(colour, fps=_CLOCK_FPS)
-        return replace(traces, time_s=traces.time_s + self.start_s)
-
-
-class Entry(NamedTuple):
-    """What one front end makes of a recording.
-
-    Attributes:
-        path: Where it is kept.
-        subject: The traces of whoever was chosen. They have their `PICTURES` only if just `extracted`.
-        was_pooled: Whether the recording is a table or a traces file, and holds no pixels.
-        extracted: Whether the recording had to be read.
-        inferred: The batch in which the subject was just judged, if there was a choice to make.
-    """
-
-    path: Path
-    subject: Traces | NoFace
-    was_pooled: bool
-    extracted: bool = False
-    inferred: Batch | None = None
-
-    @property
-    def clock(self) -> Traces:
-        return self.subject.clock() if isinstance(self.subject, NoFace) else self.subject
 
 
 @dataclass(frozen=True)
@@ -123,45 +81,36 @@ class Cache:
             {name: self._key_of(_as_file(value) or value) for name, value in options.items()},
             {name: self._key_of(value) for name, value in part.items()},
         )
-        path = self.folder / "traces" / f"{key}.npz"
+        entry = Entry(self.folder / "traces" / f"{key}.npz", part.get("start", 0.0), was_pooled)
         with suppress(InputError):
-            return Entry(path, Traces.load(path), was_pooled)
-        with suppress(InputError), opened_arrays(path, "rppg-torch") as stored:
-            return Entry(path, NoFace(*json.loads(str(stored["no_face"]))), was_pooled)
-
-        # The choice is the default method's, so that one entry serves every method, band and window.
-        batches = Batches(torch.zeros(()))
-        tracks = find_candidates(**video, regions=regions, options=options, **part)
-        found, judged = choose(tracks, Assumptions(), batches)
-        if found.faces:
-            with _private(path):
-                replace(found.faces[0], **dict.fromkeys(PICTURES)).save(path)  # type: ignore[arg-type]
-            return Entry(path, found.faces[0], was_pooled, True, batches.forget(judged[0]))
-        if not found.duration_s:
+            return entry.loaded()
+        tracks = tuple(find_candidates(**video, regions=regions, options=options, **part))
+        entry = replace(entry, tracks=tracks, extracted=True)
+        if not entry.candidates and not any(track.duration_s for track in tracks):
             raise InputError("The traces file holds no face.")
-        no_face = NoFace(part.get("start", 0.0), found.duration_s, found.warnings)
-        with _private(path):
-            write_arrays(path, {"no_face": json.dumps(no_face)})
-        return Entry(path, no_face, was_pooled, extracted=True)
+        with _private(entry.path):
+            entry.save()
+        return entry
 
     def reference(self, recording: Recording, traces: Traces, **part: Any) -> Reference:
         """The judged reference of a recording. `part` is what `traces` were fetched with."""
+        usual = None
         if seeks_offset(recording):  # by the default fit's traces, so that no choice of methods changes it
             default = Estimator(Config())
-            traces = self.fetch(recording, default.front_end, default.config.regions_options, **part).clock
-        if (path := self._path_of_reference(recording, traces)) is None:
-            return recording.reference(traces).judged()
-        with suppress(InputError):
-            return _load_reference(path).judged()
-        reference = recording.reference(
-            traces
-        )  # parsing it and finding its beats is most of a run's host work
-        with _private(path):
-            _save_reference(path, reference)
+            usual = self.fetch(recording, default.front_end, default.config.regions_options, **part)
+        clock = [usual.path.name] if usual else [traces.fps, traces.start_s, traces.duration_s]
+        if path := self._path_of_reference(recording, clock):
+            with suppress(InputError):
+                return _load_reference(path).judged()
+        # Parsing it and finding its beats is most of a run's work on the host.
+        reference = recording.reference(usual.choose().clock if usual else traces)
+        if path:
+            with _private(path):
+                _save_reference(path, reference)
         return reference.judged()
 
     def content(self, source: Path) -> str:
-        """A hash of every byte of a file or a folder, _remembered for as long as no file's status changes."""
+        """A hash of every byte of a file or a folder, remembered for as long as no file's status changes."""
         try:
             is_folder = kind_of(source) == "folder"
             files = (
@@ -184,7 +133,7 @@ class Cache:
         is_plain = all(type(one) in (str, int, float) for one in parts)
         return value if is_plain else describe(value, self.content)
 
-    def _path_of_reference(self, recording: Recording, traces: Traces) -> Path | None:
+    def _path_of_reference(self, recording: Recording, clock: list[Any]) -> Path | None:
         """`None` for a user's own layout, which may read anything, or if a file is missing."""
         if type(recording) not in (Listed, *LAYOUTS.values()):
             return None
@@ -193,9 +142,9 @@ class Cache:
             contents = [self.content(path) for path in (recording.source, recording.reference_path, *named)]
         except InputError:
             return None
-        clock = [recording.fps(), traces.fps, traces.start_s, traces.duration_s]
-        pulse = [traces.colour.numpy()] * seeks_offset(recording)
-        key = digest(CODE, recording.layout, vars(recording), contents, recording.timestamps(), clock, *pulse)
+        key = digest(
+            CODE, recording.layout, vars(recording), contents, recording.timestamps(), recording.fps(), clock
+        )
         return self.folder / "references" / f"{key}.npz"
 
 

@@ -1,25 +1,23 @@
 """`Clips`: aligned face crops with their contact pulse, for any training loop."""
 
-import warnings
-import zipfile
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypedDict
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import Dataset
 
 from rppg_torch._crops import StoredCrops, as_clip
 from rppg_torch._files import PathLike
-from rppg_torch.datasets.cache import Cache, NoFace, subject_of
-from rppg_torch.datasets.discovery import all_under, select
+from rppg_torch.datasets.cache import Cache, subject_of
+from rppg_torch.datasets.entries import NoFace
 from rppg_torch.datasets.keys import digest
+from rppg_torch.datasets.pieces import Cut, Pieces
 from rppg_torch.datasets.recording import Recording
-from rppg_torch.datasets.workers import in_workers
 from rppg_torch.dsp.checks import check_range
-from rppg_torch.errors import InputError, UsageError, reason_for
+from rppg_torch.errors import InputError, UsageError
 from rppg_torch.extraction import Progress
 from rppg_torch.methods.network import VideoNetwork, check_crops, runs_of
 
@@ -48,11 +46,18 @@ class Clip(TypedDict):
     subject: str
 
 
-class SkippedWarning(UserWarning):
-    """Some recordings gave no clip."""
+@dataclass(frozen=True, eq=False)
+class _Labelled(Cut):
+    """One recording's clips. `pulse` is `(time,)`, and `rates_bpm` is `(clip,)`."""
+
+    crops: StoredCrops
+    fps: float
+    start_s: float
+    pulse: np.ndarray
+    rates_bpm: np.ndarray
 
 
-class Clips(Dataset[Clip]):
+class Clips(Pieces[Clip, _Labelled]):
     """Every stretch of `frames` frames in which the face was seen and the contact PPG is sound.
 
     Making it extracts each recording's crops into the cache, where `evaluate` finds them too. An item is then
@@ -96,39 +101,13 @@ class Clips(Dataset[Clip]):
             raise UsageError(f"hop must be a whole number of frames, from 1; got {hop!r:.40}.")
         check_range("workers", workers, 0, 256)
         self.frames, self.size, store = int(frames), int(size), Cache.at(cache)
-        self.failed: list[dict[str, str]] = []
-        self.warnings: list[str] = []
-        recordings = select(all_under(root, dataset, self.warnings), only or {})
         store.create()
-        cutter = _Cutter(recordings, store, {"size": self.size, "span": span}, self.frames, int(hop))
-        self._cuts: list[_Cut] = []
-        for done, cut in enumerate(in_workers(cutter, range(len(recordings)), workers), 1):
-            if isinstance(cut, _Cut):
-                self._cuts.append(cut)
-                self.warnings += [f"{cut.name}: {line}" for line in cut.warnings]
-            else:
-                self.failed.append({"recording": recordings[done - 1].name, "reason": cut})
-            if progress:
-                progress(done, len(recordings))
-        self._tell_failures(len(recordings))
-        self._firsts = np.cumsum([0, *(len(cut.starts) for cut in self._cuts)])
-
-    @property
-    def subjects(self) -> list[str]:
-        """The subject of each clip, by which to split them."""
-        return [cut.subject for cut in self._cuts for _ in cut.starts]
-
-    def _digest(self) -> str:
-        """A hash of every clip's pictures and labels."""
-        return digest(*(part for cut in self._cuts for part in cut.contents()))
-
-    def __len__(self) -> int:
-        return int(self._firsts[-1])
+        options = {"size": self.size, "span": span}
+        cut = partial(_cut, cache=store, options=options, frames=self.frames, hop=int(hop))
+        super().__init__(root, cut, "clip", dataset=dataset, only=only, workers=workers, progress=progress)
 
     def __getitem__(self, index: int) -> Clip:
-        index = range(len(self))[index]
-        place = int(np.searchsorted(self._firsts, index, "right")) - 1
-        cut, number = self._cuts[place], index - self._firsts[place]
+        cut, number = self._find(index)
         start = int(cut.starts[number])
         pulse = cut.pulse[start : start + self.frames]
         return Clip(
@@ -141,88 +120,37 @@ class Clips(Dataset[Clip]):
             subject=cut.subject,
         )
 
-    def _tell_failures(self, n_recordings: int) -> None:
-        if not self.failed:
-            return
-        first = "{recording}: {reason}".format(**self.failed[0])
-        if not self._cuts:
-            raise InputError(f"No recording gives a clip. {first}")
-        text = f"{len(self.failed)} of {n_recordings} recordings give no clip; `failed` names each. {first}"
-        warnings.warn(text, SkippedWarning, stacklevel=3)
+    def _digest(self) -> str:
+        """A hash of every clip's pictures and labels."""
+        parts = ((cut.crops.checksum, cut.fps, cut.pulse, cut.starts, cut.rates_bpm) for cut in self._cuts)
+        return digest(*(part for group in parts for part in group))
 
 
-@dataclass(frozen=True, eq=False)
-class _Cut:
-    """One recording's clips. `pulse` is `(time,)`, and `starts` and `rates_bpm` are `(clip,)`."""
-
-    name: str
-    subject: str
-    crops: StoredCrops
-    fps: float
-    start_s: float
-    pulse: np.ndarray
-    starts: np.ndarray
-    rates_bpm: np.ndarray
-    warnings: list[str]
-
-    def contents(self) -> tuple[Any, ...]:
-        with zipfile.ZipFile(self.crops.path) as archive:
-            checksum = archive.getinfo("face0_crops.npy").CRC
-        return checksum, self.fps, self.pulse, self.starts, self.rates_bpm
-
-
-@dataclass(frozen=True)
-class _Cutter(Dataset[_Cut | str]):
-    """What a worker does. A recording that gives no clip gives the reason."""
-
-    recordings: Sequence[Recording]
-    cache: Cache
-    options: dict[str, Any]
-    frames: int
-    hop: int
-
-    def __getitem__(self, index: int) -> _Cut | str:
-        try:
-            return self._cut(self.recordings[index])
-        except Exception as error:
-            return reason_for(error)
-
-    def _cut(self, recording: Recording) -> _Cut:
-        part = subject_of(recording.subject_options(), {})
-        entry = self.cache.fetch(recording, VideoNetwork.regions, self.options, **part)
-        if isinstance(traces := entry.subject, NoFace):
-            raise InputError("No face was found.")
-        if traces.crops is None:
-            raise InputError("It holds colour means, and no pictures.")
-        reference = self.cache.reference(recording, traces, **part)
-        if not len(reference.ppg):
-            raise InputError("Its reference has no contact PPG, which is the label.")
-        time_s = traces.time_s.numpy()
-        pulse = reference.waveform_at(time_s)
-        is_usable = traces.seen.numpy() & np.isfinite(pulse)
-        runs = runs_of(is_usable)
-        starts = np.array(
-            [at for run in runs for at in range(run.start, run.stop - self.frames + 1, self.hop)]
+def _cut(recording: Recording, cache: Cache, options: dict[str, Any], frames: int, hop: int) -> _Labelled:
+    part = subject_of(recording.subject_options(), {})
+    entry = cache.fetch(recording, VideoNetwork.regions, options, **part)
+    traces, number, notes = entry.with_regressors(recording, **part).choose()
+    if isinstance(traces, NoFace) or number is None:
+        raise InputError("No face was found.")
+    if traces.crops is None:
+        raise InputError("It holds colour means, and no pictures.")
+    reference = cache.reference(recording, traces, **part)
+    if not len(reference.ppg):
+        raise InputError("Its reference has no contact PPG, which is the label.")
+    time_s = traces.time_s.numpy()
+    pulse = reference.waveform_at(time_s)
+    is_usable = traces.seen.numpy() & np.isfinite(pulse)
+    runs = runs_of(is_usable)
+    starts = np.array([at for run in runs for at in range(run.start, run.stop - frames + 1, hop)])
+    if not len(starts):
+        longest = max((run.stop - run.start for run in runs), default=0)
+        raise InputError(
+            f"Its longest stretch with a face and a sound PPG has {longest} frames, and a clip needs "
+            f"{frames}."
         )
-        if not len(starts):
-            longest = max((run.stop - run.start for run in runs), default=0)
-            raise InputError(
-                f"Its longest stretch with a face and a sound PPG has {longest} frames, and a clip needs "
-                f"{self.frames}."
-            )
-        notes = [*traces.warnings, *reference.warnings]
-        if (lost_s := (~is_usable).sum() / traces.fps) >= _WORTH_TELLING_S:
-            notes.append(f"{lost_s:.0f} s with no face or no sound PPG are in no clip.")
-        rates_bpm = reference.rate_between(time_s[starts], time_s[starts + self.frames - 1])
-        crops = StoredCrops.of(entry.path)
-        return _Cut(
-            recording.name,
-            recording.subject,
-            crops,
-            traces.fps,
-            traces.start_s,
-            pulse,
-            starts,
-            rates_bpm,
-            notes,
-        )
+    notes = [*notes, *reference.warnings]
+    if (lost_s := (~is_usable).sum() / traces.fps) >= _WORTH_TELLING_S:
+        notes.append(f"{lost_s:.0f} s with no face or no sound PPG are in no clip.")
+    rates_bpm = reference.rate_between(time_s[starts], time_s[starts + frames - 1])
+    known = recording.name, recording.subject, starts, notes
+    return _Labelled(*known, StoredCrops.of(entry.path, number), traces.fps, traces.start_s, pulse, rates_bpm)

@@ -95,7 +95,7 @@ def as_tensor(value: Any, name: str) -> Tensor:
     return value if value.is_floating_point() or value.dtype == torch.bool else value.long()
 
 
-def given_spans(start_s: Any, window_s: float, fps: float, like: Tensor) -> Spans:
+def given_spans(start_s: Any, window_s: float, fps: float | np.ndarray, like: Tensor) -> Spans:
     """The windows that a user asks for, over the rows of `like`."""
     starts_s = torch.atleast_2d(as_tensor(start_s, "start_s"))
     if starts_s.ndim > 2 or len(starts_s) not in (1, len(like)):

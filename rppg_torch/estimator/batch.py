@@ -15,7 +15,7 @@ from rppg_torch.dsp.ragged import Ragged, Spans
 from rppg_torch.model.inference import Inference
 from rppg_torch.signals import Signals, on_host, sent_to, whole_clock, whole_fps
 from rppg_torch.traces import Traces
-from rppg_torch.vitals.confidence import Assessment
+from rppg_torch.vitals.confidence import Assessment, WindowTable
 from rppg_torch.vitals.loops import loop_s
 
 _PADDING_S = 4  # a recording is padded to a multiple of this
@@ -60,6 +60,7 @@ class Batch:
         self._n_samples = np.array([[len(traces.time_s)] for traces in recordings])
         self._fps = np.array([[float(traces.fps)] for traces in recordings])
         self._assessments: dict[tuple[Inference, Schedule], Assessment] = {}
+        self._tables: dict[tuple[Inference, Schedule], WindowTable] = {}
 
     def ragged(self, values: Tensor) -> Ragged:
         """`(batch, time)`, with each recording's own length and true frame rate."""
@@ -82,6 +83,13 @@ class Batch:
             self._assessments[key] = Assessment.of(self.signals, inference, self.spans(schedule))
         return self._assessments[key]
 
+    def own_table(self, inference: Inference, schedule: Schedule) -> WindowTable:
+        """Those windows with the inference's own rates, for which no method has to run."""
+        if (key := (inference, schedule)) not in self._tables:
+            assessment = self.assessment(inference, schedule)
+            self._tables[key] = assessment.judge(assessment.count.within(inference.assumptions.band_bpm))
+        return self._tables[key]
+
     @cached_property
     def loops_s(self) -> list[float | None]:
         """For each recording, the time after which it repeats itself, if it does."""
@@ -96,23 +104,20 @@ class Batches:
     """
 
     def __init__(self, like: Tensor) -> None:
-        self._like = like
+        self.like = like
         self._places: dict[Traces, tuple[Batch, int]] = {}
 
     def places(self, recordings: Sequence[Traces]) -> list[tuple[Batch, int]]:
         """Each recording's batch and its row in that. Those that are new are batched together."""
         for group in _groups_of(traces for traces in dict.fromkeys(recordings) if traces not in self._places):
-            batch = Batch(group, self._like)
+            batch = Batch(group, self.like)
             self._places |= {traces: (batch, row) for row, traces in enumerate(group)}
         return [self._places[traces] for traces in recordings]
 
-    def forget(self, traces: Traces) -> Batch | None:
-        """Let go of a recording. Returns the batch that it had."""
-        return self._places.pop(traces, (None, 0))[0]
-
-    def adopt(self, traces: Traces, batch: Batch) -> None:
-        """Take a batch that was made of these samples alone, with whatever has been inferred of it."""
-        batch.recordings, self._places[traces] = [traces], (batch, 0)
+    def forget(self, traces: Traces) -> None:
+        """Let go of a recording's batch, unless others share it."""
+        if traces in self._places and len(self._places[traces][0].recordings) == 1:
+            del self._places[traces]
 
 
 def _groups_of(recordings: Iterable[Traces]) -> Iterator[list[Traces]]:

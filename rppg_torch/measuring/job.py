@@ -14,14 +14,13 @@ from rppg_torch._files import remove, unless_there, write_text
 from rppg_torch._store import opened_arrays, write_arrays
 from rppg_torch._version import __version__
 from rppg_torch.datasets import Recording, Reference
-from rppg_torch.datasets.cache import PICTURES, Entry
+from rppg_torch.datasets.entries import PICTURES, Entry
 from rppg_torch.datasets.keys import digest
 from rppg_torch.datasets.manifest import Listed
 from rppg_torch.errors import InputError, reason_for
 from rppg_torch.estimator import Batches, Estimator, results_of
 from rppg_torch.inputs.edits import read_edits
 from rppg_torch.inputs.events import read_events
-from rppg_torch.inputs.regressors import Regressors
 from rppg_torch.measuring import rows
 from rppg_torch.measuring.measurement import (
     ADDED_COLUMNS,
@@ -52,11 +51,12 @@ class MeasurePreparation(Preparation):
 
     Args:
         draft: The cache takes no picture of a face, so those for the pages wait in this folder, if any.
+        out: Where the last run may have left some.
     """
 
-    def __init__(self, *arguments: Any, draft: Path | None) -> None:
+    def __init__(self, *arguments: Any, draft: Path | None, out: Path) -> None:
         super().__init__(*arguments)
-        self._draft = draft
+        self._draft, self._out = draft, out
 
     def fill(self, prepared: Prepared) -> None:
         recording = prepared.recording  # its tables come first, so that a bad one costs no video
@@ -75,11 +75,32 @@ class MeasurePreparation(Preparation):
     def reference(self, prepared: Prepared) -> Reference:
         return Reference()
 
-    def add(self, prepared: Prepared, entry: Entry, labels: list[str], regressors: Regressors | None) -> None:
-        super().add(prepared, entry, labels, regressors)
-        prepared.inferred = None if regressors else entry.inferred
-        if self._draft and isinstance(entry.subject, Traces):
-            _keep_pictures(self._draft / FACES / entry.path.name, entry.subject)
+    def keep_pictures(self, entry: Entry) -> None:
+        """Those of every candidate. In the end only the subject's stay."""
+        for number, candidate in enumerate(entry.candidates) if self._draft else ():
+            self._keep(_pictures_name(entry, number), candidate.traces)
+
+    def with_pictures(self, entry: Entry) -> Entry:
+        """With those that this run, or else the last one into its folder, has kept."""
+
+        def pictured(number: int, traces: Traces) -> Traces:
+            name = _pictures_name(entry, number)
+            for folder in (self._draft, self._out) if self._draft else ():
+                with suppress(InputError), opened_arrays(folder / name, "measure") as stored:
+                    kept: dict[str, Any] = {x: torch.from_numpy(stored[x]) for x in PICTURES if x in stored}
+                    traces = replace(traces, **kept)
+                    if folder == self._out:
+                        self._keep(name, traces)
+                    break
+            return traces
+
+        return entry.changed(pictured)
+
+    def _keep(self, name: str, traces: Traces) -> None:
+        pictures = {part: x for part in PICTURES if (x := getattr(traces, part)) is not None}
+        if pictures and self._draft:
+            with unless_there(self._draft / name):
+                write_arrays(self._draft / name, pictures)
 
 
 class Measuring(Job[Measurement]):
@@ -123,19 +144,11 @@ class Measuring(Job[Measurement]):
         self.more_files += (PLOTLY,) * pages
         self.more_files += ("events.csv",) * any(_table_of(one, "events") for one in recordings)
 
-    def process(self, due: Due, device: torch.device) -> None:
-        # A video that was just extracted has been inferred alone. One from the cache is too, to round alike.
-        alone = [item for item in due if device.type == "cpu" and not item.was_pooled]
-        for group in (*([item] for item in alone), [item for item in due if item not in alone]):
-            batches = Batches(self.estimators[self.label].anchor)
-            for item in (item for item in group if item.traces):
-                if self.pages:
-                    item.traces[self.label] = self._with_pictures(item)
-                if item.inferred and item in alone:
-                    batches.adopt(item.traces[self.label], item.inferred)
-            faces = self.estimate(self.label, {item: due[item] for item in group}, results_of, batches)
-            for item in (item for item in group if not due[item].failures):
-                self._record(item, due[item], faces.get(item))
+    def process(self, due: Due, batches: Batches) -> None:
+        faces = self.estimate(self.label, due, results_of, batches)
+        for item, outcome in due.items():
+            if not outcome.failures:
+                self._record(item, outcome, faces.get(item))
 
     def note_failure(self, item: Prepared, outcome: Outcome) -> None:
         """Its events keep their rows, so that a study's design stays whole."""
@@ -174,7 +187,7 @@ class Measuring(Job[Measurement]):
 
     def _record(self, item: Prepared, outcome: Outcome, face: FaceResult | None) -> None:
         """Write a recording's own files, and put its rows into its outcome."""
-        subject = item.traces[self.label] if face else item.no_face[self.label]
+        subject, number, warnings = item.chosen[self.label]
         span_s = round(subject.start_s, 6), round(subject.start_s + subject.duration_s, 6)
         looped = reasons.warnings_of([face.loop_s] if face else [])
         result = Result(
@@ -182,7 +195,7 @@ class Measuring(Job[Measurement]):
             duration_s=subject.duration_s,
             faces=[face] if face else [],
             reason=None if face else reasons.NO_FACE,
-            warnings=[*subject.warnings, *looped],
+            warnings=[*warnings, *looped],
             settings=self.settings | ({"regions": subject.regions} if isinstance(subject, Traces) else {}),
             provenance=subject.describe() if isinstance(subject, Traces) else {},
         ).with_trend(*self.trend_s)
@@ -214,20 +227,8 @@ class Measuring(Job[Measurement]):
             "beats": rows.beat_rows(face) if face else [],
             "trends": trends,
             "files": {name: _checksum(self.draft / name) for name in texts},
-            "pictures": [f"{FACES}/{item.paths[self.label].name}"] * self.pages,
+            "pictures": [_pictures_name(item.entries[self.label], number)] * self.pages,
         }
-
-    def _with_pictures(self, item: Prepared) -> Traces:
-        """Its traces, with the pictures that this run or else the last one into its folder has kept."""
-        traces, entry = item.traces[self.label], item.paths[self.label]
-        for folder in (self.draft, self.out):
-            with suppress(InputError), opened_arrays(folder / FACES / entry.name, "measure") as stored:
-                pictures: dict[str, Any] = {x: torch.from_numpy(stored[x]) for x in PICTURES if x in stored}
-                traces = replace(traces, **pictures)
-                if folder == self.out:
-                    _keep_pictures(self.draft / FACES / entry.name, traces)
-                break
-        return traces
 
     def _write_tables(self, summary: Measurement, outcomes: Outcomes, folder: Path) -> None:
         """A column keeps its place from release to release, so a new one stands last."""
@@ -280,10 +281,8 @@ def _table_of(recording: Recording, column: str) -> Path | None:
     return recording.files.get(column) if isinstance(recording, Listed) else None
 
 
-def _keep_pictures(path: Path, traces: Traces) -> None:
-    if pictures := {name: x for name in PICTURES if (x := getattr(traces, name)) is not None}:
-        with unless_there(path):
-            write_arrays(path, pictures)
+def _pictures_name(entry: Entry, number: int | None) -> str:
+    return f"{FACES}/{entry.path.stem}-{number}.npz"
 
 
 def _checksum(path: Path) -> int | None:

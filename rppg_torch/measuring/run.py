@@ -139,7 +139,7 @@ def measure(
             names=names,
         )
         preparation = MeasurePreparation(
-            recordings, estimators, store, subject, draft=job.draft if pages else None
+            recordings, estimators, store, subject, draft=job.draft if pages else None, out=folder
         )
         return job.run(preparation, options, out=folder, overwrite=overwrite, inputs=read, progress=progress)
 

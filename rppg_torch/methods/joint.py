@@ -2,7 +2,7 @@
 
 from typing import ClassVar, Literal, Self
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from rppg_torch._options import build
 from rppg_torch.dsp.checks import check_range
@@ -45,6 +45,7 @@ class Joint(Method):
         searches: int = 1,
         solver: Literal["exact", "lbfgs", "adam"] | Optimiser = "exact",
         iterations: int | None = None,
+        before: nn.Module | None = None,
     ) -> None:
         super().__init__(band_bpm=band_bpm)
         values = (coherence_s, wander_bpm, white_noise, gain_spread, colour_spread, shrinkage)
@@ -58,6 +59,7 @@ class Joint(Method):
             searches=searches,
             solver=solver,
             iterations=iterations,
+            before=before,
             **hyperparameters,
         )
 

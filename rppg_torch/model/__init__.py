@@ -12,7 +12,9 @@ from rppg_torch.model.cost import (
     Term,
 )
 from rppg_torch.model.fitting import Fit
-from rppg_torch.model.joint import JointFit, JointModel
+from rppg_torch.model.frame_rates import Fits
+from rppg_torch.model.joint import JointFit, JointInference, JointModel
+from rppg_torch.model.losses import rate_loss, waveform_loss
 from rppg_torch.model.posterior import Posterior
 from rppg_torch.model.prior import Heart, RateTerm
 from rppg_torch.model.ruben import RubenModel, RubenState
@@ -24,9 +26,11 @@ __all__ = [
     "Cost",
     "Energy",
     "Fit",
+    "Fits",
     "GaussianLikelihood",
     "Heart",
     "JointFit",
+    "JointInference",
     "JointModel",
     "JointState",
     "Markov",
@@ -39,4 +43,6 @@ __all__ = [
     "State",
     "Term",
     "mrc_weights",
+    "rate_loss",
+    "waveform_loss",
 ]

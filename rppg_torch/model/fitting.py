@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import ClassVar, Generic
+from typing import Any, ClassVar, Generic, TypeVar
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from rppg_torch._options import check_name
 from rppg_torch.dsp.checks import check_range
 from rppg_torch.dsp.filters import resample
 from rppg_torch.model.cost import Cost, S, Term
+from rppg_torch.model.frame_rates import Fits
 from rppg_torch.model.solvers import (
     OPTIMISERS,
     ConvergenceWarning,
@@ -26,9 +27,10 @@ from rppg_torch.model.solvers import (
     optimise,
 )
 from rppg_torch.model.tunable import Scalar, Tunable
-from rppg_torch.signals import Estimate, Signals, green_of
+from rppg_torch.signals import Estimate, Signals, fps_of_each, green_of
 
 History = dict[str, Tensor]
+_T = TypeVar("_T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,12 +41,14 @@ class Fit(Generic[S]):
         pulse: `(batch, time)` on the input's clock, rising with blood volume; zero where nothing was seen.
         state: Every unknown at the end, on the model's own clock.
         history: Each term's value at the start and after each iteration, `(batch, iteration)`.
+        fps: Samples a second of `pulse`.
         converged: `(batch,)`, whether `state` is at a minimum. A quick fit does not check, and has `None`.
     """
 
     pulse: Tensor
     state: S
     history: History
+    fps: float = field(kw_only=True)
     converged: Tensor | None = field(default=None, kw_only=True)
 
     @property
@@ -97,31 +101,29 @@ class Model(Tunable, Generic[S]):
         self.cost, self.solver, self.iterations = Cost(terms), solver, iterations
         self._own_terms = dict(terms)
 
-    def forward(
-        self,
-        colour: Tensor,
-        fps: float,
-        *,
-        valid: Tensor | None = None,
-        weight: Tensor | None = None,
-        precision: Tensor | None = None,
-        regressors: Tensor | None = None,
-        motion: Tensor | None = None,
-        surroundings: Tensor | None = None,
-        compression: Tensor | None = None,
-    ) -> Fit[S]:
-        """Fit what a `Method` takes. The leading axes become the fit's one batch axis."""
-        beside = {
-            "regressors": regressors,
-            "motion": motion,
-            "surroundings": surroundings,
-            "compression": compression,
-        }
-        return self.fit(Signals.of(colour, fps, valid=valid, weight=weight, precision=precision, **beside))
+    def forward(self, colour: Tensor, fps: float | Tensor, **beside: Tensor | None) -> Fit[S] | Fits:
+        """Fit what a `Method` takes. The leading axes become the fit's one batch axis.
+
+        `fps` may be a tensor with one for each item. If those differ, the result is a `Fits`.
+        """
+        return self._by_frame_rate(self.fit, colour, fps, beside)
 
     def fit(self, signals: Signals) -> Fit[S]:
         """Fit a batch."""
         raise NotImplementedError
+
+    def clock(self, fps: float) -> float:
+        """The frame rate at which an item is processed. Items with the same are fitted together."""
+        return fps
+
+    def _by_frame_rate(
+        self, run: Callable[[Signals], _T], colour: Tensor, fps: float | Tensor, beside: Mapping[str, Any]
+    ) -> _T | Fits:
+        signals = Signals.of(colour, 1.0, **beside)
+        each = fps_of_each(fps, colour.shape[:-3])
+        if (each == each[0]).all():
+            return run(replace(signals, fps=each[0].item()))
+        return Fits.of(run, signals, each, self.clock)
 
     def _is_own(self, cost: Cost) -> bool:
         """Whether a cost has just the terms that the exact steps minimise."""

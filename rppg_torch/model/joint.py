@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from numpy.typing import ArrayLike
-from torch import Tensor
+from torch import Tensor, nn
 
 from rppg_torch.dsp.checks import check_band, check_range, given_spans
 from rppg_torch.errors import UsageError
@@ -16,6 +17,7 @@ from rppg_torch.model.cost import Cost, Energy, GaussianLikelihood, Markov, Self
 from rppg_torch.model.count import counted_rate_bpm
 from rppg_torch.model.descent import BlockSteps, phase_lead, start_along
 from rppg_torch.model.fitting import Fit, History, Model
+from rppg_torch.model.frame_rates import Fits
 from rppg_torch.model.inference import SHRINKAGE, Assumptions, Constants, Inference, infer_traces
 from rppg_torch.model.observation import restore_clock
 from rppg_torch.model.posterior import Posterior
@@ -23,7 +25,7 @@ from rppg_torch.model.prior import Heart, RateTerm
 from rppg_torch.model.solvers import Optimiser
 from rppg_torch.model.tunable import Derived, Scalar, with_attributes
 from rppg_torch.model.waveform import GainPrior, JointState, NoisePrior, RatePrior, SignaturePrior
-from rppg_torch.signals import BAND_BPM, Estimate, Signals, full_precision
+from rppg_torch.signals import BAND_BPM, Estimate, Signals, full_precision, whole_fps
 
 _SHORTEST_S = 1.0
 _COHERENCE_S, _WANDER_BPM, _WHITE_NOISE, _GAIN_SPREAD, _COLOUR_SPREAD = 4.0, 2.5, 0.1, 1.0, 0.03
@@ -33,18 +35,20 @@ _MOST_FREEDOM = 10.0  # times the adaptation's usual. With more, its regression 
 
 
 @dataclass(frozen=True, eq=False)
-class JointFit(Fit[JointState]):
-    """A `Fit` with the posterior that the heart rate is read from.
+class JointInference:
+    """What `JointModel.infer` finds: the posterior that the heart rate is read from, and no waveform.
 
     Attributes:
-        posterior: Over phase and rate, on the input's clock, with the effect of every term.
+        posterior: Over phase and rate, on the input's clock.
         inference: Not public: the first stages, from before any waveform was fitted.
         combination: Not public: the signal that gave the posterior.
+        shown: Not public: `(batch, time)`, a signal that is flat wherever there is nothing to count.
     """
 
     inference: Inference
     posterior: Posterior
     combination: Combination
+    shown: Tensor
 
     @property
     def region_weights(self) -> Tensor:
@@ -63,10 +67,16 @@ class JointFit(Fit[JointState]):
             `(batch, window)`, NaN where a window reaches beyond the input, or has no data that change. It
             lies within the band, unless clear single beats were counted below it.
         """
-        fps = self.posterior.fps * self.inference.observation.factor
-        spans = given_spans(start_s, window_s, fps, self.pulse)
-        rate_bpm = counted_rate_bpm(self.posterior, self.pulse, spans)
-        return torch.where(spans.are_within(self.pulse.shape[-1]), rate_bpm, torch.nan)
+        stretch = np.array(self.posterior.grid.stretch)[:, None]
+        fps = self.posterior.fps * self.inference.observation.factor * stretch
+        spans = given_spans(start_s, window_s, fps, self.shown)
+        rate_bpm = counted_rate_bpm(self.posterior, self.shown, spans)
+        return torch.where(spans.are_within(self.shown.shape[-1]), rate_bpm, torch.nan)
+
+
+@dataclass(frozen=True, eq=False)
+class JointFit(JointInference, Fit[JointState]):
+    """A `Fit` with the `posterior` and the `rate_bpm` of a `JointInference`, which every term has moved."""
 
     def to_estimate(self, fps: float) -> Estimate:
         return replace(super().to_estimate(fps), inference=self.inference, posterior=self.posterior)
@@ -93,6 +103,9 @@ class JointModel(Model[JointState]):
         searches: Times that the posterior is inferred. After the first, it is from fitted gains and colour.
         solver: `exact` for block steps; or `lbfgs`, `adam` or a function that makes a torch optimiser.
         iterations: Of the descent. By default 4 for `exact`, and for an optimiser, until it converges.
+        before: Your own module, such as a learnt front end, which every batch passes first. It is called with
+            the keywords of the model, each with one batch axis, and returns a dictionary of those that it
+            changes: say `weight` for each region, `precision` for each region and frame, or a new `colour`.
     """
 
     HYPERPARAMETERS = (
@@ -120,6 +133,7 @@ class JointModel(Model[JointState]):
         searches: int = 1,
         solver: str | Optimiser = "exact",
         iterations: int | None = None,
+        before: nn.Module | None = None,
     ) -> None:
         check_band(band_bpm)
         check_range("searches", searches, 1, 100)
@@ -136,7 +150,7 @@ class JointModel(Model[JointState]):
         super().__init__(terms, solver, iterations)
         self.coherence_s, self.wander_bpm, self.white_noise = coherence_s, wander_bpm, white_noise
         self.gain_spread, self.colour_spread, self.shrinkage = gain_spread, colour_spread, shrinkage
-        self.band_bpm, self.searches = band_bpm, searches
+        self.band_bpm, self.searches, self.before = band_bpm, searches, before
         self.heart, self.constants = Heart() if heart is None else heart, Constants()
 
     if TYPE_CHECKING:
@@ -146,11 +160,7 @@ class JointModel(Model[JointState]):
     @full_precision()
     def fit(self, signals: Signals) -> JointFit:
         """Fit a batch."""
-        check_band(self.band_bpm, signals.fps)
-        if signals.colour.shape[-1] < _SHORTEST_S * signals.fps:
-            raise UsageError(f"The joint model needs at least {_SHORTEST_S:g} s of samples.")
-        whole = signals.at_whole_fps()
-        first, stretch = infer_traces(whole, self.assumptions()), signals.fps / whole.fps
+        signals, first, stretch = self._first_stages(signals)
         last, start, steps = self._search(first, stretch)
         state, history, converged, lead_cycles = self._descend(start, steps, first.observation.seen)
 
@@ -159,7 +169,25 @@ class JointModel(Model[JointState]):
             posterior = posterior.advanced(lead_cycles)
         pulse = restore_clock(state.pulse, first.observation.factor, signals.colour.shape[-1])
         pulse = torch.where(signals.seen, pulse, 0.0)
-        return JointFit(pulse, state, history, first, posterior, last.combination, converged=converged)
+        found = first, posterior, last.combination, pulse
+        return JointFit(pulse, state, history, *found, fps=signals.fps, converged=converged)
+
+    def infer(self, colour: Tensor, fps: float | Tensor, **beside: Tensor | None) -> JointInference | Fits:
+        """The stages before the descent alone, for the arguments of the model itself.
+
+        With the usual cost, the posterior is that of the whole fit. It lacks only the shift of phase by
+        `white_noise`, and by terms on the waveform that were changed: see `descent_moves_posterior`.
+        """
+        return self._by_frame_rate(self._infer, colour, fps, beside)
+
+    @property
+    def descent_moves_posterior(self) -> bool:
+        """Whether the cost has been changed in a way that `infer` does not see."""
+        usual = {name: term for name, term in self._usual_terms().items() if name not in self._deleted_priors}
+        return {name: term for name, term in self.cost.items() if not isinstance(term, RateTerm)} != usual
+
+    def clock(self, fps: float) -> float:
+        return whole_fps(fps)
 
     def assumptions(self) -> Assumptions:
         """What the cost says to the stages before the descent. Every factor is one at the defaults."""
@@ -180,6 +208,23 @@ class JointModel(Model[JointState]):
             constants=self.constants,
             model=self,
         )
+
+    @full_precision()
+    def _infer(self, signals: Signals) -> JointInference:
+        signals, first, stretch = self._first_stages(signals)
+        last = first if self.searches == 1 else self._search(first, stretch)[0]
+        shown = (signals.colour.detach().sum(2) * signals.weight.detach()[..., None]).sum(1)
+        return JointInference(first, last.posterior.faster(stretch), last.combination, shown)
+
+    def _first_stages(self, signals: Signals) -> tuple[Signals, Inference, float]:
+        """What `before` makes of the signals, their inference, and their frame rate over the one it took."""
+        check_band(self.band_bpm, signals.fps)
+        if signals.colour.shape[-1] < _SHORTEST_S * signals.fps:
+            raise UsageError(f"The joint model needs at least {_SHORTEST_S:g} s of samples.")
+        if self.before is not None:
+            signals = signals.changed(self.before(**signals.inputs()))
+        whole = signals.at_whole_fps()
+        return signals, infer_traces(whole, self.assumptions()), signals.fps / whole.fps
 
     def _search(self, inference: Inference, stretch: float) -> tuple[Inference, JointState, BlockSteps]:
         """The last inference, the state along its posterior, and the steps that start from there."""
@@ -216,7 +261,7 @@ class JointModel(Model[JointState]):
                 cost, first, steps.alternate, steps.preconditioner, is_own=is_own, own_cost=steps.by_term
             )
 
-        if dict(cost.items()) == dict(usual_cost.items()):
+        if not self.descent_moves_posterior:
             state, history, converged = from_the_start(cost, steps)
             return state, self._with_rate_terms(history, state), converged, None
         usual = from_the_start(usual_cost, usual_steps)[0]

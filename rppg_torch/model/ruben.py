@@ -181,7 +181,9 @@ class RubenModel(Model[RubenState]):
             self.cost, start, self._solve, curvature, is_own=self._is_own(self.cost)
         )
         pulse = resample(state.pulse, state.fps, signals.fps, n_samples=signals.colour.shape[-1])
-        return Fit(torch.where(signals.seen, pulse, 0.0), state, history, converged=converged)
+        return Fit(
+            torch.where(signals.seen, pulse, 0.0), state, history, fps=signals.fps, converged=converged
+        )
 
     def start(self, signals: Signals) -> RubenState:
         """The thesis's first guess: all is motion, and the predictor is a mean."""

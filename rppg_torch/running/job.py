@@ -4,8 +4,8 @@ import platform
 import shutil
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -16,7 +16,9 @@ import torch
 from rppg_torch._files import PRIVATE_FOLDER, PathLike, check_folder, remove, scratch_folder
 from rppg_torch._outputs import FILES, UNFINISHED, Output
 from rppg_torch._version import __version__
+from rppg_torch.config import SHORTEST_S
 from rppg_torch.datasets.cache import seeks_offset
+from rppg_torch.datasets.entries import Chosen
 from rppg_torch.datasets.keys import digest
 from rppg_torch.errors import UsageError, reason_for
 from rppg_torch.estimator import Batches, Estimator
@@ -61,8 +63,8 @@ class Job(ABC, Generic[Summary]):
         self.estimators, self.fingerprint, self.warnings = dict(estimators), fingerprint, warnings
 
     @abstractmethod
-    def process(self, due: Due, device: torch.device) -> None:
-        """Fill in each recording's outcome."""
+    def process(self, due: Due, batches: Batches) -> None:
+        """Fill in each recording's outcome. `batches` holds what choosing the subjects has inferred."""
 
     @abstractmethod
     def summarise(self, outcomes: Outcomes) -> Summary:
@@ -150,18 +152,52 @@ class Job(ABC, Generic[Summary]):
             due = {item: one for item, one in opened.items() if one.origin in ("extracted", "cached")}
             # A job may replace a recording's files, and an outcome of other settings must not outlive them.
             outcomes.discard(item.index for item in due)
-            self.process(due, device)
+            batches = self._choose(preparation, due, device)
+            self.process({item: one for item, one in due.items() if item.chosen}, batches)
             for item, outcome in opened.items():
                 if outcome.failures:
                     self.note_failure(item, outcome)
                 outcome.process = rank
                 outcomes.write(item.index, outcome)
 
+    def _choose(self, preparation: Preparation, due: Due, device: torch.device) -> Batches:
+        """Give each recording the subjects that `fit` would choose with each method.
+
+        The first faces share their batches. So where those are chosen, as usual, one inference serves the
+        choice and the method for all of them.
+        """
+        like = torch.zeros((), device=device)
+        batches = Batches(like)
+        for label in self.estimators:
+            faces = (item.entries[label].first_face for item in due if label in item.entries)
+            with suppress(Exception):  # such as a want of memory: they are then batched as they are needed
+                batches.places([one for one in faces if one and one.duration_s >= SHORTEST_S])
+        assumed = {label: estimator.assumptions() for label, estimator in self.estimators.items()}
+        for item, outcome in due.items():
+            keys = {label: (entry, assumed[label].key) for label, entry in item.entries.items()}
+            found: dict[Hashable, Chosen] = {}
+            try:
+                for label, entry in item.entries.items():
+                    if keys[label] not in found:
+                        try:
+                            found[keys[label]] = entry.choose(assumed[label], batches)
+                        except Exception:  # the fault may be another recording's, or the batch's size
+                            batches = Batches(like)
+                            found[keys[label]] = entry.choose(assumed[label], batches)
+                preparation.take(item, {label: found[key] for label, key in keys.items()})
+            except Exception as error:
+                item.chosen = {}
+                outcome.fail(reason_for(error))
+                continue
+            outcome.warnings = item.warnings
+            outcome.used = [traces.describe() for traces in dict.fromkeys(item.traces.values())]
+        return batches
+
     def _open(self, item: Prepared, outcomes: Outcomes) -> Outcome:
         """The finished outcome that a killed run left, if nothing has changed since; or a new one."""
         outcome = Outcome(item.recording.name, item.recording.subject, item.labels, item.warnings)
-        outcome.origin = "extracted" if item.extracted else "cached"
-        outcome.used, outcome.offset_s = item.used, item.reference.offset_s if item.reference else None
+        outcome.origin = "extracted" if any(entry.extracted for entry in item.entries.values()) else "cached"
+        outcome.offset_s = item.reference.offset_s if item.reference else None
         outcome.is_offset_found = outcome.offset_s is not None and seeks_offset(item.recording)
         for label, reason in item.failures.items():
             outcome.fail(reason, label)

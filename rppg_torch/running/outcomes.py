@@ -25,7 +25,7 @@ class Outcome:
         fingerprint: A hash of all that the results depend on; `None` if they must not be reused.
         origin: The earliest stage that this run had to do.
         process: The rank that did it.
-        used: As in `Prepared`.
+        used: For the methods paragraph: `Traces.describe` of each subject.
         events: A row of `events.csv` for each of its events.
         offset_s: What was added to its reference's times, if the manifest gave or asked for it.
         is_offset_found: Whether it asked.

@@ -51,12 +51,12 @@ class Scoring(Job[Evaluation]):
         self.settings, self.described = settings, described
         self.rereaders = {} if settings.protocol == "toolbox" else _rereaders(estimators)
 
-    def process(self, due: Due, device: torch.device) -> None:
+    def process(self, due: Due, batches: Batches) -> None:
         truths = {item: truth for item, outcome in due.items() if (truth := self._truth(item, outcome))}
         if not truths:
             return
-        answers = self._answers({item: due[item] for item in truths}, truths, device)
-        scores = score(list(truths.values()), answers, self.settings, device)
+        answers = self._answers({item: due[item] for item in truths}, truths, batches)
+        scores = score(list(truths.values()), answers, self.settings, batches.like.device)
         for (item, truth), row, found in zip(truths.items(), answers, scores, strict=True):
             assert item.reference is not None
             outcome, true_variability = due[item], reference_variability(item.reference, truth)
@@ -64,12 +64,12 @@ class Scoring(Job[Evaluation]):
                 variability = readout.variability() if readout else Variability(reason=NO_ESTIMATE)
                 one["variability"], sums = compare_variability(variability, true_variability)
                 one["sums"] |= sums
-            outcome.warnings += [_NO_FACE] * bool(item.no_face)
+            outcome.warnings += [_NO_FACE] * (len(item.traces) < len(item.chosen))
             outcome.warnings += reasons.warnings_of(readout.loop_s for readout in row if readout)
             outcome.results = dict(zip(self.estimators, found, strict=False))
             for label, again in zip(self.rereaders, found[len(self.estimators) :], strict=True):
                 outcome.results[label]["one_reader"] = again["sums"]
-            for label in item.paths:
+            for label in item.chosen:
                 outcome.results[label]["regions"] = (
                     item.traces[label].regions if label in item.traces else None
                 )
@@ -87,9 +87,9 @@ class Scoring(Job[Evaluation]):
         write_outputs(folder, summary, outcomes)
 
     @torch.no_grad()
-    def _answers(self, due: Due, truths: Mapping[Prepared, GroundTruth], device: torch.device) -> Answers:
+    def _answers(self, due: Due, truths: Mapping[Prepared, GroundTruth], batches: Batches) -> Answers:
         """Each method's findings, and then those of the one reader for each method that has another."""
-        batches = Batches(torch.zeros((), device=device))
+        device = batches.like.device
         by_method = {label: self.estimate(label, due, read_out, batches) for label in self.estimators}
         for label, readouts in by_method.items():
             for item in [item for item, one in readouts.items() if not truths[item].has_clock_of(one.traces)]:

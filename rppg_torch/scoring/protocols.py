@@ -91,7 +91,7 @@ def _gathered(answers: Answers, take: Callable[[Findings], Tensor], like: Tensor
         method_of, recording_of, rows = to_tensor(its_places, like.device).unbind(1)
         values = take(findings)[rows].to(like)
         width = min(values.shape[-1], like.shape[-1])
-        table.narrow(-1, 0, width)[method_of, recording_of] = values.narrow(-1, 0, width)
+        table.narrow(-1, 0, width).index_put_((method_of, recording_of), values.narrow(-1, 0, width))
     return table
 
 

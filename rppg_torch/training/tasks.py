@@ -16,26 +16,30 @@ from torch.utils.data import Dataset, default_collate
 from rppg_torch._files import PathLike
 from rppg_torch._options import check_name
 from rppg_torch.config import Config
-from rppg_torch.datasets import Clips, Recording
-from rppg_torch.datasets.cache import Cache
-from rppg_torch.datasets.clips import SkippedWarning
+from rppg_torch.datasets import Clips, Recording, Segments
 from rppg_torch.datasets.keys import digest
-from rppg_torch.datasets.workers import in_workers
-from rppg_torch.errors import RppgError, UsageError
-from rppg_torch.estimator import Batches, Estimator
+from rppg_torch.datasets.pieces import SkippedWarning
+from rppg_torch.datasets.segments import Segment
+from rppg_torch.errors import InputError, RppgError, UsageError
+from rppg_torch.estimator import Estimator
 from rppg_torch.methods import Joint, Ruben, VideoNetwork
 from rppg_torch.methods.own import copied, put_back
+from rppg_torch.model import Fits, rate_loss, waveform_loss
 from rppg_torch.running.options import RunOptions
-from rppg_torch.running.preparation import Preparation, Prepared
-from rppg_torch.training.losses import MODEL_LOSSES, ClipLoss, Target, network_loss
+from rppg_torch.signals import Signals, whole_fps
+from rppg_torch.training.losses import ClipLoss, network_loss
 
 Trainable = Joint | Ruben | VideoNetwork
 
-_CLIP_S = 30.0  # the most that a model sees of a recording in one step
+MODEL_LOSSES = {"waveform": waveform_loss, "rate": rate_loss}
+
+_CLIP_S, _CLIP_HOP_S = (
+    30.0,
+    1.0,
+)  # the most that a model sees of a recording in one step, and where it may start
 _CLIPS_AT_ONCE = 8  # bounds the memory of a model's backward pass
 _LOG_RANGE = math.log(0.999e3)  # a config of `Joint` takes values from 1e-3 to 1e3
 _HEART = "heart."
-_LABEL = "learner"
 _STARTS_A_CLIP = 8  # a network's clips overlap, so that it meets each beat at several places
 
 
@@ -137,40 +141,56 @@ class ModelTask(Task):
     def prepare(self, recordings: Sequence[Recording], options: RunOptions) -> None:
         seed, n_clips = self.plan.seed, self.plan.steps * self.plan.batch_size
         order = np.random.default_rng(seed).permutation(len(recordings))[:n_clips].tolist()
-        preparation = Preparation(recordings, {_LABEL: Estimator(self.config)}, Cache.at(options.cache))
-        items = [item.unloaded() for item in in_workers(preparation, order, options.workers)]
-        for item in items:
-            self.warnings += [f"{item.recording.name}: {line}" for line in item.warnings]
-            if reason := item.failures.get(None):
-                self._fail(item.recording.name, reason)
-        # Each pass takes every recording in the same order, and one that failed leaves its place empty.
-        is_read = np.resize([not item.failures for item in items], n_clips)
-        places = np.zeros(n_clips)
-        places[is_read] = np.random.default_rng(seed).random(is_read.sum())
-        self.batches = _ModelBatches(items, places, self.plan.batch_size)
-        read = [item for item in items if not item.failures]
+        with warnings.catch_warnings(action="ignore", category=SkippedWarning):  # the result names them
+            try:
+                segments = Segments(
+                    [recordings[index] for index in order],
+                    _CLIP_S,
+                    options.cache,
+                    hop=_CLIP_HOP_S,
+                    config=self.config,
+                    needs_beats=True,
+                    workers=options.workers,
+                )
+            except InputError as error:
+                raise InputError(f"No training recording can be used. {error}") from None
+        self.failed, self.warnings = segments.failed, segments.warnings
+        self.batches = _ModelBatches(segments, self.plan.batch_size, seed)
         self._identity = {
             "model": digest(type(self.start).__qualname__, self.config.to_dict(), _shapes(self.start)),
             "recordings": digest([recording.name for recording in recordings]),
-            "traces or references": digest([item.digest() for item in read]),
+            "traces or references": segments._digest(),
         }
 
     def losses(
-        self, method: Joint | Ruben, batch: Sequence[Target], step: int, device: torch.device
+        self, method: Joint | Ruben, batch: Sequence[Segment], step: int, device: torch.device
     ) -> Iterator[tuple[Tensor, Tensor]]:
-        estimator = Estimator(Config(band_bpm=method.band_bpm), method)
-        like = next(parameter for parameter in method.parameters() if parameter.requires_grad).detach()
-        for first in range(0, len(batch), _CLIPS_AT_ONCE):
-            targets = {target.clip: target for target in batch[first : first + _CLIPS_AT_ONCE]}
-            for padded in dict.fromkeys(padded for padded, _ in Batches(like).places(list(targets))):
-                rows = [targets[clip] for clip in padded.recordings]
-                try:
-                    findings = estimator(padded)
-                except RppgError as error:  # of the frame rate or the channels, which the rows share
-                    for target in rows:
-                        self._fail(target.recording, str(error))
-                    continue
-                yield MODEL_LOSSES[self.plan.loss](findings, rows), findings.estimate.pulse
+        dtype = next(parameter for parameter in method.parameters() if parameter.requires_grad).dtype
+        for items in _parts_of(batch):
+            padded = Segments.collate(items)
+            fps = padded["inputs"].pop("fps")
+            inputs = {name: x.to(device, dtype) for name, x in padded["inputs"].items()}
+            try:
+                fit = self._fit(method, fps, inputs)
+            except RppgError as error:  # of the frame rate or the channels, which the items share
+                for item in items:
+                    self._fail(item["recording"], str(error))
+                continue
+            losses = MODEL_LOSSES[self.plan.loss](fit, padded["beats_s"])
+            if (is_scored := ~losses.isnan()).any():
+                yield losses[is_scored], fit.pulse if hasattr(fit, "pulse") else fit.posterior.white
+
+    def _fit(self, method: Joint | Ruben, fps: Tensor, inputs: dict[str, Tensor]) -> Any:
+        """As a user's own loop would, but for a subclass, whose own stages are in its `estimate`."""
+        if type(method) not in (Joint, Ruben):
+            return Fits.of(method.run, Signals.of(fps=1.0, **inputs), fps.numpy(), method.model.clock)
+        if (
+            isinstance(method, Joint)
+            and self.plan.loss == "rate"
+            and not method.model.descent_moves_posterior
+        ):
+            return method.model.infer(fps=fps, **inputs)
+        return method.model(fps=fps, **inputs)
 
     def constrain(self, method: Joint | Ruben) -> None:
         for parameter in method.parameters() if self.is_of_a_config else ():
@@ -189,22 +209,26 @@ class ModelTask(Task):
 
 
 @dataclass(frozen=True)
-class _ModelBatches(Dataset[list[Target]]):
-    """`places` is `(clip,)`: where in its recording each clip lies, from 0 for the start to 1 for the end."""
+class _ModelBatches(Dataset[list[Segment]]):
+    """Each pass takes every recording in the same order, and a segment of each by chance."""
 
-    items: Sequence[Prepared]
-    places: np.ndarray
+    segments: Segments
     batch_size: int
+    seed: int
 
-    def __getitem__(self, step: int) -> list[Target]:
-        targets = []
-        for number in range(step * self.batch_size, (step + 1) * self.batch_size):
-            item = self.items[number % len(self.items)].loaded()
-            if (traces := item.traces.get(_LABEL)) and item.reference:
-                start_s = traces.start_s + self.places[number] * max(0.0, traces.duration_s - _CLIP_S)
-                clip = traces.segment(start_s, start_s + _CLIP_S)
-                targets.append(Target.of(item.recording.name, clip, item.reference))
-        return [target for target in targets if target]
+    def __getitem__(self, step: int) -> list[Segment]:
+        firsts = self.segments._firsts
+        recording = np.arange(step * self.batch_size, (step + 1) * self.batch_size) % (len(firsts) - 1)
+        chosen = np.random.default_rng([self.seed, step]).integers(firsts[recording], firsts[recording + 1])
+        return [self.segments[index] for index in chosen]
+
+
+def _parts_of(batch: Sequence[Segment]) -> Iterator[list[Segment]]:
+    """A few at a time, of those with the same channels and whole frame rate, which fail or pass together."""
+    kinds = [(item["inputs"]["colour"].shape[1], whole_fps(item["inputs"]["fps"])) for item in batch]
+    for kind in dict.fromkeys(kinds):
+        alike = [item for item, own in zip(batch, kinds, strict=True) if own == kind]
+        yield from (alike[first : first + _CLIPS_AT_ONCE] for first in range(0, len(alike), _CLIPS_AT_ONCE))
 
 
 class NetworkTask(Task):
@@ -290,7 +314,10 @@ def _learnable(config: Config, *, learns_heart: bool) -> Joint:
     """The joint method of a config, with its hyperparameters as parameters."""
     if config.method != "joint" or not isinstance(method := Estimator(config).method, Joint):
         raise UsageError("Only the joint method can be trained from a config. Give a config of that.")
-    method.model.learn()
+    # The white noise acts on the rate only through the descent, which is most of a step's work.
+    method.model.learn(
+        *(name for name in method.HYPERPARAMETERS if not (learns_heart and name == "white_noise"))
+    )
     heart = method.model.heart
     for name, value in heart.values().items() if learns_heart else ():
         # A value at the end of its range switches a part of the prior off, and stays as it is.

@@ -21,11 +21,9 @@ from rppg_torch.dsp.ragged import Spans
 from rppg_torch.estimator import Batch
 from rppg_torch.model.count import Count
 from rppg_torch.model.inference import Assumptions, infer_traces
+from rppg_torch.model.mixture import TOLERANCE_BPM, Doubt, RateMixture
 from rppg_torch.signals import BAND_BPM
 from rppg_torch.vitals.confidence import (
-    TOLERANCE_BPM,
-    Doubt,
-    RateMixture,
     confidence_of,
     is_trusted,
     log_odds,

@@ -20,8 +20,8 @@ from torch import Tensor
 from rppg_torch.dsp.ragged import Spans
 from rppg_torch.model import Heart, Posterior
 from rppg_torch.model.inference import Assumptions
+from rppg_torch.model.losses import log_posterior
 from rppg_torch.scoring.tables import markdown_rows
-from rppg_torch.training.losses import log_posterior
 
 KINDS = ("faces", "tasks", "moving", "foreheads", "colours", "infrared")
 GROUPS = ("heart", "shape", "noise", "adaptation")

@@ -23,7 +23,7 @@ def test_a_second_run_opens_no_video_even_of_an_empty_room(tmp_path, monkeypatch
     assert first.methods["pos"]["mae_bpm"] == pytest.approx((0 + 50) / 2, abs=1)
     assert first.run["extracted"] == 2 and "wall.mp4: No face" in first.warnings[0]
     stored = [name for path in tmp_path.glob("cache/*/traces/*.npz") for name in np.load(path)]
-    assert {"face0_colour", "no_face"} <= set(stored) and not any(
+    assert {"face0_colour", "tracks"} <= set(stored) and not any(
         "picture" in x or "strip" in x for x in stored
     )
 
@@ -42,7 +42,7 @@ def test_recordings_within_one_file_keep_their_own_traces(tmp_path):
 
     path, store = tmp_path / "takes.npz", cache.Cache.at(tmp_path / "cache")
     np.savez(path, short=np.zeros((10, 32, 32, 3), np.uint8), long=np.zeros((20, 32, 32, 3), np.uint8))
-    found = [store.fetch(Take(name, "s1", path, path), "grid", {}).subject for name in ("short", "long")]
+    found = [store.fetch(Take(name, "s1", path, path), "grid", {}).clock for name in ("short", "long")]
     assert [traces.duration_s for traces in found] == pytest.approx([1, 2])
 
 
@@ -84,7 +84,7 @@ def test_an_edit_of_a_users_layout_is_noticed(tmp_path):
             f"class Take(Recording):\n def fps(self): return 10.0\n def frames(self): return black({count})"
         )
         exec(source, names := {"Recording": Recording, "black": lambda n: np.zeros((n, 32, 32, 3), np.uint8)})
-        return store.fetch(names["Take"]("a", "s1", Path(__file__), Path()), "grid", {}).subject.duration_s
+        return store.fetch(names["Take"]("a", "s1", Path(__file__), Path()), "grid", {}).clock.duration_s
 
     store = cache.Cache.at(tmp_path)
     assert [duration_s(10), duration_s(20)] == pytest.approx([1, 2])

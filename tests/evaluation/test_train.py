@@ -3,19 +3,16 @@ import runpy
 import sys
 from dataclasses import replace
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
 
 from rppg_torch import Config, InputError, UsageError, evaluate, methods, train
-from rppg_torch.datasets import Recording, Reference
-from rppg_torch.estimator import Batch, Estimator
+from rppg_torch.datasets import Recording
 from rppg_torch.model import RateTerm, Term
 from rppg_torch.traces import Traces
 from rppg_torch.training import load_weights
-from rppg_torch.training.losses import MODEL_LOSSES, Target, waveform_loss
 from rppg_torch.training.run import split_by_subject
 
 
@@ -84,25 +81,6 @@ def test_weights_are_never_unpickled(tmp_path):
             load_weights(tmp_path / f"{name}.npz")
 
 
-@pytest.mark.parametrize("loss", MODEL_LOSSES)
-def test_a_batch_of_unlike_clips_has_the_losses_and_the_gradient_of_its_clips_alone(skin, loss):
-    targets, method = [], methods.Joint().double()
-    for rate_bpm, fps, duration_s in ((72, 30, 21), (90, 29.97, 7)):
-        colour = skin(rate_bpm, fps=fps, duration_s=duration_s)[0]
-        reference = Reference(np.arange(-1, 23, 60 / rate_bpm))
-        targets.append(Target.of("", Traces.from_colour(colour, fps=fps), reference))
-    method.model.learn("shrinkage").double()
-
-    def losses(targets):
-        batch = Batch([target.clip for target in targets], torch.zeros((), dtype=torch.float64))
-        return MODEL_LOSSES[loss](Estimator(Config(), method)(batch), targets)
-
-    together, alone = losses(targets), torch.cat([losses([target]) for target in targets])
-    torch.testing.assert_close(together, alone, rtol=1e-3, atol=1e-5)
-    gradients = [torch.autograd.grad(x.sum(), list(method.parameters())) for x in (together, alone)]
-    torch.testing.assert_close(*gradients, rtol=1e-2, atol=1e-6)
-
-
 def test_training_heeds_the_front_ends_precision(skin, tmp_path):
     def first_loss(precision):
         traces = replace(Traces.from_colour(skin(duration_s=6)[0].float(), fps=30), precision=precision)
@@ -158,17 +136,6 @@ def test_no_subject_is_on_both_sides(share, n_held_out):
     held_out = {recording.subject for recording in testing}
     assert len(held_out) == n_held_out and len(learning) + len(testing) == 35
     assert held_out.isdisjoint(recording.subject for recording in learning)
-
-
-@pytest.mark.parametrize(
-    "reference", [Reference(np.arange(-1, 22, 0.8)), Reference.from_rates(np.zeros(1), np.array([75.0]))]
-)
-def test_the_loss_is_the_share_of_power_off_the_beat(reference):
-    time_s = np.arange(600) / 30
-    beat, other = (torch.tensor(np.sin(2 * np.pi * hz * time_s + 1)) for hz in (1.25, 1.75))
-    target = Target.of("", Traces.from_colour(np.ones((3, 600)), fps=30), reference)
-    findings = SimpleNamespace(estimate=SimpleNamespace(pulse=torch.stack([9 * beat, beat + other])))
-    assert waveform_loss(findings, [target] * 2).tolist() == pytest.approx([0, 0.5], abs=0.01)
 
 
 def test_what_cannot_be_trained_says_why(tables, tmp_path):

@@ -68,5 +68,5 @@ def test_bad_frame_rates_say_why(batch):
         methods.create("pos")(batch[0], torch.ones(3))
     with pytest.raises(UsageError, match="fps must be a positive number; got nan"):
         methods.create("pos")(batch[0], torch.tensor([30, torch.nan]))
-    with pytest.raises(UsageError, match="one frame rate at a time"):
-        JointModel()(batch[0], RATES)
+    with pytest.raises(UsageError, match=r"fps must broadcast to \(2, 2\)"):
+        JointModel()(batch[0], torch.ones(3))

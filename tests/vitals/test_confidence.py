@@ -10,10 +10,11 @@ from scipy import ndimage, stats
 import rppg_torch
 from rppg_torch import Traces, simulate
 from rppg_torch.model import JointModel
+from rppg_torch.model.mixture import RateMixture
 from rppg_torch.traces import Absence
 from rppg_torch.vitals import reasons
 from rppg_torch.vitals.breathing import breathing_per_min
-from rppg_torch.vitals.confidence import RateMixture, calibration
+from rppg_torch.vitals.confidence import calibration
 
 BLOOD = np.c_[[0.33, 0.77, 0.53]]
 
