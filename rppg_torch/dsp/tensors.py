@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterable
+from contextlib import suppress
 
 import numpy as np
 import torch
@@ -30,10 +31,12 @@ def rows_by(keys: Iterable[Hashable]) -> list[np.ndarray]:
 def rows_with_any(x: Tensor) -> Tensor:
     """The indices of the rows that may hold more than zeros, so that work on the others can be skipped.
 
-    A CPU can see that at no cost. Another device would have to wait, so it takes all rows.
+    A CPU can see that at no cost. Another device would have to wait, so it takes all rows. So does a
+    transform of `torch.func`, under which no value can be read.
     """
     if type(x) is Tensor and x.is_cpu:
-        return torch.from_numpy(np.flatnonzero(x.detach().reshape(len(x), -1).numpy().any(1)))
+        with suppress(RuntimeError):
+            return torch.from_numpy(np.flatnonzero(x.detach().reshape(len(x), -1).numpy().any(1)))
     return torch.arange(len(x), device=x.device)
 
 

@@ -1,6 +1,7 @@
 """The two losses of `train`, against a reference's beats. Both score windows of 10 s that overlap by half."""
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -137,7 +138,9 @@ class _Windows(NamedTuple):
 
 def _rate_loss(posterior: Posterior, beats_s: Tensor) -> Tensor:
     spans, rate_bpm, weight = _Windows.of(beats_s, posterior.seen > 0, 1 / posterior.grid.true_step_s)
-    near, far = log_posterior(posterior, spans, rate_bpm)
+    # A short item's window overhangs its end, and the advance from its last step leads to no data.
+    leads_to_data = pad(posterior.seen[:, 1:] > 0, (0, 1))
+    near, far = log_posterior(replace(posterior, seen=posterior.seen * leads_to_data), spans, rate_bpm)
     return _mean(-(near + far), weight)
 
 

@@ -228,7 +228,7 @@ class HiddenChain:
             log_odds.sub_((borrowed_per_s * prior.grid.step_s * prior.seen[..., None])[..., None])
         best = log_odds.detach().amax((2, 3)).clamp(min=0)
         # This is the posterior's largest array, so it is changed in place. `exp2` is the faster exponential.
-        shown = log_odds.sub_(best[..., None, None]).clamp_(min=_WORST_LOG_ODDS).mul_(_BITS).exp2_()
+        shown = log_odds.sub_(best[..., None, None]).clamp_min_(_WORST_LOG_ODDS).mul_(_BITS).exp2_()
         faded = (-best).exp()[..., None, None]  # noise alone has odds of one
         by_rate = (-prior.cost).exp()[..., None]
         weight = shown.clone() if torch.is_grad_enabled() else shown  # autograd needs the exponential itself
