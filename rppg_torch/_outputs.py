@@ -27,8 +27,8 @@ UNFINISHED = ".unfinished"
 """The folder, in `out`, from which a killed `measure` or `evaluate` resumes."""
 
 FILES = {
-    "fit": ("result.json", "rates.csv", "pulse.csv", "trends.csv", "report.html"),
-    "measure": ("summary.json", "recordings.csv", "windows.csv", "beats.csv", "trends.csv", "report.html"),
+    "fit": ("result.json", "rates.csv", "pulse.csv", "report.html", "trends.csv"),
+    "measure": ("summary.json", "recordings.csv", "windows.csv", "beats.csv", "report.html", "trends.csv"),
     "evaluate": ("summary.json", "recordings.csv", "windows.csv", "table.md", "table.tex", "report.html"),
 }
 """What these commands always write into their folder. The first file says that a run is whole."""

@@ -5,7 +5,8 @@ The usual values of HRV are those of healthy adults over five minutes (Nunan, Sa
 
 TERMS = {
     # One person's measures
-    "Pulse rate": "Heartbeats a minute (bpm), as the skin shows them. Adults at rest have about 60 to 100.",
+    "Pulse rate": "The heart rate, in beats a minute (bpm), as the skin shows it. Adults at rest have about "
+    "60 to 100.",
     "Trusted": "The share of the windows, in %, in which the pulse was clear enough for a rate. Near 100 is "
     "good; under 50 is doubtful.",
     "Breathing": "Breaths a minute, from how they sway the pulse. Adults at rest take about 12 to 20.",
