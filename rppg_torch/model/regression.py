@@ -19,7 +19,6 @@ from rppg_torch.model.tunable import Scalar
 _REACH = 2.5  # standard deviations of the memory
 # Hann frames that overlap by three quarters hold about half as many independent ones.
 _CORRELATED_FRAMES = 2.0
-_LEAST_RESIDUAL = 0.05  # of the noise, however many regressors there are
 _TINY = 1e-12
 
 
@@ -170,5 +169,5 @@ def _beyond_chance(mixing: Tensor, pooled: Tensor, frames: _Frames, margin: Scal
     powers = frames.local_mean(torch.cat([leverage, squared(pooled - fitted), squared(fitted)], -1))
     leverage, unexplained, explained = powers.split(1, -1)
     # The leverage is the share of any noise that is fitted, so the residual shows only the rest of it.
-    by_chance = leverage * unexplained / (1 - leverage).clamp(min=_LEAST_RESIDUAL)
+    by_chance = leverage * unexplained / (1 - leverage).clamp(min=1e-3)
     return (1 - margin * by_chance / (explained + _TINY)).clamp(min=0)

@@ -27,7 +27,6 @@ _BAND_EDGES_HZ = (0.04, 0.08, 0.12, 0.16, 0.2, 0.25, 0.3, 0.35, 0.42, 0.5, 0.65,
 _LOG_POWERS = np.arange(-9.0, 9.1, 0.4)  # the grid of a band's power, over the usual
 _NOISE_SCORES = np.linspace(-2.7, 2.7, 7)  # that of the noise's power, in standard deviations
 _LEAST_LOG = -200.0  # it keeps products clear of subnormal numbers
-_OUTLIER = 3.0  # root mean squares. A beat that was measured further from where it was due is pulled back
 
 
 @dataclass(frozen=True)
@@ -71,8 +70,7 @@ def draw_intervals(
     """
     # The noisier beats are pulled towards where they were due, until all are about equally noisy.
     pull = np.minimum(1, np.quantile(late_sd_s, 0.75) / late_sd_s)
-    limit_s = _OUTLIER * np.sqrt(np.mean((pull * late_s) ** 2))
-    measured_s = due_intervals_s + np.diff((pull * late_s).clip(-limit_s, limit_s))
+    measured_s = due_intervals_s + np.diff(pull * late_s)
     mean_s, n_intervals = measured_s.mean(), len(measured_s)
 
     # The terms of a cosine series are about independent, for the noise and for the heart.
