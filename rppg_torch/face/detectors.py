@@ -53,10 +53,14 @@ _WINDOW_PX = 12  # the first network sees a window this wide, every second pixel
 _PYRAMID_STEP = 0.709
 _MIN_PROPOSAL, _MIN_REFINED, _MIN_FINAL = 0.6, 0.7, 0.9  # the score that each network must give
 _MAX_PROPOSALS, _MAX_REFINED = 128, 32
+_MID_LEVEL = 140  # what the networks are shown of any part of the picture
+_EVENNESS = 0.8  # the share of the differences in log brightness between parts that is taken out
+_DARK_SHARE = 0.1  # of the mean brightness. It bounds the gain in deep shadows
 
 
 def detect_mtcnn(rgb: np.ndarray, min_face_px: float) -> list[Detection]:
     """Find faces and their five landmarks in `(height, width, 3)` uint8, the surest first."""
+    rgb = _evenly_lit(rgb, min_face_px)
     boxes, score = _propose(rgb, min_face_px)
     boxes = _square(boxes[_suppress(boxes, score, 0.5, _MAX_PROPOSALS)])
     boxes, score, _ = _refine(rgb, boxes, "rnet", 24, _MIN_REFINED)
@@ -67,6 +71,17 @@ def detect_mtcnn(rgb: np.ndarray, min_face_px: float) -> list[Detection]:
         Detection(tuple(rectangles[index].tolist()), landmarks[index], float(score[index]))
         for index in _suppress(boxes, score, 0.3, _MAX_REFINED)
     ]
+
+
+def _evenly_lit(rgb: np.ndarray, face_px: float) -> np.ndarray:
+    """With every part of a face's size about equally bright.
+
+    The networks were trained on well-lit faces. They miss one that is half in shadow, or darker than its room.
+    """
+    grey, size = cv2.cvtColor(rgb, cv2.COLOR_RGB2GRAY).astype(np.float32), (int(face_px) | 1,) * 2
+    light = cv2.blur(cv2.blur(grey, size), size) + _DARK_SHARE * grey.mean() + 1
+    gain = _MID_LEVEL / light.mean() * cv2.pow(light.mean() / light, _EVENNESS)
+    return cv2.multiply(rgb, cv2.merge([gain] * 3), dtype=cv2.CV_8U)
 
 
 def _run(name: str, pictures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -110,10 +110,9 @@ class Finder:
         colour = frame.colour(lattice)
         if not mirror and (coverage := frame.coverage(lattice)) is not None:
             colour[coverage < 0.5] = colour[::8, ::8].mean((0, 1))
-        # Brighten a dim picture, since detectors are trained on well-exposed ones.
+        # Brighten a dim picture before it is rounded.
         brightest = max(np.percentile(colour[::8, ::8], 98), 1.0)
-        gain = float(np.clip(_WHITE_LEVEL / brightest, 1.0, _MAX_GAIN))
-        rgb = cv2.convertScaleAbs(colour, alpha=gain)
+        rgb = cv2.convertScaleAbs(colour, alpha=float(np.clip(_WHITE_LEVEL / brightest, 1.0, _MAX_GAIN)))
         rgb = cv2.cvtColor(rgb, cv2.COLOR_GRAY2RGB) if colour.shape[2] == 1 else rgb
         scores = {}
         for found in _checked(self._detector(rgb, min_face_px)):

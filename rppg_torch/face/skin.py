@@ -11,7 +11,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from rppg_torch.face.pose import Box
+from rppg_torch.face.pose import Box, Patch, Pose
 from rppg_torch.inputs.frame import Frame, Lattice
 
 DARK_LEVEL = 4.0
@@ -134,6 +134,40 @@ class SkinMap:
 def _towards(old: np.ndarray, new: np.ndarray, time_constants: float) -> np.ndarray:
     """A first-order lag."""
     return old - math.expm1(-time_constants) * (new - old) if old.size else new
+
+
+# Whether a head that the detector cannot find is still there
+
+_HEAD, _HEAD_SIZE = Box(-0.8, -1.0, 1.6, 2.0), (16, 20)
+_FACE_IN_HEAD = np.s_[6:15, 5:11]
+_DARK_SHARE = 0.08  # of the mean colour. It bounds the noise of the logarithm, as hair is often nearly black
+_SOME, _AS_IT_WAS = 0.3, 0.15  # a share of the pixels, and a change of log colour
+_SKIN_TINT, _SKIN_BRIGHTNESS = 0.12, 0.5  # how far skin strays from its median, in log colour
+
+
+class Complexion(NamedTuple):
+    """A coarse picture of a face, its hair and its collar, and the median of its skin, both in log colour."""
+
+    head: np.ndarray
+    tone: np.ndarray
+
+    @classmethod
+    def of(cls, frame: Frame, pose: Pose) -> "Complexion":
+        coarse = frame.colour(Patch(_HEAD, *_HEAD_SIZE).lattice(pose)).clip(0)
+        smooth = cv2.GaussianBlur(coarse, (0, 0), 0.7).reshape(coarse.shape)
+        head = np.log(smooth + _DARK_SHARE * smooth.mean() + 1e-3)
+        return cls(head, np.median(head[_FACE_IN_HEAD], (0, 1)))
+
+    def may_hide(self, known: "Complexion") -> bool:
+        """Whether this may be a `known` head, turned or covered: skin shows, and a part is as it was."""
+        change = np.abs(self.head - known.head).mean(2)
+        return self.skin_share(known) > _SOME and bool(np.mean(change < _AS_IT_WAS) > _SOME)
+
+    def skin_share(self, known: "Complexion") -> float:
+        """The share of this face that has the colour of the skin of a `known` one."""
+        offset = self.head[_FACE_IN_HEAD] - known.tone
+        tint = np.abs(offset - offset[..., [offset.shape[2] // 2]]).sum(2)
+        return float(np.mean((tint < _SKIN_TINT) & (np.abs(offset.mean(2)) < _SKIN_BRIGHTNESS)))
 
 
 # Patches that could be bare skin, where there is no face

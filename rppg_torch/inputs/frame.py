@@ -61,6 +61,7 @@ class Frame:
         n_bytes: About how many it took in the file, or 0 if it came from no codec.
         number: Its place in the input, from 0, if that was counted.
         mask: Where a skin mask applies, the weight from 0 to 1 that it gives to each pixel of a patch.
+        packed: `(height, width, 3)`, the array whose channels the planes are, if they are stored so.
     """
 
     planes: tuple[np.ndarray, ...]
@@ -73,6 +74,7 @@ class Frame:
     n_bytes: int = 0
     number: int | None = None
     mask: Callable[[Lattice], np.ndarray] | None = None
+    packed: np.ndarray | None = None
 
     @classmethod
     def from_array(cls, rgb: Any, time_s: float) -> "Frame":
@@ -88,7 +90,8 @@ class Frame:
         white = 1.0 if pixels.dtype.kind == "f" else np.iinfo(pixels.dtype).max
         planes = tuple(pixels[..., channel] for channel in range(n_channels))
         matrix = np.eye(n_channels, n_channels + 1) * (255 / white)
-        return cls(planes, matrix, n_channels // 2, width, height, float(time_s))
+        packed = pixels if n_channels == 3 else None
+        return cls(planes, matrix, n_channels // 2, width, height, float(time_s), packed=packed)
 
     def rgb(self) -> np.ndarray:
         """The whole picture: `(height, width, channel)` float32 RGB or grey, from 0 to 255."""
@@ -99,18 +102,15 @@ class Frame:
 
         Past its edges, the frame is mirrored.
         """
-        extent = lattice.extent()
-        patch = cv2.merge([self._sample(plane, lattice, extent) for plane in self.planes])
+        if self.packed is None:
+            extent = lattice.extent()
+            patch = cv2.merge([self._sample(plane, lattice, extent) for plane in self.planes])
+        else:
+            patch = self._sample(self.packed, lattice, lattice.extent())
         return cv2.transform(patch, self.matrix).reshape(lattice.height, lattice.width, -1)
 
-    def channels(self, lattice: Lattice) -> np.ndarray:
-        """As `colour`, but `(channel, height, width)`, on which arithmetic is faster."""
-        extent = lattice.extent()
-        patch = np.empty((len(self.planes) + 1, lattice.height, lattice.width), np.float32)
-        patch[-1] = 1
-        for plane, out in zip(self.planes, patch, strict=False):
-            self._sample(plane, lattice, extent, out)
-        return (self.matrix.astype(np.float32) @ patch.reshape(len(patch), -1)).reshape(patch[1:].shape)
+    def channels(self, lattice):
+        return np.ascontiguousarray(self.colour(lattice).transpose(2, 0, 1))
 
     def brightness(self, lattice: Lattice) -> np.ndarray:
         """Sample `(height, width)` float32 luma or green, in the plane's own units."""
@@ -136,19 +136,20 @@ class Frame:
         inside_y = np.minimum(centre.imag, self.height - centre.imag) / abs(lattice.down)
         return (np.minimum(inside_x, inside_y) + 0.5).clip(0, 1).astype(np.float32)
 
-    def _sample(
-        self, plane: np.ndarray, lattice: Lattice, extent: tuple[float, ...], out: np.ndarray | None = None
-    ) -> np.ndarray:
+    def _sample(self, plane: np.ndarray, lattice: Lattice, extent: tuple[float, ...]) -> np.ndarray:
         """Average blocks of the plane's crop, so that every pixel counts, then interpolate.
 
         The blocks are fixed in the plane, so the result is continuous in the lattice's position.
         """
-        n_rows, n_columns = plane.shape
+        n_rows, n_columns = plane.shape[:2]
         origin, across, down, width, height, pitch = lattice
         left, right, block_x, scale_x = _span(extent[0], extent[2], pitch, n_columns, self.width)
         top, bottom, block_y, scale_y = _span(extent[1], extent[3], pitch, n_rows, self.height)
         crop = plane[top * block_y : bottom * block_y, left * block_x : right * block_x]
-        crop = _block_means(crop.astype(np.float32, order="C"), block_x, block_y)
+        crop = crop.astype(np.float32, order="C")
+        if (longest := max(block_x, block_y)) > 1:  # between two pixels, interpolation is a faster mean
+            averaging = cv2.INTER_LINEAR if longest == 2 else cv2.INTER_AREA
+            crop = cv2.resize(crop, (right - left, bottom - top), interpolation=averaging)
         first = origin + (across + down) / 2
         affine = np.array(
             (
@@ -156,7 +157,7 @@ class Frame:
                 (across.imag * scale_y, down.imag * scale_y, first.imag * scale_y - top - 0.5),
             )
         )
-        return cv2.warpAffine(crop, affine, (width, height), out, _WARP, cv2.BORDER_REFLECT)
+        return cv2.warpAffine(crop, affine, (width, height), None, _WARP, cv2.BORDER_REFLECT)
 
 
 def _span(low: float, high: float, pitch: float, stored: int, shown: int) -> tuple[int, int, int, float]:
@@ -165,16 +166,6 @@ def _span(low: float, high: float, pitch: float, stored: int, shown: int) -> tup
     scale, n_blocks = stored / shown / block, stored // block
     first = min(max(int(low * scale) - 2, 0), n_blocks - 1)
     return first, max(min(int(high * scale) + 3, n_blocks), first + 1), block, scale
-
-
-def _block_means(pixels: np.ndarray, block_x: int, block_y: int) -> np.ndarray:
-    height, width = len(pixels) // block_y, pixels.shape[1] // block_x
-    if block_x == block_y == 1:
-        return pixels
-    if block_x == block_y == 2:  # OpenCV is the faster for this size alone
-        return cv2.resize(pixels, (width, height), interpolation=cv2.INTER_AREA)
-    rows = _averager(block_y, 1)[0] @ pixels.reshape(height, block_y, -1)
-    return rows.reshape(height, width, block_x) @ _averager(block_x, 1)[0]
 
 
 @lru_cache

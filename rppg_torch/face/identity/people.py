@@ -10,6 +10,7 @@ from rppg_torch.errors import UsageError
 from rppg_torch.face.front_ends import FRONT_ENDS, FrontEnd, OwnFrontEnd, name_of
 from rppg_torch.face.front_ends.changes import MapGrid
 from rppg_torch.face.front_ends.planar import Planar
+from rppg_torch.face.identity.looks import Look
 from rppg_torch.face.identity.person import NewPerson, Person
 from rppg_torch.face.pose import FACE, Box, Pose
 from rppg_torch.face.search import FaceSearch, Finder
@@ -100,16 +101,13 @@ class People:
         size = complex(frame.width, frame.height)
         is_reshaped = self._size not in (0j, size)
         for person in self._present() if is_reshaped else ():
-            places = _places_after_reshaping(person.pose, self._size, size)
-            person.leave(Absence.RESHAPED, places)
-            self._search.expect(places)
+            self._search.expect(_places_after_reshaping(person.pose, self._size, size))
+            person.leave(Absence.RESHAPED)
         self._size = size
         self._track(index, frame, is_cut)
         for person in self.all:
             if not person.tracker:
                 person.album.add(frame, person.pose, is_seen=False)
-                if is_cut and not is_reshaped:
-                    person.forget_place()
         self._add_new_faces(index, frame)
         self.all = [person for person in self.all if person.samples or person.tracker]
 
@@ -135,7 +133,7 @@ class People:
             self._identify(person, frame)
 
     def _add_new_faces(self, index: int, frame: Frame) -> None:
-        """FaceSearch, if that is due, and follow the largest new faces."""
+        """Search, if that is due, and follow the largest new faces."""
         known = [person.pose for person in self._present() if not person.is_in_doubt]
         found = self._search.new_faces(frame, known, self._n_wanted(frame, len(known)))
         if (crowd := len(known) + len(found)) > self._n_faces + _BYSTANDERS and found:
@@ -158,10 +156,18 @@ class People:
             self._identify(person, frame)
 
     def _identify(self, person: Person, frame: Frame) -> None:
-        """Each time that a face's look is noted, ask whether it is someone who left."""
-        if not person.tracker or not person.note_look(frame):
+        """Each time that a face is looked at, ask whether it has become another, or is someone who left."""
+        if not person.tracker or not (look := person.look(frame)):
             return
-        while earlier := person.recognise(self.all):
+        if not person.admit(look):
+            # The tracker may only have slipped, so the detector's view of the face decides.
+            last_s = person.replaced_after_s()
+            found = None if last_s is None else self._finder.near(frame, person.pose)
+            if last_s is not None and found and not person.admit(Look(frame, found)):
+                person.leave(Absence.CUT, last_s)
+                self._search.expect([found])
+            return
+        while earlier := person.recognise(look, self.all):
             if earlier.tracker:  # it had slipped off the face
                 earlier.leave(Absence.HIDDEN)
             person.absorb(earlier)

@@ -3,7 +3,6 @@
 import math
 from collections import deque
 from collections.abc import Callable, Sequence
-from itertools import islice, pairwise
 from typing import NamedTuple
 
 import cv2
@@ -12,22 +11,18 @@ import numpy as np
 from rppg_torch.face.front_ends import FrontEnd
 from rppg_torch.face.front_ends.base import StoredCrop
 from rppg_torch.face.front_ends.changes import MapGrid
+from rppg_torch.face.identity.looks import ALIKE, Gallery, Look
 from rppg_torch.face.pose import Box, Patch, Pose, to_xy
+from rppg_torch.face.skin import Complexion
 from rppg_torch.face.tracking import Tracker
-from rppg_torch.face.tracking.appearance import ALIKE_AFTER_A_JUMP, ALIKE_ANYWHERE, ALIKE_IN_PLACE, Appearance
 from rppg_torch.inputs.frame import Frame
 from rppg_torch.traces import Absence
 
 _MAX_DOUBT_S = 1.0
-_NOTE_EVERY_S = 1.0  # between the looks that a person is recognised by
-_N_FIRST_LOOKS, _N_LATEST_LOOKS = 3, 9
-_SAME_FEATURES = 0.78  # above the likeness of any two of 23 people tried
-
-# A face that appears where another has just vanished may differ more, and still be taken for that person.
-_JUST_NOW_S = 10.0  # the longest absence for that
-_NEW_FOR_S = 3.5  # it holds for this long, as a hand may still be over a face that has just been found
-_AT_ONCE_S = 0.25  # but a calm face that gives way to another within this time was cut to someone else
-_CALM, _N_CALM = 0.2, 5  # face widths a second, over this many samples
+_LOOK_EVERY_S = 0.5
+_STRANGE_FOR_S = (
+    1.4  # a face that changed with no jolt is someone else once it has been unknown for this long
+)
 
 
 class Sample(NamedTuple):
@@ -78,13 +73,13 @@ class Person:
         self.losses: dict[int, Absence] = {}
         self.album = Album(extent, frame, pose)
         self.seen_s = self._first_s = frame.time_s
-        self.extent, self._first_pose = extent, pose
+        self.extent = extent
         self._repeats = _Repeats()
-        self._noted_s = -math.inf
-        self._looks: list[tuple[float, Appearance]] = []
+        self._gallery: Gallery | None = None
+        self._looked_s = self._known_s = -math.inf  # when a look was last taken, and last found to be theirs
+        self._jolted_s = -math.inf  # the first jolt since then
         self._skin_share = 1.0
-        self._places: list[Pose] = []  # where they may be found again
-        self._loss = Absence.NONE
+        self._taken_back: list[Sample] = []  # those that may be of someone else
 
     @property
     def box(self) -> Box:
@@ -126,21 +121,16 @@ class Person:
         self.samples.append(Sample(index, frame.time_s, pooled, pose, skin_px, is_repeat, size, crop, mapped))
         self.album.add(frame, pose, is_seen=self.sure_s == self.seen_s)
 
-    def leave(self, why: Absence, places: Sequence[Pose] = ()) -> None:
-        """Stop following, and take back what was pooled after the tracker was last sure of the face."""
-        sure_s, self._places, self._loss = self.sure_s, [*places, self.pose], why
-        while self.samples and self.samples[-1].time_s > sure_s:
-            self.samples.pop()
-        self._looks = [look for look in self._looks if look[0] <= sure_s]
-        self.tracker, self.seen_s = None, sure_s
+    def leave(self, why: Absence, last_s: float = math.inf) -> None:
+        """Stop following. Take back what was pooled after `last_s`, or after the tracker was last sure."""
+        sure_s, self.tracker = self.sure_s, None
+        self.seen_s, self._taken_back = min(sure_s, last_s), []
+        while self.samples and self.samples[-1].time_s > self.seen_s:
+            if (sample := self.samples.pop()).time_s <= sure_s:
+                self._taken_back.insert(0, sample)
         if self.samples:
             self.pose = self.samples[-1].pose
-            self._places.append(self.pose)
             self.losses[self.samples[-1].frame + 1] = why
-
-    def forget_place(self) -> None:
-        """After a cut, where they were says nothing of who is there now."""
-        self._places = []
 
     def forget(self, before_frame: int, before_s: float) -> None:
         """Drop what was recorded before a frame, which is given by its number and by its time."""
@@ -150,52 +140,63 @@ class Person:
             del self.losses[min(self.losses)]
         self.album.forget(before_s)
 
-    def note_look(self, frame: Frame) -> bool:
-        """Remember how the face looks, if that is due. The first few looks and the latest few are kept."""
-        if frame.time_s - self._noted_s < _NOTE_EVERY_S or self.sure_s < frame.time_s:
-            return False
-        look = Appearance.of(frame, self.pose)
-        self._noted_s, self._skin_share = frame.time_s, (1 + look.skin_share(look)) / 2
-        self._looks.append((frame.time_s, look))
-        del self._looks[_N_FIRST_LOOKS:-_N_LATEST_LOOKS]
-        return True
+    def look(self, frame: Frame) -> Look | None:
+        """How the face looks now, if that is due: now and then, and after any jolt."""
+        assert self.tracker
+        is_due = frame.time_s - self._looked_s >= _LOOK_EVERY_S or self.tracker.jolt_s >= self._looked_s
+        if not is_due or self.sure_s < frame.time_s:
+            return None
+        self._looked_s, look = frame.time_s, Look(frame, self.pose)
+        if self._gallery is None:
+            complexion = Complexion.of(frame, self.pose)
+            self._gallery, self._skin_share = Gallery(look), (1 + complexion.skin_share(complexion)) / 2
+        return look
 
-    def recognise(self, others: Sequence["Person"]) -> "Person | None":
-        """Who the latest look shows this to be, of those who were last seen before this person came."""
-        (_, look), matches = self._looks[-1], {}
-        for other in others:
-            if other.sure_s >= self._first_s or not other._looks:
-                continue
-            difference = min(look.difference(known) for _, known in other._looks)
-            likenesses = (look.likeness(known) for _, known in other._looks)
-            if difference < self._allowance(other) or max(likenesses) > _SAME_FEATURES:
-                matches[other] = difference
-        return min(matches, key=matches.__getitem__, default=None)
+    def admit(self, look: Look) -> bool:
+        """Whether the face that is being followed is still this person's."""
+        assert self._gallery
+        if is_known := self._gallery.admit(look):
+            self._known_s = look.time_s
+        return is_known
 
-    def _allowance(self, other: "Person") -> float:
-        """How different this face may look and still be `other`: more if it came just where they were."""
-        away_s = self._first_s - other.seen_s
-        least_away_s = _AT_ONCE_S if other._loss is Absence.CUT and other._was_calm() else 0.0
-        is_new = self.seen_s - self._first_s < _NEW_FOR_S
-        is_in_place = any(map(self._first_pose.is_near, other._places))
-        if not (least_away_s < away_s < _JUST_NOW_S and is_new and is_in_place):
-            return ALIKE_ANYWHERE
-        return ALIKE_IN_PLACE if other._loss in (Absence.HIDDEN, Absence.RESHAPED) else ALIKE_AFTER_A_JUMP
+    def replaced_after_s(self) -> float | None:
+        """For a face that is no longer known, when it was last surely theirs; `None` while it is too soon.
 
-    def _was_calm(self) -> bool:
-        latest = list(islice(reversed(self.samples), _N_CALM))
-        travel = sum(after.pose.distance(before.pose) for after, before in pairwise(latest))
-        return not latest or travel <= _CALM * (latest[0].time_s - latest[-1].time_s)
+        That is at a jolt, as in a cut. With none, it may have been a dissolve, which began before it showed.
+        """
+        assert self.tracker
+        if self.tracker.jolt_s >= self._known_s:
+            self._jolted_s = self._jolted_s if self._jolted_s >= self._known_s else self.tracker.jolt_s
+            return self._jolted_s
+        return self._known_s - _LOOK_EVERY_S if self.seen_s - self._known_s >= _STRANGE_FOR_S else None
+
+    def recognise(self, look: Look, others: Sequence["Person"]) -> "Person | None":
+        """Who a look shows this to be, of those who were last seen before this person came."""
+        differences = {
+            other: other._gallery.difference(look, other.sure_s)
+            for other in others
+            if other._gallery and other.sure_s < self._first_s
+        }
+        nearest = min(differences, key=differences.__getitem__, default=None)
+        return nearest if nearest and differences[nearest] < ALIKE else None
 
     def absorb(self, earlier: "Person") -> None:
         """Take over the record of an earlier visit, which has ended."""
-        if earlier.samples and earlier.samples[-1].frame + 1 == self.samples[0].frame:
+        assert self._gallery and earlier._gallery
+        first_frame = self.samples[0].frame
+        why = earlier.losses[max(earlier.losses)] if earlier.losses else Absence.CUT
+        if earlier._taken_back and earlier._taken_back[-1].frame + 1 >= first_frame:  # nobody came between
+            earlier.samples.extend(earlier._taken_back)
+        while earlier.samples and earlier.samples[-1].frame + 1 >= first_frame:
             # The pose has jumped, which must leave a gap and not a step.
-            earlier.losses[earlier.samples.pop().frame] = earlier._loss
+            earlier.losses[earlier.samples.pop().frame] = why
         earlier.samples.extend(self.samples)
-        self.samples, self._looks = earlier.samples, earlier._looks + self._looks
-        self.losses = earlier.losses | self.losses
-        self._first_s, self._first_pose = earlier._first_s, earlier._first_pose
+        self.samples, self.losses, self._first_s = (
+            earlier.samples,
+            earlier.losses | self.losses,
+            earlier._first_s,
+        )
+        self._gallery.absorb(earlier._gallery)
         self.album.absorb(earlier.album)
         self.front_end.absorb(earlier.front_end)
 

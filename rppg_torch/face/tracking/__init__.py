@@ -20,9 +20,11 @@ class Tracker(Protocol):
 
     Attributes:
         sure_s: When it was last known to be on the face; infinite while there is no doubt.
+        jolt_s: The last frame before the picture last changed so abruptly that it may now show someone else.
     """
 
     sure_s: float
+    jolt_s: float
 
     @property
     def loss(self) -> Absence:
@@ -35,7 +37,7 @@ class Tracker(Protocol):
 class RepeatedDetection:
     """Searches the whole of every frame, and takes the face nearest to the last."""
 
-    sure_s, loss = math.inf, Absence.HIDDEN
+    sure_s, jolt_s, loss = math.inf, -math.inf, Absence.HIDDEN
 
     def __init__(self, finder: Finder, frame: Frame, pose: Pose) -> None:
         self._finder, self._pose = finder, pose

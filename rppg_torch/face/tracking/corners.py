@@ -7,7 +7,6 @@ import numpy as np
 
 from rppg_torch.face.pose import Box, Patch, Pose
 from rppg_torch.face.search import Finder
-from rppg_torch.face.tracking.appearance import Appearance, correlate, detail
 from rppg_torch.inputs.frame import Frame, Lattice
 from rppg_torch.traces import Absence
 
@@ -97,9 +96,9 @@ class KltTracker:
         self._lattice, self._view = self._look(frame)
         self._corners = self._choose_corners(frame)
         self._last_move: tuple[np.ndarray, np.ndarray, Pose] | None = None
-        self._anchor = Appearance.of(frame, pose)
+        self._anchor = self._view
         self._time_s = self._checked_s = frame.time_s
-        self.sure_s = math.inf
+        self.sure_s, self.jolt_s = math.inf, -math.inf
         # The way to the detector's pose, as `Pose.moved` takes it, in the two lags that it passes through.
         self._owed = self._gliding = (0j, 0j)
 
@@ -146,8 +145,8 @@ class KltTracker:
     def _check(self, frame: Frame) -> bool:
         """Whether the face is still there. Plans a glide if the tracker has drifted from it."""
         last_check_s, self._checked_s = self._checked_s, frame.time_s
-        appearance = Appearance.of(frame, self._pose)
-        correlation = correlate(appearance.texture, self._anchor.texture)
+        _, view = self._look(frame)
+        correlation = _correlation(view, self._anchor)
         if correlation < _UNCHANGED or len(self._corners) < _MIN_CORNERS:
             self._corners = self._choose_corners(frame)
         found = self._finder.near(frame, self._pose) if correlation < _UNCHANGED else None
@@ -155,7 +154,7 @@ class KltTracker:
             self.sure_s = min(self.sure_s, last_check_s)
             return False
         if found:
-            self._anchor = appearance
+            self._anchor = view
             if self._pose.distance(found) > _MAX_OFFSET:
                 shift, turn = self._pose.way_to(found)
                 self._owed = (shift - self._gliding[0], turn - self._gliding[1])
@@ -189,7 +188,14 @@ def _continuity(before: np.ndarray, after: np.ndarray, step: Pose) -> float:
     """How well `after` matches `before` moved by `step`. It drops at a cut to another face, or to none."""
     affine = step.matrix()
     moved_back = cv2.warpAffine(after, affine, after.shape, None, cv2.WARP_INVERSE_MAP, cv2.BORDER_REPLICATE)
-    return correlate(detail(before[_RIGID_PART]), detail(moved_back[_RIGID_PART]), slack=1)
+    return _correlation(before, moved_back)
+
+
+def _correlation(first: np.ndarray, second: np.ndarray) -> float:
+    """Of two views' features, without their noise or their shading; 0 when either is featureless."""
+    parts = (view[_RIGID_PART].astype(np.float32) for view in (first, second))
+    one, other = (cv2.GaussianBlur(part, (0, 0), 1.0) - cv2.GaussianBlur(part, (0, 0), 4.0) for part in parts)
+    return float(np.vdot(one, other) / (np.linalg.norm(one) * np.linalg.norm(other) + 1e-3))
 
 
 def _moved(pose: Pose, before: Lattice, step: Pose, after: Lattice) -> Pose:
@@ -213,7 +219,7 @@ class PointTracker:
     _SIDE = 96
     _FACE_PART = np.s_[22:76, 27:69]
 
-    sure_s, loss = math.inf, Absence.HIDDEN
+    sure_s, jolt_s, loss = math.inf, -math.inf, Absence.HIDDEN
     _view: np.ndarray
     _corners: np.ndarray
     _first: np.ndarray  # where each corner was in the frame of the last detection

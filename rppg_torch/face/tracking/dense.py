@@ -10,7 +10,7 @@ import numpy as np
 
 from rppg_torch.face.pose import TYPICAL_RADIUS, Box, Patch, Pose
 from rppg_torch.face.search import Finder
-from rppg_torch.face.tracking.appearance import ALIKE_AFTER_A_JUMP, ALIKE_ANYWHERE, ALIKE_IN_PLACE, Appearance
+from rppg_torch.face.skin import Complexion
 from rppg_torch.inputs.frame import Frame
 from rppg_torch.traces import Absence
 
@@ -78,7 +78,7 @@ class _Template(NamedTuple):
 
 
 class _Registration:
-    """Fits a _similarity transform by Gauss-Newton on band-passed log brightness, with Cauchy weights.
+    """Fits a similarity transform by Gauss-Newton on band-passed log brightness, with Cauchy weights.
 
     It selects no pixels or features, so the result is a smooth function of the pictures.
     """
@@ -200,10 +200,10 @@ _TEMPLATE_S, _USUAL_S = 0.25, 2.0  # the memories of the running template, and o
 _LEARN_EVERY_S = 0.09  # for a calm face
 _ANCHOR_SHARE = 0.3  # of the template, while the face looks just as it did at the anchor
 
-# A face's steadiness is the usual similarity of one view to the next. After a fall of `_SLIP` below that, the
-# face is sought nearby, and after one of `_BREAK` it is gone. Two people's faces are at most 0.68 similar,
-# but a quick grimace may be as low as 0.56, so after a fall of `_JUMP` the look of the whole head decides.
-_SLIP, _JUMP, _BREAK = 0.1, 0.2, 0.55
+# A face's steadiness is the usual similarity of one view to the next, which is lower in noise. Other
+# similarities are taken as shares of it. Below `_SLIP` the face is sought nearby. Below `_JOLT` it may be
+# someone else: two people's faces are at most 0.68 similar. Below `_BREAK` the detector must find it again.
+_SLIP, _JOLT, _BREAK = 0.89, 0.78, 0.4
 _FIRST_STEADINESS, _STEADINESS_SHARE = 0.9, 0.3  # its first value, and each frame's share in its running mean
 _LIVELY = 0.1  # face widths a second. A calmer face does not change much from one frame to the next
 
@@ -212,16 +212,15 @@ _MAX_COAST, _MAX_COAST_S = 0.0012, 0.09  # face widths, and seconds
 _FEWEST_COASTING_FPS = 20
 
 _CHECK_EVERY_S = 0.5  # whether the face is still there
-_N_CONFIRMED, _N_LOOKS = 6, 12  # the views that the detector confirmed, and the looks, that are remembered
+_N_CONFIRMED = 12  # the views that the detector confirmed, which are remembered
 _UNCHANGED, _RECOGNISABLE = 0.8, 0.6  # similarities to the face as the detector saw it
 _MAX_UNSURE_S, _MAX_UNSURE_ON_SKIN_S = 1.0, 6.0  # until a face that cannot be confirmed is given up
-_DISSOLVE_S = 1.5  # a face is compared with its looks from at least this long ago
 _MAX_OFFSET, _MAX_GLIDE = 0.12, 0.5  # face widths from the detector's pose: for a glide, and for a loss
 _GLIDE_S = 0.7
 
 
 class DenseTracker:
-    """Follows one face.
+    """Follows a face, whoever it is.
 
     The template is the mean of the latest views, so it follows turns and expressions. It also holds a share
     of the *anchor*, the view from where the detector last placed the face, so that it does not drift. The
@@ -239,12 +238,12 @@ class DenseTracker:
         self._finder, self._registration = finder, _Registration()
         self._start_at(frame, pose)
         self._steadiness = _FIRST_STEADINESS
-        self._looks = deque([(frame.time_s, Appearance.of(frame, pose))], _N_LOOKS)
+        self._complexion = Complexion.of(frame, pose)
         self._frame_s = self._time_s = self._checked_s = frame.time_s
         # The reported pose is the registered one, `moved` by the offset. That follows the aim, which decays.
         self._offset = self._aim = (0j, 0j)
         self._course, self._is_covered = Course(_LIVELY), False
-        self.sure_s, self.loss = math.inf, Absence.CUT
+        self.sure_s, self.jolt_s, self.loss = math.inf, -math.inf, Absence.CUT
 
     def follow(self, frame: Frame) -> Pose | None:
         """The pose in the next frame, or `None` when the face is lost."""
@@ -254,10 +253,11 @@ class DenseTracker:
         can_coast = self._course.speed * elapsed_s < _MAX_COAST and elapsed_s < _MAX_COAST_S
         if can_coast and step_s < 1 / _FEWEST_COASTING_FPS and self.sure_s == math.inf:
             return self._course.ahead(self._match.pose, elapsed_s).moved(*self._offset)
-        match = self._register(frame)
-        if match is None:
-            self.sure_s = min(self.sure_s, self._time_s)
-            return None
+        match, continuity = self._register(frame)
+        if continuity < _JOLT:
+            self.jolt_s = self._time_s
+        if continuity < _BREAK:
+            return self._after_a_break(frame)
         self._course.move(self._match.pose, match.pose, elapsed_s)
         self._match, self._time_s = match, frame.time_s
         if self._course.speed > _LIVELY or frame.time_s - self._learnt_s >= _LEARN_EVERY_S:
@@ -282,77 +282,58 @@ class DenseTracker:
         share = _ANCHOR_SHARE * max(_similarity(self._running, self._anchor), 0.0) ** 2
         self._template = _Template.of(self._running + share * (self._anchor - self._running), self._usual)
 
-    def _register(self, frame: Frame) -> _PosedView | None:
-        """`None` when nothing nearby continues the last view, as at a cut."""
+    def _register(self, frame: Frame) -> tuple[_PosedView, float]:
+        """The best match, and how well it continues the last view: about 1, and near 0 at a cut."""
         pose, last = self._match
         match = self._registration.refine(frame, pose, self._template)
-        steadiness = _similarity(match.view, last)
         if self._is_covered:
-            return match
-        if steadiness < self._steadiness - _SLIP:
+            return match, 1.0
+        steadiness = _similarity(match.view, last)
+        if steadiness < _SLIP * self._steadiness:
             other = self._registration.search(frame, pose, last)
-            if (found := _similarity(other.view, last)) > steadiness + _SLIP / 2:
+            if _SLIP**0.5 * (found := _similarity(other.view, last)) > steadiness:
                 match, steadiness = other, found
-        fall = self._steadiness - steadiness
-        allowance = ALIKE_AFTER_A_JUMP if self._course.speed > _LIVELY else ALIKE_ANYWHERE
-        is_someone_else = fall > _JUMP and not self._is_known(Appearance.of(frame, match.pose), allowance)
-        if fall > _BREAK or is_someone_else:
-            return self._wait_if_covered(frame, pose)
-        self._steadiness -= _STEADINESS_SHARE * fall
-        return match
+        continuity = steadiness / self._steadiness
+        if continuity >= _BREAK:
+            self._steadiness += _STEADINESS_SHARE * (steadiness - self._steadiness)
+        return match, continuity
 
-    def _is_known(self, look: Appearance, allowance: float) -> bool:
-        return any(look.difference(known) < allowance for _, known in reversed(self._looks))
-
-    def _may_be_hidden(self, look: Appearance) -> bool:
-        return look.may_hide(self._looks[-1][1])
-
-    def _wait_if_covered(self, frame: Frame, pose: Pose) -> _PosedView | None:
-        """After a sudden change, wait in place if skin still shows but no face does: a hand has come."""
-        if not self._may_be_hidden(Appearance.of(frame, pose)) or self._finder.near(frame, pose):
-            return None
-        self._is_covered, self.sure_s = True, min(self.sure_s, self._time_s)
-        return self._registration.look(frame, pose)
+    def _after_a_break(self, frame: Frame) -> Pose | None:
+        """Go on from a face in that place. With none, wait there while skin shows: a hand has come."""
+        pose, self._time_s, self._course = self._match.pose, frame.time_s, Course(_LIVELY)
+        found = self._finder.near(frame, pose)
+        if found and pose.distance(found) <= _MAX_GLIDE:
+            self._glide_to(frame, found)
+        else:
+            self.sure_s = min(self.sure_s, self.jolt_s)
+            if found or not Complexion.of(frame, pose).may_hide(self._complexion):
+                return None
+            self._match, self._is_covered = self._registration.look(frame, pose), True
+        return self._match.pose.moved(*self._offset)
 
     def _check(self, frame: Frame) -> bool:
         """Whether the face may still be there. A turned or covered face gets longer while skin shows."""
         last_check_s, self._checked_s = self._checked_s, frame.time_s
         pose, view = self._match
-        look = Appearance.of(frame, pose)
-        is_unchanged = any(_similarity(view, one) >= _UNCHANGED for one in (self._anchor, *self._confirmed))
-        is_recognisable = _similarity(view, self._anchor) >= _RECOGNISABLE and not self._is_covered
+        likenesses = (_similarity(view, one) / self._steadiness for one in (self._anchor, *self._confirmed))
+        to_anchor = next(likenesses)
+        is_unchanged = to_anchor >= _UNCHANGED or any(likeness >= _UNCHANGED for likeness in likenesses)
+        is_recognisable = to_anchor >= _RECOGNISABLE and not self._is_covered
         found = None if is_unchanged else self._finder.near(frame, pose)
-
-        # Is a face there?
-        if not (found or is_unchanged or is_recognisable):
-            self.sure_s, self.loss = min(self.sure_s, last_check_s), Absence.HIDDEN
-            patience_s = _MAX_UNSURE_ON_SKIN_S if self._may_be_hidden(look) else _MAX_UNSURE_S
-            return frame.time_s - self.sure_s < patience_s
         if found and pose.distance(found) > _MAX_GLIDE:
             self.sure_s, self.loss = min(self.sure_s, last_check_s), Absence.HIDDEN
             return False
+        if not (found or is_unchanged or is_recognisable):
+            self.sure_s, self.loss = min(self.sure_s, last_check_s), Absence.HIDDEN
+            shows_skin = Complexion.of(frame, pose).may_hide(self._complexion)
+            return frame.time_s - self.sure_s < (_MAX_UNSURE_ON_SKIN_S if shows_skin else _MAX_UNSURE_S)
         if found:
             self._confirmed.append(view)
+            self._complexion = Complexion.of(frame, found)
             if pose.distance(found) > _MAX_OFFSET:
                 self._glide_to(frame, found)
-                look = Appearance.of(frame, found)
-
-        # Is it the same person?
-        self.loss = Absence.CUT
-        if self._is_covered and not self._is_known(look, ALIKE_IN_PLACE):
-            return False
-        before_s = min(self.sure_s, frame.time_s) - _DISSOLVE_S
-        if self._is_someone_else(look, before_s):
-            self.sure_s = before_s
-            return False
-        self.sure_s, self._is_covered = math.inf, False
-        self._looks.append((frame.time_s, look))
+        self.sure_s, self.loss, self._is_covered = math.inf, Absence.CUT, False
         return True
-
-    def _is_someone_else(self, look: Appearance, before_s: float) -> bool:
-        """Whether the face has turned into another, by a dissolve or by passing in front of it."""
-        earlier = [known for seen_s, known in reversed(self._looks) if seen_s <= before_s]
-        return bool(earlier) and all(map(look.is_unlike, earlier))
 
     def _glide_to(self, frame: Frame, found: Pose) -> None:
         """Register from the detector's pose from now on, and let the reported pose approach it smoothly."""

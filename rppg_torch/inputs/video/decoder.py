@@ -31,6 +31,8 @@ _MAX_STATED_FPS = 500
 _MAX_DROPPED = 1.3
 _ONE_THREAD_PIXELS = 500_000  # one thread keeps ahead of the tracker, and more would only compete with it
 
+_READ_BYTES = 2**20  # each read waits for Python's lock, which the tracker mostly holds
+
 MAX_PARTS = 200
 
 _MOST_CHUNKS = 100_000
@@ -298,7 +300,9 @@ def _open_file(path: Path, stack: ExitStack) -> BinaryIO:
 
 def _open_container(path: Path, file: BinaryIO, stack: ExitStack) -> InputContainer:
     try:
-        return stack.enter_context(av.open(file, "r", options=_NO_PROTOCOLS, metadata_errors="replace"))
+        return stack.enter_context(
+            av.open(file, "r", options=_NO_PROTOCOLS, metadata_errors="replace", buffer_size=_READ_BYTES)
+        )
     except (av.FFmpegError, OSError):
         raise InputError(f"{path} is not a video, or is too damaged to open.") from None
 

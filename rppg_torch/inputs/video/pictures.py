@@ -22,6 +22,7 @@ _PLANAR = re.compile(r"(yuv[aj]?4\d\dp|gray)(\d+le)?")
 _INTERLEAVED = {"nv12": "yuv420p", "nv21": "yuv420p", "yuyv422": "yuv422p", "uyvy422": "yuv422p"}
 _FULL_RANGE = 2  # FFmpeg's AVCOL_RANGE_JPEG
 _LIMITED_RANGE = 1
+_FROM_BGR = np.eye(4)[[2, 1, 0]]
 
 # The luma weights of red and blue, by FFmpeg's AVColorSpace. Like FFmpeg, take BT.601 for the rest.
 _BT601 = (0.299, 0.114)
@@ -57,8 +58,8 @@ class Orientation:
         return cls(transposed, -1 if down < 0 else 1, -1 if across < 0 else 1)
 
     def apply(self, plane: np.ndarray) -> np.ndarray:
-        """A view of `(height, width)` the right way up."""
-        return (plane.T if self.transposed else plane)[:: self.down, :: self.across]
+        """A view of `(height, width, ...)` the right way up."""
+        return (plane.swapaxes(0, 1) if self.transposed else plane)[:: self.down, :: self.across]
 
 
 def shown_size(size: tuple[int, int], before: tuple[int, int] | None) -> tuple[int, int]:
@@ -90,27 +91,33 @@ def to_frame(
     n_bytes: int = 0,
 ) -> Frame:
     """Wrap a picture, to be shown at `size` once it is laid the right way up."""
-    planes, matrix, luma = _planes(picture)
-    return Frame(
-        tuple(map(orientation.apply, planes)), matrix, luma, *size, time_s, picture.key_frame, n_bytes
-    )
+    stored, matrix = _pixels(picture)
+    if isinstance(stored, tuple):
+        packed, planes, luma = None, tuple(map(orientation.apply, stored)), 0
+    else:
+        packed = orientation.apply(stored)
+        planes, luma = tuple(packed.transpose(2, 0, 1)), 1
+    return Frame(planes, matrix, luma, *size, time_s, picture.key_frame, n_bytes, packed=packed)
 
 
-def _planes(picture: av.VideoFrame) -> tuple[tuple[np.ndarray, ...], np.ndarray, int]:
+def _pixels(picture: av.VideoFrame) -> tuple[tuple[np.ndarray, ...] | np.ndarray, np.ndarray]:
+    """Planes of YUV or grey, or else `(height, width, 3)` of primaries; and the matrix from them to RGB."""
     is_full, is_limited = picture.color_range == _FULL_RANGE, picture.color_range == _LIMITED_RANGE
     colour_space = picture.colorspace
     if picture.format.name in _INTERLEAVED:
         picture = picture.reformat(format=_INTERLEAVED[picture.format.name])
     name = picture.format.name
     planar, bits = _layout(name)
+    if name == "bgr24":  # as in an uncompressed AVI
+        return picture.to_ndarray(), _FROM_BGR
     if not planar:
-        rgb = Frame.from_array(picture.to_ndarray(format="rgb24" if bits <= 8 else "rgb48le"), 0.0)
-        return rgb.planes, rgb.matrix, rgb.luma
+        rgb, white = ("rgb24", 255) if bits <= 8 else ("rgb48le", 65535)
+        return picture.to_ndarray(format=rgb), np.eye(3, 4) * (255 / white)
     kind = np.dtype("u1" if bits <= 8 else "<u2")
     planes = tuple(_view(plane, kind) for plane in picture.planes[:3])
     if len(planes) == 1:
-        return planes, _grey_matrix(bits, not is_limited), 0
-    return planes, _yuv_matrix(bits, is_full or name.startswith("yuvj"), colour_space), 0
+        return planes, _grey_matrix(bits, not is_limited)
+    return planes, _yuv_matrix(bits, is_full or name.startswith("yuvj"), colour_space)
 
 
 @cache
