@@ -76,7 +76,7 @@ def detect_mtcnn(rgb: np.ndarray, min_face_px: float) -> list[Detection]:
 def _evenly_lit(rgb: np.ndarray, face_px: float) -> np.ndarray:
     """With every part of a face's size about equally bright.
 
-    The networks were trained on well-lit faces. They miss one that is half in shadow, or darker than its room.
+    The networks were trained on well-lit faces. They miss one that is half in shadow, or dark.
     """
     grey, size = cv2.cvtColor(rgb, cv2.COLOR_RGB2GRAY).astype(np.float32), (int(face_px) | 1,) * 2
     light = cv2.blur(cv2.blur(grey, size), size) + _DARK_SHARE * grey.mean() + 1

@@ -109,9 +109,6 @@ class Frame:
             patch = self._sample(self.packed, lattice, lattice.extent())
         return cv2.transform(patch, self.matrix).reshape(lattice.height, lattice.width, -1)
 
-    def channels(self, lattice):
-        return np.ascontiguousarray(self.colour(lattice).transpose(2, 0, 1))
-
     def brightness(self, lattice: Lattice) -> np.ndarray:
         """Sample `(height, width)` float32 luma or green, in the plane's own units."""
         return self._sample(self.planes[self.luma], lattice, lattice.extent())

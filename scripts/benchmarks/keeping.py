@@ -8,14 +8,14 @@
 import argparse
 import tempfile
 from collections.abc import Iterator
-from itertools import islice
+from itertools import islice, pairwise
 from pathlib import Path
 
 import av
 import cv2
 import numpy as np
 
-import rppg_torch
+from rppg_torch import extract_faces, face
 
 FPS, LONGEST_S, PORTRAIT_S = 25, 20, 8
 FACE_PX = 130
@@ -43,7 +43,7 @@ def talker(video: Path) -> Clip:
 
 def portrait(path: Path) -> Clip:
     rgb = cv2.cvtColor(cv2.imread(str(path)), cv2.COLOR_BGR2RGB)
-    [box] = rppg_torch.face.track([(rgb, 0.0)])
+    [box] = face.track([(rgb, 0.0)])
     scale, middle = FACE_PX / box.width, box.centre
     rgb = cv2.GaussianBlur(rgb, (0, 0), 0.4 / scale)
     for time_s in np.arange(PORTRAIT_S * FPS) / FPS:
@@ -115,7 +115,7 @@ def main() -> None:
     args, rows = parser.parse_args(), []
     with tempfile.TemporaryDirectory() as scratch:
         for kind, light, path in make_clips(args.data, args.clips or Path(scratch)):
-            faces = rppg_torch.extract_faces(path, faces=3, regions="box").faces
+            faces = extract_faces(path, faces=3, regions="box").faces
             shares = [round(traces.seen.float().mean().item(), 3) for traces in faces]
             with av.open(str(path)) as video:
                 rows.append((kind, light, float(video.metadata["title"]), max(shares, default=0), len(faces)))
@@ -125,7 +125,7 @@ def main() -> None:
         own = [row[1:] for row in rows if row[0] == kind]
         for name in LIGHTS:
             report(f"{kind}, {name}", [kept for light, _, kept, _ in own if light == name])
-        for low, high in zip(BRIGHTNESS, BRIGHTNESS[1:], strict=False):
+        for low, high in pairwise(BRIGHTNESS):
             in_range = [kept for _, green, kept, _ in own if low <= green < high]
             report(f"{kind}, skin from {low} to {high - 1}", in_range)
         print(

@@ -1,90 +1,75 @@
-"""Time `rppg-torch fit` against a plain PyAV loop that decodes the same clip to RGB.
+"""Time `rppg_torch.fit` against a plain PyAV loop that decodes the same clip to RGB.
 
-    python scripts/benchmarks/video.py [--device cuda] [--repeats 3] [--video my_clip.mp4 ...]
+    python scripts/benchmarks/video.py [--data DATA] [--beside OTHER_CHECKOUT] [--video my_clip.mp4 ...]
 
-Every run is a fresh process, the runs take turns, and each figure is the median of the repeats. The
-time of `import torch` is left out of `fit`; the rest of its start-up is counted. Needs a Unix.
+`DATA` has `ubfc-rppg/` and `talkers/`, as in docs/data.md. Without it, the clips are simulated. Each checkout
+runs in a process of its own, warm and with the default numbers of threads. They take turns, and each figure is
+the median of the repeats. Needs a Unix.
 """
 
 import argparse
-import contextlib
-import io
-import json
+import itertools
+import multiprocessing
+import os
 import resource
 import statistics
-import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+import av
+
 LOOP_S = 10  # a simulated clip this long is repeated, without encoding it again
-CLIPS = {"640x480": (640, 480, 2000), "1080p": (1920, 1080, 8000)}  # width, height, kbit/s
+RAW_FRAMES = 1200
+UBFC_SUBJECTS = (3, 17)
+TALKERS = ("01", "05", "07", "09", "12", "14", "17", "18")
+
+Case = tuple[str, list[Path], str]  # a name, its clips and the method
 
 
-def timed(work: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    work()
-    return time.perf_counter() - start
+def use_checkout(root: Path) -> None:
+    sys.path.insert(0, str(root))
 
 
-def measure_loop(clip: str, device: str) -> dict[str, float]:
-    import av
+def new_process(root: Path) -> ProcessPoolExecutor:
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), use_checkout, (root,))
 
-    def decode() -> None:
-        with av.open(clip) as container:
+
+def decode_s(clips: list[Path]) -> float:
+    start_s = time.perf_counter()
+    for clip in clips:
+        with av.open(str(clip)) as container:
             for frame in container.decode(video=0):
                 frame.to_ndarray(format="rgb24")
-
-    return {"loop_s": timed(decode)}
-
-
-def measure_fit(clip: str, device: str) -> dict[str, float]:
-    def fit() -> None:
-        from rppg_torch.cli import main
-
-        with contextlib.redirect_stdout(io.StringIO()):
-            try:
-                main(["fit", clip, "--json", "--device", device])
-            except SystemExit as stop:
-                if stop.code not in (0, None, 3):
-                    raise
-
-    figures = {"torch_s": timed(lambda: __import__("torch")), "fit_s": timed(fit)}
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return figures | {"peak_mb": peak / (1e6 if sys.platform == "darwin" else 1e3), "again_s": timed(fit)}
+    return time.perf_counter() - start_s
 
 
-def measure(clip: Path, device: str, repeats: int) -> dict[str, float]:
-    """The median of each figure, over fresh processes."""
-    runs = []
-    for _ in range(repeats):
-        figures = {}
-        for job in ("loop", "fit"):
-            command = [sys.executable, __file__, "--job", job, "--video", str(clip), "--device", device]
-            figures |= json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
-        runs.append(figures)
-    return {name: statistics.median(run[name] for run in runs) for name in runs[0]}
+def fit_s(clips: list[Path], method: str, device: str, end_s: float | None = None) -> float:
+    import rppg_torch
+
+    start_s = time.perf_counter()
+    for clip in clips:
+        rppg_torch.fit(clip, method=method, device=device, end=end_s)
+    return time.perf_counter() - start_s
 
 
-def simulate_part(path: Path, width: int, height: int, kbps: int) -> None:
+def peak_mb() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def simulate_part(path: Path) -> None:
+    """H.264 at 30 fps, of a face that moves a little."""
     from rppg_torch import simulate
 
-    scene = simulate.Scene(duration_s=LOOP_S, width=width, height=height, motion=0.01, bit_rate_kbps=kbps)
+    scene = simulate.Scene(duration_s=LOOP_S, width=640, height=480, motion=0.01, bit_rate_kbps=2000)
     simulate.write_clip(path, scene)
 
 
-def make_clip(folder: Path, name: str, duration_s: int) -> Path:
-    """An H.264 clip at 30 fps of a face that moves a little."""
-    import av
-
-    part, path = folder / f"{name}.mp4", folder / f"{name}-{duration_s}s.mp4"
-    if not part.exists():
-        # On Linux a child starts with its parent's peak memory, so this process has to stay small.
-        with ProcessPoolExecutor(1) as pool:
-            pool.submit(simulate_part, part, *CLIPS[name]).result()
+def looped(part: Path, duration_s: int) -> Path:
+    path = part.with_stem(f"{duration_s}s")
     with av.open(str(path), "w") as output:
         stream = None
         for offset_s in range(0, duration_s, LOOP_S):
@@ -93,62 +78,76 @@ def make_clip(folder: Path, name: str, duration_s: int) -> Path:
                 for packet in source.demux(video=0):
                     if packet.size:
                         offset = round(offset_s / packet.time_base)
-                        packet.pts, packet.dts, packet.stream = (
-                            packet.pts + offset,
-                            packet.dts + offset,
-                            stream,
-                        )
+                        packet.pts, packet.dts = packet.pts + offset, packet.dts + offset
+                        packet.stream = stream
                         output.mux(packet)
     return path
 
 
-def report_speed(name: str, figures: dict[str, float]) -> None:
-    loop_s, fit_s, again_s = figures["loop_s"], figures["fit_s"], figures["again_s"]
-    print(
-        f"{name}: fit {fit_s:.2f} s, loop {loop_s:.2f} s: {fit_s / loop_s:.2f} times "
-        f"({again_s / loop_s:.2f} without start-up); peak {figures['peak_mb']:.0f} MB",
-        flush=True,
-    )
+def uncompressed(video: Path, path: Path) -> Path:
+    """As UBFC-rPPG is published."""
+    with av.open(str(video)) as source, av.open(str(path), "w") as output:
+        stream, pictures = output.add_stream("rawvideo", rate=30), source.streams.video[0]
+        stream.width, stream.height, stream.pix_fmt = pictures.width, pictures.height, "bgr24"
+        for frame in itertools.islice(source.decode(pictures), RAW_FRAMES):
+            output.mux(stream.encode(av.VideoFrame.from_ndarray(frame.to_ndarray(format="bgr24"), "bgr24")))
+    return path
 
 
-def benchmark(folder: Path, device: str, repeats: int) -> None:
-    minute = {name: measure(make_clip(folder, name, 60), device, repeats) for name in CLIPS}
-    for name, figures in minute.items():
-        report_speed(f"60 s at {name}", figures)
-    short, long = minute["640x480"], measure(make_clip(folder, "640x480", 600), device, 1)
-    print(
-        f"Ten times the length: {long['again_s'] / short['again_s']:.1f} times the time without start-up, "
-        f"{long['peak_mb'] / short['peak_mb']:.2f} times the peak memory"
-    )
-    brief = measure(make_clip(folder, "640x480", LOOP_S), device, repeats)
-    start_up_s, torch_s = brief["fit_s"] - brief["again_s"], brief["torch_s"]
-    print(
-        f"Start-up (a first fit of {LOOP_S} s less a second one): {start_up_s:.2f} s, "
-        f"{start_up_s / torch_s:.2f} of import torch ({torch_s:.2f} s)"
-    )
+def cases(data: Path | None, part: Path) -> Iterator[Case]:
+    if data:
+        name, still = "UBFC-rPPG, re-encoded", [data / f"ubfc-rppg/subject{n}/vid.mp4" for n in UBFC_SUBJECTS]
+        yield "Talking faces", [data / f"talkers/{number}.mp4" for number in TALKERS], "joint"
+    else:
+        name, still = "Simulated H.264", [looped(part, 60)]
+    yield "Uncompressed AVI", [uncompressed(still[0], part.with_name("raw.avi"))], "joint"
+    yield name, still, "joint"
+    yield f"{name}, by distanceppg", still[:1], "distanceppg"
+
+
+def report_speed(case: Case, processes: list[ProcessPoolExecutor], device: str, repeats: int) -> None:
+    name, clips, method = case
+    for process in processes:
+        process.submit(fit_s, clips[:1], method, device, LOOP_S).result()
+    runs = [
+        [decode_s(clips), *(one.submit(fit_s, clips, method, device).result() for one in processes)]
+        for _ in range(repeats)
+    ]
+    loop_s, own_s, *other_s = map(statistics.median, zip(*runs, strict=True))
+    beside = "".join(f"; beside it {one / loop_s:.2f} times, so {one / own_s:.2f} as fast" for one in other_s)
+    print(f"{name}: fit {own_s:.2f} s, {own_s / loop_s:.2f} times the loop{beside}", flush=True)
+
+
+def report_memory(part: Path, root: Path, device: str) -> None:
+    for duration_s in (60, 600):
+        with new_process(root) as process:
+            taken_s = process.submit(fit_s, [looped(part, duration_s)], "joint", device).result()
+            peak = process.submit(peak_mb).result()
+        print(f"{duration_s} s of simulated H.264, cold: fit {taken_s:.1f} s, peak {peak:.0f} MB", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--data", type=Path, help="the folder of real recordings")
+    parser.add_argument("--beside", type=Path, help="another checkout of this project, to time as well")
+    parser.add_argument("--video", type=Path, nargs="+", help="time these clips, and no others")
     parser.add_argument("--device", default="cpu", help="where the model is solved")
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--video", type=Path, nargs="+", help="time these clips, and no simulated ones")
-    parser.add_argument("--clips", type=Path, help="a folder that keeps the simulated clips between runs")
-    parser.add_argument("--job", choices=["loop", "fit"], help=argparse.SUPPRESS)
     args = parser.parse_args()
-    if args.job:
-        print(
-            json.dumps({"loop": measure_loop, "fit": measure_fit}[args.job](str(args.video[0]), args.device))
-        )
-    elif args.video:
-        clips = {video: measure(video, args.device, args.repeats) for video in args.video}
-        for video, figures in clips.items():
-            report_speed(f"{video.parent.name}/{video.name}", figures)
-        again_s, loop_s = (sum(one[name] for one in clips.values()) for name in ("again_s", "loop_s"))
-        print(f"Together, without start-up: {again_s / loop_s:.2f} times")
-    else:
-        with tempfile.TemporaryDirectory() as scratch:
-            benchmark(args.clips or Path(scratch), args.device, args.repeats)
+    for name in ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+        os.environ.pop(name, None)
+    roots = [Path(__file__).parents[2], *filter(None, [args.beside])]
+    processes = [new_process(root.resolve()) for root in roots]
+    with tempfile.TemporaryDirectory() as scratch:
+        part = Path(scratch, "part.mp4")
+        if not args.video:
+            processes[0].submit(simulate_part, part).result()
+            report_memory(part, roots[0], args.device)  # first, as a child starts with its parent's peak
+        own = [(str(video), [video], "joint") for video in args.video or ()]
+        for case in own or cases(args.data, part):
+            report_speed(case, processes, args.device, args.repeats)
+    for process in processes:
+        process.shutdown()
 
 
 if __name__ == "__main__":

@@ -164,3 +164,51 @@ def test_a_cut_between_real_people_before_one_backdrop(subjects, data):
             frames += [frame.to_ndarray(format="rgb24") for frame in islice(video.decode(video=0), 20)]
     faces = extract_faces(frames, fps=30, faces=4).faces
     assert sorted((face.seen[:20].any(), face.seen[20:].any()) for face in faces) == [(0, 1), (1, 0)]
+
+
+def in_shadow(rgb):
+    """The left half gets an eighth of the light."""
+    across = np.linspace(-1, 1, rgb.shape[1])[:, None]
+    return (rgb * (0.56 + 0.44 * np.tanh(across / 0.08))).astype(np.uint8)
+
+
+def test_a_fade_through_black_and_a_change_of_light_leave_one_face(film):
+    frames = [
+        ((in_shadow(rgb) if t > 3 else rgb * min(abs(t - 1.5) / 0.3, 1)).astype(np.uint8), t)
+        for rgb, t in film(talking=1, melanin=0.5)
+    ]
+    [traces] = extract_faces(frames, faces=4).faces
+    assert traces.seen[(traces.time_s - 1.5).abs() > 0.4].float().mean() > 0.95
+
+
+def test_real_faces_that_are_half_in_shadow_are_found(data):
+    for path in sorted((data / "portraits").glob("*.jpg")):
+        portrait = cv2.resize(cv2.imread(str(path))[..., ::-1], (180, 220), interpolation=cv2.INTER_AREA)
+        assert len(extract_faces([in_shadow(portrait)] * 2, fps=10, regions="box").faces) == 1, path.name
+
+
+def frames_of(path, count):
+    with av.open(str(path)) as video:
+        yield from (frame.to_ndarray(format="rgb24") for frame in islice(video.decode(video=0), count))
+
+
+@pytest.mark.parametrize(("name", "light"), [("09", 0.25), ("16", 1), ("16", 0.25)])
+def test_real_people_who_turn_and_bow_stay_one_face_in_any_light(name, light, data):
+    frames = (cv2.convertScaleAbs(rgb, alpha=light) for rgb in frames_of(data / f"talkers/{name}.mp4", 160))
+    [traces] = extract_faces(frames, fps=25, faces=4, regions="box").faces
+    assert traces.seen.float().mean() >= 0.95
+
+
+@pytest.mark.parametrize(("subjects", "light", "n_blended"), [((17, 15), 0.25, 9), ((20, 9), 1, 30)])
+def test_a_dissolve_between_real_people_before_one_backdrop(subjects, light, n_blended, data):
+    clips = (frames_of(data / f"ubfc-rppg/subject{subject}/vid.mp4", 180) for subject in subjects)
+    shares = np.clip((np.arange(180) - 60) / n_blended, 0, 1)
+    frames = (
+        cv2.addWeighted(one, light * (1 - share), other, light * share, 0)
+        for one, other, share in zip(*clips, shares, strict=True)
+    )
+    faces = extract_faces(frames, fps=30, faces=4, regions="box").faces
+    assert sorted((face.seen[:60].any(), face.seen[60 + n_blended :].any()) for face in faces) == [
+        (0, 1),
+        (1, 0),
+    ]

@@ -73,3 +73,14 @@ def test_bad_arguments(options):
 def test_a_time_that_is_not_a_number(astronaut):
     with pytest.raises(InputError, match="finite"):
         Recorder().push(Frame.from_array(astronaut, float("nan")))
+
+
+def test_asking_for_traces_on_the_way_changes_nothing(moved):
+    once, often = Recorder("changes"), Recorder("changes")
+    for index in range(40):
+        frame = Frame.from_array(moved(8 * np.sin(index / 4)), index / 30)
+        once.push(frame)
+        often.push(frame)
+        if index % 7 == 3:
+            assert (often.traces()[0].precision[:, 1:] > 0).all()
+    assert torch.equal(once.traces()[0].colour, often.traces()[0].colour)

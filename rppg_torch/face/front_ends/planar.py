@@ -10,9 +10,9 @@ import numpy as np
 from rppg_torch.dsp.checks import check_range
 from rppg_torch.errors import UsageError
 from rppg_torch.face.front_ends.base import FrontEnd, mask_of, masked_means
-from rppg_torch.face.pose import Box, Patch, Pose
+from rppg_torch.face.pose import Box, Patch, Pose, to_xy
 from rppg_torch.face.tracking.corners import find_corners, follow_corners, normalise
-from rppg_torch.inputs.frame import Frame, Lattice
+from rppg_torch.inputs.frame import Frame
 
 _PLANES = (
     *(Box(x, -0.56, 0.24, 0.24) for x in (-0.36, -0.12, 0.12)),  # forehead
@@ -22,6 +22,8 @@ _PLANES = (
 _VIEW = Box(-0.55, -0.7, 1.1, 1.5)
 _PX_PER_WIDTH = 160  # the paper's tolerances apply to a view in which the face is this wide
 _SAMPLES_A_BLOCK = 6
+_FINEST_BLOCK = 0.04  # smaller blocks share pixels
+_FOLLOW_EVERY_S = 0.09  # in between, the regions move with the face as a whole
 _SEAM_S = 2.0  # over which the step at a new epoch is let back in
 _MAX_GAP_S = 0.5  # after a longer absence, the regions are placed again
 
@@ -60,15 +62,15 @@ class _Plane:
         else:
             self._corners = affine[:, :2] @ self._corners + affine[:, 2:]
 
-    def pool(self, frame: Frame, view: Lattice, pitch: float) -> np.ndarray:
-        """`(block, channel)` means."""
-        if self.rejected:
-            return np.full((self._rows * self._columns, len(frame.planes)), np.nan, np.float32)
-        origin, right, bottom = map(complex, view.to_frame(*(self._corners + 0.5)))
-        width, height = self._columns * _SAMPLES_A_BLOCK, self._rows * _SAMPLES_A_BLOCK
-        lattice = Lattice(origin, (right - origin) / width, (bottom - origin) / height, width, height, pitch)
-        coverage, mask = frame.coverage(lattice), mask_of(frame, lattice)
-        return masked_means(frame.colour(lattice), self._rows, self._columns, coverage, mask)
+    def samples(self) -> np.ndarray:
+        """`(block, row, column)`, where its blocks are sampled, as complex points of the view."""
+        origin, right, bottom = self._corners[0] + 1j * self._corners[1] + (0.5 + 0.5j)
+        down, across = (
+            ((np.arange(n * _SAMPLES_A_BLOCK) + 0.5) / (n * _SAMPLES_A_BLOCK)).reshape(n, -1)
+            for n in (self._rows, self._columns)
+        )
+        points = origin + (bottom - origin) * down[:, None, :, None] + (right - origin) * across[:, None]
+        return points.reshape(-1, _SAMPLES_A_BLOCK, _SAMPLES_A_BLOCK)
 
 
 @dataclass(kw_only=True, eq=False)
@@ -98,27 +100,32 @@ class Planar(FrontEnd):
         check_range("block", self.block, 0.02, 0.2)
         super().start(roi)
         self._patch = Patch(_VIEW, round(_VIEW.width * _PX_PER_WIDTH), round(_VIEW.height * _PX_PER_WIDTH))
+        density = _SAMPLES_A_BLOCK / max(self.block, _FINEST_BLOCK)
+        self._colours = Patch(_VIEW, round(_VIEW.width * density), round(_VIEW.height * density))
         self._layout = [
             (box, round(box.height / self.block), round(box.width / self.block)) for box in _PLANES
         ]
         self._planes: list[_Plane] = []
         self._view = np.empty((0, 0), np.uint8)
-        self._placed_s = self._seen_s = -math.inf
+        self._placed_s = self._followed_s = self._seen_s = -math.inf
         self._seam: np.ndarray | float = 0.0
 
     def pool(self, frame: Frame, pose: Pose) -> np.ndarray:
-        lattice = self._patch.lattice(pose)
-        view = normalise(frame.brightness(lattice))
-        is_continuing = frame.time_s - self._seen_s < _MAX_GAP_S
+        is_continuing, self._seen_s = frame.time_s - self._seen_s < _MAX_GAP_S, frame.time_s
+        is_new_epoch = not is_continuing or frame.time_s // self.epoch_s != self._placed_s // self.epoch_s
+        if is_new_epoch or frame.time_s - self._followed_s >= _FOLLOW_EVERY_S:
+            view = normalise(frame.brightness(self._patch.lattice(pose)))
+            if is_continuing:
+                self._follow(view)
+            self._view, self._followed_s = view, frame.time_s
         if is_continuing:
-            self._follow(view)
-            means = self._means(frame, lattice) + self._seam * self._seam_left(frame.time_s)
-        if not is_continuing or frame.time_s // self.epoch_s != self._placed_s // self.epoch_s:
-            self._planes = [_Plane(*layout, view) for layout in self._layout]
-            fresh = self._means(frame, lattice)
+            means = self._means(frame, pose) + self._seam * self._seam_left(frame.time_s)
+        if is_new_epoch:
+            self._planes = [_Plane(*layout, self._view) for layout in self._layout]
+            self._lay_out_samples()
+            fresh = self._means(frame, pose)
             self._seam = np.nan_to_num(means - fresh) if is_continuing else 0.0
             self._placed_s, means = frame.time_s, fresh + self._seam
-        self._view, self._seen_s = view, frame.time_s
         return means
 
     def polygons(self) -> np.ndarray:
@@ -130,10 +137,32 @@ class Planar(FrontEnd):
         ends = np.cumsum([len(plane.features) for plane in self._planes])[:-1]
         for plane, *own in zip(self._planes, np.split(moved, ends), np.split(good, ends), strict=True):
             plane.move(*own)
+        self._lay_out_samples()
 
-    def _means(self, frame: Frame, view: Lattice) -> np.ndarray:
-        pitch = view.pitch * _PX_PER_WIDTH * self.block / _SAMPLES_A_BLOCK
-        return np.concatenate([plane.pool(frame, view, pitch) for plane in self._planes])
+    def _lay_out_samples(self) -> None:
+        """Put all the blocks in one column, as pixel indices of the patch of colour."""
+        by_plane = [plane.samples() for plane in self._planes]
+        points = np.concatenate(by_plane).reshape(-1, _SAMPLES_A_BLOCK)
+        scale = np.float32(
+            [self._colours.width / self._patch.width, self._colours.height / self._patch.height]
+        )
+        self._samples = to_xy(points) * scale - 0.5
+        self._is_rejected = np.repeat([plane.rejected for plane in self._planes], list(map(len, by_plane)))
+
+    def _means(self, frame: Frame, pose: Pose) -> np.ndarray:
+        """`(block, channel)`; NaN in a rejected region."""
+        lattice = self._colours.lattice(pose)
+        coverage, mask = (
+            None if patch is None else self._sampled(patch)
+            for patch in (frame.coverage(lattice), mask_of(frame, lattice))
+        )
+        colour = np.atleast_3d(self._sampled(frame.colour(lattice)))
+        means = masked_means(colour, len(self._is_rejected), 1, coverage, mask)
+        means[self._is_rejected] = np.nan
+        return means
+
+    def _sampled(self, patch: np.ndarray) -> np.ndarray:
+        return cv2.remap(patch, self._samples, None, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE)  # type: ignore[call-overload]
 
     def _seam_left(self, time_s: float) -> float:
         return math.exp(-0.5 * ((time_s - self._placed_s) / _SEAM_S) ** 2)
