@@ -60,12 +60,12 @@ _DARK_SHARE = 0.1  # of the mean brightness. It bounds the gain in deep shadows
 
 def detect_mtcnn(rgb: np.ndarray, min_face_px: float) -> list[Detection]:
     """Find faces and their five landmarks in `(height, width, 3)` uint8, the surest first."""
-    rgb = _evenly_lit(rgb, min_face_px)
-    boxes, score = _propose(rgb, min_face_px)
+    even = _evenly_lit(rgb, min_face_px)
+    boxes, score = _propose(even, min_face_px)
     boxes = _square(boxes[_suppress(boxes, score, 0.5, _MAX_PROPOSALS)])
-    boxes, score, _ = _refine(rgb, boxes, "rnet", 24, _MIN_REFINED)
+    boxes, score, _ = _refine([even], boxes, "rnet", 24, _MIN_REFINED)
     boxes = _square(boxes[_suppress(boxes, score, 0.5, _MAX_REFINED)])
-    boxes, score, landmarks = _refine(rgb, boxes, "onet", 48, _MIN_FINAL)
+    boxes, score, landmarks = _refine([rgb, even], boxes, "onet", 48, _MIN_FINAL)
     rectangles = np.hstack([boxes[:, :2], _size(boxes)])
     return [
         Detection(tuple(rectangles[index].tolist()), landmarks[index], float(score[index]))
@@ -109,12 +109,13 @@ def _propose(rgb: np.ndarray, min_face_px: float) -> tuple[np.ndarray, np.ndarra
 
 
 def _refine(
-    rgb: np.ndarray, boxes: np.ndarray, name: str, side: int, min_score: float
+    pictures: Sequence[np.ndarray], boxes: np.ndarray, name: str, side: int, min_score: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Score the crop of each square box. Returns the better boxes, their scores and any landmarks."""
+    """Score the crop of each square box in each picture. Returns better boxes, scores and any landmarks."""
     if not len(boxes):
         return boxes, np.empty(0), np.empty((0, 5, 2))
-    crops = np.stack([_crop(rgb, box, side) for box in boxes])
+    crops = np.stack([_crop(rgb, box, side) for rgb in pictures for box in boxes])
+    boxes = np.tile(boxes, (len(pictures), 1))
     score, shifts = (output[:, 0, 0] for output in _run(name, crops))
     boxes, shifts, score = (part[score > min_score] for part in (boxes, shifts, score))
     size = _size(boxes)

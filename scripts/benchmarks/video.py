@@ -3,8 +3,8 @@
     python scripts/benchmarks/video.py [--data DATA] [--beside OTHER_CHECKOUT] [--video my_clip.mp4 ...]
 
 `DATA` has `ubfc-rppg/` and `talkers/`, as in docs/data.md. Without it, the clips are simulated. Each checkout
-runs in a process of its own, warm and with the default numbers of threads. They take turns, and each figure is
-the median of the repeats. Needs a Unix.
+runs in a process of its own, warm and with the default numbers of threads. They take turns, and each figure
+is the median of the repeats. Needs a Unix.
 """
 
 import argparse

@@ -208,7 +208,7 @@ _FIRST_STEADINESS, _STEADINESS_SHARE = 0.9, 0.3  # its first value, and each fra
 
 # A face is not registered in every frame, but carried on along its course, in face widths and seconds: far
 # for a moment, whose error lies above the band of the pulse, or a little way for longer.
-_COASTS = ((0.03, 0.045), (0.003, 0.09))
+_COASTS = ((0.03, 0.045), (0.0012, 0.09))
 _FEWEST_COASTING_FPS = 20
 _UNKNOWN_SPEED = 2.0  # face widths a second: enough that a new face is not carried on before it has a course
 
