@@ -25,7 +25,7 @@ SIDE_MULTIPLE = 4
 
 _FLAT_SLOPE = 1e-5  # a squared slope of log brightness a pixel. Flatter skin is taken not to move
 _SHADING_PX = 2.0
-_LUMA = np.float32([[0.3, 0.59, 0.11, 0]])  # it is free of a codec's coarse chroma
+_LUMA = np.array([[0.3, 0.59, 0.11, 0]], np.float32)  # it is free of a codec's coarse chroma
 
 
 class _Flow(NamedTuple):
@@ -88,8 +88,8 @@ _TOLERANCE = (4e-3, 1e-4)  # the squared residual, beyond the noise, at which a 
 _NOISE_MARGIN = (6.0, 2.0)  # times the residual's lower quartile
 _MOTION = (0.0015, 0.003)  # the skin's RMS movement in a frame, in widths of the picture
 _CHROMA = 2.0  # a change of hue counts this much more than one of brightness, as it is nearer to the pulse's
-_RESIDUAL_AXES = np.float32(
-    [[0, 1, 0, 0], [_CHROMA, -_CHROMA, 0, 0], [0, -_CHROMA, _CHROMA, 0], [0, 0, 0, 0]]
+_RESIDUAL_AXES = np.array(
+    [[0, 1, 0, 0], [_CHROMA, -_CHROMA, 0, 0], [0, -_CHROMA, _CHROMA, 0], [0, 0, 0, 0]], np.float32
 )
 _NOISE_POWER = 1.5  # the variance of log colour falls as this power of the level: between shot and read noise
 _FLOW_DAMPING = 0.005  # times the noise

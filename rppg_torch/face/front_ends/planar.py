@@ -143,8 +143,8 @@ class Planar(FrontEnd):
         """Put all the blocks in one column, as pixel indices of the patch of colour."""
         by_plane = [plane.samples() for plane in self._planes]
         points = np.concatenate(by_plane).reshape(-1, _SAMPLES_A_BLOCK)
-        scale = np.float32(
-            [self._colours.width / self._patch.width, self._colours.height / self._patch.height]
+        scale = np.array(
+            [self._colours.width / self._patch.width, self._colours.height / self._patch.height], np.float32
         )
         self._samples = to_xy(points) * scale - 0.5
         self._is_rejected = np.repeat([plane.rejected for plane in self._planes], list(map(len, by_plane)))

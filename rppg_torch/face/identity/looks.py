@@ -36,8 +36,8 @@ _PLAIN = 0.05  # a part with this share of the greatest contrast counts half
 _PALETTE, _N_BANDS = np.s_[2:50:2, 6:26:2], 4
 
 # The weights of brightness and of two axes of hue.
-_FEATURE_AXES, _PALETTE_AXES = np.float32([1, 1.5, 1.5]), np.float32([1, 3, 3])
-_OPPONENTS = np.float32([[1 / 3, 1 / 3, 1 / 3], [1, -1, 0], [0, -1, 1]])
+_FEATURE_AXES, _PALETTE_AXES = np.array([1, 1.5, 1.5], np.float32), np.array([1, 3, 3], np.float32)
+_OPPONENTS = np.array([[1 / 3, 1 / 3, 1 / 3], [1, -1, 0], [0, -1, 1]], np.float32)
 
 
 _SETTLED_S = 2.5  # a later look may already be a blend with whoever comes next

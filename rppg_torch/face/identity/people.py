@@ -76,7 +76,7 @@ _BYSTANDERS = 2  # followed beyond the number asked for, so that none is taken f
 _LARGER = 1.25  # a newcomer who is this much wider takes the place of the smallest face that is followed
 _MAX_REMEMBERED = 64
 _MISSED_FOR_S, _GLIMPSE_S = 60.0, 1.0
-_ON_THE_FACE = 0.2  # face widths from a detection, within which a tracker is taken to be on it
+_ON_THE_FACE = 0.5  # face widths from a detection, within which a tracker finds its own way back
 _MOSTLY_INSIDE = 0.8  # share of the face's box
 
 
