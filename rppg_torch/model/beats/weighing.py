@@ -103,7 +103,7 @@ class Feet:
 
 # --- How far the beats are to be believed in place of the oscillator ----------------------------------------
 
-_CONTEXT_S, _NEARBY_S = 12.0, 2.0  # standard deviations
+_CONTEXT_S, _NEARBY_S, _LOCAL_S = 12.0, 2.0, 1.2  # standard deviations
 _GRADUAL = 1.18  # a threshold is passed from this factor below it to this factor above, so no result jumps
 _N_HARMONICS = 3
 
@@ -144,7 +144,7 @@ def share_of_beats(
     are_uneven = _is_above((per_beat(feet.change.square(), _NEARBY_S) + 1e-6).sqrt(), model.change)
     are_needed = are_uneven.maximum(_is_above(oscillator_misfit / usual_misfit, model.advantage))
     # A burst of noise is no reason to leave the oscillator.
-    is_clear = _is_below(steps.around(misfit, _NEARBY_S) / power, model.allowed_misfit[0])
+    is_clear = _is_below(steps.around(misfit, _LOCAL_S) / power, model.allowed_misfit[0])
     is_free = steps.of(cut.is_free).mean(-1).clamp(0, 1)
     is_lasting = _is_above(steps.around(is_free, _CONTEXT_S), model.lasting)
     return are_beats * are_needed * torch.maximum(is_free * is_clear, is_lasting)
