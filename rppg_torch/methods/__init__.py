@@ -11,6 +11,7 @@ from rppg_torch.methods.pooled import FaceAverage, Green, Kalman
 from rppg_torch.methods.projections import Chrom, Lgi, Omit, Pbv, Pos
 from rppg_torch.methods.ruben import Ruben
 from rppg_torch.methods.separation import Ica, Pca
+from rppg_torch.methods.subspace import Ssr
 
 __all__ = ["METHODS", "Joint", "Method", "Ruben", "VideoNetwork", "create"]
 
@@ -28,6 +29,7 @@ METHODS: dict[str, type[Method]] = {
     "lgi": Lgi,
     "pbv": Pbv,
     "omit": Omit,
+    "ssr": Ssr,
 }
 
 

@@ -31,10 +31,10 @@ class PooledMethod(Method):
     def estimate(self, signals: Signals) -> Estimate:
         weight = signals.weight[..., None] * signals.valid
         seen = weight.sum(-2) > 0
-        colour = _pool(signals.colour if self.needs_colour else green_of(signals.colour), weight, seen)
+        colour = pool_regions(signals.colour if self.needs_colour else green_of(signals.colour), weight, seen)
         pulse = self.pulse(colour, signals.fps, seen)
-        if self.needs_colour:  # grey video that is stored as RGB
-            seen = seen & (colour.detach().diff(dim=-2).abs().amax((-2, -1)) > NOISE_LEVELS)[:, None]
+        if self.needs_colour:
+            seen = seen & is_coloured(colour)
         return Estimate(torch.where(seen, pulse, 0.0), region_weights=shares(weight.sum(-1)))
 
     def pulse(self, colour: Tensor, fps: float, seen: Tensor) -> Tensor:
@@ -52,7 +52,12 @@ class PooledMethod(Method):
         raise NotImplementedError
 
 
-def _pool(colour: Tensor, weight: Tensor, seen: Tensor) -> Tensor:
+def is_coloured(colour: Tensor) -> Tensor:
+    """`(batch, 1)`, false where `(batch, 3, time)` is grey video that is stored as RGB."""
+    return (colour.detach().diff(dim=-2).abs().amax((-2, -1)) > NOISE_LEVELS)[:, None]
+
+
+def pool_regions(colour: Tensor, weight: Tensor, seen: Tensor) -> Tensor:
     """The weighted mean over regions, with no step where a region comes or goes.
 
     It sums up the mean change of the regions seen on both sides of each step in time. Where there is no

@@ -119,17 +119,23 @@ class Sets:
             rows.append({"recording": folder.name, "traces": traces, "rates": folder / "rates.csv"})
         return self._manifest("running", rows)
 
-    def _talkers(self, name: str, rate_factors: dict[float, int]) -> Iterator[dict]:
+    def lossless(self, *, is_still: bool) -> Path:
+        """One clip of each person. The still and the moving one have the same pulse."""
+        name = "lossless-still" if is_still else "lossless-moving"
+        return self._manifest(name, self._talkers(name, {max(CALLS): LOSSLESS}, 1, is_still=is_still))
+
+    def _talkers(
+        self, name: str, rate_factors: dict[float, int], n_draws: int = N_DRAWS, *, is_still: bool = False
+    ) -> Iterator[dict]:
         videos, donors = self._found("moving-faces/*.mp4"), self._found("capnobase/*")
-        pulses, draws = RealPulses.of(self.data), list(product(rate_factors, range(N_DRAWS)))
+        pulses, draws = RealPulses.of(self.data), list(product(rate_factors, range(n_draws)))
         (self.work / name).mkdir(parents=True, exist_ok=True)
         for (index, video), (draw, (size, _)) in product(enumerate(videos), enumerate(draws)):
             clip, beats = (self.work / name / f"{video.stem}-{draw}{suffix}" for suffix in (".mp4", ".csv"))
             if not beats.exists():
                 seed, how = [index, FIRST_DRAW + draw], {"size": size, "rate_factor": rate_factors[size]}
-                np.savetxt(
-                    beats, write_clip(video, donors, pulses, seed, clip, **how), "%.4f", header="time_s"
-                )
+                beats_s = write_clip(video, donors, pulses, seed, clip, is_still=is_still, **how)
+                np.savetxt(beats, beats_s, "%.4f", header="time_s")
             yield {"recording": clip.stem, "subject": video.stem, "video": clip, "beats": beats, "size": size}
 
     def _found(self, pattern: str, *, needed: bool = True) -> list[Path]:

@@ -22,6 +22,7 @@ FACE_PX = (100, 190)
 LONGEST_S = 20
 UNEVENNESS = 0.45  # the spread of the log of the pulse's size over the face
 TONE_SPREAD = 0.05  # of normalised red and green, over the skin
+SENSOR_NOISE = 2.0  # levels
 REACH = 1.0  # face widths of the picture that are kept around the face's path
 
 
@@ -62,10 +63,12 @@ def write_clip(
     *,
     size: float | None = None,
     rate_factor: int | None = None,
+    is_still: bool = False,
 ) -> np.ndarray:
     """Encode one draw to `path`, and return the times of its beats.
 
-    The pulse's `size`, as in `RealPulses`, and x264's `rate_factor` are drawn unless they are given.
+    The pulse's `size`, as in `RealPulses`, and x264's `rate_factor` are drawn unless they are given. A clip
+    that `is_still` holds the video's first picture, under a sensor's noise.
     """
     random = np.random.default_rng(seed)
     donor, offset_s, speed = random.choice(donors), random.uniform(5, 60), random.uniform(0.85, 1.15)
@@ -79,7 +82,10 @@ def write_clip(
     with av.open(str(video)) as source, av.open(str(path), "w") as target:
         fps = Fraction(source.streams.video[0].average_rate).limit_denominator(1001)
         stream = target.add_stream("libx264", fps, options)
-        for index, (rgb, skin) in enumerate(_faces(source, video.with_suffix(".csv"), random)):
+        faces = _faces(source, video.with_suffix(".csv"), random)
+        if is_still:
+            faces = _held(*next(faces), round(LONGEST_S * fps), random)
+        for index, (rgb, skin) in enumerate(faces):
             if not index:
                 stream.height, stream.width = rgb.shape[:2]
             blood = np.interp((offset_s + speed * index / fps) * CONTACT_HZ, np.arange(len(ppg)), ppg)
@@ -123,6 +129,13 @@ def _faces(
             field, 3 * across + 1.5, 2.5 * down + 2, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE
         )
         yield rgb, cv2.resize((is_skin * uneven).astype(np.float32), rgb.shape[1::-1])
+
+
+def _held(
+    rgb: np.ndarray, skin: np.ndarray, n_frames: int, random: np.random.Generator
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    for _ in range(n_frames):
+        yield rgb + SENSOR_NOISE * random.standard_normal(rgb.shape, np.float32), skin
 
 
 def _fundamental(colour: np.ndarray, fps: float, beats_s: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from rppg_torch.face.front_ends.changes import Changes
 from rppg_torch.face.front_ends.crop import Crop
 from rppg_torch.face.front_ends.masked import Segment, SkinBayes, SkinKMeans, SkinRange
 from rppg_torch.face.front_ends.planar import Planar
+from rppg_torch.face.front_ends.spread import SkinSpread
 from rppg_torch.face.pose import FACE, Box, Pose
 from rppg_torch.inputs.frame import Frame
 
@@ -25,6 +26,7 @@ FRONT_ENDS: dict[str, type[FrontEnd]] = {
     "skin-range": SkinRange,
     "skin-kmeans": SkinKMeans,
     "skin-bayes": SkinBayes,
+    "skin-spread": SkinSpread,
     "crop": Crop,
 }
 """The front ends by name. The fields of each class are its options."""

@@ -53,7 +53,13 @@ class _Masked(FrontEnd):
             self._total, self._n_frames, self._chosen_s = 0.0, 0, frame.time_s
         fade = math.sin(math.pi / 2 * (frame.time_s - self._chosen_s) / _REFRESH_S) ** 2
         weight = self._old_mask + fade * (self._mask - self._old_mask)
-        return weighted_mean(colour, weight, frame.coverage(lattice), mask_of(frame, lattice))
+        return self.summarise(colour, weight, frame.coverage(lattice), mask_of(frame, lattice))
+
+    def summarise(
+        self, colour: np.ndarray, weight: np.ndarray, coverage: np.ndarray | None, mask: np.ndarray | None
+    ) -> np.ndarray:
+        """`(region, channel)`, what is kept of the weighted pixels."""
+        return weighted_mean(colour, weight, coverage, mask)
 
     def polygons(self) -> np.ndarray:
         """The outline of the largest part of the latest mask."""
