@@ -28,6 +28,7 @@ from rppg_torch.errors import InputError, UsageError
 from rppg_torch.estimator import Estimator
 from rppg_torch.extraction import find_candidates
 from rppg_torch.face.regions.coordinates import WHOLE_FRAME, FixedBox, box_in_text, read_boxes
+from rppg_torch.inputs.biosignals import wfdb_files
 from rppg_torch.inputs.formats import kind_of
 from rppg_torch.inputs.tables.devices import sidecars_of
 from rppg_torch.traces import Traces
@@ -116,7 +117,7 @@ class Cache:
             files = (
                 sorted(filter(Path.is_file, source.iterdir()))
                 if is_folder
-                else [source, *sidecars_of(source)]
+                else [source, *sidecars_of(source), *wfdb_files(source)]
             )
             status = [
                 (file.name, s.st_size, s.st_mtime_ns, s.st_ctime_ns) for file in files for s in [file.stat()]

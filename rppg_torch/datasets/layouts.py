@@ -5,9 +5,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from importlib import import_module
 from pathlib import Path
-from types import ModuleType
 from typing import Any, Self
 from xml.etree import ElementTree
 
@@ -17,7 +15,8 @@ from scipy.io import loadmat
 from rppg_torch.datasets.recording import VIDEO, Folder, Recording
 from rppg_torch.datasets.reference import Reference
 from rppg_torch.datasets.references.series import PPG, read_series
-from rppg_torch.errors import InputError, RppgError
+from rppg_torch.errors import InputError
+from rppg_torch.inputs.biosignals import optional_library, reading
 from rppg_torch.inputs.formats import read_text
 from rppg_torch.inputs.tables import read_table
 from rppg_torch.inputs.tables.frame_times import read_frame_times, read_timestamps
@@ -149,14 +148,14 @@ class Pure(Recording):
         return (stamps_ns - stamps_ns[0]) / 1e9
 
     def reference(self, traces: Traces) -> Reference:
-        with _reading(self.reference_path):
+        with reading(self.reference_path):
             samples = json.loads(read_text(self.reference_path))["/FullPackage"]
             time_ns = np.array([sample["Timestamp"] for sample in samples], dtype=np.int64)
             ppg = np.array([sample["Value"]["waveform"] for sample in samples], dtype=float)
         return Reference.from_ppg((time_ns - self._stamps_ns()[0]) / 1e9, ppg)
 
     def _stamps_ns(self) -> np.ndarray:
-        with _reading(self.source):
+        with reading(self.source):
             stamps_ns = [
                 int(match[1]) for path in self.source.iterdir() if (match := _PURE_FRAME.fullmatch(path.name))
             ]
@@ -199,17 +198,17 @@ class Mmpd(Recording):
         return _FPS
 
     def frames(self) -> Iterator[np.ndarray]:
-        with _reading(self.source):
+        with reading(self.source):
             video = loadmat(self.source, variable_names=["video"])["video"]  # this format loads only whole
         yield from map(np.ascontiguousarray, video)
 
     def labels(self) -> dict[str, str]:
-        with _reading(self.source):
+        with reading(self.source):
             stored = loadmat(self.source, variable_names=_MMPD_LABELS)
             return self.groups | {name: _as_text(stored[name]) for name in _MMPD_LABELS if name in stored}
 
     def reference(self, traces: Traces) -> Reference:
-        with _reading(self.source):
+        with reading(self.source):
             ppg = loadmat(self.source, variable_names=["GT_ppg"])["GT_ppg"].ravel()
         return Reference.from_ppg(np.arange(len(ppg)) / _FPS, ppg)
 
@@ -268,7 +267,7 @@ class LgiPpgi(Recording):
 
 def _lgi_values(path: Path, tag: str) -> np.ndarray:
     """Only the root's grandchildren are values: a record may itself be named `value1` or `value2`."""
-    with _reading(path):
+    with reading(path):
         values = np.array([float(element.text or "nan") for element in _read_xml(path).iterfind(f"*/{tag}")])
     if not len(values):
         raise InputError(f"{path} holds no {tag} records.")
@@ -326,13 +325,13 @@ class MahnobHci(Recording):
 
     def fps(self) -> float:
         path = self.source.with_name("session.xml")
-        with _reading(path):
+        with reading(path):
             return float(_read_xml(path).attrib["vidRate"])
 
     def reference(self, traces: Traces) -> Reference:
         """The video starts at the first marker."""
         path = self.reference_path
-        with _reading(path), _optional("pyedflib").EdfReader(str(path)) as file:
+        with reading(path), optional_library("pyedflib", "This dataset").EdfReader(str(path)) as file:
             lead, status = map(file.getSignalLabels().index, (_MAHNOB_LEAD, "Status"))
             markers = np.flatnonzero(file.readSignal(status, digital=True) & _TRIGGER_BITS)
             if not len(markers):
@@ -440,34 +439,13 @@ LAYOUTS: dict[str, type[Recording]] = {kind.layout: kind for kind in _KINDS}
 
 
 @contextmanager
-def _reading(path: Path) -> Iterator[None]:
-    """Turn whatever another library raises at a missing or damaged file into an `InputError`."""
-    if not path.exists():
-        raise InputError(f"{path} is missing.")
-    try:
-        yield
-    except RppgError:
-        raise
-    except Exception as error:
-        raise InputError(f"{path} is damaged, or not in the dataset's format: {error!r:.200}") from None
-
-
-def _optional(name: str) -> ModuleType:
-    """Import a reader that belongs to the `datasets` extra."""
-    try:
-        return import_module(name)
-    except ImportError:
-        raise InputError(f'This dataset needs {name}. Install it with: pip install "{name}"') from None
-
-
-@contextmanager
 def _open_hdf5(path: Path) -> Iterator[Any]:
-    with _reading(path), _optional("h5py").File(path, "r") as file:
+    with reading(path), optional_library("h5py", "This dataset").File(path, "r") as file:
         yield file
 
 
 def _read_xml(path: Path) -> ElementTree.Element:
-    with _reading(path):
+    with reading(path):
         return ElementTree.parse(path).getroot()
 
 

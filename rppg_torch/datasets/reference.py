@@ -10,6 +10,7 @@ from scipy import ndimage
 from rppg_torch.datasets.references import quality
 from rppg_torch.datasets.references.detection import MAX_BPM, MIN_BPM, ecg_beats, ppg_beats
 from rppg_torch.datasets.references.quality import Fault, Shape, faults_where, meets
+from rppg_torch.datasets.references.series import MIN_WAVEFORM_HZ
 from rppg_torch.errors import InputError
 from rppg_torch.inputs.clock import Clock
 from rppg_torch.inputs.limits import MAX_FPS
@@ -20,7 +21,6 @@ _HARMLESS_GAP_S = 0.1
 _POINTS_PER_WINDOW = 64
 
 _MIN_DURATION_S = 3.0
-_MIN_FPS = 8.0
 _FLAT_S = 1.5
 _DRAWN_HZ = 50
 _STRIDE = 100  # samples, over which the rounding of their times evens out
@@ -220,7 +220,7 @@ def _evenly(time_s: np.ndarray, values: np.ndarray, kind: str) -> tuple[Clock, n
         raise InputError(f"The reference {kind} lasts less than {_MIN_DURATION_S:g} s.")
     time_s, values = _thinned(time_s[timed], np.where(np.isfinite(values), values, np.nan)[timed])
     clock = Clock.fit(time_s)
-    if clock.fps < _MIN_FPS:
+    if clock.fps < MIN_WAVEFORM_HZ:
         raise InputError(f"The reference {kind} has {clock.fps:.3g} samples a second, too few to show beats.")
     values = clock.resample(values)
     unchanged = np.r_[False, np.diff(values) == 0]

@@ -4,10 +4,12 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import count
 from pathlib import Path
 
 import numpy as np
 
+from rppg_torch._files import PathLike
 from rppg_torch.errors import InputError
 from rppg_torch.inputs.limits import MAX_DURATION_S
 from rppg_torch.inputs.tables import Table, read_table
@@ -26,6 +28,7 @@ _HEADER = (
     *(f"{name}{unit}" for name in _ONSET + _DURATION + _END for unit in ("", *(f"_{u}" for u in UNITS_S))),
 )
 _PLAIN_NAME = re.compile(r"[a-z][a-z0-9_]*")
+_BIDS_NUMBER = re.compile(r"[-+]?\d*\.?\d+([eE][-+]?\d+)?|n/a")
 _NO_VALUE = "n/a"
 _VAGUE = (("length",), ("offset",))  # with no unit of time, these may as well be a word's or a picture's
 _SAME_S = 0.1  # two durations that differ by less are one, rounded in two ways
@@ -57,7 +60,7 @@ def read_events(path: Path, warnings: list[str], *, stamps_s: np.ndarray | None 
         warnings: Gains a line for whatever was skipped or assumed.
         stamps_s: The frames' times on their own clock, which the table may share.
     """
-    table = read_table(path, names=_HEADER)
+    table = read_table(path, names=_HEADER, may_be_empty=_is_named_as_bids(path))
     if table.n_rows > MAX_EVENTS or table.n_columns > MAX_COLUMNS:
         raise InputError(f"{path} is past the limit of {MAX_EVENTS:,} events or {MAX_COLUMNS} columns.")
     warnings += table.warnings
@@ -68,6 +71,9 @@ def read_events(path: Path, warnings: list[str], *, stamps_s: np.ndarray | None 
         raise InputError(
             f"{path} needs columns named `onset` and `duration`, in seconds; it has {there:.300}."
         )
+    if not table.n_rows:
+        warnings.append(f"{path} lists no events.")
+        return []
     table = _without_closing_words(table, warnings)
     onsets_s = _seconds(table, onset)
     length, durations_s = _agreed_durations_s(table, onset, lengths, warnings)
@@ -90,13 +96,23 @@ def read_events(path: Path, warnings: list[str], *, stamps_s: np.ndarray | None 
     ]
 
 
+def _is_named_as_bids(path: PathLike) -> bool:
+    return Path(path).name.endswith("events.tsv")
+
+
+def _has_bids_header(table: Table) -> bool:
+    """In BIDS, names that differ by case or by an underscore are two names, and only exact ones mean much."""
+    header = table.header or []
+    return {"onset", "duration"} <= set(header) and len(set(header)) == len(header)
+
+
 def _find(table: Table, names: Sequence[str]) -> int | None:
-    """The column with the earliest of `names`, whatever unit of time follows it."""
+    """The column with the earliest of `names`, whatever unit of time follows it. An exact spelling wins."""
     bare = ["_".join(name[:-1] if unit_s(name[-1:]) else name) for name in table.names]
     for name in filter(bare.__contains__, names):
-        if bare.count(name) > 1:
+        if bare.count(name) > 1 and not _has_bids_header(table):
             raise InputError(f"{table.path} has two columns named {name!r}. Rename or remove one.")
-        return bare.index(name)
+        return table.header.index(name) if table.header and name in table.header else bare.index(name)
     return None
 
 
@@ -148,6 +164,8 @@ def _without_closing_words(table: Table, warnings: list[str]) -> Table:
 def _seconds(table: Table, column: int) -> np.ndarray:
     if not holds_moments(table, column):
         unit = unit_s(table.names[column]) or 1.0
+        if _is_named_as_bids(table.path) and all(map(_BIDS_NUMBER.fullmatch, cells := table.text(column))):
+            return np.array(list(map(to_number, cells)), dtype=float) * unit  # `1.200` is never 1200 there
         return table.numbers(column, largest=MAX_DURATION_S / unit) * unit
     moments_s = list(map(to_moment_s, table.text(column)))
     if None in moments_s:
@@ -167,14 +185,16 @@ def _origin_s(onsets_s: np.ndarray, stamps_s: np.ndarray | None) -> float:
 
 
 def _other_columns(table: Table, used: set[int | None]) -> Iterator[tuple[str, int]]:
-    """Each under a name that R and pandas take as it is."""
-    taken = set()
-    for column, (typed, parts) in enumerate(zip(table.header or (), table.names, strict=True)):
-        name = typed if _PLAIN_NAME.fullmatch(typed) else "_".join(parts)
-        if column in used or not name:  # one with no name numbers the rows
+    """Each under a name that R and pandas take as it is. `RT` beside `rt` becomes `rt_2`."""
+    header = table.header or []
+    taken = set(filter(_PLAIN_NAME.fullmatch, header))
+    for column, (typed, parts) in enumerate(zip(header, table.names, strict=True)):
+        if column in used or not parts:  # one with no name numbers the rows
             continue
-        if name in taken:
-            raise InputError(f"{table.path} has two columns named {name!r}. Rename or remove one.")
+        if header.count(typed) > 1:
+            raise InputError(f"{table.path} has two columns named {typed!r}. Rename or remove one.")
+        names = ("_".join(parts) + f"_{number}" * (number > 1) for number in count(1))
+        name = typed if _PLAIN_NAME.fullmatch(typed) else next(one for one in names if one not in taken)
         taken.add(name)
         yield name, column
 

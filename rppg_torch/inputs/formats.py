@@ -28,6 +28,7 @@ _MEDIA_SUFFIXES = (*VIDEO_SUFFIXES, ".wav", ".mp3", ".m4a", ".aac", ".flac", ".o
 _PLAYLIST_STARTS = (b"#EXTM3U", b"ffconcat", b"[playlist]", b"v=0\n", b"v=0\r")
 
 MAX_TEXT_BYTES = 256 * 2**20
+EDF_SIGNATURE = rb"(0 {7}|\xffBIOSEMI).{160}(\d\d\.\d\d\.\d\d){2}"
 
 _HEAD_BYTES = 4096
 _GZIP = b"\x1f\x8b\x08"
@@ -49,9 +50,9 @@ _SIGNATURES = {
     rb"PAR1\x15|ARROW1": ("a Parquet or Arrow file", _AS_CSV),
     rb"SQLite format 3": ("an SQLite database", _AS_CSV),
     rb"Obj\x01": ("an Avro file", _AS_CSV),
-    rb"(0 {7}|\xffBIOSEMI).{160}(\d\d\.\d\d\.\d\d){2}": (
+    EDF_SIGNATURE: (
         "an EDF or BDF recording",
-        "Export the channel as CSV",
+        "Give it as a manifest's `ecg`, `ppg` or `rates`, or export the channel as CSV",
     ),
     rb"XDF:": ("an XDF recording", "Export the stream as CSV"),
     rb".{8}\.FIT": ("a FIT activity file", "Export it as CSV"),

@@ -58,7 +58,7 @@ class Ssr(Method):
 
 
 def _subspaces(mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
-    """From `(..., 3, 1)` and `(..., 3, 3)` to `sqrt(l1) u1`, `(..., 3)`, and the matrix that it meets in `SR`.
+    """From `(..., 3, 1)` and `(..., 3, 3)` to `sqrt(l1) u1`, `(..., 3)`, and the matrix of `SR`.
 
     That matrix is the inverse square root of the correlation within the plane across `u1`, which has a closed
     form. Unlike eigenvectors, it has finite gradients where `l2` equals `l3`.

@@ -9,6 +9,7 @@ import numpy as np
 from rppg_torch.datasets.references.detection import MAX_BPM, MIN_BPM
 from rppg_torch.datasets.references.series import ECG, agreed_rate_hz, chosen_column, sample_times
 from rppg_torch.errors import InputError
+from rppg_torch.inputs.biosignals import read_annotated_beats
 from rppg_torch.inputs.tables import Table, read_table
 from rppg_torch.inputs.tables.cells import UNIX_S, unit_s
 from rppg_torch.inputs.tables.columns import (
@@ -42,12 +43,16 @@ def read_beats(
     """The beats' times. NaN stands between two beats where the file shows that others were lost.
 
     Args:
-        path: The table.
+        path: The table, or WFDB annotations.
         rate_hz: Samples a second, for beats that are counted in samples. If they are not, a warning says so.
         column: The name or the number of the column to take, where the names do not tell.
         warnings: Gains a line for whatever was assumed.
     """
     warnings = [] if warnings is None else warnings
+    if annotated := read_annotated_beats(path):
+        if rate_hz:
+            warnings.append(f"{path} states its own rate, so {UNUSED_RATE}")
+        return Times.since(*annotated)
     table, _ = lift_bare_settings(read_table(path), max_hz=0)
     warnings += table.warnings
     index = _choose(table) if column is None else chosen_column(table, column)

@@ -1,6 +1,8 @@
-"""Read a contact waveform or a device's rates from a table: choose its column, and time its rows."""
+"""Read a contact waveform or a device's rates from a table or a record, and time its samples."""
 
+import re
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import takewhile
 from pathlib import Path
 
@@ -8,6 +10,7 @@ import numpy as np
 
 from rppg_torch.datasets.references.detection import MIN_BPM
 from rppg_torch.errors import InputError
+from rppg_torch.inputs.biosignals import Channel, read_channel
 from rppg_torch.inputs.tables import Table, read_table
 from rppg_torch.inputs.tables.cells import words
 from rppg_torch.inputs.tables.columns import (
@@ -43,7 +46,10 @@ _OTHER_VITALS = {
 }
 _OTHER_SENSORS = {"acc", "accel", "gyro", "mag", "battery", "trigger", *_OTHER_VITALS}
 
-MAX_HZ = 20_000
+_LEADS = ("i", "iii", "mli", "mliii", "avf", "avl", "avr", "v", "mcl")
+_UNIT = re.compile(r" \((?!(?i:bpm)\))[^(]*\)$")  # any but `bpm`, which says that a channel is a rate
+
+MIN_WAVEFORM_HZ, MAX_HZ = 8.0, 20_000
 
 _SAME_RATE = 0.02
 _OTHER_UNIT = 8  # times and a rate that differ by this factor are in different units
@@ -100,6 +106,7 @@ PPG = Signal(
         "ppg",
         "bvp",
         "pleth",
+        "plet",
         "plethysmogram",
         "wave",
         "waveform",
@@ -126,11 +133,16 @@ RATES = Signal(
 
 
 def chosen_column(table: Table, name: str) -> int:
-    """The column that the user named, or numbered from 1."""
+    """The column that the user named, or numbered from 1. Of `ECG (A2)`, either part is enough."""
+    if table.header and name in table.header:
+        return table.header.index(name)
     if words(name) in table.names:
         return table.names.index(words(name))
     if name.isdecimal() and 0 < int(name) <= table.n_columns:
         return int(name) - 1
+    parts = [map(words, typed.rsplit(" (", 1)) for typed in table.header or ()]
+    if len(found := [column for column, both in enumerate(parts) if words(name) in both]) == 1:
+        return found[0]
     there = ", ".join(table.header or [f"{table.n_columns} with no names"])
     raise InputError(f"{table.path} has no column {name!r}; it has {there:.300}.")
 
@@ -169,13 +181,19 @@ def read_series(
     """The times and the values of the column that is named as `signal`, or else of the only one.
 
     Args:
-        path: The table.
+        path: The table, or an EDF, BDF or WFDB record.
         signal: What to look for.
         rate_hz: Rows a second. If the file disagrees, a warning or an error says so.
         column: The name or the number of the column to take instead.
         warnings: Gains a line for whatever was assumed.
     """
     warnings = [] if warnings is None else warnings
+    if samples := read_channel(path, partial(_choose_channel, path, signal, column, warnings)):
+        if rate_hz and abs(rate_hz / samples.rate_hz - 1) > _SAME_RATE:
+            warnings.append(
+                f"{path} gives {samples.rate_hz:g} Hz, so `reference_hz` ({rate_hz:g}) was not used."
+            )
+        return Times.since(np.arange(len(samples.values)) / samples.rate_hz, samples.start_s), samples.values
     table, bare_hz = lift_bare_settings(
         read_table(path), max_hz=MAX_HZ if signal.is_waveform else MIN_BPM - 1
     )
@@ -192,6 +210,33 @@ def read_series(
             raise InputError(f"{path}: {table.label(index)} holds no values.")
         return replace(times, time_s=times.time_s[known]), values[known]
     return times, values
+
+
+def _choose_channel(
+    path: Path, signal: Signal, column: str | None, warnings: list[str], channels: list[Channel]
+) -> int:
+    """A record's channels are chosen by name as a table's columns are. Only a fast one is a waveform."""
+
+    def table_of(names: list[str]) -> Table:
+        return Table(path, names, [np.empty(0)] * len(names), np.empty(0, int))
+
+    table = table_of([channel.name for channel in channels])
+    if column is not None:
+        return chosen_column(table, column)
+    labels = [
+        "" if signal.is_waveform and channel.rate_hz < MIN_WAVEFORM_HZ else _UNIT.sub("", channel.name)
+        for channel in channels
+    ]
+    by_label = replace(signal, names=signal.names + _LEADS) if signal is ECG else signal
+    if (index := by_label.find(table_of(labels), warnings)) is not None:
+        return index
+    if len(channels) > 1:
+        raise InputError(
+            f"{path} has no channel named as the {signal.name}; it has {', '.join(table.header or ()):.300}. "
+            "Give the right one's name or number as `reference_column`."
+        )
+    check_meaning(table, 0, signal)
+    return 0
 
 
 def sample_times(

@@ -42,6 +42,8 @@ _N_TYPICAL = 200  # frames that the usual shape is taken from
 _LARGEST_FRACTION = 2.0  # a point may lie past the frame's edge
 _MISFIT = 0.2  # the RMS distance from `LANDMARKS`, in face widths, past which five points are no face's
 _THINNEST = 0.1  # of the longer side of the box around the points
+_MOST_CLOCKS = 2  # unnamed columns of frame numbers and times
+_GATHERED = 0.4  # of the variance of the coordinates that are read as one axis
 _COLUMN = re.compile(r"(?:(?P<axis>[xy])_?(?P<point>\d+))|(?:[a-z_]*?(?P<point2>\d+)_?(?P<axis2>[xy]))")
 
 
@@ -326,12 +328,8 @@ class Landmarks:
 
 def _usual_shape(typical: np.ndarray) -> tuple[np.ndarray, Box | None]:
     """From `(frame, point)` in pixels to `(point,)` in the pose's coordinates, and the `extent`."""
-    if layout := _FACE_LAYOUTS.get(typical.shape[1]):
-        five = np.stack([typical[:, indices].mean(1) for indices in layout], 1)
-        poses = [Pose.fit(LANDMARKS, points) for points in five]
-        misfit = [np.std(pose.to_face(points) - LANDMARKS) for pose, points in zip(poses, five, strict=True)]
-        if np.median(misfit) < _MISFIT:
-            return _median_shape(poses, typical), None
+    if typical.shape[1] in _FACE_LAYOUTS and (poses := _face_poses(typical)):
+        return _median_shape(poses, typical), None
     around = Box.around(typical[0])
     first = (typical[0] - around.centre) / max(around.width, around.height)
     shape = _median_shape([Pose.fit(first, points) for points in typical], typical)
@@ -340,26 +338,60 @@ def _usual_shape(typical: np.ndarray) -> tuple[np.ndarray, Box | None]:
     return shape - around.centre, Box(-width / 2, -height / 2, width, height)
 
 
+def _face_poses(typical: np.ndarray) -> list[Pose]:
+    """The pose in each frame of `(frame, point)`, or none if the points do not lie as a face's do."""
+    five = np.stack([typical[:, indices].mean(1) for indices in _FACE_LAYOUTS[typical.shape[1]]], 1)
+    if not np.abs(five - five[:, :1]).max() > 0:
+        return []
+    poses = [Pose.fit(LANDMARKS, points) for points in five]
+    misfit = [np.std(pose.to_face(points) - LANDMARKS) for pose, points in zip(poses, five, strict=True)]
+    return poses if np.median(misfit) < _MISFIT else []
+
+
 def _median_shape(poses: list[Pose], typical: np.ndarray) -> np.ndarray:
     shapes = np.array([pose.to_face(points) for pose, points in zip(poses, typical, strict=True)])
     return np.median(shapes.real, 0) + 1j * np.median(shapes.imag, 0)
 
 
 def _points_in(table: Table) -> ByFrame:
-    """Columns such as `x_0` and `y_0`, as OpenFace and Py-Feat write them; or unnamed x and y in turn."""
-    if table.header is None and table.n_columns % 2 == 0:
-        columns = [(column, column + 1) for column in range(0, table.n_columns, 2)]
+    """Columns such as `x_0` and `y_0`, as OpenFace and Py-Feat write them; or coordinates with no names."""
+    if table.header is None:
+        columns = _unnamed_columns(table)
     else:
-        named = dict(_named_columns(table.header or []))
+        named = dict(_named_columns(table.header))
         points = sorted({point for _, point in named})
-        if not points or len(named) != 2 * len(points):
-            raise InputError(f"{table.path} needs an x and a y column for each point, named as x_0 and y_0.")
-        columns = [(named["x", point], named["y", point]) for point in points]
-    pairs = [[table.numbers(column, largest=MAX_SIDE_PX) for column in pair] for pair in columns]
+        is_paired = len(named) == 2 * len(points)
+        columns = [[named["x", point], named["y", point]] for point in points] if is_paired else []
+    if not columns:
+        raise InputError(f"{table.path} needs an x and a y column for each point, named as x_0 and y_0.")
+    pairs = [[table.numbers(column, largest=MAX_SIDE_PX) for column in point[:2]] for point in columns]
     rows = np.transpose(pairs, (2, 0, 1))
     if ("success",) in table.names:
         rows[table.numbers(table.names.index(("success",))) == 0] = np.nan
-    return ByFrame.of_table(table, rows, {column for pair in columns for column in pair})
+    return ByFrame.of_table(table, rows, {column for point in columns for column in point})
+
+
+def _unnamed_columns(table: Table) -> list[list[int]]:
+    """Each point's columns, or none where they are in doubt.
+
+    A point has two or three axes, and a row runs point by point or axis by axis. The reading that shows a
+    face wins. Failing that it is x and y in turn, unless another gathers the points far more closely.
+    """
+    n_columns = table.n_columns
+    counts = [n_columns - n_clocks for n_clocks in range(1, _MOST_CLOCKS + 1)]
+    if any(n_axes * n_points in counts for n_axes in (2, 3) for n_points in _FACE_LAYOUTS if n_points > 5):
+        return []  # a face's points, beside a frame number or a time
+    usual = np.array([np.median(x) if len(x) else np.nan for x in map(table.known_numbers, range(n_columns))])
+    numbers, axes = np.arange(n_columns), [n_axes for n_axes in (2, 3) if not n_columns % n_axes]
+    readings = [one for n in axes for one in (numbers.reshape(-1, n), numbers.reshape(n, -1).T)]
+    for reading in readings:
+        if len(reading) in _FACE_LAYOUTS and _face_poses(to_complex(usual[reading[:, :2]])[None]):
+            return reading.tolist()
+    closest = min(readings, key=lambda one: np.nanvar(usual[one], 0).mean(), default=None)
+    plain = usual.reshape(-1, 2 if 2 in axes else 1)
+    if closest is not None and np.nanvar(usual[closest], 0).mean() < _GATHERED * np.nanvar(plain, 0).mean():
+        return closest.tolist() if len(closest) >= _LEAST_POINTS else readings[0].tolist()
+    return readings[0].tolist() if 2 in axes else []
 
 
 def _named_columns(header: list[str]) -> Iterator[tuple[tuple[str, int], int]]:

@@ -30,7 +30,7 @@ _AGREEMENT = 0.05
 FRAME_STEP_S = 1 / 60
 
 _SERIAL_DAYS = (20_000, 80_000)  # a spreadsheet's day numbers, from 1954 to 2119
-_UNIX_EPOCH_DAY = 25_569
+UNIX_EPOCH_DAY = 25_569
 
 
 def time_columns(table: Table, *, ignoring: Collection[int] = ()) -> list[int]:
@@ -221,7 +221,7 @@ def _in_seconds(values: np.ndarray, name: tuple[str, ...], usual_step_s: float) 
     if not 0 < step < np.inf:
         return values
     if _SERIAL_DAYS[0] < known[0] < _SERIAL_DAYS[1] and step < usual_step_s / 1000:
-        return (values - _UNIX_EPOCH_DAY) * DAY_S
+        return (values - UNIX_EPOCH_DAY) * DAY_S
     return values / 1000 ** np.clip(np.round(np.log10(step / usual_step_s) / 3), 0, 3)
 
 

@@ -12,8 +12,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from rppg_torch.errors import InputError
 from rppg_torch.inputs.formats import read_text
-from rppg_torch.inputs.tables.cells import UNITS_S, UNIX_S, is_missing, to_moment_s, to_number
-from rppg_torch.inputs.tables.columns import column_seconds
+from rppg_torch.inputs.tables.cells import DAY_S, UNITS_S, UNIX_S, is_missing, to_moment_s, to_number
+from rppg_torch.inputs.tables.columns import UNIX_EPOCH_DAY, column_seconds
 from rppg_torch.inputs.tables.table import Table
 
 _LOOK_AHEAD = 5
@@ -28,6 +28,7 @@ _STEP = re.compile(
     rf"{_NUMBER} ?(\w+)/sample|^\W*(?:sampl\w*[ _]?)?(?:interval|period){_IS}{_NUMBER} ?(\w+)", re.IGNORECASE
 )
 _START = re.compile(r"(?:start|recording on|recorded)[a-z_ ]*[\s:=,;|]+(.+)", re.IGNORECASE)
+_SERIAL_START = re.compile(r"ExcelDateTime=\W*(\d+[.,]\d+(?:[eE]\+\d+)?)")  # LabChart's
 _THOUSAND_HZ = re.compile(r"(?<![\d.,])([1-9]|\d\d(?=[ ']))[, ']000(?!\d| ?k| ?\w+/sample| ?m?s\b)")
 _FIRST_CELL = re.compile(r"[^,;\t|]*")
 
@@ -52,7 +53,11 @@ class Times:
     @classmethod
     def from_start(cls, table: Table, time_s: np.ndarray) -> "Times":
         """Times that count from the start which the lines above the table state, if they do."""
-        start_s = stated_start_s(table)
+        return cls.since(time_s, stated_start_s(table))
+
+    @classmethod
+    def since(cls, time_s: np.ndarray, start_s: float | None) -> "Times":
+        """Times that count from a Unix time, if that is known."""
         return cls(time_s, (0.0,) if start_s is None else (0.0, start_s))
 
     def on_video_clock(
@@ -183,6 +188,8 @@ def stated_fps(table: Table) -> float | None:
 def stated_start_s(table: Table) -> float | None:
     """The Unix time of the first row, from a line above the data that names it or starts with it."""
     for line in table.notes:
+        if (day := _SERIAL_START.match(line)) and (number := to_number(day[1])):
+            return (number - UNIX_EPOCH_DAY) * DAY_S
         named = _START.search(line)
         for text in (named[1] if named else line, *_FIRST_CELL.findall(named[1] if named else line)[:1]):
             if (start_s := _unix_s(text)) is not None:

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Collection
+from typing import NamedTuple
 
 from rppg_torch.inputs.tables.cells import HOUR_WORDS, UNITS_S, is_missing, is_value, to_number, unit_s, words
 
@@ -19,11 +20,20 @@ _UNIT = re.compile(
 )
 _REMARK = re.compile(r"\W*[^\W\d_]{3}")
 _LAST_WORD = re.compile(r"end|eof|stop|finish|done", re.IGNORECASE)
+_CHART_TITLES = "ChannelTitle="
 _CHANNEL = re.compile(r"CH ?\d{1,4}", re.IGNORECASE)
 
 
-def find_header(rows: list[Row], names: Collection[str], lines: list[str]) -> tuple[list[str] | None, int]:
-    """The header among a table's first rows, with any unit of time joined on, and where the data start.
+class Layout(NamedTuple):
+    """A table's names with any unit of time joined on, their line, and its first row of data."""
+
+    header: list[str] | None
+    header_line: int
+    start: int
+
+
+def find_header(rows: list[Row], names: Collection[str], lines: list[str]) -> Layout:
+    """The header among a table's first rows, and where the data start.
 
     Args:
         rows: Those that are not blank.
@@ -35,10 +45,12 @@ def find_header(rows: list[Row], names: Collection[str], lines: list[str]) -> tu
     if names:
         matches = [sum("_".join(words(cell)) in names for cell in row) for row in cells]
         index, start = (matches.index(max(matches)) if max(matches) else None), 0
+    elif any(row[0] == _CHART_TITLES for row in cells):
+        return _chart_layout(rows)
     else:
         index, start = _above_numbers(cells)
     if index is None:
-        return None, start + _numbers_its_columns(cells[start:])
+        return Layout(None, 0, start + _numbers_its_columns(cells[start:]))
     header, start = [cell.strip() for cell in _uncommented(cells[index])], index + 1
     while start < len(cells) and _is_units(cells[start], header, strictly=bool(names)):
         if start + 1 < len(cells) and all(map(is_missing, cells[start] + cells[start + 1])):
@@ -48,7 +60,22 @@ def find_header(rows: list[Row], names: Collection[str], lines: list[str]) -> tu
     channels = _listed_channels(header, lines[: rows[index][0] - 1])
     if channels and start < len(cells) and _counts_samples(cells[start], channels):
         start += 1
-    return [channels.get(column, name) for column, name in enumerate(header)], start
+    return Layout([channels.get(column, name) for column, name in enumerate(header)], rows[index][0], start)
+
+
+def _chart_layout(rows: list[Row]) -> Layout:
+    """LabChart starts each line of its header with `Key=`, and names no column of times or of dates."""
+    line, (_, *titles) = next(row for row in rows if row[1][0] == _CHART_TITLES)
+    titles = titles[: filled_width(titles)]
+    body = [
+        index for index, (number, cells) in enumerate(rows) if number > line and not cells[0].endswith("=")
+    ]
+    widths = Counter(filled_width(rows[index][1]) for index in body).most_common(1)
+    n_clocks = min(max(widths[0][0] - len(titles), 0), 2) if body else 0
+    clocks = ["date", "time"][2 - n_clocks :]
+    if n_clocks == 2 and ":" not in rows[body[0]][1][1]:
+        clocks.reverse()
+    return Layout(clocks + titles, line, body[0] if body else len(rows))
 
 
 def filled_width(cells: list[str]) -> int:
@@ -118,7 +145,7 @@ def _is_data(row: list[str], numeric: list[int]) -> bool:
 
 
 def _is_units(row: list[str], above: list[str], *, strictly: bool = False) -> bool:
-    """Whether a row with no values is mostly units, or gives that of the time, or is LabChart's ranges.
+    """Whether a row with no values is mostly units, or gives that of the time.
 
     Among rows of words, as in a manifest, it must be `strictly` so: all units, and none like a path.
     """
@@ -131,7 +158,7 @@ def _is_units(row: list[str], above: list[str], *, strictly: bool = False) -> bo
         words(name) in (("time",), ("timestamp",)) and unit.strip() in (*UNITS_S, *HOUR_WORDS)
         for name, unit in pairs
     )
-    return (2 * n_units > len(cells) or of_time or cells[0] == "Range=") and not any(map(is_value, cells))
+    return (2 * n_units > len(cells) or of_time) and not any(map(is_value, cells))
 
 
 def _with_unit(name: str, unit: str) -> str:

@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from itertools import chain, islice, pairwise, repeat
+from pathlib import Path
 
 import numpy as np
 
@@ -16,8 +17,15 @@ from rppg_torch.inputs.arrays import holds_arrays, read_columns
 from rppg_torch.inputs.formats import read_text
 from rppg_torch.inputs.limits import MAX_CELLS, MAX_SAMPLES
 from rppg_torch.inputs.tables.cells import CLOCK, DATE, is_missing, is_value, to_moment_s, to_number
-from rppg_torch.inputs.tables.devices import with_sidecar
+from rppg_torch.inputs.tables.devices import sidecars_of, with_sidecar
 from rppg_torch.inputs.tables.header import Row, filled_width, find_header, is_closing
+from rppg_torch.inputs.tables.laboratories import (
+    lift_json_header,
+    lift_later_headers,
+    on_one_clock,
+    with_json_header,
+    without_row_comments,
+)
 from rppg_torch.inputs.tables.table import Table, uses_of_marks
 
 _SPACES, _ONE_COLUMN = " ", "\x1f"  # the separators of tables that have none
@@ -41,15 +49,17 @@ _TOKEN = re.compile(rf'"[^"]*"|(?:(?:{DATE}) )?{CLOCK}\S*(?: (?:{DATE})(?!\S))?|
 _NEEDS_CARE = re.compile(r'[":(\[]')
 
 
-def read_table(path: PathLike, *, names: Collection[str] = ()) -> Table:
+def read_table(path: PathLike, *, names: Collection[str] = (), may_be_empty: bool = False) -> Table:
     """Read a table separated by commas, semicolons, tabs, bars or spaces, or one saved by NumPy.
 
     Titles, comments, blank rows, closing remarks and unnamed empty columns are left out. A few long rows with
     no header are series, and come back as columns. A BIDS table gets its names and times from its JSON file.
+    Blocks that each have the header are joined.
 
     Args:
         path: The file.
         names: For a table of words, column names in `snake_case` by which to know its header.
+        may_be_empty: Whether a header with no rows is a table.
     """
     warnings: list[str] = []
     if holds_arrays(path):
@@ -57,7 +67,8 @@ def read_table(path: PathLike, *, names: Collection[str] = ()) -> Table:
         lines = 1 + np.arange(len(columns[0]))
         return Table(path, header if any(header) else None, columns, lines, warnings, notes)
     text = read_text(path, warnings=warnings if names else None)  # a code page changes no number
-    table = _parse(text, path, names, warnings)
+    text, devices = (text, []) if names else lift_json_header(without_row_comments(text), path)
+    table = _parse(text, path, names, warnings, may_be_empty=may_be_empty)
     if table.header is None and table.n_rows <= _MAX_SERIES_IN_ROWS < table.n_columns / 4:
         series, lines = list(np.stack(table.columns, 1)), np.full(table.n_columns, table.lines[0])
         return Table(path, None, series, lines, warnings, table.notes, column_lines=table.lines.tolist())
@@ -67,21 +78,32 @@ def read_table(path: PathLike, *, names: Collection[str] = ()) -> Table:
         if (table.header and table.header[column]) or not table.is_text(column) or any(table.columns[column])
     ]
     table = replace(table, columns=[table.columns[column] for column in kept])
-    return replace(table, header=[table.header[c] for c in kept]) if table.header else with_sidecar(table)
+    table = with_json_header(replace(table, header=table.header and [table.header[c] for c in kept]), devices)
+    return table if table.header else with_sidecar(table)
 
 
-def _parse(text: str, path: PathLike, names: Collection[str], warnings: list[str]) -> Table:
+def _parse(
+    text: str, path: PathLike, names: Collection[str], warnings: list[str], *, may_be_empty: bool = False
+) -> Table:
     """Find the layout from the first rows, and then read the rest."""
     n_lines = text.count("\n")
     if n_lines > MAX_SAMPLES + _SAMPLE_ROWS:
         raise InputError(f"{path} is past the limit of {MAX_SAMPLES:,} rows. Split it.")
     separator, above = _find_separator(text, path), text[:_NOTE_CHARS].split("\n")
     top = list(islice((row for row in _split(text, separator, path) if any(row[1])), _SAMPLE_ROWS))
-    header, start = find_header(top, names, above) if top else (None, 0)
+    # A BIDS table has no header, so even a first row of `n/a` or of `0 1` is a sample.
+    is_bare = not top or (not names and _are_samples(top[0][1]) and bool(sidecars_of(Path(path))))
+    header, header_line, start = (None, 0, 0) if is_bare else find_header(top, names, above)
     if names and header is None:
         raise InputError(f"{path} has no header. Name its columns on the first line: {', '.join(names)}.")
+    if not top[start:] and header and may_be_empty:
+        return Table(path, header, [np.empty(0, object)] * len(header), np.empty(0, int), warnings)
     if not top[start:]:
         raise InputError(f"{path} has no rows of data.")
+    if header and not names:
+        text, blocks = lift_later_headers(text, header_line, top[start][0] - 1)
+        if blocks:
+            return on_one_clock(_parse(text, path, names, warnings), blocks)
     width = len(header) if header else max(len(cells) for _, cells in top[start:])
     if width * n_lines > MAX_CELLS and width * (n_lines - text.count("\n\n")) > MAX_CELLS:
         raise InputError(f"{path} is past the limit of {MAX_CELLS:,} values. Split it, or remove columns.")
@@ -95,6 +117,10 @@ def _parse(text: str, path: PathLike, names: Collection[str], warnings: list[str
             return _with_plain_rows(table, text, n_above, separator, _columns(top[start:], width, path))
     rows = [row for row in _split(text, separator, path) if row[0] > n_above]
     return _with_rows(table, rows, width, of_words=bool(names))
+
+
+def _are_samples(cells: list[str]) -> bool:
+    return all(is_value(cell) or is_missing(cell) for cell in cells)
 
 
 def _with_rows(table: Table, rows: list[Row], width: int, *, of_words: bool) -> Table:
@@ -132,13 +158,18 @@ def _could_be_row(comment: list[str], *, of_words: bool) -> bool:
 def _columns(rows: list[Row], width: int, path: PathLike) -> list[np.ndarray]:
     flat: list[str] = []
     for line, cells in rows:
-        if len(cells) > width and filled_width(cells) > width:
+        if len(cells) > width and filled_width(cells) > width and not _ends_in_remark(cells, width):
             raise InputError(
                 f"{path}, line {line} has {filled_width(cells)} values, but there are {width} columns. "
                 "Put quotation marks around a value that holds the separator, such as a decimal comma."
             )
         flat += cells if len(cells) == width else islice(chain(cells, repeat("")), width)
     return list(np.array(flat, dtype=object).reshape(-1, width).T)
+
+
+def _ends_in_remark(cells: list[str], width: int) -> bool:
+    """Whether words stand beside a whole row of samples, as a note that was typed next to them does."""
+    return _are_samples(cells[:width]) and not _are_samples([next(filter(None, cells[width:]))])
 
 
 def _with_plain_rows(
