@@ -43,6 +43,10 @@ def fill_gaps(x: Tensor, valid: Tensor) -> Tensor:
 
     Returns:
         `(..., time)`, equal to `x` where valid. A row with no valid sample is zero.
+
+    Examples:
+        >>> dsp.fill_gaps([1, np.nan, 3, np.nan], [True, False, True, False]).tolist()
+        [1.0, 2.0, 3.0, 3.0]
     """
     n_samples = x.shape[-1]
     before, after = nearest_marks(valid)
@@ -67,6 +71,13 @@ def detrend_sinusoids(
         cutoff_hz: The fastest sinusoid that is removed.
         block_s: The length of a block. The removal fades out over about `2 / block_s` above the cut-off.
         n_samples: Like `fps`, the samples before each row's padding.
+
+    Examples:
+        >>> time_s = np.arange(900) / 30
+        >>> pulse, sway = np.sin(2 * np.pi * 1.2 * time_s), 5 * np.sin(2 * np.pi * 0.15 * time_s)
+        >>> kept = dsp.detrend_sinusoids(pulse + sway, 30, cutoff_hz=0.4)
+        >>> np.allclose(kept[150:750], pulse[150:750], atol=0.1)
+        True
     """
     length = np.minimum(rounded(block_s * fps, 2), x.shape[-1] if n_samples is None else n_samples)
     rows = np.broadcast(length, cutoff_hz / fps)
@@ -89,6 +100,12 @@ def detrend_smoothness_priors(x: Tensor, smoothing: float) -> Tensor:
     Args:
         x: `(..., time)`.
         smoothing: The paper's lambda; see `smoothing_for`.
+
+    Examples:
+        >>> pulse = np.sin(2 * np.pi * 1.2 * np.arange(300) / 30)
+        >>> kept = dsp.detrend_smoothness_priors(pulse + np.linspace(100, 120, 300), smoothing=100)
+        >>> np.allclose(kept[60:240], pulse[60:240], atol=0.05)
+        True
     """
     if x.shape[-1] < 3:
         return x * 0

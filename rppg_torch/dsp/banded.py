@@ -18,6 +18,11 @@ def solve_banded(bands: Tensor, rhs: Tensor) -> Tensor:
     Args:
         bands: `(..., bandwidth + 1, n)`, SciPy's lower form: `bands[k, j]` is `A[j + k, j]`.
         rhs: `(..., n)`.
+
+    Examples:
+        >>> bands = [[2, 2, 2], [-1, -1, 0]]  # 2 on the diagonal, and -1 beside it
+        >>> dsp.solve_banded(bands, [0, 0, 4]).round().tolist()
+        [1.0, 2.0, 3.0]
     """
     n = rhs.shape[-1]
     diagonal, lower = _as_blocks(bands)

@@ -25,6 +25,13 @@ def principal_components(x: Tensor, *, valid: Tensor | None = None) -> Tensor:
     Args:
         x: The signals.
         valid: `(..., time)`. Other samples are ignored, and come out as zero.
+
+    Examples:
+        >>> pulse = np.sin(2 * np.pi * 1.2 * np.arange(300) / 30)
+        >>> noise = np.random.default_rng(0).normal(0, 0.01, (3, 300))
+        >>> first = dsp.principal_components(np.c_[[0.3, 0.8, 0.5]] * pulse + noise)[0]
+        >>> print(f"{abs(np.corrcoef(first, pulse)[0, 1]):.2f}")
+        1.00
     """
     x = centre(x, valid)
     scatter = x @ x.mT
@@ -91,6 +98,13 @@ def fast_ica(x: Tensor, *, valid: Tensor | None = None, iterations: int = 15) ->
 
     Returns:
         `(..., source, time)` with unit variance, in no particular order and with arbitrary signs.
+
+    Examples:
+        >>> time_s = np.arange(900) / 30
+        >>> pulse, blinks = np.sin(2 * np.pi * 1.2 * time_s), time_s % 3.7 < 0.2
+        >>> sources = dsp.fast_ica([pulse + 2 * blinks, 0.5 * pulse + 3 * blinks])
+        >>> print(f"{np.abs(np.corrcoef(pulse, sources)[0, 1:]).max():.2f}")
+        1.00
     """
     white, count = whiten(x, valid=valid), count_valid(x, valid)
     unmixing = torch.eye(x.shape[-2], dtype=x.dtype, device=x.device)
@@ -105,6 +119,13 @@ def jade(x: Tensor, *, valid: Tensor | None = None, sweeps: int = 6) -> Tensor:
     """Separate `(..., channel, time)` by jointly diagonalising its fourth-order cumulants (Cardoso 1999).
 
     The arguments and the result are those of `fast_ica`; `sweeps` counts the rounds of Jacobi rotations.
+
+    Examples:
+        >>> time_s = np.arange(900) / 30
+        >>> pulse, blinks = np.sin(2 * np.pi * 1.2 * time_s), time_s % 3.7 < 0.2
+        >>> sources = dsp.jade([pulse + 2 * blinks, 0.5 * pulse + 3 * blinks])
+        >>> print(f"{np.abs(np.corrcoef(pulse, sources)[0, 1:]).max():.2f}")
+        1.00
     """
     white, size = whiten(x, valid=valid), x.shape[-2]
     count = count_valid(x, valid)
@@ -138,6 +159,10 @@ def mrc_weights(amplitude: Tensor, noise_variance: Tensor) -> Tensor:
 
     Returns:
         `(..., channel)`, differentiable in both arguments. Zero where there is no signal at all.
+
+    Examples:
+        >>> dsp.mrc_weights([1, 1], noise_variance=[1, 3]).round(decimals=2).tolist()
+        [0.75, 0.25]
     """
     if _is_covariance(noise_variance.shape, amplitude.shape):
         weights = torch.linalg.solve_ex(noise_variance, amplitude[..., None]).result[..., 0]
@@ -170,20 +195,39 @@ def quantisation_snr_db(rms: Tensor, *, bits: int = 8, largest: float = 256.0) -
         rms: The signal's root mean square, in levels.
         bits: The quantiser's depth.
         largest: The largest magnitude that it holds. Levels are `2 largest / 2^bits` apart.
+
+    Examples:
+        >>> print(f"{dsp.quantisation_snr_db(0.2):.1f} dB")
+        -9.2 dB
     """
     return 4.8 + 6.02 * bits - 20 * torch.log10(largest / rms)
 
 
 def pooled_snr_db(pixel_snr_db: Tensor, pixels: Tensor) -> Tensor:
-    """The SNR in dB of the mean of pixels with one signal and independent noise (Ruben 2015, eq. 2.9)."""
+    """The SNR in dB of the mean of pixels with one signal and independent noise (Ruben 2015, eq. 2.9).
+
+    Examples:
+        >>> dsp.pooled_snr_db(-10, [100, 10_000]).round().tolist()
+        [10.0, 30.0]
+    """
     return pixel_snr_db + 10 * torch.log10(pixels)
 
 
 def measure_snr(observed: Tensor, noise: Tensor) -> Tensor:
-    """The SNR of `(..., time)` as a ratio, given a like signal of noise alone (Ruben 2015, eq. 2.10)."""
+    """The SNR of `(..., time)` as a ratio, given a like signal of noise alone (Ruben 2015, eq. 2.10).
+
+    Examples:
+        >>> print(f"{dsp.measure_snr([3, -3, 3, -3], noise=[1, -1, 1, -1]):.0f}")
+        8
+    """
     return observed.var(-1) / noise.var(-1) - 1
 
 
 def snr_per_pixel(snr: Tensor, pixels: Tensor) -> Tensor:
-    """One pixel's SNR: the slope of `(..., size)` ratios against their pixels (Ruben 2015, eq. 2.8)."""
+    """One pixel's SNR: the slope of `(..., size)` ratios against their pixels (Ruben 2015, eq. 2.8).
+
+    Examples:
+        >>> print(f"{dsp.snr_per_pixel([1, 4, 16], pixels=[100, 400, 1600]):.2f}")
+        0.01
+    """
     return (snr * pixels).sum(-1) / pixels.square().sum(-1)

@@ -50,6 +50,12 @@ def sosfiltfilt(x: Tensor, sos: np.ndarray) -> Tensor:
     Args:
         x: The signal.
         sos: `(section, 6)`, a stable filter as second-order sections.
+
+    Examples:
+        >>> from scipy import signal
+        >>> sos, step = signal.butter(2, 4, fs=30, output="sos"), np.repeat([0.0, 1.0], 50)
+        >>> np.allclose(dsp.sosfiltfilt(step, sos), signal.sosfiltfilt(sos, step))
+        True
     """
     return _both_ways(x, [sos], ())
 
@@ -66,6 +72,13 @@ def band_pass(
 
     If the band reaches the Nyquist frequency, only its lower edge applies. `fps` may differ from row to row,
     in an array that broadcasts to `(..., 1)`. So may `n_samples`, after which a row is padding.
+
+    Examples:
+        >>> time_s = np.arange(600) / 30
+        >>> pulse = np.sin(2 * np.pi * 1.2 * time_s)
+        >>> kept = dsp.band_pass(100 + time_s + pulse, 30, (0.7, 3.5))
+        >>> np.allclose(kept[150:450], pulse[150:450], atol=0.01)
+        True
     """
     filters = [_butterworth(order, _edges(band_hz, rate), rate, "highpass") for rate in np.ravel(fps)]
     return _both_ways(x - x[..., :1], filters, np.shape(fps), n_samples)
@@ -238,6 +251,11 @@ class KalmanFilter:
     Args:
         alpha: From -1 to 1.
         process_noise: The first entry of `Q`, against a measurement noise of 1 (eq. 14).
+
+    Examples:
+        >>> live, samples = dsp.KalmanFilter(), [0.0, 0.4, 0.7, 1.0]
+        >>> np.allclose([live.step(sample) for sample in samples], dsp.kalman_filter(samples), atol=1e-6)
+        True
     """
 
     def __init__(self, *, alpha: float = -1.0, process_noise: float = 0.02) -> None:
@@ -261,6 +279,11 @@ def kalman_filter(x: Tensor, *, alpha: float = -1.0, process_noise: float = 0.02
 
     The gains do not depend on the data, so each step is a known affine map of the state. Composing
     neighbouring maps, then neighbouring pairs and so on takes `log2(time)` steps.
+
+    Examples:
+        >>> pulse = np.sin(2 * np.pi * np.arange(600) / 15)  # 60 bpm at 15 fps
+        >>> print(f"amplified {dsp.kalman_filter(pulse)[300:].std() / pulse.std():.1f} times")
+        amplified 1.5 times
     """
     n_samples = x.shape[-1]
     early = np.array(list(islice(kalman_gains(alpha=alpha, process_noise=process_noise), n_samples)))

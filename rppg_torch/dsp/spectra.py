@@ -32,6 +32,11 @@ class Spectrum:
     Attributes:
         power: `(..., frequency)`.
         step_hz: The distance between bins.
+
+    Examples:
+        >>> spectrum = dsp.periodogram(2 * np.sin(2 * np.pi * 1.2 * np.arange(300) / 30), 30)
+        >>> print(f"{spectrum.peak_hz(0.7, 3.5):.1f} Hz, power {spectrum.power_between(1, 1.4):.1f}")
+        1.2 Hz, power 2.0
     """
 
     power: Tensor
@@ -109,6 +114,12 @@ def periodogram(
         taper: The window function.
         n_fft: Pad with zeros to this many samples, if there are fewer.
         n_samples: Those before each row's padding, in an array that broadcasts to `(..., 1)`.
+
+    Examples:
+        >>> pulse = np.sin(2 * np.pi * 1.2 * np.arange(300) / 30)
+        >>> spectrum = dsp.periodogram(pulse, 30, taper="hamming", n_fft=2048)
+        >>> print(f"{60 * spectrum.peak_hz(0.7, 3.5):.0f} bpm")
+        72 bpm
     """
     check_name(taper, _COSINE_SHARE, "taper")
     length, share = x.shape[-1] if n_samples is None else n_samples, _COSINE_SHARE[taper]
@@ -134,6 +145,11 @@ def welch(
     """The mean periodogram of half-overlapping segments of `(..., time)`, as `scipy.signal.welch`.
 
     Each has `length` samples. The other arguments are those of `periodogram`.
+
+    Examples:
+        >>> pulses = np.sin(2 * np.pi * np.c_[[1.0, 1.5]] * np.arange(1800) / 30)  # (2, time)
+        >>> (60 * dsp.welch(pulses, 30, length=300).peak_hz(0.7, 3.5)).round().tolist()
+        [60.0, 90.0]
     """
     total = np.atleast_1d(x.shape[-1] if n_samples is None else n_samples)[..., None]
     size = np.minimum(np.atleast_1d(length)[..., None], total)
@@ -165,6 +181,12 @@ def autocorrelation_psd(
     """The magnitude spectrum of the correlation of `(..., time)` with its last `short_length` samples.
 
     Its scale is arbitrary. Here any padding comes *before* a row's `n_samples`.
+
+    Examples:
+        >>> pulse = np.sin(2 * np.pi * 1.2 * np.arange(390) / 30)
+        >>> spectrum = dsp.autocorrelation_psd(pulse, 30, short_length=75, n_fft=2048)
+        >>> print(f"{60 * spectrum.peak_hz(0.7, 3.5):.0f} bpm")
+        72 bpm
     """
     n_lags = (x.shape[-1] if n_samples is None else n_samples) - short_length + 1
     power = periodogram(autocorrelation(x, short_length), fps, n_fft=n_fft, n_samples=n_lags)
@@ -184,6 +206,12 @@ def lomb_periodogram(
 
     Returns:
         `(..., frequency)`.
+
+    Examples:
+        >>> time_s, rates_bpm = np.sort(np.random.default_rng(0).uniform(0, 20, 300)), np.arange(40, 221)
+        >>> power = dsp.lomb_periodogram(np.sin(2 * np.pi * 1.2 * time_s), time_s, rates_bpm / 60)
+        >>> print(rates_bpm[power.argmax()], "bpm")
+        72 bpm
     """
     if frequency_hz.ndim != 1:
         raise UsageError(f"frequency_hz must be (frequency,), but is {tuple(frequency_hz.shape)}.")
@@ -218,6 +246,10 @@ def find_peaks(x: Tensor, *, height: Tensor | float | None = None, distance: int
 
     Returns:
         `(..., time)`, true at each peak.
+
+    Examples:
+        >>> dsp.find_peaks([0, 3, 0, 1, 0, 4, 0], height=2).nonzero().flatten().tolist()
+        [1, 5]
     """
     x = x.detach()
     peaks = _local_maxima(x)
@@ -238,6 +270,10 @@ def refine_peaks(x: Tensor, index: Tensor) -> Tensor:
 
     Returns:
         `(..., peak)` in samples, within half a sample. Zero at an end, or where `x` does not bend down.
+
+    Examples:
+        >>> dsp.refine_peaks([0, 1, 4, 3, 0], [2]).tolist()  # the top is at sample 2.25
+        [0.25]
     """
     last = x.shape[-1] - 1
     before, top, after = (take(x, index + step) for step in (-1, 0, 1))

@@ -3,6 +3,7 @@ import pytest
 
 from rppg_torch import InputError
 from rppg_torch.datasets import Reference
+from rppg_torch.datasets.references.detection import ecg_beats
 from rppg_torch.datasets.references.series import ECG, PPG, read_series
 
 
@@ -77,6 +78,20 @@ def test_readings_are_averaged_and_fault_codes_are_not():
 def test_an_unusable_signal_is_refused(time_s, message):
     with pytest.raises(InputError, match=message):
         Reference.from_ppg(time_s, np.ones_like(time_s))
+
+
+@pytest.mark.parametrize("fps", [130, 1000])
+def test_wide_ventricular_beats_are_found_and_tall_t_waves_are_not(fps):
+    beats_s, is_wide = 0.5 + 0.8 * np.arange(30), np.arange(30) % 3 == 2
+    beats_s[is_wide] -= 0.28
+    since_s = np.arange(24 * fps)[:, None] / fps - beats_s
+
+    def wave(height, after_s, width_s):
+        return height * np.exp(-0.5 * ((since_s - after_s) / width_s) ** 2)
+
+    narrow = wave(1, 0, 0.011) - wave(0.2, 0.03, 0.012) + wave(1.2, 0.24, 0.04)
+    wide = wave(1.3, 0, 0.03) - wave(0.5, 0.07, 0.03)
+    assert ecg_beats(np.where(is_wide, wide, narrow).sum(1), fps) == pytest.approx(beats_s, abs=0.02)
 
 
 def test_a_real_ppg_and_ecg_agree(data):

@@ -30,7 +30,7 @@ def test_every_spelling_gives_the_same_events(tmp_path, name):
         ("onset,trial_type\n1,rest", "needs columns named `onset` and `duration`"),
         ("onset,duration\n1,-2", "line 2.*is negative"),
         ("start,end\n5,2", "before its onset"),
-        ("onset,Onset (ms),duration\n1,1000,2", "two columns named 'onset'"),
+        ("Onset,Onset (ms),duration\n1,1000,2", "two columns named 'onset'"),
         ("1,2,rest", "has no header"),
         ("onset,duration\n" + "1,2\n" * 10_001, "limit of 10,000 events"),
     ],

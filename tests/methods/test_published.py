@@ -8,6 +8,7 @@ from sklearn.decomposition import FastICA
 
 from rppg_torch import Config, UsageError, methods
 from rppg_torch.dsp import KalmanFilter
+from rppg_torch.face.front_ends.spread import SkinSpread
 from rppg_torch.methods.projections import project_and_add
 from rppg_torch.signals import Signals
 
@@ -190,3 +191,28 @@ def test_the_history_of_rates_carries_distanceppg_through_a_burst():
 def test_a_bad_name_or_option_says_what_is_wrong(name, options, message):
     with pytest.raises(UsageError, match=message):
         methods.create(name, **options)
+
+
+def test_ssr_of_the_skins_spread_equals_the_papers_loop_over_its_pixels(skin):
+    random, (colour, _) = np.random.default_rng(0), skin(n_regions=1, duration_s=5)
+    texture = random.normal(1, 0.15, (20, 20, 1)) * random.normal(1, (0.01, 0.02, 0.04), (20, 20, 3))
+    frames = colour[0].numpy().T[:, None, None] * texture + random.normal(0, 1, (150, 20, 20, 3))
+    values, vectors, expected = [], [], np.zeros(150)
+    for k, frame in enumerate(frames):
+        pixels = frame.reshape(-1, 3)
+        u, lam, _ = np.linalg.svd(pixels.T @ pixels / len(pixels))
+        values.append(lam)
+        vectors.append(u * np.sign(u[0]))
+        if (tau := k - 29) >= 0:
+            rotations = []
+            for t in range(tau, k + 1):
+                rotation = vectors[t][:, 0] @ vectors[tau][:, 1:]
+                scale = np.sqrt(values[t][0] / values[tau][1:])
+                rotations.append(scale * rotation @ vectors[tau][:, 1:].T)
+            first, second, _ = np.transpose(rotations)
+            p = first - first.std() / second.std() * second
+            expected[tau : k + 1] += p - p.mean()
+    expected = band_passed(expected) / 30
+    points = np.stack([SkinSpread().summarise(frame, np.ones((20, 20)), None, None) for frame in frames], -1)
+    found = methods.create("ssr")(torch.from_numpy(points), FPS)
+    np.testing.assert_allclose(found, expected, atol=0.01 * expected.max())

@@ -7,9 +7,11 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
 import yaml
 
-from rppg_torch import Config
+from rppg_torch import Config, fit
+from rppg_torch.methods import VideoNetwork
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -47,6 +49,26 @@ def test_the_fit_commands_run(cli):
     Config().save("learnt.yaml")
     assert len(commands) > 2
     assert [cli(*command).code for command in commands] == [0] * len(commands)
+
+
+@pytest.mark.parametrize("frame_depth", [10, 20])
+def test_the_recipe_for_tscan_gives_the_pulse_at_the_default_frames(manual_inputs, frame_depth):
+    class Shifting(torch.nn.Module):
+        """It regroups its frames as TS-CAN's temporal shift does, and reads the change of green."""
+
+        def forward(self, x):
+            groups = x.view(len(x) // frame_depth, frame_depth, 6, 24, 24)
+            red, green = groups[:, :, :2, 8:16, 8:16].mean((-2, -1)).unbind(-1)
+            return (red - green).view(len(x), 1)
+
+    [recipe] = [block for block in blocks(ROOT / "docs/networks.md", "python") if "wrap_tscan" in block]
+    exec(recipe, names := {"torch": torch, "VideoNetwork": VideoNetwork})
+    network = names["wrap_tscan"](Shifting(), frame_depth, size=24)
+    assert network.frames % frame_depth
+    crops = 100 + torch.rand(2, 3, network.frames, 24, 24)
+    torch.testing.assert_close(network.pulse_of(crops)[1:], network.pulse_of(crops[1:]))
+    if frame_depth == 10:
+        assert fit(manual_inputs / "clip.mp4", method=network).rate_bpm == pytest.approx(72, abs=3)
 
 
 def test_the_config_example_is_valid():

@@ -1,11 +1,16 @@
 """The API reference is the public surface."""
 
+import doctest
 import inspect
 import re
 from importlib import import_module
 from pathlib import Path
 
+import numpy as np
 import pytest
+
+from rppg_torch import dsp
+from rppg_torch.vitals import readers
 
 ROOT = Path(__file__).parents[2]
 
@@ -62,3 +67,17 @@ def test_every_function_class_and_member_has_a_docstring():
             bare += [name] * (inspect.isclass(value) and not is_documented(value))
             bare += [f"{name}.{one}" for one in members if not is_documented(getattr(value, one))]
     assert bare == []
+
+
+PARTS = {name: getattr(dsp, name) for name in dsp.__all__} | {
+    "readers.create": readers.create,
+    "Reader.forward": readers.Reader.forward,
+}
+
+
+@pytest.mark.parametrize("name", PARTS)
+def test_each_part_has_an_example_that_is_right(name):
+    names = {"np": np, "dsp": dsp, "readers": readers}
+    example = doctest.DocTestParser().get_doctest(inspect.getdoc(PARTS[name]), names, name, None, None)
+    failed, attempted = doctest.DocTestRunner(verbose=False).run(example)
+    assert attempted and not failed

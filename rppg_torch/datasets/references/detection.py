@@ -23,6 +23,7 @@ _EARLY_STEEPNESS, _DICROTIC_STEEPNESS = 0.25, 0.3  # of the usual beat's: the le
 _EARLY = 0.72  # an early beat's interval is at most this share of the next
 _SOONEST_S = 0.3
 _QRS_S = 0.1
+_QRS_HZ, _WIDE_HZ = (8.0, 25.0), (5.0, 20.0)
 _QRS_SHARE = 0.45
 _TOO_LONG = 1.66
 
@@ -76,23 +77,32 @@ def ecg_beats(ecg: np.ndarray, fps: float) -> np.ndarray:
     """Seconds from the first sample to each R wave, in a lead of either polarity.
 
     After Pan and Tompkins (1985): peaks of the energy in the QRS band that reach a share of its usual
-    local height, or half that share inside an interval that is too long. Each is then moved to the
+    local height, or half that share inside an interval that is too long. A ventricular beat is wide, and
+    shows only in a lower band, which is searched wherever no T wave is due. Each peak is then moved to the
     extreme of its complex.
     """
-    qrs = filtered(ecg, fps, min(8.0, fps / 4), 25.0)
+    qrs, wide = (filtered(ecg, fps, min(low_hz, fps / 4), high_hz) for low_hz, high_hz in (_QRS_HZ, _WIDE_HZ))
     width = max(1, round(_QRS_S * fps))
-    energy = _moving_rms(qrs, width)
-    block = round(60 / MIN_BPM * fps)  # every block holds a beat
-    tallest = np.maximum.reduceat(energy, np.arange(0, len(energy), block))
-    usual = ndimage.median_filter(tallest, 5, mode="mirror").repeat(block)[: len(energy)]
-    candidates, _ = signal.find_peaks(energy, height=_QRS_SHARE / 2 * usual, distance=60 / MAX_BPM * fps)
-    peaks = candidates[energy[candidates] >= _QRS_SHARE * usual[candidates]]
+    (peaks, candidates), (wide_peaks, _) = (_energy_peaks(band, fps, width) for band in (qrs, wide))
     if len(peaks) < 2:
         return np.empty(0)
+    following = np.searchsorted(peaks, wide_peaks).clip(1, len(peaks) - 1)
+    since_s, until_s = (wide_peaks - peaks[following - 1]) / fps, (peaks[following] - wide_peaks) / fps
+    peaks = np.union1d(peaks, wide_peaks[(since_s > DICROTIC_S) & (until_s > _SOONEST_S)])
     peaks = _search_back(peaks, candidates)
     around = (peaks[:, None] + np.arange(-width, width + 1)).clip(0, len(qrs) - 1)
     polarity = 1 if np.median(qrs[around].max(1) + qrs[around].min(1)) >= 0 else -1
     return np.unique(around[np.arange(len(peaks)), (polarity * qrs[around]).argmax(1)]) / fps
+
+
+def _energy_peaks(band: np.ndarray, fps: float, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """The samples of the peaks that are as high as a beat's, and of those that are at least half so high."""
+    energy = _moving_rms(band, width)
+    block = round(60 / MIN_BPM * fps)  # every block holds a beat
+    tallest = np.maximum.reduceat(energy, np.arange(0, len(energy), block))
+    usual = ndimage.median_filter(tallest, 5, mode="mirror").repeat(block)[: len(energy)]
+    candidates, _ = signal.find_peaks(energy, height=_QRS_SHARE / 2 * usual, distance=60 / MAX_BPM * fps)
+    return candidates[energy[candidates] >= _QRS_SHARE * usual[candidates]], candidates
 
 
 def _search_back(peaks: np.ndarray, candidates: np.ndarray) -> np.ndarray:

@@ -23,7 +23,22 @@ READERS: dict[str, type[Reader]] = {
 
 
 def create(name: str, **options: Any) -> Reader:
-    """Build a reader by name. Its options are the keyword arguments of `READERS[name]`."""
+    """Build a reader by name. Its options are the keyword arguments of `READERS[name]`.
+
+    Examples:
+        >>> pulse = np.sin(2 * np.pi * 1.2 * np.arange(600) / 30).tolist()
+        >>> for name in readers.READERS:
+        ...     [rate_bpm] = readers.create(name)(pulse, 30, start_s=[5], window_s=10)
+        ...     print(f"{name}: {rate_bpm:.0f}")
+        phase: 72
+        fft: 72
+        smoothed-fft: 72
+        autocorrelation: 72
+        lomb: 72
+        peaks: 72
+        peaks-ma: 72
+        peaks-ar: 72
+    """
     check_name(name, READERS, "reader")
     return build(READERS[name], options, name)
 

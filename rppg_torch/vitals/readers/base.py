@@ -50,6 +50,12 @@ class Reader(nn.Module):
 
         Returns:
             `(..., window)` in beats a minute; NaN where a window is flat, or reaches beyond the pulse.
+
+        Examples:
+            >>> pulses = np.sin(2 * np.pi * np.c_[[1.0, 1.5]] * np.arange(600) / 30)  # (2, time)
+            >>> reader = readers.create("fft", band_bpm=(45, 150))
+            >>> reader(pulses, 30, start_s=[0, 5, 15], window_s=10).round().tolist()
+            [[60.0, 60.0, nan], [90.0, 90.0, nan]]
         """
         pulse = as_tensor(pulse, "pulse")
         if not pulse.ndim or pulse.shape[-1] < _FEWEST_SAMPLES:
