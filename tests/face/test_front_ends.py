@@ -20,7 +20,9 @@ def pulsing():
 def test_every_front_end_carries_the_pulse(name, pulsing):
     frames, truth = pulsing
     traces = extract(frames, regions=name)
-    n_regions = {"changes": 64, "crop": 64, "grid": 64, "forehead": 21, "planar": 106}.get(name, 1)
+    n_regions = {"changes": 64, "crop": 64, "grid": 64, "forehead": 21, "skin-spread": 6, "planar": 106}.get(
+        name, 1
+    )
     assert traces.colour.shape == (n_regions, 3, 60)
     assert traces.regions == name and FRONT_ENDS[name].source
     assert traces.valid.all()

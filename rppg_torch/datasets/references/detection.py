@@ -86,10 +86,10 @@ def ecg_beats(ecg: np.ndarray, fps: float) -> np.ndarray:
     (peaks, candidates), (wide_peaks, _) = (_energy_peaks(band, fps, width) for band in (qrs, wide))
     if len(peaks) < 2:
         return np.empty(0)
+    peaks = _search_back(peaks, candidates)
     following = np.searchsorted(peaks, wide_peaks).clip(1, len(peaks) - 1)
     since_s, until_s = (wide_peaks - peaks[following - 1]) / fps, (peaks[following] - wide_peaks) / fps
     peaks = np.union1d(peaks, wide_peaks[(since_s > DICROTIC_S) & (until_s > _SOONEST_S)])
-    peaks = _search_back(peaks, candidates)
     around = (peaks[:, None] + np.arange(-width, width + 1)).clip(0, len(qrs) - 1)
     polarity = 1 if np.median(qrs[around].max(1) + qrs[around].min(1)) >= 0 else -1
     return np.unique(around[np.arange(len(peaks)), (polarity * qrs[around]).argmax(1)]) / fps
