@@ -184,7 +184,8 @@ def test_a_fade_through_black_and_a_change_of_light_leave_one_face(film):
 def test_real_faces_that_are_half_in_shadow_are_found(data):
     for path in sorted((data / "portraits").glob("*.jpg")):
         portrait = cv2.resize(cv2.imread(str(path))[..., ::-1], (180, 220), interpolation=cv2.INTER_AREA)
-        assert len(extract_faces([in_shadow(portrait)] * 2, fps=10, regions="box").faces) == 1, path.name
+        swaying = [np.roll(in_shadow(portrait), 3 * index, 1) for index in range(5)]
+        assert len(extract_faces(swaying, fps=4, regions="box").faces) == 1, path.name
 
 
 def frames_of(path, count):

@@ -115,10 +115,15 @@ class Gallery:
         self._looks = [first]
 
     def difference(self, look: Look, seen_s: float) -> float:
-        """From the nearest look that had settled when the person was last seen. The first always counts."""
-        settled = [known for known in self._looks[:0:-1] if known.time_s <= seen_s - _SETTLED_S]
+        """From the nearest look that had settled when the person was last seen.
+
+        Those from the first half of their time always count, or one who turns early would have none.
+        """
+        first = self._looks[0]
+        settled_s = max(seen_s - _SETTLED_S, (first.time_s + seen_s) / 2, first.time_s)
+        settled = [known for known in reversed(self._looks) if known.time_s <= settled_s]
         least = math.inf
-        for difference in look.differences([*settled, self._looks[0]]):
+        for difference in look.differences(settled):
             if (least := min(least, difference)) < _SAME_VIEW:
                 break
         return least
