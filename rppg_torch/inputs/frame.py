@@ -93,6 +93,11 @@ class Frame:
         packed = pixels if n_channels == 3 else None
         return cls(planes, matrix, n_channels // 2, width, height, float(time_s), packed=packed)
 
+    @property
+    def stored(self) -> tuple[np.ndarray, ...]:
+        """The arrays that hold the pixels, each `(row, column, ...)`. They are the fastest to read."""
+        return self.planes if self.packed is None else (self.packed,)
+
     def rgb(self) -> np.ndarray:
         """The whole picture: `(height, width, channel)` float32 RGB or grey, from 0 to 255."""
         return self.colour(Lattice(0j, 1 + 0j, 1j, self.width, self.height, 1.0))
@@ -102,11 +107,8 @@ class Frame:
 
         Past its edges, the frame is mirrored.
         """
-        if self.packed is None:
-            extent = lattice.extent()
-            patch = cv2.merge([self._sample(plane, lattice, extent) for plane in self.planes])
-        else:
-            patch = self._sample(self.packed, lattice, lattice.extent())
+        extent = lattice.extent()
+        patch = cv2.merge([self._sample(pixels, lattice, extent) for pixels in self.stored])
         return cv2.transform(patch, self.matrix).reshape(lattice.height, lattice.width, -1)
 
     def brightness(self, lattice: Lattice) -> np.ndarray:

@@ -132,7 +132,7 @@ class Comparison:
         """
         n_pairs, height, width = len(colour) - 1, *colour.shape[1:3]
         log = cv2.log(colour.reshape(-1, width, 4) + DARK_LEVEL)
-        usual = cv2.pyrDown(log.reshape(colour.shape)[::-2].mean(0))
+        usual = cv2.pyrDown(log.reshape(colour.shape)[::-4].mean(0))
         skin = self._follow_skin(usual, time_s, n_pairs) if masks is None else _in_both(masks)
 
         luma = cv2.transform(log, _LUMA)

@@ -292,16 +292,16 @@ class _Repeats:
         """Whether the frame is, within the box last remembered, exactly as it was then."""
         return bool(self._parts) and all(
             plane[part].tobytes() == pixels
-            for plane, part, pixels in zip(frame.planes, self._parts, self._pixels, strict=True)
+            for plane, part, pixels in zip(frame.stored, self._parts, self._pixels, strict=True)
         )
 
     def remember(self, frame: Frame, box: Box) -> None:
         self._parts = []
-        for plane in frame.planes:
+        for plane in frame.stored:
             top, bottom = _span(box.y, box.height, plane.shape[0] / frame.height)
             left, right = _span(box.x, box.width, plane.shape[1] / frame.width)
             self._parts.append((slice(top, bottom, max((bottom - top) // _N_ROWS, 1)), slice(left, right)))
-        self._pixels = [plane[part].tobytes() for plane, part in zip(frame.planes, self._parts, strict=True)]
+        self._pixels = [plane[part].tobytes() for plane, part in zip(frame.stored, self._parts, strict=True)]
 
 
 def _span(start: float, length: float, scale: float) -> tuple[int, int]:
