@@ -43,6 +43,7 @@ class Signals:
         stretch: Each item's true frame rate over `fps`, if `fps` was rounded.
         compression: `(batch,)`, as in `Traces`.
         key_frames: `(batch, time)`, one at each of the codec's key frames but the first frame.
+        frozen: `(batch, time)`, true where the picture stood still.
         crops: Each item's `Traces.crops`, in a batch of recordings.
         lengths: In such a batch, the samples that each item would have if it were padded alone.
         keeps_inferences: Whether the joint model keeps what it infers from these signals, so that it is
@@ -60,6 +61,7 @@ class Signals:
     stretch: tuple[float, ...] | None = None
     compression: Tensor | None = None
     key_frames: Tensor | None = None
+    frozen: Tensor | None = None
     crops: tuple[Any, ...] | None = None
     lengths: tuple[int, ...] | None = None
     keeps_inferences: bool = False
@@ -106,7 +108,7 @@ class Signals:
         return replace(self, **{name: x[..., :n_samples] for name, x in self._series().items()})
 
     def _series(self) -> dict[str, Any]:
-        names = "colour", "valid", "precision", "regressors", "motion", "surroundings", "key_frames"
+        names = "colour", "valid", "precision", "regressors", "motion", "surroundings", "key_frames", "frozen"
         return {name: x for name in names if (x := getattr(self, name)) is not None}
 
     @classmethod

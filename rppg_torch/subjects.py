@@ -13,6 +13,7 @@ import numpy as np
 import torch
 
 from rppg_torch.config import SHORTEST_S, Config
+from rppg_torch.dsp.tensors import mean_where
 from rppg_torch.errors import NoFaceError
 from rppg_torch.estimator import Batches, Schedule
 from rppg_torch.extraction import Candidates, Extraction, Progress, find_candidates
@@ -20,11 +21,13 @@ from rppg_torch.face import FrontEnd
 from rppg_torch.face.candidates import Candidate
 from rppg_torch.model.beats.timing import time_beats
 from rppg_torch.model.inference import Assumptions, infer_traces
+from rppg_torch.model.observation import LOW_PASS_CYCLES
 from rppg_torch.model.posterior import Posterior
 from rppg_torch.signals import full_precision, on_host
 from rppg_torch.traces import Traces
 from rppg_torch.vitals.beats import BeatList
 from rppg_torch.vitals.confidence import Cause
+from rppg_torch.vitals.evidence import LockIn
 
 _SCHEDULE = Schedule(Config.window_s, Config.hop_s)  # so the user's windows do not change who is measured
 _FASTEST_SHARE = 0.9  # of the Nyquist frequency, which bounds the band of a slow video
@@ -39,6 +42,7 @@ _HANDICAP = 0.5  # the factor on a score for each of: being only a part, being n
 # Over 12 to 15 s, the beats of 21 real faces and fingertips strayed from a steady rate by 22 ms or more, as a
 # standard deviation. In a shorter time they stray less.
 _LEAST_WANDER_S, _WANDER_OVER_S = 0.01, 14.0
+_LEAST_HARMONIC = 0.1  # of the fundamental, in the slope. A pulse's second harmonic is usually 0.4 or more
 
 
 def extract_faces(
@@ -290,13 +294,13 @@ class Trust(NamedTuple):
         is_judged: Whether they were seen for a whole window.
         share: Of those windows, the ones with a trusted rate.
         confidence: The mean over those windows, with 0 where the rate is withheld.
-        is_clockwork: Whether the beats keep better time than a heart does, as a lamp's or a fan's do.
+        is_a_lamps: Whether the rhythm is too even for a heart's, in its timing or in its shape.
     """
 
     is_judged: bool = False
     share: float = 0.0
     confidence: float = 0.0
-    is_clockwork: bool = False
+    is_a_lamps: bool = False
 
 
 class Judge(NamedTuple):
@@ -318,12 +322,15 @@ class Judge(NamedTuple):
         inference = infer_traces(batch.signals, assumptions)
         table, (starts_s, window_s) = batch.own_table(inference, _SCHEDULE), _SCHEDULE.over(traces)
         cause, confidence = (on_host(x[row, : len(starts_s)]) for x in (table.cause, table.confidence))
-        is_trusted, n_seen = cause == Cause.NONE, int((cause != Cause.AWAY).sum())
+        is_trusted, n_seen = cause == Cause.NONE, int((~np.isin(cause, (Cause.AWAY, Cause.FROZEN))).sum())
         if not n_seen:
             return Trust()
         trusted_s = starts_s[is_trusted] - traces.start_s
-        is_clockwork = may_be_a_lamp and _is_clockwork(inference.posterior, row, trusted_s, window_s)
-        return Trust(True, is_trusted.sum() / n_seen, confidence[is_trusted].sum() / n_seen, is_clockwork)
+        is_a_lamps = may_be_a_lamp and (
+            _is_clockwork(inference.posterior, row, trusted_s, window_s)
+            or _is_sinusoid(inference.posterior, row)
+        )
+        return Trust(True, is_trusted.sum() / n_seen, confidence[is_trusted].sum() / n_seen, is_a_lamps)
 
 
 @dataclass(frozen=True, eq=False)
@@ -358,7 +365,7 @@ class Subject:
     @property
     def score(self) -> float:
         """The seconds of trusted pulse, times the `favour`; zero if noise or a lamp could have given them."""
-        counts = (self.is_asked_for or self.is_clear) and not self.trust.is_clockwork
+        counts = (self.is_asked_for or self.is_clear) and not self.trust.is_a_lamps
         return self.highest_score * self.trust.confidence if counts else 0.0
 
     @property
@@ -399,3 +406,12 @@ def _is_clockwork(posterior: Posterior, row: int, trusted_s: np.ndarray, window_
     count = np.arange(len(beats_s))
     wander_s = np.std(beats_s - np.polyval(np.polyfit(count, beats_s, 1), count))
     return bool(wander_s < _LEAST_WANDER_S * min(np.ptp(beats_s) / _WANDER_OVER_S, 1))
+
+
+def _is_sinusoid(posterior: Posterior, row: int) -> bool:
+    """Whether the rhythm surely lacks a second harmonic. A pulse has one, as it rises fast."""
+    lock = LockIn(posterior)
+    (first, _), (second, by_chance) = lock.power(posterior.changes), lock.power(posterior.changes, 2)
+    could_show = 2 * posterior.rate_hz < LOW_PASS_CYCLES[0] * posterior.fps
+    lacks_it = could_show & (second + by_chance < _LEAST_HARMONIC**2 * first)
+    return bool(mean_where(lacks_it.to(first.dtype), posterior.seen)[row] > 0.5)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rppg_torch.dsp.banded import solve_banded
-from rppg_torch.dsp.filters import fast_length
+from rppg_torch.dsp.filters import blur, fast_length, usual_level
 from rppg_torch.dsp.ragged import PerRow, rounded, stack_padded
 from rppg_torch.dsp.tensors import mean_where, nearest_marks, rows_with_any, to_tensor
 from rppg_torch.dsp.windows import Blocks, moving_sum, sum_nearby
@@ -20,6 +20,8 @@ _RANK_TOLERANCE = 0.01
 
 # Steps
 _LASTING_S = 0.07  # on each side
+_USUAL_S = 10.0  # the standard deviation of the time over which the usual change is measured
+_WILD = 20.0  # times the usual change. The upstroke of a clean pulse reaches about 4
 _STANDS_OUT = 4.0  # in energy
 _MEAN_OVER_GEOMETRIC = 3.56  # for the square of a Gaussian: 2 exp(Euler's constant)
 
@@ -28,6 +30,8 @@ _LONGEST_S = 2.5
 _ABOVE_PULSE_HZ = 7.5  # and above the second harmonic of the fastest one
 _CLEAR, _CLEAR_ALONE = 3.0, 20.0  # times the noise floor. Among few harmonics, one may stand out by chance
 _FEWEST_REPEATS = 20  # the mean of fewer cycles holds too much of the pulse
+_COMB_HOP_S = 60.0  # a period is sought for each stretch of this length
+_COMB_BLOCK_S, _COMB_MEMORY_S = 5.0, 30.0  # the cycle is summed in blocks, and those under a Gaussian
 _FLOOR_BINS_PER_HZ = 256
 _LEAST_SHARE = 0.1  # of the strongest harmonic that could be a pulse. A pulse's own high ones have far less
 _FASTEST_PULSE_HZ = 3.75
@@ -136,9 +140,17 @@ def step_share(changes: Tensor, seen: Tensor, fps: float) -> Tensor:
     reach = max(1, round(_LASTING_S * fps))
     energy, lasting = changes.square(), sum_nearby(changes, reach).square()
     floored = lasting + 1e-3 * mean_where(lasting, seen) + 1e-14
-    usual = mean_where(floored.log(), seen).exp() * _MEAN_OVER_GEOMETRIC  # which the steps barely raise
+    usual = usual_level(floored, seen, fps, _USUAL_S) * _MEAN_OVER_GEOMETRIC  # which the steps barely raise
     others = (sum_nearby(energy, reach + 2) - energy).clamp(min=0)
     odds = (torch.minimum(energy, lasting) / (_STANDS_OUT * (usual + others))).clamp(max=100) ** 4
+    return odds / (1 + odds)
+
+
+def wild_share(changes: Tensor, seen: Tensor, fps: float) -> Tensor:
+    """How surely each of `(batch, time)` changes is far beyond the usual, as in a fade, from 0 to 1."""
+    energy = sum_nearby(changes.square(), max(1, round(_LASTING_S * fps)))
+    usual = usual_level(energy + 1e-20, seen * (energy > 0), fps, _USUAL_S)
+    odds = (energy / (_WILD**2 * usual)).clamp(max=1e4) ** 2
     return odds / (1 + odds)
 
 
@@ -167,6 +179,18 @@ def comb_period(changes: Tensor, n_seen: Tensor, fps: float) -> Tensor:
     return period[best] * (count > 0)
 
 
+def comb_periods(changes: Tensor, seen: Tensor, fps: float) -> Tensor:
+    """The `comb_period` at each of `(batch, channel, time)` changes, from the three minutes around it."""
+    hop = round(_COMB_HOP_S * fps)
+    if changes.shape[-1] <= 2 * hop:  # every moment has all of it around
+        return comb_period(changes, seen.sum(-1), fps)[:, None].expand_as(seen)
+    around, n_seen = (
+        pad(x, (hop, hop + -x.shape[-1] % hop)).unfold(-1, 3 * hop, hop) for x in (changes, seen)
+    )
+    periods = comb_period(around.transpose(1, 2).flatten(0, 1), n_seen.sum(-1).flatten(), fps)
+    return periods.view(len(changes), -1).repeat_interleave(hop, -1)[:, : changes.shape[-1]]
+
+
 def _power_at(x: Tensor, cycles: np.ndarray) -> Tensor:
     """The power of all channels at exact frequencies: a cubic through the nearest bins of a long FFT."""
     n_fft = fast_length(8 * x.shape[-1] + 16)
@@ -191,25 +215,33 @@ def _floor_at(x: Tensor, cycles: np.ndarray, fps: float) -> Tensor:
 
 
 def remove_comb(changes: Tensor, valid: Tensor, period: Tensor, fps: float) -> Tensor:
-    """Subtract each region's mean cycle.
+    """Subtract each region's mean cycle, of the minute or so around each moment.
 
     Args:
         changes: `(batch, region, channel, time)`, zero where not valid.
         valid: `(batch, region, 1, time)`.
-        period: `(batch,)`, from `comb_period`.
+        period: `(batch, time)`, from `comb_periods`.
         fps: Samples a second.
     """
     if not len(rows_with_any(period)):
         return changes
-    period = period[:, None, None, None]
+    period = period[:, None, None]
     valid = valid.to(changes.dtype)
-    place = torch.arange(changes.shape[-1], device=changes.device) % period.clamp(min=1)
+    sample, block, longest = (
+        torch.arange(changes.shape[-1], device=changes.device),
+        round(_COMB_BLOCK_S * fps),
+        _longest(round(fps)),
+    )
+    n_blocks = math.ceil(changes.shape[-1] / block)
+    place = sample % period.clamp(min=1) * n_blocks + sample // block
 
-    def fold(x: Tensor) -> Tensor:
-        return x.new_zeros(*x.shape[:-1], _longest(round(fps))).scatter_add(-1, place.expand_as(x), x)
+    def folded(x: Tensor) -> Tensor:
+        """The sum at each place in the cycle, over the blocks around each."""
+        sums = x.new_zeros(*x.shape[:-1], longest * n_blocks).scatter_add(-1, place.expand_as(x), x)
+        return blur(sums.unflatten(-1, (longest, n_blocks)), fps / block, _COMB_MEMORY_S).flatten(-2)
 
-    cycle = fold(changes) / fold(valid).clamp(min=1) * (period > 0)
-    return torch.addcmul(changes, cycle.gather(-1, place.expand_as(changes)), valid, value=-1)
+    cycle = folded(changes) / (folded(valid) + 1e-3)
+    return torch.addcmul(changes, cycle.gather(-1, place.expand_as(changes)), valid * (period > 0), value=-1)
 
 
 def _longest(fps: int) -> int:

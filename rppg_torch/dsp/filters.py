@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, fft
 
 from rppg_torch.dsp.ragged import PerRow, is_before, stack_padded, take
-from rppg_torch.dsp.tensors import to_tensor
+from rppg_torch.dsp.tensors import mean_where, to_tensor
 from rppg_torch.errors import UsageError
 
 BAND_MARGIN = 0.9
@@ -206,6 +206,12 @@ def _blur_by_matrix(x: Tensor, width: float) -> Tensor:
 def local_mean(x: Tensor, weight: Tensor, fps: float, width_s: Tensor | float) -> Tensor:
     """The mean of `(..., time)` under a moving Gaussian. It fades to zero where `weight` does."""
     return blur(x * weight, fps, width_s) / (blur(weight, fps, width_s) + 1e-3)
+
+
+def usual_level(x: Tensor, weight: Tensor, fps: float, width_s: float) -> Tensor:
+    """The geometric mean of `(..., time)` under a moving Gaussian. A few wild values barely move it."""
+    overall = mean_where(x.log(), weight)
+    return (overall + local_mean(x.log() - overall, weight, fps, width_s)).exp()
 
 
 def resample(

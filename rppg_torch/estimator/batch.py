@@ -14,7 +14,7 @@ from torch import Tensor
 from rppg_torch.dsp.ragged import Ragged, Spans
 from rppg_torch.model.inference import Inference
 from rppg_torch.signals import Signals, on_host, sent_to, whole_clock, whole_fps
-from rppg_torch.traces import Traces
+from rppg_torch.traces import Absence, Traces
 from rppg_torch.vitals.confidence import Assessment, WindowTable
 from rppg_torch.vitals.loops import loop_s
 
@@ -176,6 +176,7 @@ def _signals_of(recordings: Sequence[Traces], like: Tensor) -> Signals:
         signals,
         stretch=stretch,
         key_frames=moved(np.stack([_key_frames(traces, n_samples) for traces in recordings])),
+        frozen=stacked("absence", n_samples) == Absence.FROZEN,
         crops=tuple(traces.crops for traces in recordings),
         lengths=lengths,
         keeps_inferences=True,

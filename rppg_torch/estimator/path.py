@@ -131,7 +131,8 @@ class Findings:
     @full_precision()
     def table(self) -> WindowTable:
         """Each window's candidate, with the interval, confidence and verdict that the traces give it."""
-        return self.batch.assessment(self.inference, self.schedule).judge(self.candidate_bpm.detach())
+        assessment = self.batch.assessment(self.inference, self.schedule)
+        return assessment.judge(self.candidate_bpm.detach(), self.estimate.pulse)
 
     @cached_property
     @torch.no_grad()

@@ -115,16 +115,8 @@ class Readout:
     @cached_property
     def reasons(self) -> list[str | None]:
         """Why each window's rate is withheld; `None` where it is given."""
-        found: list[str | None] = [None] * len(self.starts_s)
-        if self._is_rated.all():
-            return found
-        explainer = reasons.Explainer(
-            self.traces, self._skin_colour, self._pulse, self._seen, self.findings.band_bpm
-        )
-        for window in np.flatnonzero(~self._is_rated):
-            cause = Cause(self.table["cause"][window])
-            found[window] = explainer.explain(cause, self.starts_s[window], self.ends_s[window])
-        return found
+        causes = self.table["cause"].tolist()
+        return [None if cause == Cause.NONE else reasons.WITHHELD[cause].recorded for cause in causes]
 
     def pulse(self) -> Pulse:
         return Pulse(self.time_s, np.where(self._seen, self._pulse, np.nan))

@@ -1,4 +1,4 @@
-"""Stage 2 of the joint model: weigh the regions and channels into one signal.
+"""The means by which `model.accounts` weighs the regions and channels into one signal.
 
 `measure_noise` finds their covariance without knowing the pulse's rate, `Noise.combine` gives the maximum
 ratio combination, and `adapt` corrects its weights by the pulse that the rest of the clip shows.

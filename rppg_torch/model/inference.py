@@ -1,17 +1,19 @@
 """Stages 1 to 3 in turn: from traces to the posterior over phase and rate, before any waveform is fitted."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
+from rppg_torch.dsp.windows import sum_in_steps
+from rppg_torch.model.accounts import RhythmOdds, Tiling, Weights, follow, weigh
 from rppg_torch.model.beats.search import BeatModel
 from rppg_torch.model.beats.weighing import with_single_beats
-from rppg_torch.model.colour import CodecLoss, expected_colour
-from rppg_torch.model.combination import Adaptation, Combination, Noise, NoiseModel, adapt, measure_noise
+from rppg_torch.model.colour import chroma_kept, is_transmitted, possible_colours, skin_level
+from rppg_torch.model.combination import Adaptation, Combination, NoiseModel
 from rppg_torch.model.likelihood import PulseShape
-from rppg_torch.model.observation import Observation, observe
+from rppg_torch.model.observation import Colours, Observation, observe
 from rppg_torch.model.posterior import HiddenChain, Posterior
 from rppg_torch.model.prior import Heart, Prior, RateTerm
 from rppg_torch.model.regression import Regression
@@ -19,11 +21,6 @@ from rppg_torch.model.tunable import Scalar
 from rppg_torch.signals import BAND_BPM, Signals
 
 SHRINKAGE = 4.0
-
-_CLEAR_LOG_ODDS = 3.0  # covariances whose odds differ by less are blended, so that the answer has no jump
-# What one in twenty reaches of the calibration's simulated talkers with no pulse; and the edge's width.
-_NOISE_LOG_ODDS, _NOISE_SPREAD = 20.0, 3.0
-_LONG_S = 600  # beyond this, one candidate at a time is work enough, and needs a third of the memory
 
 
 @dataclass(frozen=True)
@@ -35,7 +32,6 @@ class Constants:
     adaptation: Adaptation = field(default_factory=Adaptation)
     shape: PulseShape = field(default_factory=PulseShape)
     beats: BeatModel = field(default_factory=BeatModel)
-    codec: CodecLoss = field(default_factory=CodecLoss)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,26 +78,23 @@ class Inference:
     Attributes:
         assumptions: What was assumed.
         observation: The traces on the model's clock.
-        noise: Their noise.
-        skin: `(batch, region)`, the gain that each region is expected to have.
-        colour: `(batch, channel)`, the signature that the pulse is expected to have.
+        weights: Their noise, gains and colour, over the whole of each recording.
         combination: The one signal that the regions make, and their weights in it.
         posterior: Of that signal.
     """
 
     assumptions: Assumptions
     observation: Observation
-    noise: Noise
-    skin: Tensor
-    colour: Tensor
+    weights: Weights
     combination: Combination
     posterior: Posterior
 
     def again(self, gain: Tensor, signature: Tensor) -> "Inference":
         """The inference from the same noise, for other gains and another colour."""
-        prior, seen = self.posterior.prior, self.observation.seen
-        combination = _combine(self.noise, gain, signature, seen, prior, self.assumptions)
-        posterior = _posterior_of(combination, seen, prior, self.assumptions)
+        weights, prior = replace(self.weights, skin=gain, colour=signature), self.posterior.prior
+        combination, posterior = _combine(
+            weights, {}, gain.new_zeros(()), self.observation.seen, prior, self.assumptions
+        )
         return replace(self, combination=combination, posterior=posterior)
 
 
@@ -119,71 +112,71 @@ def _infer(signals: Signals, assumptions: Assumptions) -> Inference:
     observation = observe(
         signals, band_bpm, constants.regression, removes_gop_pattern=constants.noise.removes_gop_pattern
     )
-    seen = observation.seen
-    prior = Prior.of(
-        seen, observation.fps, band_bpm, assumptions.heart, assumptions.rate_terms, signals.stretch
-    )
-    skin = (signals.weight + 1e-12) ** constants.noise.skin_power * (observation.visible.sum(-1) + 1e-3)
-    skin = skin / skin.amax(-1, keepdim=True)
-    n_seen = (skin * observation.visible.sum(-1)).sum(-1, keepdim=True) + 1e-6
-    activity = (skin[..., None] * observation.values.square().sum(-1)).sum(1) / n_seen
-    colour = expected_colour(signals, activity, constants.codec)
-    candidates = measure_noise(observation, skin, colour, assumptions.shrinkage, constants.noise)
-    noise = _blend(candidates, skin, colour, seen, prior, assumptions)
-    combination = _combine(noise, skin, colour, seen, prior, assumptions)
-    posterior = _posterior_of(combination, seen, prior, assumptions)
-    return Inference(assumptions, observation, noise, skin, colour, combination, posterior)
+    seen, heart, terms = observation.seen, assumptions.heart, assumptions.rate_terms
+    prior = Prior.of(seen, observation.fps, band_bpm, heart, terms, signals.stretch)
+    judge, level, kept = RhythmOdds(prior, constants.shape), skin_level(signals), chroma_kept(signals)
+
+    def weights_of(observed: Colours) -> Weights:
+        n_blocks = len(observed.seen) // len(seen)
+        weight, its_level, its_kept = (
+            x.repeat_interleave(n_blocks, 0) for x in (signals.weight, level, kept)
+        )
+        colours = possible_colours(its_level, its_kept, _activity(observed, weight))
+        return weigh(observed, weight, colours, assumptions.shrinkage, constants.noise, judge)
+
+    whole = weights_of(observation)
+    tiled = {tiling: weights_of(tiling.blocks_of(observation)) for tiling in Tiling.all_for(observation)}
+    # A fingertip's pulse is far above the noise, so a block that leaves less has only cancelled more of it.
+    may_change = 1 - is_transmitted(level)
+    combination, posterior = _combine(whole, tiled, may_change, seen, prior, assumptions)
+    return Inference(assumptions, observation, whole, combination, posterior)
 
 
-def _blend(
-    candidates: list[Noise],
-    gain: Tensor,
-    signature: Tensor,
-    seen: Tensor,
-    prior: Prior,
-    assumptions: Assumptions,
-) -> Noise:
-    """Less shrinkage cancels more of the motion, and more of the pulse too. The odds for a pulse decide."""
-    if len(candidates) == 1:
-        return candidates[0]
-    at_once = 1 if seen.shape[-1] > _LONG_S * prior.grid.fps else len(candidates)
-    seen, prior = seen.repeat(at_once, 1), prior.repeated(at_once)
-    combinations = [one.combine(gain, signature) for one in candidates]
-    changes = torch.cat([one.changes for one in combinations]).split(len(seen))
-    precision = torch.cat([one.precision for one in combinations]).split(len(seen))
-    chains = (
-        HiddenChain.of(*signal, seen, prior, assumptions.constants.shape)
-        for signal in zip(changes, precision, strict=True)
-    )
-    log_odds = torch.cat(list(map(HiddenChain.log_total, chains))).view(len(candidates), -1, 1, 1)
-    inverses = torch.stack([one.inverse_covariance for one in candidates])
-    blended = ((log_odds / _CLEAR_LOG_ODDS).softmax(0) * inverses).sum(0)
-    return replace(candidates[0], inverse_covariance=blended)
+def _activity(observation: Colours, weight: Tensor) -> Tensor:
+    """`(batch, channel)`, the skin's variance within the band."""
+    n_seen = (weight * observation.visible.sum(-1)).sum(-1, keepdim=True) + 1e-6
+    return (weight[..., None] * observation.values.square().sum(-1)).sum(1) / n_seen
 
 
 def _combine(
-    noise: Noise, gain: Tensor, signature: Tensor, seen: Tensor, prior: Prior, assumptions: Assumptions
-) -> Combination:
-    """The maximum ratio combination for these gains and this colour, adapted to the clip's own pulse."""
-    first = noise.combine(gain, signature)
-    if gain.shape[-1] == signature.shape[-1] == 1:  # there is nothing to weigh
-        return first
-    slope, log_odds = _chain_of(first, seen, prior, assumptions).expected_slope()
-    freedom = assumptions.gain_freedom, assumptions.colour_freedom
-    pilot, settings = slope * (seen > 0), assumptions.constants.adaptation
-    adapted = adapt(first, pilot, noise, gain, signature, prior.grid.fps, freedom, settings)
-    # Weights may sharpen a rhythm, but there is nothing to learn from a pilot that noise could have given.
-    return first.towards(adapted, ((log_odds[:, None] - _NOISE_LOG_ODDS) / _NOISE_SPREAD).sigmoid())
+    whole: Weights,
+    tiled: Mapping[Tiling, Weights],
+    may_change: Tensor,
+    seen: Tensor,
+    prior: Prior,
+    assumptions: Assumptions,
+) -> tuple[Combination, Posterior]:
+    """One signal from the weights of the whole and of any blocks, adapted to its pulse; and its posterior."""
+    constants, grid = assumptions.constants, prior.grid
 
+    def chain_of(signal: Combination) -> HiddenChain:
+        return HiddenChain.of(signal.changes, signal.precision, seen, prior, constants.shape)
 
-def _posterior_of(
-    combination: Combination, seen: Tensor, prior: Prior, assumptions: Assumptions
-) -> Posterior:
-    oscillator = _chain_of(combination, seen, prior, assumptions).posterior()
-    return with_single_beats(oscillator, seen, assumptions.heart, assumptions.constants.beats)
+    def followed(of_whole: Combination, of_blocks: list[Combination]) -> tuple[Combination, Tensor]:
+        joined = [
+            Combination(
+                tiling.joined(one.changes, seen), tiling.joined(one.precision, seen), of_whole.response
+            )
+            for tiling, one in zip(tiled, of_blocks, strict=True)
+        ]
+        return follow([of_whole, *joined], seen, may_change, RhythmOdds(prior, constants.shape))
 
-
-def _chain_of(combination: Combination, seen: Tensor, prior: Prior, assumptions: Assumptions) -> HiddenChain:
-    return HiddenChain.of(
-        combination.changes, combination.precision, seen, prior, assumptions.constants.shape
+    combination, share = followed(whole.combination(), [one.combination() for one in tiled.values()])
+    if whole.skin.shape[-1] * whole.colour.shape[-1] > 1:  # one grey region has no weights to adapt
+        slope, log_odds = chain_of(combination).expected_slope()
+        pilot, by_change = (
+            slope * (seen > 0),
+            log_odds.repeat_interleave(grid.hop, -1)[:, : seen.shape[-1]] / grid.hop,
+        )
+        how = grid.fps, (assumptions.gain_freedom, assumptions.colour_freedom), constants.adaptation
+        combination, share = followed(
+            whole.adapted(pilot, by_change, *how),
+            [one.adapted(tiling.cut(pilot), tiling.cut(by_change), *how) for tiling, one in tiled.items()],
+        )
+    posterior = with_single_beats(chain_of(combination).posterior(), seen, assumptions.heart, constants.beats)
+    prices = torch.stack([whole.price, *(tiling.joined(one.price, seen) for tiling, one in tiled.items())])
+    price = sum_in_steps((share * prices).sum(0), grid.hop)
+    paid = replace(
+        posterior, log_odds=posterior.log_odds - price, log_total=posterior.log_total - price.sum(-1)
     )
+    return combination, paid

@@ -228,11 +228,16 @@ class JointModel(Model[JointState]):
 
     def _search(self, inference: Inference, stretch: float) -> tuple[Inference, JointState, BlockSteps]:
         """The last inference, the state along its posterior, and the steps that start from there."""
-        loading = inference.skin, inference.colour
+        loading = inference.weights.skin, inference.weights.colour
         for remaining in reversed(range(self.searches)):
             posterior, observation = inference.posterior.faster(stretch), inference.observation
             state, noise = start_along(
-                posterior, inference.combination, observation, inference.noise, inference.skin, loading
+                posterior,
+                inference.combination,
+                observation,
+                inference.weights.noise,
+                inference.weights.skin,
+                loading,
             )
             steps = BlockSteps(self._own_terms, noise)
             if remaining:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool2d, pad
 
-from rppg_torch.dsp.filters import blur, fast_length, local_mean
+from rppg_torch.dsp.filters import blur, fast_length, local_mean, usual_level
 from rppg_torch.dsp.tensors import fade_out, mean_where, phasor, squared
 from rppg_torch.dsp.windows import OVERLAP, in_steps, signal_of, spectra_of
 from rppg_torch.model.prior import Grid, phase_grid, widened
@@ -20,21 +20,21 @@ _PASSED = 0.44  # of the sampling rate
 _SEGMENT_CYCLES = 5.3  # of the slowest rate, so that a slow pulse's harmonics have valleys between them
 _DYNAMIC_RANGE = 1e3  # noise is taken to lie no further than this below the peak
 _ROUNDS = 4
+_AROUND_S = 15.0  # the standard deviation of the time over which the noise's level and slope are measured
 _BURST_S = 0.5  # over which the local energy is measured
 _TINY = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
 class NoiseFloor:
-    """A power law within `band_hz`, and flat outside it. `level` and `slope` are `(batch, 1)`."""
+    """A power law within `band_hz`, and flat outside it. `slope` is `(batch, 1)`, its mean over time."""
 
-    level: Tensor
     slope: Tensor
     band_hz: tuple[float, float]
 
     def at(self, frequency_hz: Tensor) -> Tensor:
-        """The variance of white noise that has the same density there, `(batch, frequency)`."""
-        return (self.level + self.slope * frequency_hz.clamp(*self.band_hz).log()).exp()
+        """The noise's density there, `(batch, frequency)`, up to a factor."""
+        return frequency_hz.clamp(*self.band_hz) ** self.slope
 
 
 def noise_band_hz(
@@ -54,7 +54,7 @@ def whiten(
     band_hz: tuple[float, float],
     burst_share: Scalar,
 ) -> tuple[Tensor, Tensor, NoiseFloor]:
-    """Whiten a signal.
+    """Whiten a signal by the noise of the half minute around each moment.
 
     Args:
         changes: `(batch, time)`, at any scale.
@@ -65,46 +65,56 @@ def whiten(
         burst_share: The share of the noise's variance that follows the local energy.
 
     Returns:
-        The signal, whose noise has unit variance wherever it was seen; the precision, with a mean of one and
-        lowered in bursts; and the noise floor that was divided out.
+        The signal, whose noise has unit variance wherever it was seen; the precision, with a local mean of
+        one and lowered in bursts; and the noise floor that was divided out.
     """
-    precision = _relative(precision * seen, seen)
+    precision = _relative(precision * seen, seen, fps)
     scaled = changes * (precision + _TINY).sqrt() * (seen > 0)
     scaled = scaled / (scaled.detach().abs().amax(-1, keepdim=True) + 1e-30)
     energy = local_mean(scaled.square(), seen, fps, _BURST_S).clamp(min=0) + _TINY
-    calm = 1 / (1 - burst_share + burst_share * energy / mean_where(energy.log(), seen).exp())
-    scaled = scaled * calm.sqrt()
-    floor = _fit_floor(scaled, seen, fps, band_hz)
-    n_fft = fast_length(changes.shape[-1] + round(_SEGMENT_CYCLES / band_hz[0] * fps))
-    frequency_hz = torch.fft.rfftfreq(n_fft, 1 / fps, dtype=changes.dtype, device=changes.device)
-    white = torch.fft.irfft(torch.fft.rfft(scaled, n_fft) * floor.at(frequency_hz).rsqrt(), n_fft)
-    return white[:, : changes.shape[-1]] * (seen > 0), _relative(precision * calm, seen), floor
+    usual = usual_level(energy, seen, fps, _AROUND_S)
+    calm = 1 / (1 - burst_share + burst_share * energy / usual)
+    scaled = scaled * (calm / usual).sqrt()
+
+    hop = math.ceil(_SEGMENT_CYCLES / band_hz[0] * fps / OVERLAP)
+    spectra = spectra_of(scaled[:, None], hop)[..., 0]
+    frequency_hz = torch.fft.rfftfreq(OVERLAP * hop, 1 / fps, dtype=changes.dtype, device=changes.device)
+    # In a frame of `n` samples, white noise of unit variance shows with a power of `6 / n`.
+    filled = spectra_of(seen[:, None], hop)[:, :1, :, 0].real / 2
+    n_frames, total = (blur(x, fps / hop, _AROUND_S) for x in (filled, squared(spectra)))
+    power = total.clamp(min=0) / (n_frames.clamp(min=0) + 1e-3) * (OVERLAP * hop / 6)
+    n_frames = n_frames.clamp(min=0) * (math.sqrt(2 * math.pi) * _AROUND_S * fps / hop)
+    first, last = (math.ceil(band_hz[0] * OVERLAP * hop / fps), math.floor(band_hz[1] * OVERLAP * hop / fps))
+    level, slope = _fit_floor(power.mT[..., first : last + 1], frequency_hz[first : last + 1], n_frames.mT)
+    floor = (level + slope * frequency_hz.clamp(*band_hz).log()).exp().mT
+    white = signal_of((spectra * floor.rsqrt())[..., None], hop, changes.shape[-1])[:, 0]
+    mean_slope = mean_where(slope[..., 0], filled[:, 0])
+    return white * (seen > 0), _relative(precision * calm, seen, fps), NoiseFloor(mean_slope, band_hz)
 
 
-def _relative(precision: Tensor, seen: Tensor) -> Tensor:
-    return precision * seen.sum(-1, keepdim=True) / precision.sum(-1, keepdim=True).clamp(min=_TINY)
+def _relative(precision: Tensor, seen: Tensor, fps: float) -> Tensor:
+    """Over its mean in the time around."""
+    precision = precision / (mean_where(precision, seen) + 1e-30)
+    n_seen, total = blur(torch.stack([seen, precision]), fps, _AROUND_S)
+    return precision * (n_seen + 1e-4) / (total.clamp(min=0) + 1e-4)
 
 
-def _fit_floor(x: Tensor, seen: Tensor, fps: float, band_hz: tuple[float, float]) -> NoiseFloor:
-    """A line through Welch's log spectrum, by least squares that is reweighted to pass under its peaks."""
-    hop = math.ceil(_SEGMENT_CYCLES / band_hz[0] * fps / 4)
-    taper = torch.hann_window(4 * hop, dtype=x.dtype, device=x.device)
-    spectra = torch.fft.rfft(pad(x, (3 * hop, 4 * hop)).unfold(-1, 4 * hop, hop) * taper)
-    step_hz = fps / (4 * hop)
-    first, last = math.ceil(band_hz[0] / step_hz), math.floor(band_hz[1] / step_hz)
-    n_seen = seen.sum(-1, keepdim=True).clamp(min=1)
-    # Each sample falls in four segments, where the squared tapers sum to 3 / 2.
-    power = torch.view_as_real(spectra[..., first : last + 1]).square().sum((1, 3)) / (1.5 * n_seen)
-    level = (power + power.amax(-1, keepdim=True) / _DYNAMIC_RANGE + _TINY).log()
-    place = (torch.arange(first, last + 1, dtype=x.dtype, device=x.device) * step_hz).log()
-    scatter = 0.1 + 1.5 * (2 * hop / n_seen).sqrt()  # of noise about its floor, with half the segments free
+def _fit_floor(power: Tensor, frequency_hz: Tensor, n_frames: Tensor) -> tuple[Tensor, Tensor]:
+    """The level and the slope of a line through a log spectrum, reweighted so as to pass under its peaks.
+
+    `power` is `(..., frequency)`, a mean over `(..., 1)` frames.
+    """
+    level, place = (power + power.amax(-1, keepdim=True) / _DYNAMIC_RANGE + _TINY).log(), frequency_hz.log()
+    scatter = (
+        0.1 + 1.5 * (2 / (n_frames + 1e-3)).sqrt()
+    )  # of noise about its floor, with half the frames free
     weight = torch.ones_like(level)
     for _ in range(_ROUNDS):
         centred = place - mean_where(place, weight)
         slope = mean_where(centred * level, weight) / (mean_where(centred.square(), weight) + _TINY)
         intercept = mean_where(level - slope * place, weight)
         weight = 1 / (1 + ((level - intercept - slope * place).clamp(min=0) / scatter).square())
-    return NoiseFloor(intercept, slope, band_hz)
+    return intercept, slope
 
 
 # --- The likelihood of a whitened signal --------------------------------------------------------------------

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rppg_torch.dsp.artefacts import comb_period, remove_comb, step_share
+from rppg_torch.dsp.artefacts import comb_periods, remove_comb, step_share, wild_share
 from rppg_torch.dsp.filters import fast_length
 from rppg_torch.dsp.tensors import fade_out, mean_where
 from rppg_torch.dsp.windows import sum_in_steps
@@ -51,7 +51,7 @@ class Colours:
         visible: `(batch, region, change)`, the valid share of the input within each change.
         seen: `(batch, change)`, the share of the skin that is visible.
         variance: Like `visible`: the front end's estimate of each change's noise, over its region's usual.
-        comb_period: `(batch,)`, the input frames in the codec's pattern that was removed, or zero.
+        comb_period: `(batch, input's change)`, the frames in the codec's pattern that was removed, or zero.
         factor: The input's samples to each of these.
         fps: Samples a second.
     """
@@ -77,9 +77,13 @@ def observe_colours(signals: Signals, band_bpm: tuple[float, float], period: Ten
     energy = torch.linalg.vector_norm(changes, dim=(2, 3)).square()
     activity = energy / both_valid.sum(-1).clamp(min=1)
     quiet = shares(signals.weight / (activity + ROUNDING * UNIT**2 + activity.mean(-1, keepdim=True) / 10))
-    kept = 1 - step_share(_pooled(changes, quiet).sum(1), any_valid, fps)[:, None]
+    brightness = _pooled(changes, quiet).sum(1)
+    unstepped = 1 - step_share(brightness, any_valid, fps)
+    # What is wild counts as unseen. It must go before the filters, which would spread it over seconds.
+    tame = 1 - wild_share(brightness * unstepped, any_valid, fps)
+    kept, both_valid = (unstepped * tame)[:, None], both_valid * tame[:, None]
     if period is None:
-        period = comb_period(_pooled(changes, signals.weight) * kept, any_valid.sum(-1), fps)
+        period = comb_periods(_pooled(changes, signals.weight) * kept, any_valid, fps)
     # These are the largest arrays of a fit, so they are made for a few regions at a time.
     parts = zip(changes.chunk(_N_PARTS, 1), both_valid[:, :, None].chunk(_N_PARTS, 1), strict=True)
     cleared = (remove_comb(x * (kept[:, None] / -UNIT), mask, period, fps) for x, mask in parts)
@@ -219,7 +223,7 @@ def observe(
     removes_gop_pattern: bool = True,
 ) -> Observation:
     """The user's regressors always count. The head and the room count where they have a large rhythm."""
-    period = None if removes_gop_pattern else torch.zeros_like(signals.weight[:, 0], dtype=torch.long)
+    period = None if removes_gop_pattern else torch.zeros_like(signals.seen[:, 1:], dtype=torch.long)
     colours = observe_colours(signals, band_bpm, period)
     head, room = observe_head(signals, band_bpm), observe_room(signals, band_bpm, colours.comb_period)
     lamp = None if room is None else room * _is_lamps(room, colours.values, signals.weight)

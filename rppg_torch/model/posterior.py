@@ -223,9 +223,9 @@ class HiddenChain:
             interference = ruled_out_part(white, prior.terms_per_s, prior.grid, shape)
             white = white - interference
         log_odds, amplitude, sizes = log_likelihood(white, precision, floor, prior.grid, shape)
-        if prior.terms_per_s is not None:
-            borrowed_per_s = borrowed_cost_per_s(sizes, prior.terms_per_s, prior.grid, shape)
-            log_odds.sub_((borrowed_per_s * prior.grid.step_s * prior.seen[..., None])[..., None])
+        cost_per_s = prior.rarity_per_s + (0.0 if prior.terms_per_s is None else prior.terms_per_s)
+        borrowed_per_s = borrowed_cost_per_s(sizes, cost_per_s, prior.grid, shape)
+        log_odds.sub_((borrowed_per_s * prior.grid.step_s * prior.seen[..., None])[..., None])
         best = log_odds.detach().amax((2, 3)).clamp(min=0)
         # This is the posterior's largest array, so it is changed in place. `exp2` is the faster exponential.
         shown = log_odds.sub_(best[..., None, None]).clamp_min_(_WORST_LOG_ODDS).mul_(_BITS).exp2_()
@@ -235,13 +235,8 @@ class HiddenChain:
         weight.mul_((1 - prior.fades) * by_rate).add_(prior.fades * faded * by_rate)
         return cls(prior, weight, best, amplitude, white, precision, interference, changes * (seen > 0))
 
-    def log_total(self) -> Tensor:
-        """`Posterior.log_total`, which needs only the forward pass."""
-        given_past = forward(self.weight, self.prior.phase_moves, self.prior.rate_moves, keep=False)[1]
-        return (given_past.log() + self.log_scale).sum(-1)
-
     def expected_slope(self) -> tuple[Tensor, Tensor]:
-        """The mean cosine of the phase, `(batch, time)`, and the sum of `Posterior.log_odds`."""
+        """The mean cosine of the phase, `(batch, time)`, and `Posterior.log_odds`."""
         grid = self.prior.grid
         (states,), log_shares = self._smoothed(self.prior.phase_moves)
         rates = states.sum(-1)
@@ -249,7 +244,7 @@ class HiddenChain:
         within_step = torch.arange(grid.hop, dtype=rates.dtype, device=rates.device) - (grid.hop - 1) / 2
         turns = phase_grid(rates)[:, None] + grid.rate_hz[:, None, None] * within_step / grid.fps
         slope = states.flatten(2) @ (2 * math.pi * turns).cos().flatten(0, 1) / total
-        return slope.flatten(1)[:, : self.white.shape[-1]], self._log_odds(log_shares, rates / total).sum(-1)
+        return slope.flatten(1)[:, : self.white.shape[-1]], self._log_odds(log_shares, rates / total)
 
     def posterior(self) -> Posterior:
         prior = self.prior

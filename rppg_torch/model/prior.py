@@ -279,6 +279,7 @@ class Prior:
         rate_moves: `(from, to)`, the probability of each move of the rate.
         fades: The share of steps in which the pulse does not show.
         cost: `(batch, step, rate)`, the log odds against each rate.
+        rarity_per_s: `(rate,)`, the heart's own part of it, for a second with data.
         terms_per_s: Like `cost`: the terms' part of it, for a second with data; `None` with no terms.
     """
 
@@ -290,6 +291,7 @@ class Prior:
     rate_moves: Tensor
     fades: Scalar
     cost: Tensor
+    rarity_per_s: Tensor
     terms_per_s: Tensor | None
 
     @classmethod
@@ -305,23 +307,15 @@ class Prior:
         """For signals of which the share `seen`, `(batch, time)`, has data. `stretch` is that of `Grid`."""
         grid = Grid.of(seen, fps, band_bpm, stretch)
         rate_hz, step_s, seen = grid.rate_hz, grid.step_s, in_steps(seen, grid.hop).mean(-1)
-        per_s, terms_per_s = heart.rarity_per_s(rate_hz, band_bpm), None
+        per_s = rarity_per_s = heart.rarity_per_s(rate_hz, band_bpm)
+        terms_per_s = None
         if terms:
             by_step = torch.stack([term.weight * term._value_on(grid) for term in terms]).sum(0)
             terms_per_s = (by_step - by_step.amin(-1, keepdim=True)).clamp(max=_MOST_COST) / step_s
             per_s = per_s + terms_per_s
         cost = per_s * step_s * seen[..., None]
         moves = *heart.phase_moves(rate_hz, step_s), heart.rate_moves(rate_hz, step_s)
-        return cls(grid, band_bpm, seen, *moves, heart.fades, cost, terms_per_s)
-
-    def repeated(self, count: int) -> "Prior":
-        """The prior of `count` copies of the batch, one after another."""
-        return replace(
-            self,
-            seen=self.seen.repeat(count, 1),
-            cost=self.cost.repeat(count, 1, 1),
-            terms_per_s=None if self.terms_per_s is None else self.terms_per_s.repeat(count, 1, 1),
-        )
+        return cls(grid, band_bpm, seen, *moves, heart.fades, cost, rarity_per_s, terms_per_s)
 
     def log_total(self) -> Tensor:
         """`(batch,)`: the log of the sum over all paths, which the costs bring below zero."""

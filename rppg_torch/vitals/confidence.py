@@ -25,7 +25,7 @@ from rppg_torch.model.inference import Inference
 from rppg_torch.model.mixture import Doubt, RateMixture
 from rppg_torch.model.tunable import Scalar
 from rppg_torch.signals import Signals
-from rppg_torch.vitals.evidence import gather_evidence
+from rppg_torch.vitals.evidence import Signs, gather_evidence
 
 _LEAST_SEEN = 0.8  # of a window
 _LEAST_SEEN_OF_SHORT = 0.9  # of a window that is hardly longer than `SHORTEST_S`
@@ -33,22 +33,29 @@ _PLAIN_RHYTHM = 0.9  # as a probability, and as the evidence `odds`, where it is
 
 
 class Cause(IntEnum):
-    """Why a window's rate is withheld. `calibration.json` names the first six, in lower case."""
+    """Why a window's rate is withheld. `calibration.json` names the first eight, in lower case."""
 
     NONE = auto()
     NOISE = auto()
     FADED = auto()
     LIGHT = auto()
+    SCREEN = auto()
     MOTION = auto()
     CODEC = auto()
     HARMONICS = auto()
+    RIVALLED = auto()
     EXPLAINED = auto()
-    SLIP = auto()
     ELSEWHERE = auto()
     BAND = auto()
     AWAY = auto()
     RULED_OUT = auto()
     IRREGULAR = auto()
+    DARK = auto()
+    RESTLESS = auto()
+    UNLIKE_A_PULSE = auto()
+    NO_CHANGE = auto()
+    NO_WAVEFORM = auto()
+    FROZEN = auto()
 
 
 class WindowTable(NamedTuple):
@@ -132,6 +139,7 @@ class Assessment:
         passes: For some causes, the probability that each is absent, `(batch, window)`.
         evidence: What those follow from.
         is_seen: `(batch, window)`, whether the face is there for long enough.
+        signs: Likewise, what the picture shows of why a pulse might not.
     """
 
     band_bpm: tuple[float, float]
@@ -140,6 +148,7 @@ class Assessment:
     passes: dict[Cause, Tensor]
     evidence: dict[str, Tensor]
     is_seen: Tensor
+    signs: Signs
 
     @classmethod
     def of(cls, signals: Signals, inference: Inference, spans: Spans) -> "Assessment":
@@ -154,36 +163,55 @@ class Assessment:
             passes=passes_of(evidence, calibration()["causes"]),
             evidence=evidence,
             is_seen=spans.count(signals.seen) >= to_tensor(fewest, signals.seen.device),
+            signs=Signs.of(signals, spans, inference.assumptions.band_bpm),
         )
 
-    def judge(self, candidate_bpm: Tensor) -> WindowTable:
-        """The table for some `(batch, window)` rates."""
+    def judge(self, candidate_bpm: Tensor, pulse: Tensor | None = None) -> WindowTable:
+        """The table for some `(batch, window)` rates, perhaps read from a `(batch, time)` pulse."""
         is_right = self.mixture.near(candidate_bpm)
         confidence = confidence_of(self.passes, is_right * self.is_seen, self.evidence)
         is_irregular = self.count.is_irregular & self.is_seen
-        cause = self._likeliest_cause(candidate_bpm, is_right, is_irregular)
+        cause = self._likeliest_cause(candidate_bpm, is_right, is_irregular, pulse)
         cause = torch.where(is_trusted(confidence, calibration()), Cause.NONE, cause)
         low_bpm, high_bpm = self.mixture.interval(self.band_bpm[1])
         low_bpm, high_bpm = low_bpm.minimum(candidate_bpm - 0.01), high_bpm.maximum(candidate_bpm + 0.01)
         return WindowTable(candidate_bpm, low_bpm, high_bpm, confidence, cause, is_irregular)
 
-    def _likeliest_cause(self, candidate_bpm: Tensor, is_right: Tensor, is_irregular: Tensor) -> Tensor:
+    def _likeliest_cause(
+        self, candidate_bpm: Tensor, is_right: Tensor, is_irregular: Tensor, pulse: Tensor | None
+    ) -> Tensor:
         """Why each rate would be withheld: the least likely factor of its confidence, or a plainer cause."""
         own_is_right, is_inside = self.mixture.near(self.count.rate_bpm), is_in_band(self.evidence)
         factors = self.passes | {
-            Cause.SLIP: own_is_right,
+            Cause.FADED: self.passes[Cause.FADED].minimum(own_is_right),
             Cause.ELSEWHERE: is_right / (own_is_right + 1e-6),
             Cause.BAND: is_inside.to(is_right),
         }
         least_likely = torch.stack(list(factors.values()), -1).nan_to_num(1.0).argmin(-1)
         cause = to_tensor(list(factors), is_right.device)[least_likely]
 
-        # Each of these takes precedence over those before it.
-        cause = torch.where(self.evidence["harmonic_of_ruled_out"] >= 1, Cause.RULED_OUT, cause)
-        is_noise = (self.evidence["odds"] < _PLAIN_RHYTHM) & (self.passes[Cause.NOISE] < _PLAIN_RHYTHM)
-        cause = torch.where(is_noise | candidate_bpm.isnan(), Cause.NOISE, cause)
-        is_mostly_removed = self.evidence["removed_share"] > 0.5
-        cause = torch.where(is_mostly_removed & (cause == Cause.NOISE), Cause.EXPLAINED, cause)
-        cause = torch.where(is_irregular & (cause != Cause.ELSEWHERE), Cause.IRREGULAR, cause)
-        cause = torch.where((self.count.singly > 0.5) & ~is_inside, Cause.BAND, cause)
-        return torch.where(self.is_seen, cause, Cause.AWAY)
+        evidence, signs = self.evidence, self.signs
+        is_noise = (evidence["odds"] < _PLAIN_RHYTHM) & (self.passes[Cause.NOISE] < _PLAIN_RHYTHM)
+        is_weak, is_silent = (
+            (Cause.NOISE, Cause.FADED),
+            False if pulse is None else ~pulse.any(-1, keepdim=True),
+        )
+        # In turn: a sign, the causes that it overrides if not all, and the cause that it names.
+        rules: list[tuple[Any, tuple[Cause, ...], Cause]] = [
+            (evidence["harmonic_of_ruled_out"] >= 1, (), Cause.RULED_OUT),
+            (is_noise | candidate_bpm.isnan(), (), Cause.NOISE),
+            (evidence["removed_share"] > 0.5, (Cause.NOISE,), Cause.EXPLAINED),
+            (is_irregular & (cause != Cause.ELSEWHERE), (), Cause.IRREGULAR),
+            ((self.count.singly > 0.5) & ~is_inside, (), Cause.BAND),
+            (signs.is_constant, is_weak, Cause.NO_CHANGE),
+            (is_silent, is_weak, Cause.NO_WAVEFORM),
+            (signs.has_strong_rhythm, (Cause.NOISE,), Cause.UNLIKE_A_PULSE),
+            (signs.is_dark & ~signs.has_strong_rhythm, is_weak, Cause.DARK),
+            (signs.is_restless & ~signs.has_strong_rhythm, is_weak, Cause.RESTLESS),
+            (~self.is_seen, (), Cause.AWAY),
+            (signs.is_frozen, (Cause.AWAY,), Cause.FROZEN),
+        ]
+        for holds, only_for, plainer in rules:
+            applies = torch.stack([cause == one for one in only_for]).any(0) & holds if only_for else holds
+            cause = torch.where(applies, plainer, cause)
+        return cause

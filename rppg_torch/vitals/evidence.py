@@ -7,15 +7,19 @@ as the logarithm of a ratio of powers, and the calibration gives it its weight.
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from rppg_torch.dsp.filters import blur
+from rppg_torch.dsp.ragged import Ragged, Spans
+from rppg_torch.dsp.spectra import periodogram
 from rppg_torch.dsp.tensors import mean_where, phasor, squared
 from rppg_torch.dsp.windows import in_steps, sum_in_steps, sum_nearby
-from rppg_torch.model.colour import is_transmitted, skin_level
+from rppg_torch.model.colour import chroma_kept, is_transmitted, skin_level, with_chroma
 from rppg_torch.model.count import Count
 from rppg_torch.model.inference import Inference
 from rppg_torch.model.observation import liveliness
@@ -23,6 +27,8 @@ from rppg_torch.model.posterior import Posterior
 from rppg_torch.signals import Signals, green_of, shares
 
 _CONTEXT_S = 15.0  # on each side
+_STEADY_S = 3.0  # a Gaussian's standard deviation. It parts two rates that are 7 bpm apart by 20 dB
+_NEARBY_BPM, _DEEPEST_DIP = 18.0, 30.0  # how far another rhythm is sought; a ratio of powers
 _SCATTER_STEPS = 3  # longer than a beat, so that the scatter of such sums is that of the noise at its rate
 _TINY = 1e-12
 
@@ -56,6 +62,27 @@ class LockIn:
         scatter = (own - 2 * (mixed * mean.conj()).real + squared(mean) * other).clamp(min=0)
         return squared(mean), scatter / (_SCATTER_STEPS * total.square() - other).clamp(min=1) + _TINY
 
+    def mean_square(self, x: Tensor) -> Tensor:
+        """That of `(batch, change)`, with each change weighted by the trust in it."""
+        return self.context_sum(sum_in_steps(x.square() * self._posterior.precision, self._hop)) / self._total
+
+    def off_peak(self, x: Tensor) -> Tensor:
+        """The log of the most power at any steady rate nearby, over that at the posterior's own mean rate.
+
+        A phase that may jump can follow the sum of two rhythms, at a rate between them where there is none.
+        """
+        posterior, steps_hz = self._posterior, 1 / self._posterior.step_s
+        cycles = (posterior.advance + posterior.slip) * posterior.seen
+        total, n_seen = blur(torch.stack([cycles, posterior.seen]), steps_hz, _STEADY_S)
+        per_change = (total / (n_seen + 1e-6) / self._hop).repeat_interleave(self._hop, -1)[:, : x.shape[-1]]
+        swings = sum_in_steps(x * posterior.precision * phasor(-per_change.cumsum(-1)), self._hop)
+        offset_hz = torch.linspace(-_NEARBY_BPM, _NEARBY_BPM, 13, dtype=x.dtype, device=x.device)[:, None] / 60
+        time_s = torch.arange(swings.shape[-1], dtype=x.dtype, device=x.device) * posterior.step_s
+        shifted = swings[:, None] * phasor(-offset_hz * time_s)
+        power = blur(torch.stack([shifted.real, shifted.imag]), steps_hz, _STEADY_S).square().sum(0)
+        peak, own = power.amax(1), power[:, len(offset_hz) // 2]
+        return ((peak + _TINY) / (own + peak / _DEEPEST_DIP + _TINY)).log().clamp(min=0)
+
     def energy(self, x: Tensor) -> Tensor:
         """The sum of squares of `(batch, change)`, whatever its rate."""
         return self.context_sum(sum_in_steps(x.square(), self._hop))
@@ -70,8 +97,9 @@ class LockIn:
 Measures = dict[str, Tensor]
 
 # What a signal shows as a share of the skin's green, and how far that varies: for a pulse, and for a lamp.
-_COLOUR = {"pulse": (0.44, 0.2), "lamp": (0.0, 0.05)}  # green less the mean of red and blue
-_OFF_SKIN = {"pulse": (0.0, 0.15), "lamp": (1.0, 0.25)}
+_Shares = dict[str, tuple[list[Any], float]]
+_COLOUR: _Shares = {"pulse": ([0.44], 0.2), "lamp": ([0.0], 0.05)}  # green less the mean of red and blue
+_OFF_SKIN: _Shares = {"pulse": ([0.0], 0.15), "lamp": ([1.0], 0.25)}
 _DEAD_GREEN = 0.01  # of red. With less, the recording is judged as a grey one, by its red
 _MOST_SHOWN = 2.0  # times what green shows
 _RARE_SNR = 5.0  # the threshold for a rhythm below the band, which noise passes in exp(-5) of windows
@@ -79,9 +107,11 @@ _RARE_SNR = 5.0  # the threshold for a rhythm below the band, which noise passes
 _FAINT, _LARGE, _SWAY = 0.3, 10.0, 1e-3  # thousandths of green, twice, and face widths
 _CODEC_MOST = 2.5  # thousandths. Of the simulated rhythms of codecs, none like blood was above 2.2
 _STRONG_LOG_ODDS, _STRONG_SNR = 10.0, 30.0
-_PLAIN_FUNDAMENTAL, _AMPLE_FUNDAMENTAL = 3.3, 5.0  # of log(1 + SNR)
+_PLAIN_FUNDAMENTAL = 3.3  # of log(1 + SNR)
 _STEADY = 0.007  # the spread of the rate over half a minute, as a share of it
 _LIVELY = 0.6  # the spread of the log precision. Still faces have under 0.3, and talkers over 0.6
+_EDGE_HARMONICS, _EDGE_MARGIN = 8, 2.0  # that make up the mean cycle; standard errors that chance may add
+_STEEPEST = 2.0  # times a sinusoid's slope, more than which says nothing more
 _RIM_SHARPNESS = 8  # a region that is a tenth skin has under half of the say of one with none
 _MOST_LEAK = 0.8  # a rim that shows more of the skin's pulse is no rim
 
@@ -121,7 +151,7 @@ class _Skin:
         posterior, visible, weight = inference.posterior, inference.observation.visible, signals.weight
         level = skin_level(signals)
         green_to_red = green_of(level[..., None])[:, 0] / level[:, :1]
-        changes, precision = inference.observation.values.diff(), inference.noise.root.square()
+        changes, precision = inference.observation.values.diff(), inference.weights.noise.root.square()
         changes = torch.where(green_to_red[..., None, None] < _DEAD_GREEN, changes[:, :, :1], changes)
         variance = mean_where(changes.square().mean(2) * precision, visible)
         quiet = precision * liveliness(variance, visible)
@@ -171,7 +201,7 @@ def gather_evidence(signals: Signals, inference: Inference, count: Count) -> Mea
     skin = _Skin.of(inference, signals)
     steps = (
         _of_rhythm(skin, inference.posterior)
-        | _of_light(skin, inference, signals.weight)
+        | _of_light(skin, inference, signals)
         | _of_motion(skin, inference)
         | _of_expression(skin, inference, signals.weight)
         | _of_codec(skin, inference, signals)
@@ -205,36 +235,37 @@ def _of_rhythm(skin: _Skin, posterior: Posterior) -> Measures:
         harmonic = lower_power / (_RARE_SNR * (lower_chance + skin.lock.white_chance))
     return {
         "harmonic_of_ruled_out": harmonic * is_steady,
-        "fundamental": snr.log1p().clamp(max=_AMPLE_FUNDAMENTAL),
         # A lamp or a codec may supply harmonics alone.
         "no_fundamental": (_PLAIN_FUNDAMENTAL - snr.log1p()).clamp(min=0) * (1 - skin.unproven),
         "below_band": half_power / (_RARE_SNR * half_chance) * half_is_below_band * is_steady,
         "hump": raised_noise * is_steady / (1 + snr / _STRONG_SNR),
         "rivals": (posterior.rivals.sum(-1) * 1e3).log1p(),
         "faint": skin.unproven * (_FAINT / (skin.amplitude + _FAINT / 5)).square().log1p(),
-        "interference": (mean_where(skin.green.square(), posterior.precision) / skin.power).log1p(),
+        "interference": (skin.lock.mean_square(skin.green) / skin.power).log1p(),
+        "off_peak": skin.lock.off_peak(white) * is_steady,
     }
 
 
-def _of_light(skin: _Skin, inference: Inference, weight: Tensor) -> Measures:
+def _of_light(skin: _Skin, inference: Inference, signals: Signals) -> Measures:
     """Is it a lamp's? A lamp is nearly white, and shows off the skin as much as on it."""
     observation = inference.observation
     chroma = skin.chroma
     is_colour = chroma.square().sum(-1, keepdim=True) > 1e-6 * skin.green.square().sum(-1, keepdim=True)
     (_, has_head), (room, has_room) = (_changes_of(x, skin) for x in (observation.head, observation.room))
-    rim, has_rim = _rim(skin, weight, observation.seen)
+    rim, has_rim = _rim(skin, signals.weight, observation.seen)
     measures = {}
     for name, expected, signal, is_there in (
-        ("colour", _colour_shares(inference, skin), chroma, is_colour),
+        ("colour", _colour_shares(signals), chroma, is_colour),
         # A rectangle that the user chose may be all skin, so its rim is asked only if its colour cannot be.
         ("rim", _OFF_SKIN, rim, has_rim & (has_head | ~is_colour) & (skin.green_to_red >= _DEAD_GREEN)),
         ("room", _OFF_SKIN, room[:, 0], has_room),
     ):
-        for source, (share, spread) in expected.items():
-            misfit, chance = skin.lock.power(signal - share * skin.green)
-            measures[f"{name}_unlike_{source}"] = (
-                misfit / (chance + spread**2 * skin.power)
-            ).log1p() * is_there
+        for source, (possible, spread) in expected.items():
+            misfit, chance = skin.lock.power(
+                torch.stack([signal - share * skin.green for share in possible], 1)
+            )
+            unlike = (misfit / (chance + spread**2 * skin.power[:, None])).amin(1)
+            measures[f"{name}_unlike_{source}"] = unlike.log1p() * is_there
     unlike_pulse, unlike_lamp = measures["colour_unlike_pulse"], measures["colour_unlike_lamp"]
     like_lamp, is_proven = (-unlike_lamp).exp(), 1 - skin.unproven
     steadiness = _steadiness(skin, inference.posterior)
@@ -243,17 +274,38 @@ def _of_light(skin: _Skin, inference: Inference, weight: Tensor) -> Measures:
     is_reflected = 1 - skin.is_transmitted
     return measures | {
         "colour_unlike_pulse": unlike_pulse * is_reflected,
-        # A weak rhythm that shows in the room too is no pulse.
-        "in_room": skin.unproven * measures["room_unlike_pulse"],
         "grey_room": ~is_colour * measures["room_unlike_pulse"],  # with no colour to ask, it counts for more
         # Noise that passed the combination has the colour of blood too, so it counts once a rhythm shows.
         "blood": unlike_lamp * (skin.log_odds / _STRONG_LOG_ODDS).tanh().clamp(min=0) * is_reflected,
         "white": like_lamp * is_colour * is_proven,
-        "large": large * is_reflected,
+        "switching": _switching(skin, inference.posterior, signals),
         # Red alone has no colour to ask, so only its steadiness tells a lamp from a fingertip.
         "large_and_white": large * like_lamp * torch.where(skin.green_to_red < _DEAD_GREEN, steadiness, 1.0),
         "steady_and_odd": steadiness * unlike_pulse * is_proven,
     }
+
+
+def _switching(skin: _Skin, posterior: Posterior, signals: Signals) -> Tensor:
+    """How much steeper than a sinusoid's both edges of the mean cycle are. A pulse falls slowly.
+
+    Sharp edges lie above what the model's clock holds, so they are measured on the frames themselves.
+    """
+    is_valid = signals.valid[..., 1:] & signals.valid[..., :-1]
+    share = shares(signals.weight[..., None] * is_valid, 1)
+    changes = (share * green_of(signals.colour)[:, :, 0].clamp(min=0).log1p().diff()).sum(1)
+    orders = torch.arange(1, _EDGE_HARMONICS + 1, dtype=changes.dtype, device=changes.device)[:, None]
+    turns = posterior.sampled(signals.fps, changes.shape[-1], first=0.5)[0][:, None]
+    swings = sum_in_steps(changes[:, None] * phasor(-orders * turns), round(posterior.step_s * signals.fps))
+    swings = swings * (orders * posterior.rate_hz[:, None] < signals.fps / 2)
+    harmonics, by_chance = skin.lock.context_sum(swings), skin.lock.context_sum(squared(swings))
+    phases = torch.arange(4 * _EDGE_HARMONICS, dtype=changes.dtype, device=changes.device) / (
+        4 * _EDGE_HARMONICS
+    )
+    slope = (harmonics.mT @ phasor(orders * phases)).real
+    gentler = (
+        torch.minimum(slope.amax(-1), -slope.amin(-1)) - _EDGE_MARGIN * (by_chance.sum(1) / 2 + 1e-20).sqrt()
+    )
+    return (gentler / (squared(harmonics[:, 0]) + by_chance[:, 0] + 1e-20).sqrt() - 1).clamp(0, _STEEPEST)
 
 
 def _steadiness(skin: _Skin, posterior: Posterior) -> Tensor:
@@ -264,11 +316,13 @@ def _steadiness(skin: _Skin, posterior: Posterior) -> Tensor:
     return 1 / (1 + (square - mean.square()).clamp(min=0) / _STEADY**2)
 
 
-def _colour_shares(inference: Inference, skin: _Skin) -> dict[str, tuple[Any, float]]:
-    """A codec takes some of a pulse's chroma. Through a fingertip, the model's colour is no expectation."""
-    red, green, blue = (inference.colour[:, index, None] for index in (0, inference.colour.shape[1] // 2, -1))
-    share = (1 - (red + blue) / (2 * green + _TINY)).clamp(0, _COLOUR["pulse"][0])
-    return _COLOUR | {"pulse": (share, _COLOUR["pulse"][1])}
+def _colour_shares(signals: Signals) -> _Shares:
+    """`_COLOUR`, where a pulse may also have lost the chroma that the file's compression explains."""
+    if signals.colour.shape[2] == 1:
+        return _COLOUR
+    red, green, blue = with_chroma(skin_level(signals), chroma_kept(signals)[:, None]).split(1, -1)
+    [whole], spread = _COLOUR["pulse"]
+    return _COLOUR | {"pulse": ([whole, (1 - (red + blue) / (2 * green + _TINY)).clamp(0, whole)], spread)}
 
 
 def _of_motion(skin: _Skin, inference: Inference) -> Measures:
@@ -282,7 +336,7 @@ def _of_motion(skin: _Skin, inference: Inference) -> Measures:
     removed_power = removed_share = torch.zeros_like(skin.power)
     if explained is not None:
         removed = (skin.share * green_of(explained)[:, :, 0].diff()).sum(1)
-        removed_power = skin.lock.power(removed)[0]
+        removed_power = _beyond_chance(skin.lock, removed, 1, margin=2).clamp(min=0)
         energy, energy_left = skin.lock.energy(removed), skin.lock.energy(skin.green)
         removed_share = energy / (energy + energy_left + _TINY)
     return {
@@ -356,8 +410,58 @@ def _key_lock(signals: Signals, inference: Inference, lock: LockIn) -> Tensor:
 def _comb_lock(inference: Inference, lock: LockIn) -> Tensor:
     """Near one if the phase keeps step with the codec's pattern. What is left of that has either sign."""
     observation, posterior = inference.observation, inference.posterior
-    period = observation.comb_period[:, None]
+    period = observation.comb_period[:, :: observation.factor * posterior.grid.hop]
     comb_hz = observation.fps * observation.factor / period.clamp(min=1).to(observation.seen.dtype)
     gained = posterior.advance - (posterior.rate_hz / comb_hz).round() * comb_hz * posterior.step_s
     total = lock.context_sum(phasor(2 * gained.cumsum(-1)) * posterior.seen)
     return total.abs() / (lock.context_sum(posterior.seen) + 1) * (period > 0)
+
+
+# --- What the picture shows of why a pulse might not -------------------------------------------------------
+
+_DARK_LEVEL = 50.0  # of the brightest channel
+_RESTLESS_SPEED = 0.15  # face widths a second
+_ROUNDING_LEVELS = 1e-4
+_STRONG_PEAK = 100.0  # times the band's median power. Noise in 10 s seldom reaches 15
+
+
+class Signs(NamedTuple):
+    """They choose the words for a withheld rate, and do not move its confidence. All are `(batch, window)`.
+
+    Attributes:
+        has_strong_rhythm: Whether a channel has a peak far above its noise, whatever the model made of it.
+        is_frozen: Whether most of the time in which the face was not measured, the picture stood still.
+    """
+
+    is_constant: Tensor
+    is_dark: Tensor
+    is_restless: Tensor
+    is_frozen: Tensor
+    has_strong_rhythm: Tensor
+
+    @classmethod
+    def of(cls, signals: Signals, spans: Spans, band_bpm: tuple[float, float]) -> "Signs":
+        seen, n_seen = signals.seen, spans.count(signals.seen)
+        share = shares(signals.weight[..., None] * signals.valid, 1)
+        colour = torch.stack([(channel * share).sum(1) for channel in signals.colour.unbind(2)])
+        changes = colour.diff() * (seen[:, 1:] & seen[:, :-1])
+        is_moving = torch.zeros_like(seen)
+        is_frozen = torch.zeros_like(seen) if signals.frozen is None else signals.frozen
+        if signals.motion is not None:
+            is_moving = torch.hypot(*signals.motion[:, :2].diff().unbind(1)) * signals.fps > _RESTLESS_SPEED
+        return cls(
+            is_constant=spans.count(changes.abs().amax(0) > _ROUNDING_LEVELS) == 0,
+            is_dark=2 * spans.count(seen & (colour.amax(0) < _DARK_LEVEL)) > n_seen,
+            is_restless=2 * spans.count(is_moving) > n_seen,
+            is_frozen=2 * spans.count(is_frozen) > spans.count(~seen),
+            has_strong_rhythm=_has_strong_rhythm(changes, spans, signals.fps, band_bpm),
+        )
+
+
+def _has_strong_rhythm(changes: Tensor, spans: Spans, fps: float, band_bpm: tuple[float, float]) -> Tensor:
+    """From `(channel, batch, time)` changes of colour."""
+    whole = Ragged(changes, np.full_like(spans.length, changes.shape[-1]), np.full_like(spans.length_s, fps))
+    windows = whole.cut(spans.first, spans.length)
+    spectrum = periodogram(windows.values, fps, taper="hann", n_samples=windows.n_samples)
+    power = spectrum.power[..., spectrum.bins(band_bpm[0] / 60, band_bpm[1] / 60)]
+    return (power.amax(-1) > _STRONG_PEAK * power.median(-1).values + _ROUNDING_LEVELS**2).any(0)

@@ -2,12 +2,8 @@
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
-import numpy as np
-
-from rppg_torch.signals import on_host
-from rppg_torch.traces import Absence, Traces
 from rppg_torch.vitals.confidence import Cause
 
 NO_FACE = (
@@ -33,10 +29,12 @@ EXPLAINED = (
     "The main rhythm follows the head's motion, the room's light or a regressor, and no pulse stands apart "
     "from it. Record with less motion and steady light."
 )
+SCREEN = "The rhythm switches on and off as a light does, such as a screen's. Light the face steadily."
 KEY_FRAMES = "The rhythm follows the codec's key frames. Use a higher bit rate, or rarer key frames."
 FROZEN = "The picture is frozen. Use a faster connection or camera, or record the video at its source."
 FADED = "The pulse fades here, so beats may be miscounted. Try more light, less motion or a higher bit rate."
 WEAK_FUNDAMENTAL = "The pulse is too weak to trust. Try more light or a longer clip."
+TWO_RHYTHMS = "Two rhythms lie close together, and either may be the pulse. Use steady light, and keep still."
 OUT_OF_BAND = "The rhythm lies outside the rates that were searched. Widen them with --band."
 RULED_OUT = "The rhythm is the harmonic of one that the prior on the rate rules out. Widen that prior."
 ELSEWHERE = (
@@ -87,92 +85,55 @@ def main_reason(of_windows: Sequence[str | None]) -> str | None:
 
 
 def while_live(reason: str, *, is_starting: bool) -> str:
-    """A reason for someone in front of a camera, who has no clip, bit rate or flag to change.
+    """A window's reason for someone in front of a camera, who has no clip, bit rate or flag to change."""
+    wording = next(one for one in WITHHELD.values() if one.recorded == reason)
+    return WARMING_UP if is_starting and wording.may_pass else wording.live or reason
 
-    While the stream `is_starting`, a pulse that is only in doubt may simply need more time.
+
+class Wording(NamedTuple):
+    """What is said of a cause.
+
+    Attributes:
+        recorded: In a result.
+        live: On the live page, if that differs.
+        may_pass: Whether it may only be for want of time, while a stream is starting.
     """
-    return WARMING_UP if is_starting and reason in _FOR_WANT_OF_TIME else _LIVE.get(reason, reason)
+
+    recorded: str
+    live: str | None = None
+    may_pass: bool = False
 
 
-_FOR_WANT_OF_TIME = (NO_PULSE, TOO_RESTLESS, FADED, WEAK_FUNDAMENTAL, ELSEWHERE, IRREGULAR, FACE_GONE)
-_LIVE = {
-    NO_CHANGE: "The picture never changes. Check the camera, and add light.",
-    NO_PULSE: "No pulse shows yet. Add light, come closer and hold still.",
-    TOO_RESTLESS: "The head moves too much. Hold still.",
-    UNLIKE_A_PULSE: "A rhythm shows, but it is unlike a pulse. Use steady light, and hold still.",
-    FLICKER: "The light may be flickering. Try daylight or another lamp.",
-    SWAY: "The head or the camera is swaying. Hold both still.",
-    EXPLAINED: "Movement or flickering light hides the pulse. Hold still, in steady light.",
-    KEY_FRAMES: "The camera's compression hides the pulse. Add light, or try another camera.",
-    FROZEN: "The picture is frozen. Check the camera and the connection.",
-    FADED: "The pulse is fading. Add light, and hold still.",
-    WEAK_FUNDAMENTAL: "The pulse is too weak to trust. Add light, and come closer.",
-    OUT_OF_BAND: "The rhythm is slower or faster than the rates that can be measured here.",
-    ELSEWHERE: "The rate is in doubt. Hold still.",
+WITHHELD = {
+    Cause.NOISE: Wording(NO_PULSE, "No pulse shows yet. Add light, come closer and hold still.", True),
+    Cause.DARK: Wording(TOO_DARK),
+    Cause.RESTLESS: Wording(TOO_RESTLESS, "The head moves too much. Hold still.", True),
+    Cause.UNLIKE_A_PULSE: Wording(
+        UNLIKE_A_PULSE, "A rhythm shows, but it is unlike a pulse. Use steady light, and hold still."
+    ),
+    Cause.FADED: Wording(FADED, "The pulse is fading. Add light, and hold still.", True),
+    Cause.LIGHT: Wording(FLICKER, "The light may be flickering. Try daylight or another lamp."),
+    Cause.SCREEN: Wording(SCREEN),
+    Cause.MOTION: Wording(SWAY, "The head or the camera is swaying. Hold both still."),
+    Cause.CODEC: Wording(
+        KEY_FRAMES, "The camera's compression hides the pulse. Add light, or try another camera."
+    ),
+    Cause.HARMONICS: Wording(
+        WEAK_FUNDAMENTAL, "The pulse is too weak to trust. Add light, and come closer.", True
+    ),
+    Cause.RIVALLED: Wording(TWO_RHYTHMS, may_pass=True),
+    Cause.EXPLAINED: Wording(
+        EXPLAINED, "Movement or flickering light hides the pulse. Hold still, in steady light."
+    ),
+    Cause.ELSEWHERE: Wording(ELSEWHERE, "The rate is in doubt. Hold still.", True),
+    Cause.BAND: Wording(
+        OUT_OF_BAND, "The rhythm is slower or faster than the rates that can be measured here."
+    ),
+    Cause.RULED_OUT: Wording(RULED_OUT),
+    Cause.IRREGULAR: Wording(IRREGULAR, may_pass=True),
+    Cause.NO_CHANGE: Wording(NO_CHANGE, "The picture never changes. Check the camera, and add light."),
+    Cause.NO_WAVEFORM: Wording(NEEDS_COLOUR),
+    Cause.FROZEN: Wording(FROZEN, "The picture is frozen. Check the camera and the connection."),
+    Cause.AWAY: Wording(FACE_GONE, may_pass=True),
 }
-
-
-# --- From a window's cause to its reason, with what the traces show of the source ---------------------------
-
-_DARK_LEVEL = 50.0  # of the brightest channel
-_RESTLESS_SPEED = 0.15  # face widths a second
-_ROUNDING_LEVELS = 1e-4
-_STRONG_PEAK = 100.0  # times the band's median power. Noise in 10 s seldom reaches 15
-_PLAIN = {
-    Cause.LIGHT: FLICKER,
-    Cause.MOTION: SWAY,
-    Cause.CODEC: KEY_FRAMES,
-    Cause.EXPLAINED: EXPLAINED,
-    Cause.ELSEWHERE: ELSEWHERE,
-    Cause.RULED_OUT: RULED_OUT,
-    Cause.IRREGULAR: IRREGULAR,
-    Cause.BAND: OUT_OF_BAND,
-    Cause.HARMONICS: WEAK_FUNDAMENTAL,
-}
-
-
-@dataclass(frozen=True, eq=False)
-class Explainer:
-    """Finds the reasons for a recording's withheld windows. `colour` is the skin's mean, by channel."""
-
-    traces: Traces
-    colour: np.ndarray
-    pulse: np.ndarray
-    seen: np.ndarray
-    band_bpm: tuple[float, float]
-
-    def explain(self, cause: Cause, start_s: float, end_s: float) -> str:
-        """The reason for a window. Where there is too much noise, it names what it can see of the source."""
-        if cause in _PLAIN:
-            return _PLAIN[cause]
-        traces = self.traces
-        span = slice(*np.searchsorted(on_host(traces.time_s), (start_s, end_s)))
-        if cause == Cause.AWAY:
-            absence = np.zeros(1) if traces.absence is None else on_host(traces.absence)[span]
-            is_frozen = 2 * (absence == Absence.FROZEN).sum() > np.count_nonzero(absence)
-            return FROZEN if is_frozen else FACE_GONE
-        colour = self.colour[:, span][:, self.seen[span]]
-        if not (np.abs(np.diff(colour)) > _ROUNDING_LEVELS).any():
-            return NO_CHANGE
-        if not self.pulse.any():
-            return NEEDS_COLOUR
-        if cause == Cause.NOISE and self._has_strong_rhythm(colour):
-            return UNLIKE_A_PULSE
-        if cause != Cause.NOISE and self._has_strong_rhythm(colour):
-            return FADED
-        if colour.mean(1).max() < _DARK_LEVEL:
-            return TOO_DARK
-        moves = np.zeros((2, 1)) if traces.motion is None else np.diff(on_host(traces.motion)[:2, span])
-        if np.median(np.hypot(*moves)) * traces.fps > _RESTLESS_SPEED:
-            return TOO_RESTLESS
-        return NO_PULSE if cause == Cause.NOISE else FADED
-
-    def _has_strong_rhythm(self, colour: np.ndarray) -> bool:
-        """Whether any channel has a peak far above its noise, whatever the model made of that."""
-        changes = np.diff(colour)
-        rate_bpm = 60 * np.fft.rfftfreq(changes.shape[1], 1 / self.traces.fps)
-        is_in_band = (rate_bpm >= self.band_bpm[0]) & (rate_bpm <= self.band_bpm[1])
-        power = np.abs(np.fft.rfft(changes * np.hanning(changes.shape[1]))[:, is_in_band]) ** 2
-        return bool(
-            power.size and (power.max(1) > _STRONG_PEAK * np.median(power, 1) + _ROUNDING_LEVELS).any()
-        )
+"""Every cause of a withheld rate."""

@@ -1,19 +1,22 @@
 """Fit the constants behind confidence and intervals, and score them on subjects that were left out.
 
-python scripts/calibration/fit_calibration.py DATA --cache DIR [--write] [--diagram docs/reliability.png]
+python scripts/calibration/fit_calibration.py DATA --cache DIR [--write] [--gains] [--diagram FILE]
 """
 
 import argparse
 import json
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
+import cv2
 import numpy as np
 import torch
+from joblib import Parallel, delayed
 from labelled_cases import Case, Cases
+from scipy import optimize
 from torch import Tensor
-from torch.nn.functional import binary_cross_entropy, softplus
+from torch.nn.functional import logsigmoid
 
 from rppg_torch import vitals
 from rppg_torch._files import write_text
@@ -26,7 +29,6 @@ from rppg_torch.signals import BAND_BPM
 from rppg_torch.vitals.confidence import (
     confidence_of,
     is_trusted,
-    log_odds,
     passes_of,
     share_left,
 )
@@ -43,17 +45,23 @@ CAUSES = {
         "faint": AGAINST,
         "interference": AGAINST,
         "hump": AGAINST,
-        "in_room": AGAINST,
         "colour_unlike_pulse": AGAINST,
         "blood": FOR,
-        "fundamental": FOR,
         "expression": FOR,
     },
     "faded": {"odds": FOR, "fall": AGAINST, "burst": AGAINST},
-    "light": {**COLOUR, **RIM, **ROOM, "grey_room": AGAINST, "large": AGAINST, "large_and_white": AGAINST},
+    "light": {
+        **COLOUR,
+        **RIM,
+        **ROOM,
+        "grey_room": AGAINST,
+        "large_and_white": AGAINST,
+    },
+    "screen": {"switching": AGAINST},
     "motion": {"sway": AGAINST, "disagreement": AGAINST, "colour_unlike_lamp": FOR},
     "codec": {"codec": AGAINST, "colour_unlike_lamp": FOR},
     "harmonics": {"no_fundamental": AGAINST},
+    "rivalled": {"off_peak": AGAINST},
 }
 ERROR = {"swing": 0.05, "phase_cycles": 0.05, "slip_power": 1.0}
 # A rate is given from this confidence on. `show_curve` prints what another would gain and cost.
@@ -62,7 +70,9 @@ CURVE = (0.5, 0.6, 0.7, 0.8, 0.9)
 # How much each kind of case counts, if not once. A face with no pulse that gets a rate is the worst error.
 KIND_WEIGHTS = {
     "foreheads": 2.0,
-    "moving": 4.0,
+    "moving": 6.0,
+    "segments": 2.0,
+    "two rhythms": 0.5,
     "backgrounds": 0.5,
     "overtones": 0.25,
     "noise": 2.0,
@@ -74,6 +84,21 @@ KIND_WEIGHTS = {
     "pulseless, fewer": 2.0,
     "pulseless, disguised": 4.0,
 }
+SOURCES = (  # the slowest first
+    *(
+        "moving",
+        "simulated",
+        "photographs",
+        "disguised",
+        "puppets",
+        "real",
+        "smoothed",
+        "tables",
+        "fingertips",
+    ),
+    *("hands", "uneven", "segments", "weakened", "buried", "noise", "tinted", "lamps", "switched"),
+    *("two_rhythms", "overtones"),
+)
 RIDGE = 2e-5
 N_FOLDS = 5
 
@@ -104,23 +129,23 @@ class Table:
 
 @torch.no_grad()
 def tabulate(cases: Iterable[Case]) -> Table:
+    """Infer each case, and keep every other window: those between say much the same."""
     evidence, doubts, rows = [], [], []
     for number, case in enumerate(cases):
         starts_s, window_s, truth_bpm = case.windows()
         if not len(starts_s):
             continue
-        batch = Batch([case.traces], torch.zeros(()))
-        inference = infer_traces(batch.signals, Assumptions())
-        spans = Spans.of(starts_s - case.traces.start_s, window_s, case.traces.fps, batch.signals.weight)
+        signals = Batch([case.traces], torch.zeros(())).signals
+        inference = infer_traces(signals, Assumptions())
+        spans = Spans.of(starts_s[::2] - case.traces.start_s, window_s, case.traces.fps, signals.weight)
         count = Count.of(inference.posterior, spans)
-        evidence.append(gather_evidence(batch.signals, inference, count))
+        evidence.append(gather_evidence(signals, inference, count))
         doubts.append(Doubt.of(inference.posterior, count))
-        pairs = zip(count.rate_bpm[0].tolist(), truth_bpm, strict=True)
-        at_risk = [
-            cause in ("noise", "harmonics", *case.risks) or (cause == "faded" and len(case.beats_s) > 0)
-            for cause in CAUSES
-        ]
-        rows += [(*pair, case.kind, case.subject, number, at_risk) for pair in pairs]
+        risks = {"noise", "harmonics", *case.risks, *(["faded"] if len(case.beats_s) else [])}
+        if "rivalled" in risks:  # its rhythms are real, and must teach the other causes nothing
+            risks = {"rivalled"}
+        pairs = zip(count.rate_bpm[0].tolist(), truth_bpm[::2], strict=True)
+        rows += [(*pair, case.kind, case.subject, number, [one in risks for one in CAUSES]) for pair in pairs]
     candidate_bpm, truth_bpm, kind, subject, number, at_risk = map(np.array, zip(*rows, strict=True))
     return Table(
         {name: torch.cat([one[name][0] for one in evidence]).double() for name in evidence[0]},
@@ -132,6 +157,31 @@ def tabulate(cases: Iterable[Case]) -> Table:
         weights_of(kind, number),
         torch.tensor(at_risk),
     )
+
+
+def table_of(data: Path, cache: Path) -> Table:
+    """That of every source. They are made side by side, each on one thread, so the same each time."""
+    tables = Parallel(-1)(delayed(_tabulate_source)(data, cache, source) for source in SOURCES)
+    firsts = np.cumsum([0, *(table.case.max() + 1 for table in tables)])
+    kind = np.concatenate([table.kind for table in tables])
+    case = np.concatenate([table.case + first for table, first in zip(tables, firsts, strict=False)])
+    return Table(
+        {name: torch.cat([table.evidence[name] for table in tables]) for name in tables[0].evidence},
+        Doubt(*map(torch.cat, zip(*(table.doubt for table in tables), strict=True))),
+        torch.cat([table.candidate_bpm for table in tables]),
+        torch.cat([table.truth_bpm for table in tables]),
+        kind,
+        np.concatenate([table.subject for table in tables]),
+        case,
+        weights_of(kind, case),
+        torch.cat([table.at_risk for table in tables]),
+    )
+
+
+def _tabulate_source(data: Path, cache: Path, source: str) -> Table:
+    torch.set_num_threads(1)
+    cv2.setNumThreads(1)
+    return tabulate(getattr(Cases(data, cache), source)())
 
 
 def weights_of(kind: np.ndarray, case: np.ndarray) -> Tensor:
@@ -158,14 +208,16 @@ def minimise(loss: Callable[[Tensor], Tensor], start: list[float]) -> Tensor:
 
 def fit_error(table: Table) -> dict[str, float]:
     """By maximum likelihood on real pulses that were clearly found, then widened until 95 % of them hold."""
-    is_real = np.isin(table.kind, ["faces", "foreheads", "colours", "moving", "weakened", "tasks"])
+    is_real = np.isin(
+        table.kind, ["faces", "foreheads", "colours", "moving", "weakened", "segments", "tasks"]
+    )
     table = table[is_real & ((table.error_bpm < 10) & (table.evidence["odds"] > 0.2)).numpy()]
 
     def loss(logs: Tensor) -> Tensor:
-        density = RateMixture.of(table.doubt, dict(zip(ERROR, logs.exp(), strict=True))).near(
-            table.truth_bpm, 0.05
+        density = RateMixture.of(table.doubt, dict(zip(ERROR, logs.exp(), strict=True))).density(
+            table.truth_bpm
         )
-        return -(table.weight * (density + 3e-4).log()).sum() / table.weight.sum()
+        return -(table.weight * (density + 3e-3).log()).sum() / table.weight.sum()
 
     error = dict(
         zip(ERROR, minimise(loss, np.log(list(ERROR.values())).tolist()).exp().tolist(), strict=True)
@@ -179,48 +231,74 @@ def fit_error(table: Table) -> dict[str, float]:
     return error
 
 
-def fit_causes(table: Table, error: dict[str, float]) -> dict[str, dict[str, float]]:
-    """Logistic regressions whose product is fitted, as a wrong window may have any of its case's causes."""
-    if_pulse = RateMixture.of(table.doubt, error).near(table.candidate_bpm) * share_left(table.evidence)
-    is_right = (table.error_bpm <= TOLERANCE_BPM).double()
-    counts = table.at_risk | (is_right[:, None] > 0)
+class Regressions:
+    """One logistic regression for each cause. Their product is fitted, as a wrong window may have any of the
+    causes that its case is at risk of.
+    """
 
-    def named(values: Tensor) -> dict[str, dict[str, Tensor]]:
-        parts = values.split([1 + len(signs) for signs in CAUSES.values()])
-        return {
-            cause: {
-                "bias": part[0],
-                **{
-                    name: sign * softplus(raw)
-                    for (name, sign), raw in zip(signs.items(), part[1:], strict=True)
-                },
-            }
-            for (cause, signs), part in zip(CAUSES.items(), parts, strict=True)
-        }
+    def __init__(self, table: Table, error: dict[str, float], causes: dict[str, dict[str, int]]) -> None:
+        self.names = [(cause, name) for cause, signs in causes.items() for name in signs]
+        self.signs = torch.tensor([causes[cause][name] for cause, name in self.names]).double()
+        self.of_cause = torch.tensor([[cause == one for one in CAUSES] for cause, _ in self.names]).double()
+        self.evidence = torch.stack([table.evidence[name] for _, name in self.names], 1)
+        if_pulse = RateMixture.of(table.doubt, error).near(table.candidate_bpm) * share_left(table.evidence)
+        self.log_if_pulse, self.weight = if_pulse.clamp(1e-9, 1 - 1e-9).log(), table.weight
+        self.is_right = table.error_bpm <= TOLERANCE_BPM
+        self.counts = table.at_risk | self.is_right[:, None]
 
-    def loss(values: Tensor) -> Tensor:
-        passes = torch.where(counts, log_odds(table.evidence, named(values)).sigmoid(), 1.0)
-        confidence = (passes.prod(-1) * if_pulse).clamp(1e-12, 1 - 1e-12)
-        misfit = binary_cross_entropy(confidence, is_right, table.weight, reduction="sum")
-        return misfit / table.weight.sum() + RIDGE * sum(
-            w**2 for row in named(values).values() for w in row.values()
-        )
+    def misfit(self, biases: Tensor, weights: Tensor) -> Tensor:
+        """Each window's weighted log loss."""
+        log_passes = logsigmoid(biases + self.evidence @ (weights[:, None] * self.of_cause)) * self.counts
+        log_confidence = log_passes.sum(-1) + self.log_if_pulse
+        return -self.weight * torch.where(self.is_right, log_confidence, (-log_confidence.expm1()).log())
 
-    start = [
-        x for cause, signs in CAUSES.items() for x in (0.0 if cause == "noise" else 4.0, *[0.0] * len(signs))
-    ]
-    fitted = named(minimise(loss, start))
-    return {cause: {name: round(w.item(), 3) for name, w in row.items()} for cause, row in fitted.items()}
+    def fit(self) -> tuple[Tensor, Tensor]:
+        """The biases and the weights. No weight may take the other sign, and a ridge keeps all finite."""
+
+        def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
+            free = torch.tensor(values, requires_grad=True)
+            biases, sizes = free.tensor_split([len(CAUSES)])
+            total = (
+                self.misfit(biases, sizes * self.signs).sum() / self.weight.sum()
+                + RIDGE * free.square().sum()
+            )
+            return total.item(), torch.autograd.grad(total, free)[0].numpy()
+
+        start = np.r_[np.full(len(CAUSES), 4.0), np.ones(len(self.names))]
+        bounds = [(None, None)] * len(CAUSES) + [(0, None)] * len(self.names)
+        found = optimize.minimize(loss, start, jac=True, bounds=bounds, options={"ftol": 1e-10, "maxcor": 30})
+        biases, sizes = torch.tensor(found.x).tensor_split([len(CAUSES)])
+        return biases, sizes * self.signs
 
 
 def fit(table: Table) -> dict:
     error = {name: float(f"{value:.3g}") for name, value in fit_error(table).items()}
-    return {
-        "format": 1,
-        "least_confidence": LEAST_CONFIDENCE,
-        "error": error,
-        "causes": fit_causes(table, error),
-    }
+    regressions = Regressions(table, error, CAUSES)
+    biases, weights = regressions.fit()
+    causes = {cause: {"bias": round(bias, 2)} for cause, bias in zip(CAUSES, biases.tolist(), strict=True)}
+    for (cause, name), weight in zip(regressions.names, weights.tolist(), strict=True):
+        causes[cause][name] = round(weight, 2)
+    return {"format": 1, "least_confidence": LEAST_CONFIDENCE, "error": error, "causes": causes}
+
+
+def gains(table: Table, causes: dict[str, dict[str, int]]) -> dict[tuple[str, str], tuple[float, float]]:
+    """What each measure takes off the log loss of subjects left out, and the standard error of that."""
+    subject = np.unique(table.subject, return_inverse=True)[1]
+    error, half = fit_error(table), subject % 2 == 0
+
+    def loss_by_subject(kept: dict[str, dict[str, int]]) -> np.ndarray:
+        misfit = np.zeros(len(subject))
+        for held in (half, ~half):
+            fitted = Regressions(table[~held], error, kept).fit()
+            misfit[held] = Regressions(table[held], error, kept).misfit(*fitted).numpy()
+        return np.bincount(subject, misfit) / table.weight.sum().item()
+
+    with_all, found = loss_by_subject(causes), {}
+    for cause, name in ((cause, name) for cause, signs in causes.items() for name in signs):
+        others = {one: sign for one, sign in causes[cause].items() if one != name}
+        gain = loss_by_subject(causes | {cause: others}) - with_all
+        found[cause, name] = gain.sum(), gain.std() * np.sqrt(len(gain))
+    return found
 
 
 def predict(table: Table, fitted: dict) -> Tensor:
@@ -301,33 +379,17 @@ if __name__ == "__main__":
     parser.add_argument("--cache", type=Path, required=True, help="a folder for the extracted traces")
     parser.add_argument("--write", action="store_true", help="replace the package's calibration")
     parser.add_argument("--diagram", type=Path, help="where to draw the reliability diagram")
+    parser.add_argument("--gains", action="store_true", help="take out each measure in turn")
     arguments = parser.parse_args()
-    cases = Cases(arguments.data, arguments.cache)
-    everything = tabulate(
-        [
-            *cases.real(),
-            *cases.tables(),
-            *cases.fingertips(),
-            *cases.hands(),
-            *(replace(by_pulse, kind="rhythms") for _, by_pulse in cases.rhythms()),
-            *cases.weakened(),
-            *cases.buried(),
-            *cases.noise(),
-            *cases.tinted(),
-            *cases.lamps(),
-            *cases.overtones(),
-            *cases.smoothed(),
-            *cases.moving(),
-            *cases.simulated(),
-            *cases.photographs(),
-            *cases.puppets(),
-            *cases.disguised(),
-        ]
-    )
+    torch.set_num_threads(1)
+    everything = table_of(arguments.data, arguments.cache)
     held_out, text = left_out(everything), json.dumps(fit(everything), indent=2)
     show(everything, held_out)
     show_curve(everything, held_out[:, 0])
     print(text)
+    if arguments.gains:
+        for (cause, name), (gain, spread) in gains(everything, CAUSES).items():
+            print(f"| {cause} | {name} | {1e3 * gain:.1f} ± {1e3 * spread:.1f} |")
     if arguments.write:
         write_text(Path(vitals.__file__).with_name("calibration.json"), text + "\n")
     if arguments.diagram:

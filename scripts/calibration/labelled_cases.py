@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from encoded_cases import RealPulses, write_clip
+from encoded_cases import CONTACT_HZ, RealPulses, write_clip
 from scipy import ndimage, signal
 
 import rppg_torch
@@ -118,6 +118,10 @@ class Cases:
             )
             yield by_ecg, by_pulse
 
+    def uneven(self) -> Iterator[Case]:
+        """Those of `rhythms`, with the pulse's beats."""
+        return (replace(by_pulse, kind="rhythms") for _, by_pulse in self.rhythms())
+
     def running(self) -> Iterator[Case]:
         """A runner's wrist PPG as the green of one region, with the accelerometer as its regressors."""
         for folder in sorted(self.data.glob("treadmill/*")):
@@ -143,6 +147,48 @@ class Cases:
                 if random.random() < 0.3:
                     traces = _taken(traces, np.arange(0, len(traces.time_s), 2), traces.fps / 2)
                 yield replace(case, kind="weakened", traces=traces)
+
+    def segments(self) -> Iterator[Case]:
+        """Short pieces of the videos' traces, as they are."""
+        random = np.random.default_rng(10)
+        for case in (case for case in self.real() if case.kind == "faces"):
+            for length_s in random.choice([6, 8, 10, 12, 15, 20], 20):
+                start_s = random.uniform(0, case.traces.duration_s - length_s)
+                yield replace(case, kind="segments", traces=case.traces.segment(start_s, start_s + length_s))
+
+    def switched(self) -> Iterator[Case]:
+        """Real traces under a light of about the colour of blood, which goes on and off as a screen does."""
+        random = np.random.default_rng(11)
+        recorded = [case for case in (*self.real(), *self.tables()) if case.kind in ("faces", "tasks")]
+        for case in (one for one in recorded for _ in range(5 if one.kind == "faces" else 1)):
+            traces = case.traces.segment(0, random.choice([12, 20, 30]))
+            is_on = (traces.time_s.numpy() * random.uniform(0.8, 2.5)) % 1 < random.uniform(0.25, 0.75)
+            glow = random.choice(self.pulses.colours) * 10 ** random.uniform(-2.4, -1.5)
+            colour = traces.colour * torch.tensor(1 + np.outer(glow, is_on)).float()
+            yield replace(case, kind="switched", traces=replace(traces, colour=colour), risks=("screen",))
+
+    def two_rhythms(self, n_cases: int = 60) -> Iterator[Case]:
+        """Two finger PPGs of nearly one size, 6 to 25 bpm apart. No one rate is right."""
+        random, donors = np.random.default_rng(12), sorted(self.data.glob("capnobase/*"))
+        for index in range(n_cases):
+            first_bpm, time_s, wave = (
+                random.uniform(55, 130),
+                np.arange(30 * random.choice([15, 30])) / 30,
+                0.0,
+            )
+            for rate_bpm, size in (
+                (first_bpm, 1),
+                (first_bpm + random.uniform(6, 25), random.uniform(0.75, 1.3)),
+            ):
+                donor = random.choice(donors)
+                ppg, beats_s = _table(donor / "ppg.csv")["ppg"], _table(donor / "beats.csv")["time_s"]
+                own_s = time_s * rate_bpm / 60 * np.median(np.diff(beats_s))
+                pulse = signal.detrend(np.interp(own_s, np.arange(len(ppg)) / CONTACT_HZ, ppg))
+                wave += size * pulse / pulse.std()
+            swing = np.outer(random.choice(self.pulses.colours), 2e-3 * wave)
+            colour = np.c_[[150, 110, 90]] * random.normal(1 - swing, 10 ** random.uniform(-3.7, -3))
+            traces = Traces.from_colour(colour.astype("f"), fps=30)
+            yield Case("two rhythms", f"noise rhythms {index}", traces, np.zeros(0), ("rivalled",))
 
     def buried(self) -> Iterator[Case]:
         """A minute of each real pulse, whose second half is lost in noise."""

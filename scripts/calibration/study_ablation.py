@@ -65,7 +65,7 @@ parser.add_argument("data", type=Path)
 parser.add_argument("--cache", type=Path, required=True, help="a folder for the extracted traces")
 arguments = parser.parse_args()
 source = Cases(arguments.data, arguments.cache)
-people = [case for case in (*source.real(), *source.moving(6), *source.running()) if case.kind in KINDS]
+people = [case for case in (*source.real(), *source.moving(), *source.running()) if case.kind in KINDS]
 people = [case for case in people if len(case.windows()[0])]
 rows = []
 for name, constants in ABLATIONS.items():

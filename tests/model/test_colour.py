@@ -7,7 +7,7 @@ import torch
 import rppg_torch
 from rppg_torch import Traces, simulate
 from rppg_torch.model import JointModel
-from rppg_torch.model.colour import CodecLoss, expected_colour
+from rppg_torch.model.colour import chroma_kept, possible_colours, skin_level
 from rppg_torch.signals import Signals
 
 LEVEL, BLOOD = np.array([180.0, 130.0, 100.0]), np.array([0.33, 0.77, 0.53])
@@ -15,13 +15,16 @@ TO_YUV = np.array([[0.299, 0.587, 0.114], [-0.169, -0.331, 0.5], [0.5, -0.419, -
 WAVE = np.sin(2 * np.pi * 1.25 * np.arange(900) / 30 + np.sin(np.arange(900) / 40))
 
 
-@pytest.mark.parametrize(("compression", "chroma_kept"), [(1.0, 1.0), (1e4, 0.3)])
-def test_the_expected_colour_is_that_of_blood_with_its_chroma_scaled(compression, chroma_kept):
+@pytest.mark.parametrize(("compression", "kept"), [(1.0, 1.0), (1e4, 0.3)])
+def test_the_likeliest_colour_is_that_of_blood_with_its_chroma_scaled(compression, kept):
     signals = Signals.of(
         torch.tensor(LEVEL)[None, :, None].expand(1, 3, 9), 30, compression=torch.tensor(compression)
     )
-    found = expected_colour(signals, torch.ones(1, 3, dtype=torch.float64), CodecLoss())[0]
-    change = np.linalg.solve(TO_YUV, TO_YUV @ (LEVEL * BLOOD) * [1, chroma_kept, chroma_kept]) / LEVEL
+    colours, log_prior = possible_colours(
+        skin_level(signals), chroma_kept(signals), torch.ones(1, 3).double()
+    )
+    found = colours[log_prior[:, 0].argmax(), 0]
+    change = np.linalg.solve(TO_YUV, TO_YUV @ (LEVEL * BLOOD) * [1, kept, kept]) / LEVEL
     assert found.numpy() == pytest.approx(change / np.linalg.norm(change), abs=0.015)
 
 

@@ -5,6 +5,7 @@ import pytest
 
 from rppg_torch import Stream, UsageError, simulate
 from rppg_torch.vitals import reasons
+from rppg_torch.vitals.confidence import Cause
 
 
 def replay(scene, **options):
@@ -68,13 +69,7 @@ def test_a_stream_is_still_measuring_at_first_and_never_advises_what_a_viewer_ca
     readings = replay(small(duration_s=14, pulse_amplitude=0))
     assert {one.reason for one in readings if one.time_s < 11} == {reasons.WARMING_UP}
     assert readings[-1].reason.startswith("No pulse shows yet")
-    of_windows = {*reasons._PLAIN.values(), reasons.NO_PULSE, reasons.FADED, reasons.UNLIKE_A_PULSE}
-    of_windows |= {
-        reasons.NO_CHANGE,
-        reasons.TOO_DARK,
-        reasons.TOO_RESTLESS,
-        reasons.FROZEN,
-        reasons.FACE_GONE,
-    }
+    of_windows = [wording.recorded for wording in reasons.WITHHELD.values()]
+    assert set(reasons.WITHHELD) == set(Cause) - {Cause.NONE}
     for reason in of_windows:
         assert not re.search("bit rate|clip|--|Record|reader", reasons.while_live(reason, is_starting=False))
