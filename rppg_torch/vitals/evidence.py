@@ -305,7 +305,8 @@ def _switching(skin: _Skin, posterior: Posterior, signals: Signals) -> Tensor:
     gentler = (
         torch.minimum(slope.amax(-1), -slope.amin(-1)) - _EDGE_MARGIN * (by_chance.sum(1) / 2 + 1e-20).sqrt()
     )
-    return (gentler / (squared(harmonics[:, 0]) + by_chance[:, 0] + 1e-20).sqrt() - 1).clamp(0, _STEEPEST)
+    steeper = gentler / (squared(harmonics[:, 0]) + by_chance[:, 0] + 1e-20).sqrt() - 1
+    return steeper.clamp(0, _STEEPEST).square()
 
 
 def _steadiness(skin: _Skin, posterior: Posterior) -> Tensor:

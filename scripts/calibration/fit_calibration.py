@@ -45,6 +45,7 @@ CAUSES = {
         "faint": AGAINST,
         "interference": AGAINST,
         "hump": AGAINST,
+        "off_peak": AGAINST,
         "colour_unlike_pulse": AGAINST,
         "blood": FOR,
         "expression": FOR,
@@ -72,7 +73,6 @@ KIND_WEIGHTS = {
     "foreheads": 2.0,
     "moving": 6.0,
     "segments": 2.0,
-    "two rhythms": 0.5,
     "backgrounds": 0.5,
     "overtones": 0.25,
     "noise": 2.0,
@@ -141,11 +141,10 @@ def tabulate(cases: Iterable[Case]) -> Table:
         count = Count.of(inference.posterior, spans)
         evidence.append(gather_evidence(signals, inference, count))
         doubts.append(Doubt.of(inference.posterior, count))
-        risks = {"noise", "harmonics", *case.risks, *(["faded"] if len(case.beats_s) else [])}
-        if "rivalled" in risks:  # its rhythms are real, and must teach the other causes nothing
-            risks = {"rivalled"}
-        pairs = zip(count.rate_bpm[0].tolist(), truth_bpm[::2], strict=True)
-        rows += [(*pair, case.kind, case.subject, number, [one in risks for one in CAUSES]) for pair in pairs]
+        risks = {"noise", "harmonics", *case.risks, *(["faded", "rivalled"] if len(case.beats_s) else [])}
+        for candidate, truth, start_s in zip(count.rate_bpm[0].tolist(), truth_bpm[::2], starts_s[::2], strict=True):
+            rates = candidate, case.truth_near(candidate, truth, start_s, window_s)
+            rows.append((*rates, case.kind, case.subject, number, [one in risks for one in CAUSES]))
     candidate_bpm, truth_bpm, kind, subject, number, at_risk = map(np.array, zip(*rows, strict=True))
     return Table(
         {name: torch.cat([one[name][0] for one in evidence]).double() for name in evidence[0]},

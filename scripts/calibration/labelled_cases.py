@@ -35,7 +35,7 @@ class Case:
     """`beats_s` is empty when there is no pulse. Cases of one `subject` are left out together.
 
     `risks` are the causes of a false rate, other than noise, that the case may hold. Its pulse is lost
-    at `until_s`.
+    at `until_s`. If it holds a second pulse, that has `rival_beats_s`, and either rate is right.
     """
 
     kind: str
@@ -44,6 +44,12 @@ class Case:
     beats_s: np.ndarray
     risks: tuple[str, ...] = ()
     until_s: float = np.inf
+    rival_beats_s: np.ndarray | None = None
+
+    def truth_near(self, candidate_bpm: float, truth_bpm: float, start_s: float, window_s: float) -> float:
+        """A window's true rate, or the rival's if that is nearer to the candidate."""
+        rival_bpm = np.nan if self.rival_beats_s is None else _rate_bpm(self.rival_beats_s, start_s, window_s)
+        return rival_bpm if abs(rival_bpm - candidate_bpm) < abs(truth_bpm - candidate_bpm) else truth_bpm
 
     def windows(self, window_s: float = 10.0) -> tuple[np.ndarray, float, np.ndarray]:
         """The starts of the windows that can be scored, their length, and their rates: NaN with no pulse."""
@@ -168,7 +174,7 @@ class Cases:
             yield replace(case, kind="switched", traces=replace(traces, colour=colour), risks=("screen",))
 
     def two_rhythms(self, n_cases: int = 60) -> Iterator[Case]:
-        """Two finger PPGs of nearly one size, 6 to 25 bpm apart. No one rate is right."""
+        """Two finger PPGs of nearly one size, 10 to 25 bpm apart. A rate between them is wrong."""
         random, donors = np.random.default_rng(12), sorted(self.data.glob("capnobase/*"))
         for index in range(n_cases):
             first_bpm, time_s, wave = (
@@ -176,19 +182,21 @@ class Cases:
                 np.arange(30 * random.choice([15, 30])) / 30,
                 0.0,
             )
+            beats = []
             for rate_bpm, size in (
                 (first_bpm, 1),
-                (first_bpm + random.uniform(6, 25), random.uniform(0.75, 1.3)),
+                (first_bpm + random.uniform(10, 25), random.uniform(0.75, 1.3)),
             ):
                 donor = random.choice(donors)
                 ppg, beats_s = _table(donor / "ppg.csv")["ppg"], _table(donor / "beats.csv")["time_s"]
-                own_s = time_s * rate_bpm / 60 * np.median(np.diff(beats_s))
-                pulse = signal.detrend(np.interp(own_s, np.arange(len(ppg)) / CONTACT_HZ, ppg))
+                speed = rate_bpm / 60 * np.median(np.diff(beats_s))
+                beats.append(beats_s / speed)
+                pulse = signal.detrend(np.interp(time_s * speed, np.arange(len(ppg)) / CONTACT_HZ, ppg))
                 wave += size * pulse / pulse.std()
             swing = np.outer(random.choice(self.pulses.colours), 2e-3 * wave)
             colour = np.c_[[150, 110, 90]] * random.normal(1 - swing, 10 ** random.uniform(-3.7, -3))
             traces = Traces.from_colour(colour.astype("f"), fps=30)
-            yield Case("two rhythms", f"noise rhythms {index}", traces, np.zeros(0), ("rivalled",))
+            yield Case("two rhythms", f"noise rhythms {index}", traces, beats[0], rival_beats_s=beats[1])
 
     def buried(self) -> Iterator[Case]:
         """A minute of each real pulse, whose second half is lost in noise."""
