@@ -33,7 +33,7 @@ _PLAIN_RHYTHM = 0.9  # as a probability, and as the evidence `odds`, where it is
 
 
 class Cause(IntEnum):
-    """Why a window's rate is withheld. `calibration.json` names the first eight, in lower case."""
+    """Why a window's rate is withheld. `calibration.json` names the seven after `NONE`, in lower case."""
 
     NONE = auto()
     NOISE = auto()
@@ -98,10 +98,10 @@ def log_odds(evidence: Mapping[str, Tensor], causes: Mapping[str, Mapping[str, S
 def passes_of(
     evidence: Mapping[str, Tensor], causes: Mapping[str, Mapping[str, Scalar]]
 ) -> dict[Cause, Tensor]:
-    """The probability that each fitted cause is absent, and that no regressor explains the rhythm."""
+    """The probability that each fitted cause is absent, and those that are shares of the rhythm's power."""
     fitted = log_odds(evidence, causes).nan_to_num(-math.inf).sigmoid().unbind(-1)
     by_cause = {Cause[name.upper()]: passes for name, passes in zip(causes, fitted, strict=True)}
-    return by_cause | {Cause.EXPLAINED: share_left(evidence)}
+    return by_cause | shares_left(evidence)
 
 
 def is_in_band(evidence: Mapping[str, Tensor]) -> Tensor:
@@ -120,9 +120,11 @@ def is_trusted(confidence: Tensor, fitted: Mapping[str, Any]) -> Tensor:
     return confidence >= float(fitted["least_confidence"])
 
 
-def share_left(evidence: Mapping[str, Tensor]) -> Tensor:
-    """The share of the rhythm's power that the regression left. A regressor's own rhythm has little."""
-    return (-evidence["explained"]).exp()
+def shares_left(evidence: Mapping[str, Tensor]) -> dict[Cause, Tensor]:
+    """The share of the rhythm's power that the regression left, which is small for a regressor's own rhythm;
+    and the share of a stronger neighbour's power that it has, which is small for a rate between two rhythms.
+    """
+    return {Cause.EXPLAINED: (-evidence["explained"]).exp(), Cause.RIVALLED: (-evidence["between"]).exp()}
 
 
 # --- The verdict -------------------------------------------------------------------------------------------

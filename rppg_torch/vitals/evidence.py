@@ -27,6 +27,7 @@ from rppg_torch.model.posterior import Posterior
 from rppg_torch.signals import Signals, green_of, shares
 
 _CONTEXT_S = 15.0  # on each side
+_BEAT_S = 0.5  # a blur that leaves little of the other harmonics
 _STEADY_S = 3.0  # a Gaussian's standard deviation. It parts two rates that are 7 bpm apart by 20 dB
 _NEARBY_BPM, _DEEPEST_DIP = 18.0, 30.0  # how far another rhythm is sought; a ratio of powers
 _SCATTER_STEPS = 3  # longer than a beat, so that the scatter of such sums is that of the noise at its rate
@@ -76,12 +77,27 @@ class LockIn:
         total, n_seen = blur(torch.stack([cycles, posterior.seen]), steps_hz, _STEADY_S)
         per_change = (total / (n_seen + 1e-6) / self._hop).repeat_interleave(self._hop, -1)[:, : x.shape[-1]]
         swings = sum_in_steps(x * posterior.precision * phasor(-per_change.cumsum(-1)), self._hop)
-        offset_hz = torch.linspace(-_NEARBY_BPM, _NEARBY_BPM, 13, dtype=x.dtype, device=x.device)[:, None] / 60
+        offset_hz = (
+            torch.linspace(-_NEARBY_BPM, _NEARBY_BPM, 13, dtype=x.dtype, device=x.device)[:, None] / 60
+        )
         time_s = torch.arange(swings.shape[-1], dtype=x.dtype, device=x.device) * posterior.step_s
         shifted = swings[:, None] * phasor(-offset_hz * time_s)
         power = blur(torch.stack([shifted.real, shifted.imag]), steps_hz, _STEADY_S).square().sum(0)
         peak, own = power.amax(1), power[:, len(offset_hz) // 2]
         return ((peak + _TINY) / (own + peak / _DEEPEST_DIP + _TINY)).log().clamp(min=0)
+
+    def beating(self, x: Tensor) -> Tensor:
+        """How far the rhythm's amplitude swings within seconds, beyond the noise, as a share of its power.
+
+        Two rhythms that lie close together beat against each other. If they are equal, this is about 0.2.
+        """
+        posterior, reach = self._posterior, round(_STEADY_S / self._posterior.step_s)
+        swings = sum_in_steps((x * phasor(-self._turns)).real, self._hop)
+        own, n_seen = blur(torch.stack([swings, posterior.seen]), 1 / posterior.step_s, _BEAT_S)
+        usual = sum_nearby(own, reach) / (sum_nearby(n_seen, reach) + _TINY) * n_seen
+        swing, power = (self.context_sum(posterior.seen * y.square()) for y in (own - usual, usual))
+        passed_hz = 1 / (2 * math.sqrt(math.pi) * _BEAT_S)  # the bandwidth of the noise that the blur passes
+        return (swing / (power + 1e-20) - passed_hz / posterior.snr_hz).clamp(min=0)
 
     def energy(self, x: Tensor) -> Tensor:
         """The sum of squares of `(batch, change)`, whatever its rate."""
@@ -112,6 +128,7 @@ _STEADY = 0.007  # the spread of the rate over half a minute, as a share of it
 _LIVELY = 0.6  # the spread of the log precision. Still faces have under 0.3, and talkers over 0.6
 _EDGE_HARMONICS, _EDGE_MARGIN = 8, 2.0  # that make up the mean cycle; standard errors that chance may add
 _STEEPEST = 2.0  # times a sinusoid's slope, more than which says nothing more
+_PLAIN_BEATING = 0.05  # a quarter of what two equal rhythms give
 _RIM_SHARPNESS = 8  # a region that is a tenth skin has under half of the say of one with none
 _MOST_LEAK = 0.8  # a rim that shows more of the skin's pulse is no rim
 
@@ -227,7 +244,7 @@ def _of_rhythm(skin: _Skin, posterior: Posterior) -> Measures:
         if posterior.single_beats is None
         else 1 - skin.lock.context_sum(posterior.single_beats.share).clamp(max=1)
     )
-    harmonic = torch.zeros_like(snr)
+    off_peak, harmonic = skin.lock.off_peak(white) * is_steady, torch.zeros_like(snr)
     if posterior.prior.terms_per_s is not None:
         lower_power, lower_chance = skin.lock.power(
             posterior.interference * (posterior.precision + 1e-3).rsqrt(), 0.5
@@ -242,7 +259,9 @@ def _of_rhythm(skin: _Skin, posterior: Posterior) -> Measures:
         "rivals": (posterior.rivals.sum(-1) * 1e3).log1p(),
         "faint": skin.unproven * (_FAINT / (skin.amplitude + _FAINT / 5)).square().log1p(),
         "interference": (skin.lock.mean_square(skin.green) / skin.power).log1p(),
-        "off_peak": skin.lock.off_peak(white) * is_steady,
+        "off_peak": off_peak,
+        # A heart whose rate swings is off its peak too, but keeps its amplitude.
+        "between": off_peak * (skin.lock.beating(posterior.changes) / _PLAIN_BEATING).tanh(),
     }
 
 

@@ -5,6 +5,7 @@ python scripts/calibration/fit_calibration.py DATA --cache DIR [--write] [--gain
 
 import argparse
 import json
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -30,7 +31,7 @@ from rppg_torch.vitals.confidence import (
     confidence_of,
     is_trusted,
     passes_of,
-    share_left,
+    shares_left,
 )
 from rppg_torch.vitals.evidence import gather_evidence
 
@@ -62,7 +63,6 @@ CAUSES = {
     "motion": {"sway": AGAINST, "disagreement": AGAINST, "colour_unlike_lamp": FOR},
     "codec": {"codec": AGAINST, "colour_unlike_lamp": FOR},
     "harmonics": {"no_fundamental": AGAINST},
-    "rivalled": {"off_peak": AGAINST},
 }
 ERROR = {"swing": 0.05, "phase_cycles": 0.05, "slip_power": 1.0}
 # A rate is given from this confidence on. `show_curve` prints what another would gain and cost.
@@ -141,8 +141,9 @@ def tabulate(cases: Iterable[Case]) -> Table:
         count = Count.of(inference.posterior, spans)
         evidence.append(gather_evidence(signals, inference, count))
         doubts.append(Doubt.of(inference.posterior, count))
-        risks = {"noise", "harmonics", *case.risks, *(["faded", "rivalled"] if len(case.beats_s) else [])}
-        for candidate, truth, start_s in zip(count.rate_bpm[0].tolist(), truth_bpm[::2], starts_s[::2], strict=True):
+        risks = {"noise", "harmonics", *case.risks, *(["faded"] if len(case.beats_s) else [])}
+        windows = zip(count.rate_bpm[0].tolist(), truth_bpm[::2], starts_s[::2], strict=True)
+        for candidate, truth, start_s in windows:
             rates = candidate, case.truth_near(candidate, truth, start_s, window_s)
             rows.append((*rates, case.kind, case.subject, number, [one in risks for one in CAUSES]))
     candidate_bpm, truth_bpm, kind, subject, number, at_risk = map(np.array, zip(*rows, strict=True))
@@ -240,7 +241,8 @@ class Regressions:
         self.signs = torch.tensor([causes[cause][name] for cause, name in self.names]).double()
         self.of_cause = torch.tensor([[cause == one for one in CAUSES] for cause, _ in self.names]).double()
         self.evidence = torch.stack([table.evidence[name] for _, name in self.names], 1)
-        if_pulse = RateMixture.of(table.doubt, error).near(table.candidate_bpm) * share_left(table.evidence)
+        if_pulse = RateMixture.of(table.doubt, error).near(table.candidate_bpm)
+        if_pulse = math.prod(shares_left(table.evidence).values(), start=if_pulse)
         self.log_if_pulse, self.weight = if_pulse.clamp(1e-9, 1 - 1e-9).log(), table.weight
         self.is_right = table.error_bpm <= TOLERANCE_BPM
         self.counts = table.at_risk | self.is_right[:, None]
