@@ -120,9 +120,14 @@ class Sets:
         return self._manifest("running", rows)
 
     def lossless(self, *, is_still: bool) -> Path:
-        """One clip of each person. The still and the moving one have the same pulse."""
+        """One clip of each person. The still and the moving one have the same pulse.
+
+        A track that leaps has left the face, and would lay the pulse elsewhere, so its person is left out.
+        """
         name = "lossless-still" if is_still else "lossless-moving"
-        return self._manifest(name, self._talkers(name, {max(CALLS): LOSSLESS}, 1, is_still=is_still))
+        rows = self._talkers(name, {max(CALLS): LOSSLESS}, 1, is_still=is_still)
+        tracks = self.data / "moving-faces"
+        return self._manifest(name, (row for row in rows if not _leaps(tracks / f"{row['subject']}.csv")))
 
     def _talkers(
         self, name: str, rate_factors: dict[float, int], n_draws: int = N_DRAWS, *, is_still: bool = False
@@ -151,6 +156,12 @@ class Sets:
             writer.writeheader()
             writer.writerows(rows)
         return path
+
+
+def _leaps(track_path: Path) -> bool:
+    """Whether a face's track moves by over the face's width from one row to the next."""
+    track = np.genfromtxt(track_path, delimiter=",", names=True)
+    return bool(np.hypot(np.diff(track["x"]), np.diff(track["y"])).max() > np.median(track["width"]))
 
 
 def _with(folder: Path, *references: str) -> dict:
