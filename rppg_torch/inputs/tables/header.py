@@ -20,7 +20,7 @@ _UNIT = re.compile(
 )
 _REMARK = re.compile(r"\W*[^\W\d_]{3}")
 _LAST_WORD = re.compile(r"end|eof|stop|finish|done", re.IGNORECASE)
-_CHART_TITLES = "ChannelTitle="
+_CHART_TITLES = re.compile(r"channel ?title ?=", re.IGNORECASE)
 _CHANNEL = re.compile(r"CH ?\d{1,4}", re.IGNORECASE)
 
 
@@ -45,7 +45,7 @@ def find_header(rows: list[Row], names: Collection[str], lines: list[str]) -> La
     if names:
         matches = [sum("_".join(words(cell)) in names for cell in row) for row in cells]
         index, start = (matches.index(max(matches)) if max(matches) else None), 0
-    elif any(row[0] == _CHART_TITLES for row in cells):
+    elif any(_CHART_TITLES.fullmatch(row[0]) for row in cells):
         return _chart_layout(rows)
     else:
         index, start = _above_numbers(cells)
@@ -65,7 +65,7 @@ def find_header(rows: list[Row], names: Collection[str], lines: list[str]) -> La
 
 def _chart_layout(rows: list[Row]) -> Layout:
     """LabChart starts each line of its header with `Key=`, and names no column of times or of dates."""
-    line, (_, *titles) = next(row for row in rows if row[1][0] == _CHART_TITLES)
+    line, (_, *titles) = next(row for row in rows if _CHART_TITLES.fullmatch(row[1][0]))
     titles = titles[: filled_width(titles)]
     body = [
         index for index, (number, cells) in enumerate(rows) if number > line and not cells[0].endswith("=")

@@ -92,7 +92,7 @@ def _names_in(device: dict[str, Any]) -> list[str]:
         port: f"{re.sub('BIT(REV)?$', '', sensor)} ({port})"
         for port, sensor in zip(ports, sensors, strict=False)
     }
-    return ["sample" if name == "nSeq" else plugged.get(name, name) for name in names]
+    return ["sample" if name == "nSeq" else str(plugged.get(name, name)) for name in names]
 
 
 def _settings_in(device: dict[str, Any]) -> Iterator[str]:
