@@ -78,6 +78,8 @@ _REFERENCES = {
     "using ambient light. Optics Express 16(26), 21434-21445.",
     "Wang, den Brinker": "Wang, W., den Brinker, A. C., Stuijk, S. and de Haan, G. (2017). Algorithmic "
     f"principles of remote PPG. {_TBME} 64(7), 1479-1491.",
+    "Wang, Stuijk": "Wang, W., Stuijk, S. and de Haan, G. (2016). A novel algorithm for remote "
+    f"photoplethysmography: spatial subspace rotation. {_TBME} 63(9), 1974-1984.",
     "Zhang, Zhang": "Zhang, K., Zhang, Z., Li, Z. and Qiao, Y. (2016). Joint face detection and alignment "
     "using multitask cascaded convolutional networks. IEEE Signal Processing Letters 23(10).",
 }
