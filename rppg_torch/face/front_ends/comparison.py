@@ -86,7 +86,7 @@ def _lucas_kanade(before: np.ndarray, after: np.ndarray, applied: _Flow | None, 
 # moving and noisy video; halving or doubling one moves it by about 0.1 dB.
 _TOLERANCE = (4e-3, 1e-4)  # the squared residual, beyond the noise, at which a pixel's weight is one half
 _NOISE_MARGIN = (6.0, 2.0)  # times the residual's lower quartile
-_MOTION = (0.0015, 0.003)  # the skin's RMS movement in a frame, in widths of the picture
+_MOTION = (0.003, 0.005)  # the skin's RMS movement a frame, in picture widths. Less may be a codec's noise
 _CHROMA = 2.0  # a change of hue counts this much more than one of brightness, as it is nearer to the pulse's
 _RESIDUAL_AXES = np.array(
     [[0, 1, 0, 0], [_CHROMA, -_CHROMA, 0, 0], [0, -_CHROMA, _CHROMA, 0], [0, 0, 0, 0]], np.float32
