@@ -164,10 +164,8 @@ def _combine(
     combination, share = followed(whole.combination(), [one.combination() for one in tiled.values()])
     if whole.skin.shape[-1] * whole.colour.shape[-1] > 1:  # one grey region has no weights to adapt
         slope, log_odds = chain_of(combination).expected_slope()
-        pilot, by_change = (
-            slope * (seen > 0),
-            log_odds.repeat_interleave(grid.hop, -1)[:, : seen.shape[-1]] / grid.hop,
-        )
+        each = (log_odds / (sum_in_steps(seen, grid.hop) + 1e-6)).repeat_interleave(grid.hop, -1)
+        pilot, by_change = slope * (seen > 0), each[:, : seen.shape[-1]] * seen
         how = grid.fps, (assumptions.gain_freedom, assumptions.colour_freedom), constants.adaptation
         combination, share = followed(
             whole.adapted(pilot, by_change, *how),

@@ -44,7 +44,7 @@ def test_a_pulse_whose_chroma_a_codec_took_is_found_in_its_brightness():
         colour = torch.tensor(LEVEL[:, None] - luma + random.normal(0, 0.03, (16, 3, 900))).float()
         return float(JointModel()(colour, 30, compression=torch.tensor(compression)).posterior.log_odds.sum())
 
-    assert log_odds(500.0) > log_odds(1.0) + 10
+    assert log_odds(500.0) > log_odds(1.0) > 40  # the size of the file helps, but is only a prior
 
 
 @pytest.mark.parametrize(

@@ -167,5 +167,5 @@ def test_one_signals_evidence_and_expected_slope():
     chain = HiddenChain.of(signals, ones, ones, Prior.of(ones, 10, BAND, Heart()), PulseShape())
     slope, log_odds = chain.expected_slope()
     assert np.corrcoef(slope[0], wave)[0, 1] > 0.9
-    for found in (log_odds, chain.posterior().log_evidence):
+    for found in (log_odds.sum(-1), chain.posterior().log_evidence):
         assert found[1] < 3 and found[0] > 30

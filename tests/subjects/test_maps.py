@@ -74,7 +74,7 @@ def test_maps_are_saved_and_drawn(fine, tmp_path):
     torch.testing.assert_close(
         vars(loaded.faces[0].maps), vars(fine.faces[0].maps), rtol=0, atol=0, equal_nan=True
     )
-    assert all("Maps of the pulse" in render_report(result) for result in (fine, loaded))
+    assert all('data-map="amplitude"' in render_report(result) for result in (fine, loaded))
 
 
 def test_there_are_no_maps_without_a_pulse(studio):

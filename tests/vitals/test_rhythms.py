@@ -228,7 +228,7 @@ def test_the_mark_reaches_the_files_the_report_and_the_command(heart, tmp_path, 
     assert sum(row.endswith(",True") for row in rows) == n_marked
     page = render_report(result)
     assert f"In {n_marked} of 31 windows the beats are unevenly spaced" in page
-    assert 'alt="The intervals between beats"' in page
+    assert '"interval_ms"' in page  # for the timeline
     assert result.faces[0].variability == face_of(tmp_path / "traces.npz").variability
 
 
