@@ -223,11 +223,10 @@ def gather_evidence(signals: Signals, inference: Inference, count: Count) -> Mea
         | _of_expression(skin, inference, signals.weight)
         | _of_codec(skin, inference, signals)
     )
+    # Other power in the skin's mean counts for less beside a rhythm that has the colour of blood.
+    steps["interference"] = steps["interference"] / (1 + steps["blood"])
     evidence = dict(zip(steps, count.mean(torch.stack(list(steps.values()), 1)).unbind(1), strict=True))
-    rate_bpm, (slowest_bpm, fastest_bpm) = (
-        count.rate_bpm,
-        inference.assumptions.band_bpm,
-    )
+    rate_bpm, (slowest_bpm, fastest_bpm) = count.rate_bpm, inference.assumptions.band_bpm
     at_edge = ~((rate_bpm > slowest_bpm) & (rate_bpm < fastest_bpm))
     return evidence | _in_window(inference.posterior, count) | {"at_edge": at_edge.to(rate_bpm.dtype)}
 
@@ -321,10 +320,9 @@ def _switching(skin: _Skin, posterior: Posterior, signals: Signals) -> Tensor:
         4 * _EDGE_HARMONICS
     )
     slope = (harmonics.mT @ phasor(orders * phases)).real
-    gentler = (
-        torch.minimum(slope.amax(-1), -slope.amin(-1)) - _EDGE_MARGIN * (by_chance.sum(1) / 2 + 1e-20).sqrt()
-    )
-    steeper = gentler / (squared(harmonics[:, 0]) + by_chance[:, 0] + 1e-20).sqrt() - 1
+    variance = by_chance.sum(1) / 2 + 1e-20
+    gentler = torch.minimum(slope.amax(-1), -slope.amin(-1)) - _EDGE_MARGIN * variance.sqrt()
+    steeper = gentler / (squared(harmonics[:, 0]) + variance).sqrt() - 1
     return steeper.clamp(0, _STEEPEST).square()
 
 
