@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from rppg_torch.config import Config
     from rppg_torch.evaluation import evaluate, measure, train
     from rppg_torch.pipeline import fit
+    from rppg_torch.pulses import fit_pulse
     from rppg_torch.result import FaceResult, Result, Window
     from rppg_torch.stream import Reading, Stream
     from rppg_torch.subjects import extract, extract_faces
@@ -30,6 +31,7 @@ _HOMES = {
     "extract": "subjects",
     "extract_faces": "subjects",
     "fit": "pipeline",
+    "fit_pulse": "pulses",
     "measure": "evaluation",
     "train": "evaluation",
 }
@@ -67,6 +69,7 @@ __all__ = [
     "extract",
     "extract_faces",
     "fit",
+    "fit_pulse",
     "measure",
     "train",
 ]

@@ -96,7 +96,7 @@ def fit(
     config = Config.of(config).updated(
         method=name, regions=named, reader=reader, window_s=window, hop_s=hop, band_bpm=band
     )
-    estimator, device = Estimator(config, module, own), _usable(device)
+    estimator, device = Estimator(config, module, own), usable_device(device)
     trend_s, corrections = checked_trend(trend), None if edits is None else read_edits(edits)
     output = None if out is None else Output("fit", out, FILES["fit"], inputs=inputs, overwrite=overwrite)
     tracks = find_candidates(
@@ -137,11 +137,12 @@ def fit(
     if corrections:
         result = with_table(result, corrections)
     if output:
-        _write(result, output, title=Path(source).name if isinstance(source, str | Path) else "")
+        write_result(result, output, title=Path(source).name if isinstance(source, str | Path) else "")
     return result
 
 
-def _write(result: Result, output: Output, title: str) -> None:
+def write_result(result: Result, output: Output, title: str) -> None:
+    """Write its files and its report."""
     from rppg_torch.report import render_report
 
     page = render_report(result, title=title)
@@ -150,7 +151,8 @@ def _write(result: Result, output: Output, title: str) -> None:
         result.save(draft)
 
 
-def _usable(device: str | torch.device) -> torch.device:
+def usable_device(device: str | torch.device) -> torch.device:
+    """The device, or a `UsageError` that says why it cannot be used."""
     try:
         torch.zeros(1, device=device).cpu()
     except (AssertionError, ImportError, RuntimeError) as error:

@@ -1,11 +1,12 @@
 """The commands for one recording: `fit`, `extract`, `magnify` and `demo`."""
 
 import gc
+import inspect
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, cast
 
 from typer import Argument, Exit, Option
 
@@ -39,11 +40,24 @@ def fit(
         Path | None,
         Option(metavar="FILE", help="A table of corrections to the beats, as the report saves it."),
     ] = None,
+    pulse: Annotated[
+        bool, Option("--pulse", help="INPUT is a table with a pulse of your own, from any network or sensor.")
+    ] = False,
+    column: Annotated[
+        str | None, Option(metavar="NAME", help="With --pulse, its column.", show_default="by the header")
+    ] = None,
     device: Annotated[str, Option(metavar="NAME", help="Where the method runs: cpu, cuda, ...")] = "cpu",
     as_json: Json = False,
     **flags: Any,
 ) -> None:
     """Measure the pulse and its rate. Exits with 3 when no rate can be trusted."""
+    if pulse:
+        given = _for_a_pulse(flags | {"regressors": regressors})
+        found = rppg_torch.fit_pulse(source, column=column, out=out, edits=edits, device=device, **given)
+        _finish(cast("Result", found), out, as_json=as_json)
+        return
+    if column is not None:
+        raise UsageError("--column needs --pulse.")
     with tuned_for_video(), progress_bar("Reading") as progress:
         flags["method"] = method_named(flags["method"])
         result = rppg_torch.fit(
@@ -160,6 +174,15 @@ def tuned_for_video() -> Iterator[None]:
     finally:
         cv2.setNumThreads(cv2_threads)
         torch.set_num_threads(torch_threads)
+
+
+def _for_a_pulse(flags: dict[str, Any]) -> dict[str, Any]:
+    """Those that `fit_pulse` takes. Any other that was given is refused."""
+    taken = inspect.signature(rppg_torch.fit_pulse).parameters
+    for name, value in flags.items():
+        if name not in taken and value is not None and (name, value) != ("faces", 1):
+            raise UsageError(f"--{name} does not apply to a pulse of your own. Leave it out, or --pulse.")
+    return {name: value for name, value in flags.items() if name in taken}
 
 
 def _finish(result: "Result", out: Path | None, *, as_json: bool = False) -> None:

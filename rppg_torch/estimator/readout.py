@@ -18,7 +18,7 @@ from rppg_torch.vitals.beats import BeatList
 from rppg_torch.vitals.breathing import measure_breathing
 from rppg_torch.vitals.confidence import Cause
 from rppg_torch.vitals.maps import map_pulse
-from rppg_torch.vitals.records import VitalInputs
+from rppg_torch.vitals.records import Maps, VitalInputs
 from rppg_torch.vitals.variability import judged_variability
 
 _DRAWN = ("picture", "polygons", "absence", "strip", "strip_time_s")
@@ -30,7 +30,7 @@ def results_of(
     """Each recording's whole result. One that is too short for a rate says so."""
     long_enough = [traces for traces in recordings if traces.duration_s >= SHORTEST_S]
     readouts = dict(zip(long_enough, read_out(estimator, long_enough, batches), strict=True))
-    return [readouts[traces].result() if traces in readouts else _too_short(traces) for traces in recordings]
+    return [readouts[traces].result() if traces in readouts else too_short(traces) for traces in recordings]
 
 
 @torch.no_grad()
@@ -91,7 +91,7 @@ class Readout:
             breathing_per_min=per_min,
             breathing_reason=why_not,
             loop_s=self.loop_s,
-            maps=map_pulse(self.traces, listed.time_s, self._is_trusted, self.findings.band_bpm),
+            maps=self.maps(listed.time_s),
             diagnostics=self.diagnostics(),
             _vital_inputs=VitalInputs(self._beats.later_by(first_s), fps, green, motion),
         )
@@ -138,6 +138,9 @@ class Readout:
     @property
     def loop_s(self) -> float | None:
         return self.findings.batch.loops_s[self.row]
+
+    def maps(self, beats_s: np.ndarray) -> Maps | None:
+        return map_pulse(self.traces, beats_s, self._is_trusted, self.findings.band_bpm)
 
     def diagnostics(self) -> Diagnostics:
         """What the report draws."""
@@ -191,7 +194,8 @@ class Readout:
         return self._beats.is_within(self._is_trusted, self.traces.fps)
 
 
-def _too_short(traces: Traces) -> FaceResult:
+def too_short(traces: Traces) -> FaceResult:
+    """The result of a recording that is too short for a rate."""
     pulse, reason = Pulse(on_host(traces.time_s), np.full(len(traces.time_s), np.nan)), reasons.TOO_SHORT
     return FaceResult(
         None, reason, [], pulse, variability=Variability(reason=reason), breathing_reason=reason

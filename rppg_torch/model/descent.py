@@ -281,8 +281,9 @@ def phase_lead(state: JointState, usual: JointState, seen: Tensor, grid: Grid) -
 
     It is summed from the first sample on, over the changes that were `seen`, so it may pass a whole cycle.
     """
-    own, other = (torch.complex(*one.oscillators[:, 0].unbind(-1)) for one in (state, usual))
-    relative = own * other.conj()  # its angle is the lead
+    own, (real, imaginary) = (one.oscillators[:, 0].unbind(-1) for one in (state, usual))
+    # Its angle is the lead. The conjugate is written out, since `vmap` cannot take this gradient of `conj`.
+    relative = torch.complex(*own) * torch.complex(real, -imaginary)
     turn = relative[:, 1:] * relative[:, :-1].conj()
     turn = turn / (mean_where(squared(relative[:, 1:]), seen) + 1e-30)
     # A cycle slips where the overlap passes through zero. Counting no turn there makes the slip gradual.

@@ -103,3 +103,8 @@ class RateMixture:
         for halving in range(_BISECTIONS):
             ends_bpm = ends_bpm + (wanted - self.below(ends_bpm)).sign() * (reach_bpm / 2**halving)
         return ends_bpm.take_along_dim(ends_bpm.diff(dim=0).argmin(1, keepdim=True), 1)[:, 0]
+
+    def interval_around(self, candidate_bpm: Tensor, fastest_bpm: float) -> tuple[Tensor, Tensor]:
+        """The ends of `interval`, moved out if need be to hold the rate that is reported."""
+        low_bpm, high_bpm = self.interval(fastest_bpm)
+        return low_bpm.minimum(candidate_bpm - 0.01), high_bpm.maximum(candidate_bpm + 0.01)

@@ -73,7 +73,7 @@ def observe_colours(signals: Signals, band_bpm: tuple[float, float], period: Ten
     fps, has_skin = signals.fps, (signals.weight > 0).to(signals.colour.dtype)[..., None]
     both_valid = (signals.valid[..., 1:] & signals.valid[..., :-1]) * has_skin
     any_valid = both_valid.amax(1)
-    changes = signals.colour.clamp(min=0).log1p_().diff().mul_(both_valid[:, :, None])
+    changes = signals.colour.clamp(min=0).log1p_().diff() * both_valid[:, :, None]
     energy = torch.linalg.vector_norm(changes, dim=(2, 3)).square()
     activity = energy / both_valid.sum(-1).clamp(min=1)
     quiet = shares(signals.weight / (activity + ROUNDING * UNIT**2 + activity.mean(-1, keepdim=True) / 10))

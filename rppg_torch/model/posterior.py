@@ -225,14 +225,13 @@ class HiddenChain:
         log_odds, amplitude, sizes = log_likelihood(white, precision, floor, prior.grid, shape)
         cost_per_s = prior.rarity_per_s + (0.0 if prior.terms_per_s is None else prior.terms_per_s)
         borrowed_per_s = borrowed_cost_per_s(sizes, cost_per_s, prior.grid, shape)
-        log_odds.sub_((borrowed_per_s * prior.grid.step_s * prior.seen[..., None])[..., None])
+        log_odds = log_odds - (borrowed_per_s * prior.grid.step_s * prior.seen[..., None])[..., None]
         best = log_odds.detach().amax((2, 3)).clamp(min=0)
         # This is the posterior's largest array, so it is changed in place. `exp2` is the faster exponential.
         shown = log_odds.sub_(best[..., None, None]).clamp_min_(_WORST_LOG_ODDS).mul_(_BITS).exp2_()
         faded = (-best).exp()[..., None, None]  # noise alone has odds of one
         by_rate = (-prior.cost).exp()[..., None]
-        weight = shown.clone() if torch.is_grad_enabled() else shown  # autograd needs the exponential itself
-        weight.mul_((1 - prior.fades) * by_rate).add_(prior.fades * faded * by_rate)
+        weight = torch.addcmul(prior.fades * faded * by_rate, shown, (1 - prior.fades) * by_rate)
         return cls(prior, weight, best, amplitude, white, precision, interference, changes * (seen > 0))
 
     def expected_slope(self) -> tuple[Tensor, Tensor]:

@@ -29,27 +29,51 @@ class Tunable(nn.Module):
         """Make hyperparameters learnable, by default all. They stay positive, and shares stay below one."""
         for name in names or [name for name in self.HYPERPARAMETERS if getattr(self, name) is not None]:
             check_name(name, self.HYPERPARAMETERS, "hyperparameter")
-            value, kind = getattr(self, name), _Share if name in self.SHARES else _Positive
+            value, is_share = getattr(self, name), name in self.SHARES
             if value is None or not value > 0:
                 raise UsageError(f"{name} needs a positive value to be learnt from; got {value}.")
-            if kind is _Share and not value < 1:
+            if is_share and not value < 1:
                 raise UsageError(f"{name} needs a value below 1 to be learnt from; got {value}.")
-            if not isinstance(self._modules.get(name), kind):
-                setattr(self, name, kind(value))
+            if self._learnt_as(name) not in self._parameters:
+                value = torch.as_tensor(value).detach()
+                delattr(self, name)
+                self.register_parameter(
+                    self._learnt_as(name), nn.Parameter(value.logit() if is_share else value.log())
+                )
         return self
 
     def __getattr__(self, name: str) -> Any:
+        if name in self.HYPERPARAMETERS and (free := self._parameters.get(self._learnt_as(name))) is not None:
+            return free.sigmoid() if name in self.SHARES else free.exp()
         value = super().__getattr__(name)
-        return value() if isinstance(value, _Computed) else value
+        return value() if isinstance(value, Derived) else value
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in self.HYPERPARAMETERS:
+            self._parameters.pop(self._learnt_as(name), None)
             with suppress(AttributeError):
                 delattr(self, name)  # or torch would refuse to change its kind
             if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
                 self.register_buffer(name, value)
                 return
         super().__setattr__(name, value)
+
+    def _learnt_as(self, name: str, joint: str = "_") -> str:
+        """The parameter behind a hyperparameter that is learnt. In a `state_dict`, a dot joins its parts."""
+        return f"{name}{joint}{'logit' if name in self.SHARES else 'log'}"
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        self._rename(destination, prefix, "_", ".")
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
+        self._rename(state_dict, prefix, ".", "_")
+        super()._load_from_state_dict(state_dict, prefix, *others)
+
+    def _rename(self, weights: dict[str, Any], prefix: str, joint: str, new_joint: str) -> None:
+        for name in self.HYPERPARAMETERS:
+            if (key := prefix + self._learnt_as(name, joint)) in weights:
+                weights[prefix + self._learnt_as(name, new_joint)] = weights.pop(key)
 
 
 def with_attributes(module: _M, **attributes: Any) -> _M:
@@ -62,29 +86,7 @@ def with_attributes(module: _M, **attributes: Any) -> _M:
     return twin
 
 
-class _Computed(nn.Module):
-    """Stands for a hyperparameter, and is called whenever that is read."""
-
-
-class _Positive(_Computed):
-    def __init__(self, value: Scalar) -> None:
-        super().__init__()
-        self.log = nn.Parameter(torch.as_tensor(value).detach().log())
-
-    def forward(self) -> Tensor:
-        return self.log.exp()
-
-
-class _Share(_Computed):
-    def __init__(self, value: Scalar) -> None:
-        super().__init__()
-        self.logit = nn.Parameter(torch.as_tensor(value).detach().logit())
-
-    def forward(self) -> Tensor:
-        return self.logit.sigmoid()
-
-
-class Derived(_Computed):
+class Derived(nn.Module):
     """`factor * owner.name ** power`, which follows every change of that hyperparameter."""
 
     def __init__(self, owner: Tunable, name: str, *, factor: float = 1.0, power: int = 1) -> None:

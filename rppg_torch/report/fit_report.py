@@ -75,14 +75,24 @@ def _shown_of(
 def _methods_paragraph(result: Result, events: Sequence[Mapping[str, Any]]) -> str | None:
     """`None` for a result with no face, or whose settings are not those of a fit."""
     settings, faces = result.settings, result.faces
-    if not faces or not all(map(settings.get, ("method", "regions", "reader", "window_s", "hop_s"))):
+    if not faces or not all(map(settings.get, ("method", "reader", "window_s", "hop_s"))):
         return None
-    stored = {"regions": settings["regions"], "options": settings.get("regions_options")}
+    if settings["method"] == "pulse" and not settings.get("regions"):
+        source = [
+            f"Heart rate was measured from a given blood volume pulse, with rppg-torch {result.version}."
+        ]
+    elif settings.get("regions"):
+        stored = {"regions": settings["regions"], "options": settings.get("regions_options")}
+        source = [
+            f"Heart rate was measured by remote photoplethysmography, with rppg-torch {result.version}.",
+            *wording.extraction([[result.provenance or stored]]),
+        ]
+    else:
+        return None
     measures = [vars(face) | vars(face.variability) for face in faces]
     return wording.with_references(
         [
-            f"Heart rate was measured by remote photoplethysmography, with rppg-torch {result.version}.",
-            *wording.extraction([[result.provenance or stored]]),
+            *source,
             wording.estimation(settings),
             wording.SHORT * (result.duration_s < settings["window_s"]),
             "The recording's rate is the mean of its trusted windows.",

@@ -125,8 +125,12 @@ def recordings(count: int) -> str:
 def estimation(settings: Mapping[str, Any], source: str | None = None) -> str:
     """From the colours to each window's rate."""
     low_bpm, high_bpm = settings.get("band_bpm") or BAND_BPM
+    is_given = settings["method"] == "pulse" and "module" not in settings
+    recovery = (
+        "" if is_given else f"The blood volume pulse was recovered with the {method(settings, source)}. "
+    )
     return (
-        f"The blood volume pulse was recovered with the {method(settings, source)}. Heart rate was read with "
+        f"{recovery}Heart rate was read with "
         f"the {reader(settings)}, from {low_bpm:g} to {high_bpm:g} bpm, in windows of "
         f"{settings['window_s']:g} s every {settings['hop_s']:g} s. A window's rate was withheld unless the "
         "evidence for a pulse at that rate was sufficient."

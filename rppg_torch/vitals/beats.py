@@ -1,5 +1,6 @@
 """The time and the height of each beat, on the host."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -7,16 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rppg_torch.config import Config
 from rppg_torch.dsp.checks import as_tensor, check_band
-from rppg_torch.dsp.windows import sum_nearby
+from rppg_torch.dsp.ragged import Spans
 from rppg_torch.errors import UsageError
 from rppg_torch.model.beats.timing import time_beats
 from rppg_torch.signals import BAND_BPM, on_host
+from rppg_torch.vitals.bare_pulse import shows_pulse
 from rppg_torch.vitals.readers.phase import infer_pulse, is_seen
 
-# A beat needs this log Bayes factor for a pulse, within so long on each side. In an hour each of white, brown
-# and heavy-tailed noise, none reached 8. A clear pulse gains 20 a second, and a barely usable one about 1.
-_LEAST_LOG_ODDS, _REACH_S = 10.0, 5.0
 _LEAST_JITTER = 0.012  # of an interval: how far a beat is taken to stray from its smoothed time, at least
 _SMOOTHED_NOISE = 1 / 3  # of a beat's variance. The smoothed time is a mean of about three beats
 _ABSENT_HEIGHT, _ABSENT_SDS = 1 / 3, 4.0  # a beat so small, and so surely below the usual, did not come
@@ -27,7 +27,7 @@ def find_beats(pulse: Tensor | np.ndarray, fps: float, *, band_bpm: tuple[float,
 
     The pulse's phase says where each beat is due, so a dicrotic wave is not counted. A clear pulse is
     followed through early beats and pauses. The mean beat is then fitted to each one, which times it by its
-    whole shape and not by one noisy sample. Where the data favour noise over a pulse, there are no beats.
+    whole shape and not by one noisy sample. There are no beats where `fit_pulse` would find noise.
 
     Returns:
         `(beat,)`, float64 seconds from the first sample.
@@ -41,9 +41,14 @@ def find_beats(pulse: Tensor | np.ndarray, fps: float, *, band_bpm: tuple[float,
     found = time_beats(posterior)
     beats = BeatList.of([on_host(x[0]) for x in found], posterior.step_s)
     beats = beats.where(beats.is_within(on_host(is_seen(pulse)[0]) > 0, fps))
-    step = (beats.time_s / posterior.step_s).astype(int)
-    log_odds = on_host(sum_nearby(posterior.log_odds, round(_REACH_S / posterior.step_s))[0])
-    return torch.from_numpy(beats.time_s[log_odds.take(step, mode="clip") > _LEAST_LOG_ODDS])
+    duration_s = pulse.shape[-1] / fps
+    window_s = min(Config.window_s, duration_s)
+    starts_s = np.linspace(0, duration_s - window_s, 1 + math.ceil((duration_s - window_s) / Config.hop_s))
+    starts_s = starts_s[on_host(shows_pulse(posterior, Spans.of(starts_s, window_s, fps, pulse))[0])]
+    begun, ended = (
+        np.searchsorted(edges_s, beats.time_s, "right") for edges_s in (starts_s, starts_s + window_s)
+    )
+    return torch.from_numpy(beats.time_s[begun > ended])
 
 
 class BeatList(NamedTuple):

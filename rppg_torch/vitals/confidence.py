@@ -130,6 +130,13 @@ def shares_left(evidence: Mapping[str, Tensor]) -> dict[Cause, Tensor]:
 # --- The verdict -------------------------------------------------------------------------------------------
 
 
+def is_seen_enough(signals: Signals, spans: Spans) -> Tensor:
+    """`(batch, window)`, whether enough of each has data."""
+    shortest = np.minimum(_LEAST_SEEN_OF_SHORT * spans.length, SHORTEST_S * signals.fps)
+    fewest = np.ceil(np.maximum(_LEAST_SEEN * spans.length, shortest).round(6)).astype(int)
+    return spans.count(signals.seen) >= to_tensor(fewest, signals.seen.device)
+
+
 @dataclass(frozen=True, eq=False)
 class Assessment:
     """What the traces say of each window, whichever method and reader give the candidate.
@@ -156,15 +163,13 @@ class Assessment:
     def of(cls, signals: Signals, inference: Inference, spans: Spans) -> "Assessment":
         count = Count.of(inference.posterior, spans)
         evidence = gather_evidence(signals, inference, count)
-        shortest = np.minimum(_LEAST_SEEN_OF_SHORT * spans.length, SHORTEST_S * signals.fps)
-        fewest = np.ceil(np.maximum(_LEAST_SEEN * spans.length, shortest).round(6)).astype(int)
         return cls(
             band_bpm=inference.assumptions.band_bpm,
             count=count,
             mixture=RateMixture.of(Doubt.of(inference.posterior, count), calibration()["error"]),
             passes=passes_of(evidence, calibration()["causes"]),
             evidence=evidence,
-            is_seen=spans.count(signals.seen) >= to_tensor(fewest, signals.seen.device),
+            is_seen=is_seen_enough(signals, spans),
             signs=Signs.of(signals, spans, inference.assumptions.band_bpm),
         )
 
@@ -175,8 +180,7 @@ class Assessment:
         is_irregular = self.count.is_irregular & self.is_seen
         cause = self._likeliest_cause(candidate_bpm, is_right, is_irregular, pulse)
         cause = torch.where(is_trusted(confidence, calibration()), Cause.NONE, cause)
-        low_bpm, high_bpm = self.mixture.interval(self.band_bpm[1])
-        low_bpm, high_bpm = low_bpm.minimum(candidate_bpm - 0.01), high_bpm.maximum(candidate_bpm + 0.01)
+        low_bpm, high_bpm = self.mixture.interval_around(candidate_bpm, self.band_bpm[1])
         return WindowTable(candidate_bpm, low_bpm, high_bpm, confidence, cause, is_irregular)
 
     def _likeliest_cause(

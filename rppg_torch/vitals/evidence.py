@@ -234,15 +234,10 @@ def gather_evidence(signals: Signals, inference: Inference, count: Count) -> Mea
 def _of_rhythm(skin: _Skin, posterior: Posterior) -> Measures:
     """Is there a rhythm?"""
     white = posterior.white * (posterior.precision + 1e-3).rsqrt()
-    (power, chance), (half_power, half_chance) = skin.lock.power(white), skin.lock.power(white, 0.5)
-    snr, half_is_below_band = power / chance, 60 * posterior.rate_hz < 2 * posterior.prior.band_bpm[0]
+    power, chance = skin.lock.power(white)
+    snr = power / chance
     raised_noise = (chance / skin.lock.white_chance).log().clamp(min=0)  # as when a table was smoothed
-    # Single beats show their own rate, whatever their pattern; and their unevenness is no noise.
-    is_steady = (
-        1.0
-        if posterior.single_beats is None
-        else 1 - skin.lock.context_sum(posterior.single_beats.share).clamp(max=1)
-    )
+    is_steady = _is_steady(skin.lock, posterior)
     off_peak, harmonic = skin.lock.off_peak(white) * is_steady, torch.zeros_like(snr)
     if posterior.prior.terms_per_s is not None:
         lower_power, lower_chance = skin.lock.power(
@@ -253,7 +248,7 @@ def _of_rhythm(skin: _Skin, posterior: Posterior) -> Measures:
         "harmonic_of_ruled_out": harmonic * is_steady,
         # A lamp or a codec may supply harmonics alone.
         "no_fundamental": (_PLAIN_FUNDAMENTAL - snr.log1p()).clamp(min=0) * (1 - skin.unproven),
-        "below_band": half_power / (_RARE_SNR * half_chance) * half_is_below_band * is_steady,
+        "below_band": below_band(skin.lock, white, posterior),
         "hump": raised_noise * is_steady / (1 + snr / _STRONG_SNR),
         "rivals": (posterior.rivals.sum(-1) * 1e3).log1p(),
         "faint": skin.unproven * (_FAINT / (skin.amplitude + _FAINT / 5)).square().log1p(),
@@ -262,6 +257,19 @@ def _of_rhythm(skin: _Skin, posterior: Posterior) -> Measures:
         # A heart whose rate swings is off its peak too, but keeps its amplitude.
         "between": off_peak * (skin.lock.beating(posterior.changes) / _PLAIN_BEATING).tanh(),
     }
+
+
+def below_band(lock: LockIn, white: Tensor, posterior: Posterior) -> Tensor:
+    """One or more if the rhythm is the harmonic of one below the band."""
+    power, chance = lock.power(white, 0.5)
+    half_is_below_band = 60 * posterior.rate_hz < 2 * posterior.prior.band_bpm[0]
+    return power / (_RARE_SNR * chance) * half_is_below_band * _is_steady(lock, posterior)
+
+
+def _is_steady(lock: LockIn, posterior: Posterior) -> Tensor | float:
+    """Zero near single beats: they show their own rate, whatever their pattern, and are uneven by nature."""
+    single = posterior.single_beats
+    return 1.0 if single is None else 1 - lock.context_sum(single.share).clamp(max=1)
 
 
 def _of_light(skin: _Skin, inference: Inference, signals: Signals) -> Measures:

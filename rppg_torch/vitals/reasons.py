@@ -69,6 +69,15 @@ FACE_AWAY = "The face is not in view. Face the camera, in good light."
 WARMING_UP = "Measuring. Hold still for a few seconds."
 TOO_FEW_FRAMES = "Too few frames arrive each second. Use more light, or a faster camera or connection."
 
+OF_A_BARE_PULSE = {
+    Cause.NOISE: "No pulse stands out from the noise. Give a longer signal, or one that was filtered less.",
+    Cause.FADED: "The pulse fades here, so beats may be miscounted.",
+    Cause.BAND: OUT_OF_BAND,
+    Cause.AWAY: "The signal is missing or flat too often.",
+    Cause.IRREGULAR: "The rhythm is irregular here, and some beats are in doubt, so they were not counted.",
+}
+"""Why `fit_pulse` withholds a rate."""
+
 
 def warnings_of(loops_s: Iterable[float | None]) -> list[str]:
     """What a user should know of a recording, from the `loop_s` of its faces."""

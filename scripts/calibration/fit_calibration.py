@@ -212,20 +212,21 @@ def fit_error(table: Table) -> dict[str, float]:
         table.kind, ["faces", "foreheads", "colours", "moving", "weakened", "segments", "tasks"]
     )
     table = table[is_real & ((table.error_bpm < 10) & (table.evidence["odds"] > 0.2)).numpy()]
+    return widened_error(table.doubt, table.truth_bpm, table.weight)
 
+
+def widened_error(doubt: Doubt, truth_bpm: Tensor, weight: Tensor) -> dict[str, float]:
     def loss(logs: Tensor) -> Tensor:
-        density = RateMixture.of(table.doubt, dict(zip(ERROR, logs.exp(), strict=True))).density(
-            table.truth_bpm
-        )
-        return -(table.weight * (density + 3e-3).log()).sum() / table.weight.sum()
+        density = RateMixture.of(doubt, dict(zip(ERROR, logs.exp(), strict=True))).density(truth_bpm)
+        return -(weight * (density + 3e-3).log()).sum() / weight.sum()
 
     error = dict(
         zip(ERROR, minimise(loss, np.log(list(ERROR.values())).tolist()).exp().tolist(), strict=True)
     )
     for _ in range(50):
-        low_bpm, high_bpm = RateMixture.of(table.doubt, error).interval(BAND_BPM[1])
-        holds = (low_bpm <= table.truth_bpm) & (table.truth_bpm <= high_bpm)
-        if table.weight @ holds.double() >= 0.95 * table.weight.sum():
+        low_bpm, high_bpm = RateMixture.of(doubt, error).interval(BAND_BPM[1])
+        holds = (low_bpm <= truth_bpm) & (truth_bpm <= high_bpm)
+        if weight @ holds.double() >= 0.95 * weight.sum():
             break
         error |= {name: 1.04 * error[name] for name in ("swing", "phase_cycles")}
     return error

@@ -129,6 +129,27 @@ def test_segments_have_their_own_beats_with_gaps_marked_or_none(skin, tmp_path):
     assert "c: Its segments have no beats." in " ".join(segments.warnings)
 
 
+def test_torch_func_maps_over_weights_and_over_learnt_hyperparameters(skin):
+    model, colour = JointModel().learn("shrinkage"), skin(duration_s=6)[0].float()
+    model.heart.learn("fades", "edge_per_s")
+
+    def evidence(parameters, weights):
+        return torch.func.functional_call(model, parameters, (colour, 30), weights).posterior.log_evidence[0]
+
+    parameters, random = dict(model.named_parameters()), torch.Generator().manual_seed(0)
+    expected = torch.autograd.grad(evidence(parameters, {}), list(parameters.values()))
+    torch.testing.assert_close(tuple(torch.func.grad(evidence)(parameters, {}).values()), expected)
+    for name, shape in (("weight", (2, 4)), ("precision", (2, 4, 180))):
+        weights = {name: 0.1 + torch.rand(shape, generator=random)}
+        batched = model(colour.expand(2, -1, -1, -1), 30, **weights).posterior.log_evidence
+        torch.testing.assert_close(
+            torch.vmap(evidence, (None, 0))(parameters, weights), batched, rtol=1e-4, atol=0
+        )
+    hearts = {name: torch.stack([x, x + 1]) for name, x in parameters.items() if name.startswith("heart")}
+    alone = torch.stack([evidence({name: x[row] for name, x in hearts.items()}, {}) for row in (0, 1)])
+    torch.testing.assert_close(torch.vmap(evidence, (0, None))(hearts, {}), alone, rtol=1e-4, atol=0)
+
+
 def test_torch_func_gives_the_gradients_of_autograd_for_each_item(skin):
     colour = torch.stack([skin(bpm, duration_s=6)[0] for bpm in (66, 95)]).double()
     model, beats_s = JointModel(), torch.arange(0.1, 6, 0.8)

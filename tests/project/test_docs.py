@@ -71,6 +71,10 @@ def test_the_recipe_for_tscan_gives_the_pulse_at_the_default_frames(manual_input
         assert fit(manual_inputs / "clip.mp4", method=network).rate_bpm == pytest.approx(72, abs=3)
 
 
+def test_the_second_tutorials_loop_is_short():
+    assert len(blocks(ROOT / "docs/learning.md", "python")[0].splitlines()) < 30
+
+
 def test_the_config_example_is_valid():
     [block] = blocks(ROOT / "docs/formats.md", "yaml")
     assert Config.from_dict(yaml.safe_load(block)).regions == "grid"

@@ -25,7 +25,7 @@ LAYERS = [
     "subjects",
     "pipeline stream",
     "magnify simulate datasets",
-    "running live",
+    "running live pulses",
     "measuring scoring",
     "training",
     "evaluation",

@@ -353,8 +353,8 @@ class BeatSearch:
         (values, seen), height, model = self._windows, guess.height[..., None], self.model
         prior = model.height_spread**-2
         scale = height / (guess.noise * self.signal.factor)[..., None]  # so many samples share their noise
-        precision = (seen @ guess.shape.square().mT).mul_(height * scale).add_(prior)
-        match = (values @ guess.shape.mT).mul_(scale).add_(prior)
+        precision = (seen @ guess.shape.square().mT * (height * scale)).add_(prior)
+        match = (values @ guess.shape.mT * scale).add_(prior)
         mean, root = match / precision, precision.sqrt()
         tall_enough = _log_normal_cdf((mean - model.least_height) * root)
         beforehand = _log_normal_cdf(height.new_ones(()) * (1 - model.least_height) / model.height_spread)
