@@ -90,7 +90,7 @@ def _bare_part(features: np.ndarray, parts: list[np.ndarray]) -> np.ndarray:
     tones = np.array([np.median(features[:, part], 1) for part in parts])
     if len(parts) == 1 or _likeness(tones[1:] - tones[0]).max() > _ALIKE:
         return parts[0]
-    if len(features) == 1 or not tones[:, :2].any():  # in grey video, two parts that agree outvote the cheeks
+    if len(features) == 1:  # in grey video, two parts that agree outvote the cheeks
         return parts[-1] if _likeness(tones[1] - tones[-1]) > _ALIKE else parts[0]
     odds = _usual_skin(*(tones[:, :2].T * _CHROMA_SPREAD))
     other = 1 + int(odds[1:].argmax())
@@ -112,13 +112,14 @@ class SkinMap:
         self._time_s, self._n_frames = -math.inf, 0
 
     def update(self, log: np.ndarray, time_s: float, moving: float) -> np.ndarray:
-        """From float32 log RGB, with half the rows and columns of the points, to likeness from 0 to 1.
+        """From `(channel, height, width)` float32 log colour to `(height, width)`, from 0 to 1.
 
         `moving`, from 0 to 1, shortens the map's memory.
         """
         self._n_frames += 1
         elapsed_s, self._time_s = max(time_s - self._time_s, 0.0), time_s
-        features = _AXES[3] @ log.reshape(-1, 3).T
+        small = np.array([cv2.pyrDown(plane) for plane in log])
+        features = _AXES[len(log)] @ small.reshape(len(log), -1)
         lag = elapsed_s * (moving / _MOVING_S + (1 - moving) / _STILL_S)
         self._recent = _towards(self._recent, features, max(lag, 1 / self._n_frames))
         if self._parts and time_s - self._chosen_s >= _CHOOSE_EVERY_S:
@@ -126,7 +127,8 @@ class SkinMap:
         bare = self._recent[:, self._bare]
         middle = bare.shape[1] // 2
         self._tone = _towards(self._tone, np.partition(bare, middle)[:, middle, None], elapsed_s / _TONE_S)
-        return cv2.exp(-0.5 * np.square(self._recent - self._tone).sum(0).reshape(log.shape[:2]))
+        likeness = cv2.exp(-0.5 * np.square(self._recent - self._tone).sum(0).reshape(small.shape[1:]))
+        return cv2.pyrUp(likeness, dstsize=log.shape[:0:-1])
 
 
 def _towards(old: np.ndarray, new: np.ndarray, time_constants: float) -> np.ndarray:

@@ -1,40 +1,30 @@
 """The default front end, `changes`: pool each frame's change of log colour, and sum the changes over time."""
 
 from collections.abc import Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar
 
 import cv2
 import numpy as np
 
 from rppg_torch.errors import UsageError
 from rppg_torch.face.front_ends.base import (
+    LEAST_MASKED,
+    WHOLLY_INSIDE,
     Resampled,
     SampleTimes,
     cell_means,
     mask_of,
-    masked_means,
 )
 from rppg_torch.face.front_ends.cells import MAX_CELLS_A_SIDE, FaceGrid
-from rppg_torch.face.front_ends.comparison import SIDE_MULTIPLE, Comparison
+from rppg_torch.face.front_ends.comparison import Comparison
 from rppg_torch.face.pose import Box, Pose
 from rppg_torch.face.skin import DARK_LEVEL
 from rppg_torch.inputs.clock import MAX_GAP_S
-from rppg_torch.inputs.frame import Frame
+from rppg_torch.inputs.frame import Frame, Lattice
 
 _OBSERVE_EVERY = 4  # frames, for the mean picture that gives the cells their weights
-_BLOCK_FRAMES = 16  # that are compared at once
-
-
-class _Sampled(NamedTuple):
-    """One frame's patch: its colours, and its weights under any mask and within the frame."""
-
-    colour: np.ndarray
-    mask: np.ndarray | None
-    coverage: np.ndarray | None
-    time_s: float
 
 
 @dataclass(kw_only=True, eq=False)
@@ -51,109 +41,77 @@ class Changes(FaceGrid):
     def start(self, roi: Box | None) -> None:
         super().start(roi)
         self._n_measured = 0
-        self._block: list[_Sampled] = []
-        self._records = np.empty((0, 0, 0), np.float16)  # of that block
-        self._comparison = Comparison(_padded(self._patch.points()) if self._on_face else None)
-        self._running: Future[None] | None = None
+        self._comparison: Comparison | None = None
+        self._latest: np.ndarray = np.zeros((0, 0), np.float16)
+        self._was_unseen = np.zeros(self.rows * self.columns, bool)  # in the latest frame
+        self._mask: np.ndarray | None = None
 
     def pool(self, frame: Frame, pose: Pose) -> np.ndarray:
-        """`(cell, 2 * channel + 1)`: the change of log colour, the plain mean, and the mean weight.
-
-        It is only filled in later, with the rest of its block, on another thread. `resample` waits for that.
-        """
+        """`(cell, 2 * channel + 1)`: the change of log colour, the plain mean, and the mean weight."""
         lattice = self._patch.lattice(pose)
-        sampled = _Sampled(
-            frame.colour(lattice), mask_of(frame, lattice), frame.coverage(lattice), frame.time_s
-        )
+        colour, mask = self._channels(frame, lattice), mask_of(frame, lattice)
+        colour = colour.clip(0, 255, out=colour)
         if self._n_measured % _OBSERVE_EVERY == 0:
-            self._observe(sampled.colour, sampled.mask)
+            self._observe(colour.transpose(1, 2, 0), mask)
         self._n_measured += 1
-        if len(self._block) > _BLOCK_FRAMES:
-            self._wait()
-            worker = ThreadPoolExecutor(1, thread_name_prefix="rppg-pool")
-            self._running = worker.submit(self._fill, self._block, self._records, self._comparison)
-            worker.shutdown(wait=False)
-            self._block = self._block[-1:]
-        if len(self._block) < 2:
-            # Half precision keeps three digits of a change, which is far below its noise.
-            n_columns = 2 * len(self._channels(len(frame.planes))) + 1
-            self._records = np.zeros((_BLOCK_FRAMES + 1, self.rows * self.columns, n_columns), np.float16)
-        if not self._block:  # the first picture has no change
-            self._records[0, :, self._records.shape[2] // 2 : -1] = self._plain_means([sampled])[0]
-        self._block.append(sampled)
-        return self._records[len(self._block) - 1]
+        record = self._compare(colour, mask, frame.time_s)
+        changes, means, weights = _columns(record)
+
+        coverage = frame.coverage(lattice)
+        is_unseen = np.zeros(len(record), bool)
+        if coverage is not None:
+            is_unseen |= self._means(coverage[None])[:, 0] < WHOLLY_INSIDE
+        if mask is not None:
+            kept = self._means(mask[None])
+            means[:] = self._means(colour * mask) / np.maximum(kept, LEAST_MASKED)
+            is_unseen |= kept[:, 0] < LEAST_MASKED
+        if (has_no_change := is_unseen | self._was_unseen).any():  # a change needs the cell in both frames
+            changes[has_no_change] = weights[has_no_change] = 0
+            means[is_unseen] = np.nan
+
+        # Half precision keeps three digits of a change, which is far below its noise.
+        self._latest, self._was_unseen, self._mask = record.astype(np.float16, order="C"), is_unseen, mask
+        return self._latest
 
     def pool_repeat(self, frame: Frame, pose: Pose) -> np.ndarray:
-        return self._records[len(self._block) - 1]
+        _, means, _ = _columns(self._latest)
+        return _unchanged(means)
 
     def resample(self, pooled: Sequence[np.ndarray], times: SampleTimes) -> Resampled:
-        self._finish()
         return _sum_changes(pooled, times)
 
-    def absorb(self, earlier: Self) -> None:
-        earlier._finish()
-        super().absorb(earlier)
+    def _channels(self, frame: Frame, lattice: Lattice) -> np.ndarray:
+        """`(channel, height, width)`, the colours that are pooled."""
+        return np.stack(cv2.split(frame.colour(lattice)))
 
-    def _channels(self, n_channels: int) -> list[int]:
-        """Those that are kept."""
-        return list(range(n_channels))
+    def _compare(self, colour: np.ndarray, mask: np.ndarray | None, time_s: float) -> np.ndarray:
+        """The record of `pool`, as if every cell were seen."""
+        log = cv2.log(colour.reshape(len(colour), -1) + DARK_LEVEL).reshape(colour.shape)
+        if self._comparison is None:
+            self._comparison = Comparison(log, time_s, self._patch.points() if self._on_face else None)
+            return _unchanged(self._means(colour))
+        in_both = None if mask is None or self._mask is None else np.minimum(mask, self._mask)
+        change, weight = self._comparison.compare(log, time_s, in_both)
+        record = self._means(np.concatenate([change * weight, colour, weight[None]]))
+        changes, _, weights = _columns(record)
+        changes /= weights
+        return record
 
-    def _wait(self) -> None:
-        if self._running:
-            self._running.result()
-
-    def _finish(self) -> None:
-        """Fill in every record so far. A block that goes on is filled in again, as if this had not been."""
-        self._wait()
-        if len(self._block) > 1:
-            self._fill(self._block, self._records, self._comparison.copy())
-
-    def _fill(self, block: Sequence[_Sampled], records: np.ndarray, comparison: Comparison) -> None:
-        """Write the record of each picture but the first, which belongs to the block before."""
-        colour, (height, width, n_channels) = _four_channels(block), block[0].colour.shape
-        masks = None if block[0].mask is None else _padded(np.array([one.mask for one in block]), axis=1)
-        change, weight = comparison.compare(_padded(colour, axis=1), block[-1].time_s, masks)
-        change[..., 3] = 1
-        weighted = cv2.multiply(change, cv2.merge([weight] * 4))
-        sums = self._means(weighted.reshape(len(block) - 1, -1, *weighted.shape[1:])[:, :height, :width])
-        means = self._plain_means(block, colour)
-        is_seen = np.isfinite(means[..., :1])
-        has_change = is_seen[1:] & is_seen[:-1]  # a change needs the cell in both frames
-        changes, weights = sums[..., self._channels(n_channels)] / sums[..., 3:], sums[..., 3:]
-        records[1 : len(block)] = np.concatenate([changes * has_change, means[1:], weights * has_change], 2)
-
-    def _plain_means(self, block: Sequence[_Sampled], colour: np.ndarray | None = None) -> np.ndarray:
-        """`(picture, cell, channel)`; NaN for a cell that is not seen. `colour` is their `_four_channels`."""
-        colour = _four_channels(block) if colour is None else colour
-        means = self._means(colour)
-        for picture, one, out in zip(colour, block, means, strict=True):
-            if one.mask is not None or one.coverage is not None:
-                out[:] = masked_means(picture, self.rows, self.columns, one.coverage, one.mask)
-        return means[..., self._channels(block[0].colour.shape[2])]
-
-    def _means(self, pictures: np.ndarray) -> np.ndarray:
-        """From `(picture, height, width, channel)` to `(picture, cell, channel)`."""
-        strip = pictures.reshape(-1, *pictures.shape[2:])
-        return cell_means(strip, len(pictures) * self.rows, self.columns).reshape(len(pictures), -1, 4)
-
-
-def _four_channels(block: Sequence[_Sampled]) -> np.ndarray:
-    """`(picture, height, width, 4)`, from 0 to 255. Grey is given to red, green and blue alike."""
-    strip = np.concatenate([one.colour for one in block])
-    strip = cv2.cvtColor(strip, cv2.COLOR_RGB2RGBA if strip.shape[2] == 3 else cv2.COLOR_GRAY2RGBA)
-    return strip.clip(0, 255, out=strip).reshape(len(block), -1, *strip.shape[1:])
-
-
-def _padded(pictures: np.ndarray, axis: int = 0) -> np.ndarray:
-    """With the last row and column repeated as `Comparison` needs. The rows lie along `axis`."""
-    more = [(0, -n % SIDE_MULTIPLE * (index - axis in (0, 1))) for index, n in enumerate(pictures.shape)]
-    return np.pad(pictures, more, "edge") if np.any(more) else pictures
+    def _means(self, planes: np.ndarray) -> np.ndarray:
+        """From `(channel, height, width)` to `(cell, channel)`."""
+        stacked = planes.reshape(-1, planes.shape[2])
+        return cell_means(stacked, len(planes) * self.rows, self.columns).reshape(len(planes), -1).T
 
 
 def _columns(record: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Views of the changes, the means and the weights in `(cell, 2 * channel + 1, ...)`."""
     n_channels = record.shape[1] // 2
     return record[:, :n_channels], record[:, n_channels:-1], record[:, -1:]
+
+
+def _unchanged(means: np.ndarray) -> np.ndarray:
+    """The record of a frame with these `(cell, channel)` means, in which no change was measured."""
+    return np.hstack([np.zeros_like(means), means, np.zeros_like(means[:, :1])])
 
 
 # From changes to colours on a uniform clock
@@ -180,7 +138,6 @@ def _sum_changes(pooled: Sequence[np.ndarray], times: SampleTimes) -> Resampled:
     for cells in (slice(start, start + step) for start in range(0, n_cells, step)):
         samples = np.moveaxis(np.array([sample[cells] for sample in pooled]), 0, -1).astype(np.float32)
         changes, means, weights = _columns(samples)
-        changes[..., times.is_repeat] = weights[..., times.is_repeat] = 0
         level = np.full((len(samples), n_channels, len(source)), np.nan, np.float32)
         level[..., times.frames[~is_frozen]] = means[..., ~is_frozen]
         level = np.log(clock.resample(level) + DARK_LEVEL)
@@ -270,5 +227,5 @@ class MapGrid(Changes):
                 "Ask for fewer cells, or choose a part with --start and --end."
             )
 
-    def _channels(self, n_channels: int) -> list[int]:
-        return [n_channels // 2]
+    def _channels(self, frame: Frame, lattice: Lattice) -> np.ndarray:
+        return frame.colour(lattice)[None, ..., len(frame.planes) // 2].copy()
