@@ -16,7 +16,7 @@ CHROMA_KEPT = (1.0, 0.65, 0.3)
 """The shares of the pulse's chroma that a codec may have kept. The data choose among them."""
 
 _HALF_LOST_AT = 40.0  # the compression ratio at which a codec has usually taken half of what it can
-_CHROMA_NATS = 5.0  # the log prior odds against a share that differs from the usual by one
+_CHROMA_NATS = 10.0  # the log prior odds against a share that differs from the usual by one
 _LUMA = (0.299, 0.587, 0.114)  # ITU-R BT.601
 _TRANSMITTED_GREEN = (0.3, 0.4)  # of red. Skin reflects 0.5 or more, even in warm light
 _LARGE = (2.0, 4.0)  # thousandths RMS of green. A face's pulse has about one

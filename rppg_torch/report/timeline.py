@@ -16,7 +16,7 @@ from rppg_torch.dsp.spectra import periodogram
 from rppg_torch.report.folders import FolderNames
 from rppg_torch.result import FaceResult, Pulse, Window
 from rppg_torch.result.editing import SAME_BEAT_S
-from rppg_torch.result.spans import Spans
+from rppg_torch.result.spans import FaceOverTime
 from rppg_torch.traces import Absence
 from rppg_torch.vitals.confidence import calibration
 
@@ -64,7 +64,10 @@ class Stretch(NamedTuple):
 
 
 def timeline_data(
-    spans: Spans, events: Sequence[Mapping[str, Any]], band_bpm: tuple[float, float], folders: FolderNames
+    spans: FaceOverTime,
+    events: Sequence[Mapping[str, Any]],
+    band_bpm: tuple[float, float],
+    folders: FolderNames,
 ) -> dict[str, Any]:
     """For a face with at least two samples. Every text in it has been through `folders`."""
     face, diagnostics = spans.face, spans.face.diagnostics
@@ -103,7 +106,7 @@ def timeline_data(
     }
 
 
-def losses_of(spans: Spans) -> list[Stretch]:
+def losses_of(spans: FaceOverTime) -> list[Stretch]:
     """When the skin was not measured. Only a video tells why."""
     absence = spans.face.diagnostics.absence
     kind = np.isnan(spans.face.pulse.value) * -1 if absence is None else absence

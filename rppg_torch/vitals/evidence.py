@@ -51,6 +51,12 @@ class LockIn:
         reach = round(_CONTEXT_S / self._posterior.step_s)  # steps are few, so one plain sum is the fastest
         return pad(steps, (reach, reach)).unfold(-1, 2 * reach + 1, 1).sum(-1)
 
+    def context_mean(self, steps: Tensor) -> Tensor:
+        """That of the steps that were seen."""
+        return self.context_sum(steps * self._posterior.seen) / (
+            self.context_sum(self._posterior.seen) + _TINY
+        )
+
     def power(self, x: Tensor, order: float = 1.0) -> tuple[Tensor, Tensor]:
         """The squared amplitude at `order` times the rate, and the part of it that chance would give."""
         carrier = 2 * self._posterior.precision * phasor(-order * self._turns)
@@ -125,7 +131,6 @@ _CODEC_MOST = 2.5  # thousandths. Of the simulated rhythms of codecs, none like 
 _STRONG_LOG_ODDS, _STRONG_SNR = 10.0, 30.0
 _PLAIN_FUNDAMENTAL = 3.3  # of log(1 + SNR)
 _STEADY = 0.007  # the spread of the rate over half a minute, as a share of it
-_LIVELY = 0.6  # the spread of the log precision. Still faces have under 0.3, and talkers over 0.6
 _EDGE_HARMONICS, _EDGE_MARGIN = 8, 2.0  # that make up the mean cycle; standard errors that chance may add
 _STEEPEST = 2.0  # times a sinusoid's slope, more than which says nothing more
 _PLAIN_BEATING = 0.05  # a quarter of what two equal rhythms give
@@ -220,7 +225,6 @@ def gather_evidence(signals: Signals, inference: Inference, count: Count) -> Mea
         _of_rhythm(skin, inference.posterior)
         | _of_light(skin, inference, signals)
         | _of_motion(skin, inference)
-        | _of_expression(skin, inference, signals.weight)
         | _of_codec(skin, inference, signals)
     )
     # Other power in the skin's mean counts for less beside a rhythm that has the colour of blood.
@@ -237,8 +241,9 @@ def _of_rhythm(skin: _Skin, posterior: Posterior) -> Measures:
     power, chance = skin.lock.power(white)
     snr = power / chance
     raised_noise = (chance / skin.lock.white_chance).log().clamp(min=0)  # as when a table was smoothed
-    is_steady = _is_steady(skin.lock, posterior)
-    off_peak, harmonic = skin.lock.off_peak(white) * is_steady, torch.zeros_like(snr)
+    is_steady, single = _is_steady(skin.lock, posterior), posterior.single_beats
+    is_paced = 1.0 if single is None else 1 - skin.lock.context_mean(single.share)
+    off_peak, harmonic = skin.lock.off_peak(white), torch.zeros_like(snr)
     if posterior.prior.terms_per_s is not None:
         lower_power, lower_chance = skin.lock.power(
             posterior.interference * (posterior.precision + 1e-3).rsqrt(), 0.5
@@ -253,9 +258,9 @@ def _of_rhythm(skin: _Skin, posterior: Posterior) -> Measures:
         "rivals": (posterior.rivals.sum(-1) * 1e3).log1p(),
         "faint": skin.unproven * (_FAINT / (skin.amplitude + _FAINT / 5)).square().log1p(),
         "interference": (skin.lock.mean_square(skin.green) / skin.power).log1p(),
-        "off_peak": off_peak,
+        "off_peak": off_peak * is_steady,
         # A heart whose rate swings is off its peak too, but keeps its amplitude.
-        "between": off_peak * (skin.lock.beating(posterior.changes) / _PLAIN_BEATING).tanh(),
+        "between": off_peak * is_paced * (skin.lock.beating(posterior.changes) / _PLAIN_BEATING).tanh(),
     }
 
 
@@ -337,8 +342,7 @@ def _switching(skin: _Skin, posterior: Posterior, signals: Signals) -> Tensor:
 def _steadiness(skin: _Skin, posterior: Posterior) -> Tensor:
     """Near one where the rate keeps as steady as a machine's."""
     log_rate = posterior.advance.clamp(min=_TINY).log()
-    n_seen = skin.lock.context_sum(posterior.seen) + _TINY
-    mean, square = (skin.lock.context_sum(x * posterior.seen) / n_seen for x in (log_rate, log_rate.square()))
+    mean, square = skin.lock.context_mean(log_rate), skin.lock.context_mean(log_rate.square())
     return 1 / (1 + (square - mean.square()).clamp(min=0) / _STEADY**2)
 
 
@@ -371,13 +375,6 @@ def _of_motion(skin: _Skin, inference: Inference) -> Measures:
         "removed_share": removed_share,  # at any rate. It only names the cause where no pulse is left
         "explained": (removed_power / skin.power).log1p(),
     }
-
-
-def _of_expression(skin: _Skin, inference: Inference, weight: Tensor) -> Measures:
-    """Does the face talk or grimace, as a photograph does not? Then the front end's precision swings."""
-    observation = inference.observation
-    swing = (mean_where(observation.variance.log().square(), observation.visible) + _TINY).sqrt()
-    return {"expression": (swing * shares(weight)[..., None]).sum(1).clamp(max=_LIVELY).expand_as(skin.power)}
 
 
 def _of_codec(skin: _Skin, inference: Inference, signals: Signals) -> Measures:

@@ -49,7 +49,6 @@ CAUSES = {
         "off_peak": AGAINST,
         "colour_unlike_pulse": AGAINST,
         "blood": FOR,
-        "expression": FOR,
     },
     "faded": {"odds": FOR, "fall": AGAINST, "burst": AGAINST},
     "light": {

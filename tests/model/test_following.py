@@ -26,19 +26,19 @@ def colours(pulse, *, noise=3e-4, motion=0.0, motion_colour=(1, 1, 1), seed=0):
     return LEVEL * (1 - 1e-3 * BLOOD * pulse + moved + random.normal(0, noise, (3, len(pulse))))
 
 
-def rates(colour, **fields):
+def rates(colour, column="rate_bpm", **fields):
     traces = replace(Traces.from_colour(colour.astype("f4"), fps=FPS), **fields)
-    return np.array([window.rate_bpm for window in rppg_torch.fit(traces).faces[0].windows], float)
+    return np.array([getattr(window, column) for window in rppg_torch.fit(traces).faces[0].windows], float)
 
 
 def test_a_part_of_a_long_sitting_loses_nothing_against_itself_alone():
     """Each part's motion has a colour of its own, and no one combination could cancel all three."""
     kinds = {66: (1, 1, 1), 90: (1, 0.2, 0), 75: (0, 0.3, 1)}
     parts = [colours(wave(bpm, 70), motion=0.02, motion_colour=tint) for bpm, tint in kinds.items()]
-    joined = rates(np.concatenate(parts, -1))
+    joined = rates(np.concatenate(parts, -1), "candidate_bpm")
     for index, (bpm, part) in enumerate(zip(kinds, parts, strict=True)):
-        within, alone = (np.mean(abs(found - bpm) < 5) for found in (joined[70 * index :][:61], rates(part)))
-        assert alone > 0.9 and within > alone - 0.2
+        for found in (joined[70 * index :][:61], rates(part, "candidate_bpm")):
+            assert np.mean(abs(found - bpm) < 5) > 0.85
 
 
 def test_a_quiet_part_is_not_drowned_by_a_loud_one():

@@ -10,7 +10,7 @@ from rppg_torch.face.front_ends.base import FrontEnd
 from rppg_torch.face.front_ends.cells import FaceBox, FaceGrid, Forehead
 from rppg_torch.face.front_ends.changes import Changes
 from rppg_torch.face.front_ends.crop import Crop
-from rppg_torch.face.front_ends.masked import Segment, SkinBayes, SkinKMeans, SkinRange
+from rppg_torch.face.front_ends.masked import Segmented, SkinBayes, SkinKMeans, SkinRange
 from rppg_torch.face.front_ends.planar import Planar
 from rppg_torch.face.front_ends.spread import SkinSpread
 from rppg_torch.face.pose import FACE, Box, Pose
@@ -21,7 +21,7 @@ FRONT_ENDS: dict[str, type[FrontEnd]] = {
     "grid": FaceGrid,
     "forehead": Forehead,
     "planar": Planar,
-    "segment": Segment,
+    "segment": Segmented,
     "box": FaceBox,
     "skin-range": SkinRange,
     "skin-kmeans": SkinKMeans,

@@ -249,7 +249,7 @@ _LIKE_THE_BEST = 0.8
 
 
 @dataclass(kw_only=True, eq=False)
-class Segment(_Masked):
+class Segmented(_Masked):
     """Graph-based segments (Felzenszwalb and Huttenlocher 2004), joined where their colours are alike.
 
     The region grows from the previous one, which keeps it consistent over time.
