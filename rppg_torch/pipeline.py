@@ -12,7 +12,8 @@ from rppg_torch._outputs import FILES, Output
 from rppg_torch.config import Config
 from rppg_torch.errors import UsageError
 from rppg_torch.estimator import Batches, Estimator, results_of
-from rppg_torch.extraction import Progress, find_candidates
+from rppg_torch.extraction import Progress
+from rppg_torch.extraction.reading import find_candidates
 from rppg_torch.face import FrontEnd
 from rppg_torch.inputs.edits import read_edits
 from rppg_torch.methods.own import put_back

@@ -16,7 +16,9 @@ from rppg_torch.config import SHORTEST_S, Config
 from rppg_torch.dsp.tensors import mean_where
 from rppg_torch.errors import NoFaceError
 from rppg_torch.estimator import Batches, Schedule
-from rppg_torch.extraction import Candidates, Extraction, Progress, find_candidates
+from rppg_torch.extraction import Extraction, Progress
+from rppg_torch.extraction.reading import find_candidates
+from rppg_torch.extraction.records import Candidates
 from rppg_torch.face import FrontEnd
 from rppg_torch.face.candidates import Candidate
 from rppg_torch.model.beats.timing import time_beats

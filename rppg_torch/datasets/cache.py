@@ -26,7 +26,7 @@ from rppg_torch.datasets.reference import Reference
 from rppg_torch.datasets.references.quality import Fault
 from rppg_torch.errors import InputError, UsageError
 from rppg_torch.estimator import Estimator
-from rppg_torch.extraction import find_candidates
+from rppg_torch.extraction.reading import find_candidates
 from rppg_torch.face.regions.coordinates import WHOLE_FRAME, FixedBox, box_in_text, read_boxes
 from rppg_torch.inputs.biosignals import wfdb_files
 from rppg_torch.inputs.formats import kind_of

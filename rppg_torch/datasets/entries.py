@@ -12,7 +12,7 @@ import torch
 from rppg_torch._store import opened_arrays, write_arrays
 from rppg_torch.datasets.recording import Recording
 from rppg_torch.estimator import Batches
-from rppg_torch.extraction import Candidates
+from rppg_torch.extraction.records import Candidates
 from rppg_torch.face.candidates import Candidate
 from rppg_torch.inputs.regressors import Regressors
 from rppg_torch.model.inference import Assumptions

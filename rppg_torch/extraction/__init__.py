@@ -1,6 +1,6 @@
 """From any input to the `Traces` of all that could be its subject. It runs no estimator."""
 
-from rppg_torch.extraction.reading import Progress, find_candidates
-from rppg_torch.extraction.records import Candidates, Extraction
+from rppg_torch.extraction.reading import Progress
+from rppg_torch.extraction.records import Extraction
 
-__all__ = ["Candidates", "Extraction", "Progress", "find_candidates"]
+__all__ = ["Extraction", "Progress"]

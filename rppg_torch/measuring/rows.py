@@ -7,7 +7,7 @@ import numpy as np
 
 from rppg_torch.inputs.events import Event
 from rppg_torch.result import FaceResult, Pulse
-from rppg_torch.result.spans import FaceOverTime, blank_cells, irregular_share, variability_cells
+from rppg_torch.result.spans import FaceSpans, blank_cells, irregular_share, variability_cells
 from rppg_torch.result.status import coverage_of, status_of, withheld_reasons
 from rppg_torch.vitals import reasons
 
@@ -36,7 +36,7 @@ def recording_cells(face: FaceResult | None) -> dict[str, Any]:
 
 def beat_rows(face: FaceResult) -> list[list[Any]]:
     """The `BEAT_COLUMNS` of each listed beat."""
-    spans = FaceOverTime(face)
+    spans = FaceSpans(face)
     columns = zip(face.beats_s, spans.intervals_s.tolist(), spans.is_normal().tolist(), strict=True)
     details = zip(face.beats_sd_s, face.beat_heights, face.beat_heights_sd, strict=True)
     return [
@@ -50,4 +50,4 @@ def event_rows(
 ) -> list[dict[str, Any]]:
     """With no face, an event is still placed within the `span_s` that was read."""
     unseen = Pulse(np.linspace(*span_s, 2, endpoint=False), np.full(2, np.nan))
-    return list(map(FaceOverTime(face or FaceResult(None, reasons.NO_FACE, [], unseen)).row, events))
+    return list(map(FaceSpans(face or FaceResult(None, reasons.NO_FACE, [], unseen)).row, events))

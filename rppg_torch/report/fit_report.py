@@ -10,7 +10,7 @@ from rppg_torch.report.page import PLOTLY, render_page
 from rppg_torch.report.timeline import losses_of, timeline_data, withheld_stretches
 from rppg_torch.result import FaceResult, Result
 from rppg_torch.result.editing import summary_of
-from rppg_torch.result.spans import FaceOverTime
+from rppg_torch.result.spans import FaceSpans
 from rppg_torch.result.status import coverage_of, status_of, withheld_reasons
 from rppg_torch.signals import BAND_BPM
 
@@ -54,7 +54,7 @@ def render_recording(
 def _shown_of(
     face: FaceResult, result: Result, events: Sequence[Mapping[str, Any]], folders: FolderNames
 ) -> dict[str, Any]:
-    spans, band_bpm = FaceOverTime(face), result.settings.get("band_bpm") or BAND_BPM
+    spans, band_bpm = FaceSpans(face), result.settings.get("band_bpm") or BAND_BPM
     has_timeline = bool(face.windows) and len(face.pulse.time_s) > 1
     losses = losses_of(spans) if has_timeline else []
     return {

@@ -16,7 +16,7 @@ from rppg_torch.dsp.spectra import periodogram
 from rppg_torch.report.folders import FolderNames
 from rppg_torch.result import FaceResult, Pulse, Window
 from rppg_torch.result.editing import SAME_BEAT_S
-from rppg_torch.result.spans import FaceOverTime
+from rppg_torch.result.spans import FaceSpans
 from rppg_torch.traces import Absence
 from rppg_torch.vitals.confidence import calibration
 
@@ -64,7 +64,7 @@ class Stretch(NamedTuple):
 
 
 def timeline_data(
-    spans: FaceOverTime,
+    spans: FaceSpans,
     events: Sequence[Mapping[str, Any]],
     band_bpm: tuple[float, float],
     folders: FolderNames,
@@ -106,7 +106,7 @@ def timeline_data(
     }
 
 
-def losses_of(spans: FaceOverTime) -> list[Stretch]:
+def losses_of(spans: FaceSpans) -> list[Stretch]:
     """When the skin was not measured. Only a video tells why."""
     absence = spans.face.diagnostics.absence
     kind = np.isnan(spans.face.pulse.value) * -1 if absence is None else absence

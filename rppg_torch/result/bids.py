@@ -12,7 +12,7 @@ from rppg_torch._files import PathLike, atomic_path, to_json, write_text
 from rppg_torch._outputs import Output
 from rppg_torch.errors import UsageError
 from rppg_torch.result.editing import summary_of
-from rppg_torch.result.spans import FaceOverTime
+from rppg_torch.result.spans import FaceSpans
 
 if TYPE_CHECKING:
     from rppg_torch.result.records import Result
@@ -37,7 +37,7 @@ def save_bids(result: "Result", prefix: PathLike, *, face: int, overwrite: bool)
         raise UsageError(
             f"The prefix must start a file's name, as in sub-01/beh/sub-01_task-rest; got {prefix}."
         )
-    found, spans, prefix = result.faces[face], FaceOverTime(result.faces[face]), Path(prefix)
+    found, spans, prefix = result.faces[face], FaceSpans(result.faces[face]), Path(prefix)
     time_s = found.pulse.time_s
     software = {"SoftwareVersions": f"rppg-torch {result.version}"}
     physio = {

@@ -9,7 +9,7 @@ import numpy as np
 
 from rppg_torch.errors import InputError, UsageError
 from rppg_torch.inputs.edits import MAX_EDITS, Edit, EditTable
-from rppg_torch.result.spans import NOT_STORED, STRUCK, FaceOverTime, is_within
+from rppg_torch.result.spans import NOT_STORED, STRUCK, FaceSpans, is_within
 from rppg_torch.vitals.beats import BeatList
 
 if TYPE_CHECKING:
@@ -52,7 +52,7 @@ def edited(face: "FaceResult", edits: Sequence[Edit]) -> "FaceResult":
         return face
     if (inputs := face._vital_inputs) is None:
         raise UsageError(NOT_STORED if face.beats_s else "The result has no trusted beats to correct.")
-    spans, edits = FaceOverTime(face), list(dict.fromkeys(edits))
+    spans, edits = FaceSpans(face), list(dict.fromkeys(edits))
     removed_s = np.unique([_listed_at(spans, one.time_s) for one in edits if one.action == "remove"])
     beats_s = np.setdiff1d(spans.beats_s, removed_s)
     added_s = np.sort([one.time_s for one in edits if one.action == "add"])
@@ -84,7 +84,7 @@ def edited(face: "FaceResult", edits: Sequence[Edit]) -> "FaceResult":
         edits=_history(face.edits, removed_s, added_s, strikes),
         _vital_inputs=inputs._replace(beats=beats),
     )
-    spans = FaceOverTime(face)
+    spans = FaceSpans(face)
     per_min, why_not = spans.breathing()
     return replace(face, variability=spans.variability(), breathing_per_min=per_min, breathing_reason=why_not)
 
@@ -114,7 +114,7 @@ def _seconds(given: Any, name: str, kind: str, *, width: int) -> np.ndarray:
     raise UsageError(f"{name} must be up to {MAX_EDITS:,} {kind}, in seconds; got {given!r:.80}.")
 
 
-def _listed_at(spans: FaceOverTime, time_s: float) -> float:
+def _listed_at(spans: FaceSpans, time_s: float) -> float:
     if not len(spans.beats_s):
         raise UsageError(f"There is no beat to remove at {time_s:g} s: the result has no trusted beats.")
     nearest_s = float(spans.beats_s[np.abs(spans.beats_s - time_s).argmin()])
@@ -123,7 +123,7 @@ def _listed_at(spans: FaceOverTime, time_s: float) -> float:
     return nearest_s
 
 
-def _check_added(spans: FaceOverTime, beats_s: np.ndarray, added_s: np.ndarray) -> None:
+def _check_added(spans: FaceSpans, beats_s: np.ndarray, added_s: np.ndarray) -> None:
     is_trusted = (
         is_within(added_s, spans.trusted_s)
         & (added_s < spans.face.pulse.time_s[-1])
@@ -143,7 +143,7 @@ def _check_added(spans: FaceOverTime, beats_s: np.ndarray, added_s: np.ndarray) 
             )
 
 
-def _struck_s(spans: FaceOverTime, strikes: Sequence[Edit]) -> np.ndarray:
+def _struck_s(spans: FaceSpans, strikes: Sequence[Edit]) -> np.ndarray:
     """`(stretch, 2)`."""
     first_s, last_s = spans.edges_s[[0, -1]]
     struck_s = np.array([(one.time_s, one.end_s) for one in strikes], float).reshape(-1, 2)

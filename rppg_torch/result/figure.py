@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rppg_torch._figures import CAUTION, EDITED, INK, MUTED, TRUSTED, WITHHELD
-from rppg_torch.result.spans import FaceOverTime
+from rppg_torch.result.spans import FaceSpans
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,7 +24,7 @@ def draw_faces(figure: "Figure", faces: Sequence["FaceResult"], span_s: tuple[fl
     """Three axes for each face, one under the other."""
     rows = figure.subplots(3 * len(faces), sharex=True)
     for number, (face, axes) in enumerate(zip(faces, rows.reshape(-1, 3), strict=True), 1):
-        spans = FaceOverTime(face)
+        spans = FaceSpans(face)
         for draw, one in zip((_waveform, _rate, _intervals), axes, strict=True):
             draw(one, spans, *span_s)
             if one.get_legend_handles_labels()[1]:
@@ -42,7 +42,7 @@ def draw_faces(figure: "Figure", faces: Sequence["FaceResult"], span_s: tuple[fl
     figure.align_ylabels()
 
 
-def _waveform(axes: "Axes", spans: FaceOverTime, start_s: float, end_s: float) -> None:
+def _waveform(axes: "Axes", spans: FaceSpans, start_s: float, end_s: float) -> None:
     pulse = spans.face.pulse
     is_shown = (pulse.time_s >= start_s) & (pulse.time_s <= end_s)
     time_s, value, is_trusted = pulse.time_s[is_shown], pulse.value[is_shown], spans.is_trusted[is_shown]
@@ -62,7 +62,7 @@ def _waveform(axes: "Axes", spans: FaceOverTime, start_s: float, end_s: float) -
     axes.set(ylabel="Pulse\n(arbitrary units)", yticks=[])
 
 
-def _rate(axes: "Axes", spans: FaceOverTime, start_s: float, end_s: float) -> None:
+def _rate(axes: "Axes", spans: FaceSpans, start_s: float, end_s: float) -> None:
     rows = [
         (
             (one.start_s + one.end_s) / 2,
@@ -100,7 +100,7 @@ def _rate(axes: "Axes", spans: FaceOverTime, start_s: float, end_s: float) -> No
     axes.set(ylabel="Heart rate\n(bpm)", ylim=(low - margin, high + margin))
 
 
-def _intervals(axes: "Axes", spans: FaceOverTime, start_s: float, end_s: float) -> None:
+def _intervals(axes: "Axes", spans: FaceSpans, start_s: float, end_s: float) -> None:
     is_shown = (spans.beats_s >= start_s) & (spans.beats_s <= end_s)
     ends_s, intervals_ms = spans.beats_s[is_shown], 1000 * spans.intervals_s[is_shown]
     is_normal, size = spans.is_normal()[is_shown], 2.5 if len(ends_s) <= _MOST_MARKED else 0.8

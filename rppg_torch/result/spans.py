@@ -50,7 +50,7 @@ _FEW_BEATS = f"It holds under {_LEAST_INTERVALS + 1} trusted beats, too few for 
 _HALF_MEASURED = "Under half of it was measured."
 
 
-class FaceOverTime:
+class FaceSpans:
     """One face's result, made ready to be measured between any two times.
 
     Attributes:

@@ -18,7 +18,7 @@ from scipy import ndimage, signal
 
 import rppg_torch
 from rppg_torch import Traces, simulate
-from rppg_torch.extraction import find_candidates
+from rppg_torch.extraction.reading import find_candidates
 from rppg_torch.simulate.scene import pulseless_scene
 from rppg_torch.traces import load_traces, save_traces
 

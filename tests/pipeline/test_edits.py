@@ -16,7 +16,7 @@ from rppg_torch.datasets.references.beat_lists import read_beats
 from rppg_torch.inputs.edits import read_edits
 from rppg_torch.inputs.tables import read_table
 from rppg_torch.result import Edit
-from rppg_torch.result.spans import FaceOverTime
+from rppg_torch.result.spans import FaceSpans
 
 RELEASED = Path(__file__).parents[1] / "released"
 GAP_S = (70, 76)
@@ -85,8 +85,8 @@ def test_with_no_edit_the_same_model_gives_the_original_even_once_stored(result,
     original, loaded = result.faces[0], Result.load(tmp_path).faces[0]
     for face in (original, loaded):
         assert face.with_beats() == face
-        assert FaceOverTime(face).variability() == original.variability
-        assert FaceOverTime(face).breathing() == pytest.approx(
+        assert FaceSpans(face).variability() == original.variability
+        assert FaceSpans(face).breathing() == pytest.approx(
             (original.breathing_per_min, original.breathing_reason)
         )
     edits = {"remove": original.beats_s[9], "strike": [(100, 104)]}

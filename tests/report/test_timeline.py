@@ -13,7 +13,7 @@ from rppg_torch.inputs.events import Event
 from rppg_torch.report import write_report
 from rppg_torch.report.fit_report import render_recording
 from rppg_torch.report.folders import FolderNames
-from rppg_torch.result.spans import FaceOverTime
+from rppg_torch.result.spans import FaceSpans
 from rppg_torch.traces import Absence
 
 PATIENCE_MS = 60_000
@@ -170,7 +170,7 @@ def test_a_phone_and_paper_lose_no_row_or_column(page, folder):
 def test_users_words_stay_text_in_the_plots(page, make_face, tmp_path):
     words, face = '<a href="x">b</a> <i>&amp; %{x} $y$', make_face()
     face.diagnostics.history[words] = np.ones(3)
-    events = [FaceOverTime(face).row(Event(1, 0, 30, words, {}))]
+    events = [FaceSpans(face).row(Event(1, 0, 30, words, {}))]
     html = render_recording(Result("joint", 30, [face]), FolderNames(), title=words, events=events)
     (tmp_path / "report.html").write_text(html, encoding="utf-8")
     page.goto((tmp_path / "report.html").as_uri())

@@ -10,7 +10,7 @@ import torch
 
 from rppg_torch import NoFaceError, extract, fit
 from rppg_torch.estimator import Batches
-from rppg_torch.extraction import Candidates
+from rppg_torch.extraction.records import Candidates
 from rppg_torch.face.candidates import Candidate
 from rppg_torch.model.inference import Assumptions
 from rppg_torch.subjects import choose
