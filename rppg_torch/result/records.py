@@ -189,13 +189,13 @@ class FaceResult:
             `RRI`, `(interval,)` in milliseconds, and `RRI_Time`, the second at which each ends. Where those
             times step by more than the interval, NeuroKit2 sees a gap, and takes no difference across it.
         """
-        ready = spans.Spans(self)
+        ready = spans.FaceSpans(self)
         is_normal = ready.is_normal()
         return {"RRI": 1000 * ready.intervals_s[is_normal], "RRI_Time": ready.beats_s[is_normal]}
 
     @cached_property
     def _trends(self) -> list[dict[str, Any]]:
-        return spans.Spans(self).trend(*self.trend_s)
+        return spans.FaceSpans(self).trend(*self.trend_s)
 
     def to_dict(self) -> dict[str, Any]:
         return {

@@ -53,9 +53,8 @@ class LockIn:
 
     def context_mean(self, steps: Tensor) -> Tensor:
         """That of the steps that were seen."""
-        return self.context_sum(steps * self._posterior.seen) / (
-            self.context_sum(self._posterior.seen) + _TINY
-        )
+        seen = self._posterior.seen
+        return self.context_sum(steps * seen) / (self.context_sum(seen) + _TINY)
 
     def power(self, x: Tensor, order: float = 1.0) -> tuple[Tensor, Tensor]:
         """The squared amplitude at `order` times the rate, and the part of it that chance would give."""

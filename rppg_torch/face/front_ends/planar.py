@@ -162,7 +162,7 @@ class Planar(FrontEnd):
         return means
 
     def _sampled(self, patch: np.ndarray) -> np.ndarray:
-        return cv2.remap(patch, self._samples, None, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE)  # type: ignore[call-overload]
+        return cv2.remap(patch, self._samples, None, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE)
 
     def _seam_left(self, time_s: float) -> float:
         return math.exp(-0.5 * ((time_s - self._placed_s) / _SEAM_S) ** 2)
