@@ -100,8 +100,8 @@ class Signals:
                 f"`before` must return a dictionary with any of colour, {', '.join(OPTIONAL_INPUTS)}; "
                 f"got {found}."
             )
-        new = Signals.of(**self.inputs() | dict(changes))
-        return replace(self, **new.inputs())
+        inputs: dict[str, Any] = {**self.inputs(), **changes}
+        return replace(self, **Signals.of(**inputs).inputs())
 
     def shortened(self, n_samples: int) -> "Signals":
         """The first samples of every item."""

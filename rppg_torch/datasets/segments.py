@@ -160,11 +160,11 @@ class Segments(Pieces[Segment, _Stretches]):
             dtype = torch.bool if name == "valid" else torch.float32
             padded[name] = torch.full((len(items), *shape), _WHEN_ABSENT.get(name, 0), dtype=dtype)
             for row, values in given.items():
-                padded[name][(row, *map(slice, values.shape))] = values
+                padded[name][row][tuple(map(slice, values.shape))] = values
         return {
             "inputs": padded,
             "beats_s": pad_sequence([item["beats_s"] for item in items], True, math.nan),
-            **{name: [item[name] for item in items] for name in ("start_s", "recording", "subject")},  # type: ignore[literal-required]
+            **{name: [item[name] for item in items] for name in ("start_s", "recording", "subject")},
         }
 
     def _digest(self) -> str:

@@ -156,9 +156,9 @@ def _mean(losses: Tensor, weight: Tensor) -> Tensor:
     return torch.where(weight.any(-1), (weight * losses).sum(-1), math.nan)
 
 
-def _checked(beats_s: Tensor | ArrayLike, like: Tensor) -> Tensor:
+def _checked(given: Tensor | ArrayLike, like: Tensor) -> Tensor:
     """`(batch, beat)` with two columns or more, in the dtype and on the device of `like`."""
-    beats_s = torch.atleast_2d(torch.as_tensor(beats_s)).to(like)
+    beats_s = torch.atleast_2d(torch.as_tensor(given)).to(like)
     if beats_s.ndim != 2 or len(beats_s) not in (1, len(like)):
         raise UsageError(f"beats_s must be ({len(like)}, beat); got {tuple(beats_s.shape)}.")
     return pad(beats_s, (0, 2), value=math.nan).expand(len(like), -1)

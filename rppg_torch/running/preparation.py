@@ -53,8 +53,9 @@ class Prepared:
     @property
     def clock(self) -> Traces:
         """Traces with the recording's times, whether or not it shows a face."""
-        first = next(iter((self.chosen or self.entries).values()))
-        return next(iter(self.traces.values()), None) or first.clock
+        if not self.chosen:
+            return next(iter(self.entries.values())).clock
+        return next(iter(self.traces.values()), None) or next(iter(self.chosen.values())).clock
 
     def digest(self) -> str:
         """A hash of all that was read for it, and of the code that read it."""
