@@ -197,7 +197,7 @@ class Course:
 
 
 _TEMPLATE_S, _USUAL_S = 0.25, 2.0  # the memories of the running template, and of the usual view
-_LEARN_EVERY_S = 0.09
+_LEARN_EVERY_S = 0.09  # for a calm face
 _ANCHOR_SHARE = 0.3  # of the template, while the face looks just as it did at the anchor
 
 # A face's steadiness is the usual similarity of one view to the next, which is lower in noise. Other
@@ -206,11 +206,10 @@ _ANCHOR_SHARE = 0.3  # of the template, while the face looks just as it did at t
 _SLIP, _JOLT, _BREAK = 0.89, 0.78, 0.4
 _FIRST_STEADINESS, _STEADINESS_SHARE = 0.9, 0.3  # its first value, and each frame's share in its running mean
 
-# A face is not registered in every frame, but carried on along its course, in face widths and seconds: far
-# for a moment, whose error lies above the band of the pulse, or a little way for longer.
-_COASTS = ((0.03, 0.045), (0.0012, 0.09))
+# A slow face is not registered in every frame, but carried on along its course: this far, and for this long.
+_MAX_COAST, _MAX_COAST_S = 0.0012, 0.09  # face widths, and seconds
 _FEWEST_COASTING_FPS = 20
-_UNKNOWN_SPEED = 2.0  # face widths a second: enough that a new face is not carried on before it has a course
+_LIVELY = 0.1  # face widths a second. A calmer face does not change much from one frame to the next
 
 _CHECK_EVERY_S = 0.5  # whether the face is still there
 _N_CONFIRMED = 12  # the views that the detector confirmed, which are remembered
@@ -243,7 +242,7 @@ class DenseTracker:
         self._frame_s = self._time_s = self._checked_s = frame.time_s
         # The reported pose is the registered one, `moved` by the offset. That follows the aim, which decays.
         self._offset = self._aim = (0j, 0j)
-        self._course, self._is_covered = Course(_UNKNOWN_SPEED), False
+        self._course, self._is_covered = Course(_LIVELY), False
         self.sure_s, self.jolt_s, self.loss = math.inf, -math.inf, Absence.CUT
 
     def follow(self, frame: Frame) -> Pose | None:
@@ -251,7 +250,7 @@ class DenseTracker:
         step_s, self._frame_s = max(frame.time_s - self._frame_s, 0.0), frame.time_s
         elapsed_s = max(frame.time_s - self._time_s, 0.0)
         self._glide(step_s)
-        can_coast = any(self._course.speed * elapsed_s < way and elapsed_s < for_s for way, for_s in _COASTS)
+        can_coast = self._course.speed * elapsed_s < _MAX_COAST and elapsed_s < _MAX_COAST_S
         if can_coast and step_s < 1 / _FEWEST_COASTING_FPS and self.sure_s == math.inf:
             return self._course.ahead(self._match.pose, elapsed_s).moved(*self._offset)
         match, continuity = self._register(frame)
@@ -261,7 +260,7 @@ class DenseTracker:
                 return self._start_again(frame, found)
         self._course.move(self._match.pose, match.pose, elapsed_s)
         self._match, self._time_s = match, frame.time_s
-        if frame.time_s - self._learnt_s >= _LEARN_EVERY_S:
+        if self._course.speed > _LIVELY or frame.time_s - self._learnt_s >= _LEARN_EVERY_S:
             self._learn()
         is_due = frame.time_s - self._checked_s >= _CHECK_EVERY_S
         return None if is_due and not self._check(frame) else self._match.pose.moved(*self._offset)
@@ -301,7 +300,7 @@ class DenseTracker:
 
     def _start_again(self, frame: Frame, found: Pose | None) -> Pose | None:
         """Go on from the face that was `found`. With none, wait there while skin shows: a hand has come."""
-        pose, self._time_s, self._course = self._match.pose, frame.time_s, Course(_UNKNOWN_SPEED)
+        pose, self._time_s, self._course = self._match.pose, frame.time_s, Course(_LIVELY)
         if found and pose.distance(found) <= _MAX_GLIDE:
             self._glide_to(frame, found)
         else:
