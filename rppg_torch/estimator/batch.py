@@ -19,7 +19,6 @@ from rppg_torch.vitals.confidence import Assessment, WindowTable
 from rppg_torch.vitals.loops import loop_s
 
 _PADDING_S = 4  # a recording is padded to a multiple of this
-_MARGIN_S = 1  # and by this at least, so that its last beat has the same room in every batch
 _MOST_PADDING = 8  # recordings whose lengths differ by more than this factor run apart
 _SLACK_SAMPLES = 0.6  # by which a window may overrun the recording's end, and half of what it may lead
 
@@ -134,7 +133,7 @@ def _groups_of(recordings: Iterable[Traces]) -> Iterator[list[Traces]]:
 
 def _padded_length(traces: Traces) -> int:
     unit = _PADDING_S * whole_fps(traces.fps)
-    return math.ceil((len(traces.time_s) + _MARGIN_S * whole_fps(traces.fps)) / unit) * unit
+    return math.ceil(len(traces.time_s) / unit) * unit
 
 
 def _signals_of(recordings: Sequence[Traces], like: Tensor) -> Signals:

@@ -111,6 +111,13 @@ class Frame:
         patch = cv2.merge([self._sample(pixels, lattice, extent) for pixels in self.stored])
         return cv2.transform(patch, self.matrix).reshape(lattice.height, lattice.width, -1)
 
+    def channels(self, lattice: Lattice) -> np.ndarray:
+        """As `colour`, but `(channel, height, width)`, on which arithmetic is faster."""
+        extent = lattice.extent()
+        planes = [self._sample(plane, lattice, extent) for plane in self.planes]
+        patch = np.array([*planes, np.ones_like(planes[0])])
+        return (self.matrix.astype(np.float32) @ patch.reshape(len(patch), -1)).reshape(patch[1:].shape)
+
     def brightness(self, lattice: Lattice) -> np.ndarray:
         """Sample `(height, width)` float32 luma or green, in the plane's own units."""
         return self._sample(self.planes[self.luma], lattice, lattice.extent())

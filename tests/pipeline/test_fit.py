@@ -84,6 +84,7 @@ def test_results_and_traces_survive_their_files(traces, tmp_path):
     table = np.genfromtxt(tmp_path / "out/rates.csv", delimiter=",", names=True)
     assert table["rate_bpm"].tolist() == rates(result.faces[0])
     assert {path.name for path in (tmp_path / "out").iterdir()} == {
+        ".result.json.record",
         "result.json",
         "rates.csv",
         "pulse.csv",

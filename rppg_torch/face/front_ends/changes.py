@@ -82,7 +82,7 @@ class Changes(FaceGrid):
 
     def _channels(self, frame: Frame, lattice: Lattice) -> np.ndarray:
         """`(channel, height, width)`, the colours that are pooled."""
-        return np.stack(cv2.split(frame.colour(lattice)))
+        return frame.channels(lattice)
 
     def _compare(self, colour: np.ndarray, mask: np.ndarray | None, time_s: float) -> np.ndarray:
         """The record of `pool`, as if every cell were seen."""
@@ -228,4 +228,4 @@ class MapGrid(Changes):
             )
 
     def _channels(self, frame: Frame, lattice: Lattice) -> np.ndarray:
-        return frame.colour(lattice)[None, ..., len(frame.planes) // 2].copy()
+        return frame.channels(lattice)[[len(frame.planes) // 2]]
