@@ -206,8 +206,8 @@ class Assessment:
         rules: list[tuple[Any, tuple[Cause, ...], Cause]] = [
             (evidence["harmonic_of_ruled_out"] >= 1, (), Cause.RULED_OUT),
             (is_noise | candidate_bpm.isnan(), (), Cause.NOISE),
-            # Harmonics alone make steep edges too.
-            (self.passes[Cause.HARMONICS] < 0.5, (Cause.SCREEN,), Cause.HARMONICS),
+            # Harmonics alone also make steep edges, and power beside the fundamental's.
+            ((self.passes[Cause.HARMONICS] < 0.5) & ~is_noise, (Cause.SCREEN, Cause.NOISE), Cause.HARMONICS),
             (evidence["removed_share"] > 0.5, (Cause.NOISE,), Cause.EXPLAINED),
             (is_irregular & (cause != Cause.ELSEWHERE), (), Cause.IRREGULAR),
             ((self.count.singly > 0.5) & ~is_inside, (), Cause.BAND),

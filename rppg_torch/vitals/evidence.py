@@ -220,12 +220,8 @@ def _chroma(changes: Tensor, signals: Signals) -> Tensor:
 def gather_evidence(signals: Signals, inference: Inference, count: Count) -> Measures:
     """Named measures, `(batch, window)`. One that needs a signal which the recording lacks is zero."""
     skin = _Skin.of(inference, signals)
-    steps = (
-        _of_rhythm(skin, inference.posterior)
-        | _of_light(skin, inference, signals)
-        | _of_motion(skin, inference)
-        | _of_codec(skin, inference, signals)
-    )
+    steps = _of_rhythm(skin, inference.posterior) | _of_light(skin, inference, signals)
+    steps |= _of_motion(skin, inference, steps["blood"].tanh()) | _of_codec(skin, inference, signals)
     # Other power in the skin's mean counts for less beside a rhythm that has the colour of blood.
     steps["interference"] = steps["interference"] / (1 + steps["blood"])
     evidence = dict(zip(steps, count.mean(torch.stack(list(steps.values()), 1)).unbind(1), strict=True))
@@ -354,7 +350,7 @@ def _colour_shares(signals: Signals) -> _Shares:
     return _COLOUR | {"pulse": ([whole, (1 - (red + blue) / (2 * green + _TINY)).clamp(0, whole)], spread)}
 
 
-def _of_motion(skin: _Skin, inference: Inference) -> Measures:
+def _of_motion(skin: _Skin, inference: Inference, is_like_blood: Tensor) -> Measures:
     """Is it the head's, or a regressor's?"""
     head, explained = _changes_of(inference.observation.head, skin)[0], inference.observation.explained
     # The head's power at the rate and at half of it, so far as it is beyond chance.
@@ -365,7 +361,8 @@ def _of_motion(skin: _Skin, inference: Inference) -> Measures:
     removed_power = removed_share = torch.zeros_like(skin.power)
     if explained is not None:
         removed = (skin.share * green_of(explained)[:, :, 0].diff()).sum(1)
-        removed_power = _beyond_chance(skin.lock, removed, 1, margin=2).clamp(min=0)
+        # What a strong lamp leaves behind may pass for a pulse at another rate, unless its colour is known.
+        removed_power = _beyond_chance(skin.lock, removed, 1, margin=2 * is_like_blood).clamp(min=0)
         energy, energy_left = skin.lock.energy(removed), skin.lock.energy(skin.green)
         removed_share = energy / (energy + energy_left + _TINY)
     return {
@@ -399,7 +396,7 @@ def _changes_of(rows: Tensor | None, skin: _Skin) -> tuple[Tensor, Tensor]:
     return changes, (changes != 0).flatten(1).any(-1, keepdim=True)
 
 
-def _beyond_chance(lock: LockIn, x: Tensor, order: float, *, margin: float) -> Tensor:
+def _beyond_chance(lock: LockIn, x: Tensor, order: float, *, margin: Tensor | float) -> Tensor:
     power, chance = lock.power(x, order)
     return power - margin * chance
 
