@@ -116,7 +116,8 @@ class Frame:
         extent = lattice.extent()
         planes = [self._sample(plane, lattice, extent) for plane in self.planes]
         patch = np.array([*planes, np.ones_like(planes[0])])
-        return (self.matrix.astype(np.float32) @ patch.reshape(len(patch), -1)).reshape(patch[1:].shape)
+        # In double precision, so that grey content gives equal channels.
+        return (self.matrix @ patch.reshape(len(patch), -1)).astype(np.float32).reshape(patch[1:].shape)
 
     def brightness(self, lattice: Lattice) -> np.ndarray:
         """Sample `(height, width)` float32 luma or green, in the plane's own units."""

@@ -55,9 +55,9 @@ def test_a_fit_names_the_detector_only_if_it_was_used(clip, said, tmp_path):
     assert not any(words in stored for words in ("MTCNN", "columns", "given end"))
 
 
-def test_bare_skin_is_not_called_a_face(skin, said, tmp_path):
-    blood = skin(duration_s=10, fps=15)[1].numpy()[:, None, None, None]
-    blood = blood + 0.6 * blood**2  # with no face, a pure sinusoid is taken for a lamp's
+def test_bare_skin_is_not_called_a_face(said, tmp_path):
+    # With no face, a steady sinusoid is taken for a lamp's.
+    blood = simulate.truth(simulate.Scene(duration_s=10, fps=15)).pulse[:, None, None, None]
     noise = np.random.default_rng(0).normal(0, 2, (len(blood), 32, 32, 3))
     frames = (np.array([200, 130, 105]) * (1 - 0.01 * blood * [0.33, 0.77, 0.53]) + noise).astype(np.uint8)
     np.save(tmp_path / "finger.npy", frames)
