@@ -21,6 +21,7 @@ _SEGMENT_CYCLES = 5.3  # of the slowest rate, so that a slow pulse's harmonics h
 _DYNAMIC_RANGE = 1e3  # noise is taken to lie no further than this below the peak
 _ROUNDS = 4
 _AROUND_S = 15.0  # the standard deviation of the time over which the noise's level and slope are measured
+_CLEAR_PEAK = (8.0, 16.0)  # times the floor. Over these, the slope passes to that of the whole recording
 _BURST_S = 0.5  # over which the local energy is measured
 _TINY = 1e-12
 
@@ -86,9 +87,13 @@ def whiten(
     n_frames = n_frames.clamp(min=0) * (math.sqrt(2 * math.pi) * _AROUND_S * fps / hop)
     first, last = (math.ceil(band_hz[0] * OVERLAP * hop / fps), math.floor(band_hz[1] * OVERLAP * hop / fps))
     level, slope = _fit_floor(power.mT[..., first : last + 1], frequency_hz[first : last + 1], n_frames.mT)
-    floor = (level + slope * frequency_hz.clamp(*band_hz).log()).exp().mT
+    # A local slope would follow a clear pulse's own harmonics, and blur the times of its beats.
+    mean_slope, middle = mean_where(slope[..., 0], filled[:, 0]), math.log(math.prod(band_hz)) / 2
+    place = frequency_hz.clamp(*band_hz).log()
+    peak = (power.mT / (level + slope * place).exp())[..., first : last + 1].amax(-1, keepdim=True)
+    tilt = mean_slope[..., None].lerp(slope, fade_out(peak, *_CLEAR_PEAK)) * (place - middle)
+    floor = (level + slope * middle + tilt).exp().mT
     white = signal_of((spectra * floor.rsqrt())[..., None], hop, changes.shape[-1])[:, 0]
-    mean_slope = mean_where(slope[..., 0], filled[:, 0])
     return white * (seen > 0), _relative(precision * calm, seen, fps), NoiseFloor(mean_slope, band_hz)
 
 
