@@ -47,6 +47,7 @@ def test_the_example_gives_the_table_by_condition(study):
 
 
 def test_the_overview_leads_to_each_recordings_page_and_back(study, chromium):
+    expect.set_options(timeout=60_000)  # a busy machine takes seconds to draw the timeline
     with sync_playwright() as playwright:
         page = playwright.chromium.launch(executable_path=chromium, args=["--disable-gpu"]).new_page()
         page.goto((study[0] / "measured/report.html").as_uri())
